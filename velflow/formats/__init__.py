@@ -1,0 +1,1 @@
+"""SEG-Y, SU and pick files, in and out."""

@@ -1,0 +1,1 @@
+"""The geophysics, on arrays in physical units."""

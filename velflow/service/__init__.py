@@ -1,0 +1,1 @@
+"""Schedules, run history and HTTP."""

@@ -1,0 +1,1 @@
+"""Datasets in, lazy datasets out."""

@@ -1,0 +1,1 @@
+"""The schemas, and writing a store safely."""
