@@ -1,0 +1,110 @@
+"""Compiled kernels on disk.
+
+Numba's own cache refuses to start where nothing is writable, overlooks a change in an imported
+module, and numbers its files through an index that two workers compiling at once can cross. Here a
+file's name is a digest of all that went into it, so there is no index and nothing can go stale.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import re
+import sys
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class DiskCache(NullCache):
+    """The compiled forms of one function. What cannot be read or written is compiled again."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        source = Path(inspect.getfile(function))
+        self._folders = _folders(source.parent) if source.is_file() else []
+        self._name = f"{source.stem}.{function.__name__}"
+        self._version = _source_digest(source) if self._folders else ""
+        self._identity = function.__qualname__, inspect.getclosurevars(function).nonlocals
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        name = self._file_name(sig, target_context.codegen())
+        for folder in self._folders:
+            with contextlib.suppress(OSError):
+                content = (folder / name).read_bytes()
+                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == checksum:
+                    target_context.refresh()
+                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+        if cres.library.has_dynamic_globals:  # It holds addresses of this process.
+            return
+        payload = dumps(cres._reduce())
+        name = self._file_name(sig, cres.codegen)
+        for folder in self._folders:
+            with contextlib.suppress(OSError):
+                _write_whole(folder / name, hashlib.sha256(payload).digest() + payload)
+                for path in folder.glob(f"{self._name}-*.kernel"):
+                    if self._version not in path.name:
+                        path.unlink(missing_ok=True)
+                return
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        tools = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
+        variant = _digest(self._identity, signature, codegen.magic_tuple(), tools)
+        return f"{self._name}-{self._version}-{variant}.kernel"
+
+
+def _folders(package: Path) -> list[Path]:
+    """Where to keep kernels, best first. The folders outside the package serve many installs."""
+    install = Path("velflow", _digest(package))
+    if numba.config.CACHE_DIR:
+        return [numba.config.CACHE_DIR / install]
+    folders = [package / "__pycache__"]
+    with contextlib.suppress(RuntimeError):  # The user may have no home at all.
+        folders.append((os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / install)
+    return folders
+
+
+@functools.cache
+def _source_digest(source: Path) -> str:
+    """A digest of a module and of the modules beside it that it names, directly or not."""
+    neighbours = {path.stem: path for path in source.parent.glob("*.py")}
+    texts: dict[str, str] = {}
+    pending = [source]
+    while pending:
+        path = pending.pop()
+        if path.stem not in texts:
+            texts[path.stem] = path.read_text(encoding="utf-8")
+            imports = re.findall(r"^\s*(?:from|import) (?:.*\([^)]*|.*)", texts[path.stem], re.M)
+            words = set(re.findall(r"\w+", " ".join(imports)))
+            pending += [neighbours[word] for word in words & neighbours.keys()]
+    return _digest(sorted(texts.items()))
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{uuid.uuid4().hex}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
