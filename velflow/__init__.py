@@ -1,0 +1,35 @@
+"""Distributed seismic velocity analysis: SEG-Y in, labelled velocity cubes out.
+
+The names in `__all__` are the public interface; the subpackages are private.
+"""
+
+import importlib
+from typing import Any
+
+from velflow._catalog import STEPS
+from velflow._errors import VelflowError, VelflowWarning
+from velflow._version import __version__
+
+# Imported on first use, so that the command line starts at once.
+_EXPORTS = {
+    "grid": "velflow.store.grid:grid",
+    "open": "velflow.store.reading:open_store",
+    "open_segy": "velflow.steps.open_segy:open_segy",
+    "verify": "velflow.engine.verifying:verify",
+    "write": "velflow.engine.writing:write",
+    **{name: f"{module}:{name}" for name, (module, _) in STEPS.items()},
+}
+
+__all__ = ["VelflowError", "VelflowWarning", "__version__"]
+__all__ += sorted(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'velflow' has no attribute {name!r}")
+    module, _, attribute = _EXPORTS[name].partition(":")
+    return getattr(importlib.import_module(module), attribute)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -18,11 +18,13 @@ class GatherBlock:
     amplitude : (trace, time), float32, C-contiguous and finite. It may be read-only.
     offset : (trace,), float64, signed, in the survey's length unit.
     start : (gather + 1,); gather ``i`` holds traces ``start[i]:start[i + 1]``, possibly none.
+    slot : (trace,), each trace's position along a dataset's `trace` dimension, if it came from one.
     """
 
     amplitude: NDArray[np.float32]
     offset: NDArray[np.float64]
     start: NDArray[np.int64]
+    slot: NDArray[np.int64] | None = None
 
     def __len__(self) -> int:
         return len(self.start) - 1

@@ -1,0 +1,45 @@
+"""Small datasets in memory, made from the synthetic survey."""
+
+import numpy as np
+import xarray as xr
+
+from velflow.operators.synthetic import SyntheticSurvey
+
+
+def gathers_of(survey=None, **options):
+    """The survey, or one made with `options`, as a gathers dataset in memory."""
+    survey = survey or SyntheticSurvey(**options)
+    indices = range(survey.cmp_count)
+    offset = np.array([survey.offset(index) for index in indices], float)
+    coordinates = {
+        "cmp": np.arange(survey.cmp_count) + 1,
+        "time": survey.time,
+        "offset": (("cmp", "trace"), offset, {"units": survey.units}),
+    }
+    if survey.lines > 1:
+        inline, crossline = np.array([survey.bin(index) for index in indices]).T
+        coordinates |= {"inline": ("cmp", inline), "crossline": ("cmp", crossline)}
+    amplitude = np.stack([survey.gather(index) for index in indices])
+    return xr.Dataset({"amplitude": (("cmp", "trace", "time"), amplitude)}, coordinates)
+
+
+def noise_gathers(fold, samples=50, seed=0):
+    """Random gathers with these folds, and other offsets in each."""
+    generator = np.random.default_rng(seed)
+    live = np.arange(max(fold)) < np.array(fold)[:, None]
+    offset = np.where(live, np.sort(generator.uniform(20, 400, live.shape)), np.nan)
+    amplitude = generator.standard_normal((*live.shape, samples), np.float32)
+    amplitude[~live] = 0
+    return xr.Dataset(
+        {"amplitude": (("cmp", "trace", "time"), amplitude)},
+        {
+            "cmp": np.arange(len(fold)) + 101,
+            "time": np.arange(samples) * 4000 / 1e6,
+            "offset": (("cmp", "trace"), offset),
+        },
+    )
+
+
+def store_bytes(path):
+    """Every file of a store, by name."""
+    return {str(f.relative_to(path)): f.read_bytes() for f in path.rglob("*") if f.is_file()}

@@ -1,0 +1,22 @@
+"""The list of steps. Each becomes a function of `velflow`, a command and a step for job files."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from velflow.steps.definition import Step
+
+# name: (the module that declares it, its line in `velflow --help`)
+STORE_STEPS = {
+    "ingest": ("velflow.steps.ingest", "Sort SEG-Y or SU traces into a store of gathers."),
+    "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
+}
+FILE_STEPS: dict[str, tuple[str, str]] = {}
+STEPS = STORE_STEPS | FILE_STEPS
+
+
+def load_step(name: str) -> Step:
+    """Import the step `name`."""
+    return getattr(importlib.import_module(STEPS[name][0]), name)._step

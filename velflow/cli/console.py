@@ -1,0 +1,161 @@
+"""All that a command says: results on standard output; progress, warnings and errors on the other."""
+
+from __future__ import annotations
+
+import logging
+import re
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from velflow._errors import InputError, VelflowError, VelflowWarning
+from velflow.engine.progress import listening
+from velflow.formats.locations import redact
+
+if TYPE_CHECKING:
+    from velflow.steps.definition import Outcome
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\udc80-\udcff]")
+_SECONDS_BETWEEN_LINES = 5.0
+_HOW_TO_RESUME = "Finished blocks are kept: run the same command again to resume."
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Print `text` without credentials, and without codes that a terminal would act on."""
+    shown = _CONTROL_CHARACTERS.sub(lambda code: ascii(code[0])[1:-1], redact(text))
+    click.echo(shown, err=err)
+
+
+def say_outcome(outcome: Outcome) -> None:
+    """Say what a step wrote, and how fast."""
+    for note in outcome.notes:
+        say(note)
+    figures = f"{outcome.bytes_written / 1e6:,.1f} MB in {outcome.seconds:.1f} s"
+    if outcome.blocks_reused:
+        total = outcome.blocks_reused + outcome.blocks_computed
+        figures += f", resumed with {outcome.blocks_reused:,} of {total:,} blocks done"
+    elif outcome.cmp_count:
+        figures += f", {outcome.cmp_count / outcome.seconds:,.0f} CMPs/s"
+    say(f"Wrote {outcome.output}: {outcome.described} ({figures})")
+
+
+class _Progress:
+    """A bar on a terminal, and a plain line now and then elsewhere."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._last_line = -_SECONDS_BETWEEN_LINES
+        self.has_begun_writing = False
+
+    def __call__(self, activity: str, done: int, total: int) -> None:
+        self.has_begun_writing |= activity == "writing"
+        if sys.stderr.isatty():
+            self._draw(activity, done, total)
+        elif done == total or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+            say(f"{activity}: {done:,} of {total:,} blocks", err=True)
+            self._last_line = time.monotonic()
+
+    def _draw(self, activity: str, done: int, total: int) -> None:
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=activity, initial=done, total=total, unit="block", leave=False)
+        self._bar.update(done - self._bar.n)
+        if done == total:
+            self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+class _Stopped(BaseException):
+    """Ctrl-C or SIGTERM. Not a `KeyboardInterrupt`, which Click would swallow."""
+
+
+@dataclass
+class Session:
+    status: int = 0
+
+
+@contextmanager
+def console_session(debug: bool) -> Iterator[Session]:
+    """Show the progress, warnings and failure of a command, and set its exit status."""
+    session, progress = Session(), _Progress()
+    try:
+        with listening(progress), _plain_warnings(progress, debug), _stopping_on_signals():
+            yield session
+    except click.ClickException as error:
+        error.show()
+        session.status = error.exit_code
+    except _Stopped as stop:
+        progress.close()
+        say(f"Stopped. {_HOW_TO_RESUME}", err=True)
+        session.status = 128 + stop.args[0]
+    except Exception as error:
+        progress.close()
+        if debug:
+            say(traceback.format_exc(), err=True)
+        session.status = 2 if isinstance(error, InputError) else 1
+        if isinstance(error, VelflowError):
+            say(f"error: {error}", err=True)
+        else:
+            say(f"error: {type(error).__name__}: {error}\n--debug shows where.", err=True)
+        if session.status == 1 and progress.has_begun_writing:
+            say(_HOW_TO_RESUME, err=True)
+
+
+@contextmanager
+def _plain_warnings(progress: _Progress, debug: bool) -> Iterator[None]:
+    def warn(text: object) -> None:
+        progress.close()
+        say(f"warning: {text}", err=True)
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if debug or issubclass(category, VelflowWarning):
+            warn(message)
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            warn(record.getMessage())
+
+    logger, handler = logging.getLogger("velflow.engine"), Handler(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", VelflowWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Unwind on the first signal, so that workers and locks are let go; a second ends us at once."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    numbers = (signal.SIGINT, signal.SIGTERM)
+
+    def stop(number: int, _frame: object) -> None:
+        for each in numbers:
+            signal.signal(each, signal.SIG_DFL)
+        raise _Stopped(number)
+
+    previous = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,93 @@
+"""The `velflow` command: finding the subcommand, and turning its failures into messages.
+
+Only the chosen subcommand is imported, so that `--help` answers at once.
+"""
+
+from __future__ import annotations
+
+import gc
+import importlib
+import sys
+from collections.abc import Sequence
+
+import click
+
+from velflow._catalog import STEPS, STORE_STEPS
+from velflow._version import __version__
+from velflow.cli.console import console_session
+
+# The commands that are not steps. name: (the module with its `command`, its line in the help)
+COMMANDS = {
+    "inspect": ("velflow.cli.inspect", "Describe a SEG-Y file or a store."),
+    "synth": ("velflow.cli.synth", "Write a synthetic survey with known velocities."),
+    "verify": ("velflow.cli.verify", "Check every chunk of a store."),
+}
+
+_DEBUG = click.Option(
+    ["--debug"], is_flag=True, expose_value=False, help="Show a traceback with an error."
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*STEPS, *COMMANDS]
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, *rest = args
+        if name not in STEPS and name not in COMMANDS:
+            from velflow.steps.parameters import suggest
+
+            ctx.fail(f"There is no command {name!r}. {suggest(name, self.list_commands(ctx))}")
+        starts_cluster = rest and not any(a.startswith(("--scheduler", "--help")) for a in rest)
+        if name in STORE_STEPS and starts_cluster:
+            from velflow.engine.local_cluster import warm_up
+
+            warm_up([STEPS[name][0], *(() if name == "ingest" else ["velflow.kernels.compiler"])])
+        return name, self.get_command(ctx, name), rest
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name in STEPS:
+            from velflow.cli.steps import step_command
+
+            command = step_command(cmd_name)
+        else:
+            command = importlib.import_module(COMMANDS[cmd_name][0]).command
+        if _DEBUG not in command.params:
+            command.params.append(_DEBUG)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in (("Processing steps", STEPS), ("Other commands", COMMANDS)):
+            with formatter.section(title):
+                formatter.write_dl([(name, summary) for name, (_, summary) in commands.items()])
+
+
+@click.group(
+    cls=_Commands,
+    params=[_DEBUG],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, message="velflow %(version)s")
+def velflow() -> None:
+    """Seismic velocity analysis of whole surveys: SEG-Y in, labelled velocity cubes out.
+
+    Start with `velflow demo`. `velflow COMMAND --help` lists a command's flags.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line and return its exit status: 0, 2 for bad input, 1 for a failed run."""
+    with console_session(debug="--debug" in arguments) as session:
+        session.status = velflow.main(list(arguments), "velflow", standalone_mode=False) or 0
+    return session.status
+
+
+def main() -> None:
+    """The entry point of the installed command."""
+    # Importing makes many objects and no garbage: fewer collections save a tenth of the start-up.
+    gc.set_threshold(50_000, 20, 20)
+    status = run(sys.argv[1:])
+    gc.freeze()  # and none is needed on the way out
+    sys.exit(status)

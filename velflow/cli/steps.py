@@ -1,0 +1,52 @@
+"""The command of any step, made from its declaration."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import click
+
+from velflow._catalog import load_step
+from velflow.cli.console import say_outcome
+from velflow.cli.options import cluster_options, given, overwrite_option, parameter_options
+from velflow.engine.cluster import use_cluster
+from velflow.steps.definition import StoreStep
+
+_INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
+
+
+def step_command(name: str) -> click.Command:
+    step = load_step(name)
+    makes_store = isinstance(step, StoreStep)
+
+    def callback(sources: Any, output: str, overwrite: bool, **values: Any) -> None:
+        cluster = values.pop("workers", None), values.pop("scheduler", None)
+        parameters = step.parameters.parse(given(values))
+        with use_cluster(*cluster):
+            outcome = step.run(sources if step.many else [sources], output, parameters, overwrite)
+        say_outcome(outcome)
+
+    source = _INPUT_NAMES.get(step.reads, step.reads.upper())
+    return click.Command(
+        name,
+        callback=callback,
+        help=inspect.getdoc(step.work),
+        params=[
+            click.Argument(
+                ["sources"],
+                metavar=f"{source}..." if step.many else source,
+                nargs=-1 if step.many else 1,
+                required=True,
+            ),
+            click.Option(
+                ["-o", "--output"],
+                required=True,
+                metavar="STORE" if makes_store else "FILE",
+                help="Where to write: a path or a URL." if makes_store else "The file to write.",
+            ),
+            *parameter_options(step.parameters),
+            *(cluster_options() if makes_store else ()),
+            overwrite_option(),
+        ],
+    )

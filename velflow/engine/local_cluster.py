@@ -1,0 +1,121 @@
+"""A `distributed` cluster on this machine that starts quickly and listens only on loopback.
+
+Workers are forked from one server process that has done their imports, and that server can start
+while the driver is still doing its own.
+"""
+
+from __future__ import annotations
+
+import atexit
+import logging
+import multiprocessing.forkserver
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOOPBACK = "127.0.0.1"
+_BYTES_PER_WORKER = 2**30
+_ENVIRONMENT = {
+    # Each worker is one thread; so are the libraries under it.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # One block's memory serves the next, instead of going back to be faulted in page by page.
+    "MALLOC_MMAP_THRESHOLD_": str(2**27),
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+    "MALLOC_ARENA_MAX": "1",
+}
+_SETTINGS = {
+    "distributed.worker.multiprocessing-method": "forkserver",
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.admin.large-graph-warning-threshold": "1 TB",
+}
+
+
+def warm_up(modules: Sequence[str] = ()) -> None:
+    """Start the workers' parent process, importing `modules`, unless it is running already."""
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    multiprocessing.forkserver.set_forkserver_preload(
+        ["distributed", "velflow.engine.writing", *modules]
+    )
+    with _interrupts_ignored():
+        multiprocessing.forkserver.ensure_running()
+    atexit.unregister(_end_fork_server)
+    atexit.register(_end_fork_server)
+
+
+def _end_fork_server() -> None:
+    """Left alone, it would finish its imports and outlive the command by a moment."""
+    import psutil
+
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if "multiprocessing.forkserver" in " ".join(child.cmdline()):
+                child.kill()
+                child.wait(5)
+
+
+@contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """A process started inside leaves Ctrl-C to the driver, which stops it in good order."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def local_client(workers: int | None) -> Iterator[Client]:
+    """A client of a new cluster of `workers` processes; by default, one for each core."""
+    warm_up()
+    import dask.config
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with dask.config.set(_SETTINGS), tempfile.TemporaryDirectory(prefix="velflow-") as scratch:
+        cluster = LocalCluster(
+            n_workers=workers or max(min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_WORKER), 1),
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            # Without addresses of their own, the HTTP servers listen on every interface.
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False},
+            local_directory=scratch,
+            silence_logs=logging.CRITICAL,
+        )
+        client = Client(cluster, set_as_default=False)
+        try:
+            yield client
+        finally:
+            client.close()
+            _kill_workers(cluster)
+            cluster.close()
+
+
+def _kill_workers(cluster: object) -> None:
+    """A worker holds nothing worth saving, and a polite close would wait for its running task."""
+    from distributed.core import Status
+
+    for nanny in cluster.workers.values():  # type: ignore[attr-defined]
+        # A nanny that is closing gracefully does not replace its worker.
+        nanny.status = Status.closing_gracefully
+        if nanny.pid is not None:
+            with suppress(ProcessLookupError):
+                os.kill(nanny.pid, signal.SIGKILL)

@@ -1,0 +1,27 @@
+"""How the engine tells whoever is listening how far it has come."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+#: Called with what is being done, how many of its blocks are finished, and how many there are.
+Listener = Callable[[str, int, int], None]
+
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Send the progress of everything run inside to `listener`, as well as to earlier ones."""
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
+def report(activity: str, done: int, total: int) -> None:
+    for listener in _listeners.get():
+        listener(activity, done, total)

@@ -1,0 +1,153 @@
+"""The one loop that runs blocks: a bounded number at a time, with retry and progress."""
+
+from __future__ import annotations
+
+import errno
+import heapq
+import logging
+import queue
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from dask.task_spec import DataNode, Task
+from dask.typing import Key
+
+from velflow._errors import InputError, RunError
+from velflow.engine.executors import Executor, current_executor
+from velflow.engine.fusion import Group, fuse, is_future
+from velflow.engine.progress import report
+from velflow.formats.locations import redact
+
+#: Seconds to wait before each further attempt at a block.
+RETRY_DELAYS = (0.25, 1.0, 4.0)
+_POLL_SECONDS = 0.2
+
+logger = logging.getLogger(__name__)
+
+
+def run_calls(
+    function: Callable[..., Any],
+    calls: Iterable[Sequence[Any]],
+    activity: str,
+    describe: Callable[[int], str],
+) -> Iterator[tuple[int, Any]]:
+    """Run ``function(*call)`` for each of `calls`, as `run_graph` does."""
+    graph: dict[Key, Any] = {
+        ("call", index): Task(("call", index), function, *(DataNode(None, x) for x in call))
+        for index, call in enumerate(calls)
+    }
+    return run_graph(graph, list(graph), activity, describe)
+
+
+def run_graph(
+    graph: Mapping[Key, Any],
+    blocks: Sequence[Key],
+    activity: str,
+    describe: Callable[[int], str],
+    *,
+    already_done: int = 0,
+) -> Iterator[tuple[int, Any]]:
+    """Compute the keys `blocks` on the current cluster, yielding ``(index, result)`` as each ends.
+
+    An `InputError` is raised at once. Any other is retried, and at last becomes a `RunError` that
+    names the block by ``describe(index)``. Results pass through the scheduler: keep them small.
+    """
+    if not blocks:
+        return
+    total = already_done + len(blocks)
+    with current_executor() as executor:
+        report(activity, already_done, total)
+        run = _Run(executor, fuse(graph, blocks), blocks, describe)
+        try:
+            for done, finished in enumerate(run.results(), already_done + 1):
+                report(activity, done, total)
+                yield finished
+        finally:
+            run.cancel()
+
+
+class _Run:
+    def __init__(
+        self,
+        executor: Executor,
+        groups: dict[Key, Group],
+        blocks: Sequence[Key],
+        describe: Callable[[int], str],
+    ) -> None:
+        self._executor, self._groups = executor, groups
+        self._blocks, self._describe = blocks, describe
+        self._waiting = deque(range(len(blocks)))
+        self._retries: list[tuple[float, int]] = []  # a heap, by when each is due
+        self._running: dict[int, Any] = {}
+        self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._failures: Counter[int] = Counter()
+        self._shared: dict[Key, Any] = {}
+        self._users = Counter(key for group in groups.values() for key in group.needs)
+
+    def results(self) -> Iterator[tuple[int, Any]]:
+        while self._waiting or self._retries or self._running:
+            self._start_due_blocks()
+            try:
+                index = self._ended.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                self._executor.check_health()
+                continue
+            try:
+                result = self._running.pop(index).result()
+            except Exception as error:
+                self._retry_or_raise(index, error)
+            else:
+                self._release(self._blocks[index])
+                yield index, result
+
+    def cancel(self) -> None:
+        self._executor.cancel([*self._running.values(), *self._shared.values()])
+
+    def _start_due_blocks(self) -> None:
+        while self._retries and self._retries[0][0] <= time.monotonic():
+            self._start(heapq.heappop(self._retries)[1])
+        # Blocks that wait for a retry keep their places, or one fault would fail block after block.
+        capacity = self._executor.capacity()
+        while self._waiting and len(self._running) + len(self._retries) < capacity:
+            self._start(self._waiting.popleft())
+
+    def _start(self, index: int) -> None:
+        self._running[index] = self._submit(self._blocks[index])
+        self._running[index].add_done_callback(lambda _: self._ended.put(index))
+
+    def _submit(self, key: Key) -> Any:
+        group = self._groups[key]
+        if is_future(group.graph[key]):
+            return group.graph[key]
+        for need in group.needs:
+            if need not in self._shared or self._executor.has_failed(self._shared[need]):
+                self._shared[need] = self._submit(need)
+        return self._executor.submit(key, group, [self._shared[need] for need in group.needs])
+
+    def _release(self, key: Key) -> None:
+        """Let go of the shared results that only `key` still needed."""
+        for need in self._groups.pop(key).needs:
+            self._users[need] -= 1
+            if not self._users[need]:
+                del self._shared[need]
+                self._release(need)
+
+    def _retry_or_raise(self, index: int, error: Exception) -> None:
+        if isinstance(error, InputError):
+            raise error
+        self._executor.check_health()
+        cause = redact(f"{type(error).__name__}: {error}").rstrip(".")
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise RunError(
+                f"The disk is full, at {self._describe(index)} ({cause}). Free some space."
+            ) from error
+        self._failures[index] += 1
+        if self._failures[index] > len(RETRY_DELAYS):
+            raise RunError(
+                f"{self._describe(index)} failed {self._failures[index]} times. {cause}."
+            ) from error
+        delay = RETRY_DELAYS[self._failures[index] - 1]
+        logger.warning("%s failed (%s); trying again in %g s.", self._describe(index), cause, delay)
+        heapq.heappush(self._retries, (time.monotonic() + delay, index))

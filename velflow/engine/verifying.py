@@ -1,0 +1,64 @@
+"""Reading a whole store to find what has been lost or changed."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from velflow.engine.preflight import check_access
+from velflow.engine.runner import run_calls
+from velflow.formats.locations import PathLike
+from velflow.store.arrays import ArrayLayout, chunk_fault, parse_key
+from velflow.store.folder import Folder
+from velflow.store.manifest import ROOT, DamagedStoreError
+from velflow.store.reading import describe_fault, open_contents
+
+_CHUNKS_PER_TASK = 32
+_MOST_LISTED = 50
+
+
+def verify(path: PathLike) -> int:
+    """Check every chunk of the store at `path` against its manifest, and return their number.
+
+    Raises a `VelflowError` that lists the missing, empty and corrupt chunks with their CMPs.
+    The work runs on the current Dask client, if there is one.
+    """
+    folder, contents = open_contents(path)
+    check_access([(folder / ROOT).url])
+    chunks = sorted(contents.checksums.items(), key=lambda chunk: parse_key(chunk[0]))
+    batches = [chunks[i : i + _CHUNKS_PER_TASK] for i in range(0, len(chunks), _CHUNKS_PER_TASK)]
+    results = run_calls(
+        _find_faults,
+        [(folder, batch) for batch in batches],
+        "verifying",
+        lambda index: f"Reading {batches[index][0][0]} and the chunks after it",
+    )
+    faults = [fault for _, found in sorted(results) for fault in found]
+    lines = [
+        f"{name}/{ROOT} is missing or corrupt"
+        for name, metadata in contents.arrays.items()
+        if _read_json(folder, f"{name}/{ROOT}") != json.dumps(metadata, sort_keys=True)
+    ]
+    count = len(lines) + len(faults)
+    for key, fault in faults[:_MOST_LISTED]:
+        name, index = parse_key(key)
+        layout = ArrayLayout.from_metadata(name, contents.arrays[name])
+        lines.append(describe_fault(folder, contents, layout, index, fault))
+    if count > len(lines):
+        lines.append(f"and {count - len(lines):,} more")
+    if lines:
+        listed = "".join(f"\n  {line}" for line in lines)
+        raise DamagedStoreError(f"{count:,} of its files.{listed}", folder=folder)
+    return len(chunks)
+
+
+def _find_faults(folder: Folder, chunks: list[tuple[str, int]]) -> list[tuple[str, str]]:
+    faults = ((key, chunk_fault(folder.read(key), checksum)) for key, checksum in chunks)
+    return [(key, fault) for key, fault in faults if fault]
+
+
+def _read_json(folder: Folder, name: str) -> Any:
+    try:
+        return json.dumps(json.loads(folder.read(name) or b""), sort_keys=True)
+    except ValueError:
+        return None

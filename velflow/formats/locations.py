@@ -1,0 +1,85 @@
+"""Paths and fsspec URLs, and how to speak of them without giving credentials away."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from velflow._errors import InputError
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+PathLike = str | os.PathLike[str]
+
+_SCHEME = re.compile(r"(?:\w+::)*([A-Za-z][\w+.-]+)://")
+_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/\s@]*:\S*|[^/\s@]+)@")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
+_SECRET_VARIABLE = re.compile(r"SECRET|TOKEN|PASSWORD|ACCESS_KEY|ACCOUNT_KEY|_KEY$")
+_SHORTEST_SECRET = 8
+
+
+def is_local(url: PathLike) -> bool:
+    """Whether `url` names a place on a mounted file system."""
+    scheme = _SCHEME.match(os.fspath(url))
+    return scheme is None or scheme[1] == "file"
+
+
+def absolute(url: PathLike) -> str:
+    """A spelling of `url` that means the same on every worker, with links followed."""
+    text = os.fspath(url)
+    if not text:
+        raise InputError("A path is empty: give the name of a file or a store.")
+    if is_local(text):
+        return str(Path(text.removeprefix("file://")).expanduser().resolve())
+    return text.rstrip("/")
+
+
+def resolve(url: PathLike) -> tuple[AbstractFileSystem, str]:
+    """The file system that holds `url`, and the path within it."""
+    import fsspec
+
+    text = absolute(url)
+    if is_local(text):
+        return fsspec.filesystem("file"), text
+    # Other processes write these stores, so a cached listing would soon be wrong.
+    options = {"use_listings_cache": False}
+    if text.startswith(("s3://", "s3a://")) and "@" in text.split("/")[2] + _password(text):
+        raise InputError(
+            f"{display(text)}: credentials do not belong in an S3 URL. "
+            "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use an AWS profile."
+        )
+    try:
+        return fsspec.core.url_to_fs(text, **options)
+    except ImportError as error:
+        remedy = "Install velflow with its s3 extra." if text.startswith("s3") else f"{error}."
+        raise InputError(f"{display(text)}: no driver for this storage. {remedy}") from None
+    except ValueError as error:
+        raise InputError(f"{display(text)}: {redact(str(error))}.") from None
+
+
+def _password(url: str) -> str:
+    """What follows a colon in the authority: a secret key may itself hold a slash."""
+    rest = url.partition("://")[2]
+    return rest if ":" in rest.split("/")[0] else ""
+
+
+def redact(text: str) -> str:
+    """`text` without the passwords and signatures of URLs, or the environment's secrets."""
+    text = _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", text))
+    for name, value in os.environ.items():
+        if len(value) >= _SHORTEST_SECRET and value in text and _is_secret(name, value):
+            text = text.replace(value, "***")
+    return text
+
+
+def _is_secret(name: str, value: str) -> bool:
+    return bool(_SECRET_VARIABLE.search(name)) and not value.startswith("/")
+
+
+def display(url: PathLike) -> str:
+    """`url` as it may appear in messages, logs and provenance."""
+    text = os.fspath(url)
+    return text if is_local(text) else redact(text)

@@ -1,0 +1,143 @@
+"""Mapping a NumPy function over blocks of CMPs, lazily. Every step's graph is built here.
+
+rows = GatherRows(gathers)
+variables = map_cmps(
+    partial(function, constants),           # returns {"amplitude": array}
+    lambda block: (rows.take(block),),      # its arguments for one block of CMPs
+    split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
+    {"amplitude": Output({"time": gathers.sizes["time"]})},
+)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task
+from dask.tokenize import tokenize
+from numpy.typing import DTypeLike, NDArray
+
+from velflow.steps.rows import Pending
+from velflow.store.sizing import cmps_per_block, power_of_two, traces_per_chunk
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable of a step's result.
+
+    `sizes` are its dimensions after `cmp`. If the first is `trace`, the block function returns
+    `TraceValues` for it, `fill` is its padding, and `fold` (a bound for each CMP) sizes its chunks.
+    """
+
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    dtype: DTypeLike = np.float32
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    fill: float = 0
+    fold: NDArray[np.integer] | None = None
+
+
+@dataclass(frozen=True)
+class TraceValues:
+    """A row of `values` for each live trace; `start` and `slot` are as in `GatherBlock`."""
+
+    values: NDArray[Any]
+    start: NDArray[np.int64]
+    slot: NDArray[np.int64] | None = None
+
+
+def split_cmps(count: int, bytes_per_cmp: float, most: int | None = None) -> list[slice]:
+    """Blocks of CMPs, sized by the larger of what one CMP reads and what it writes.
+
+    A step that works long on each CMP gives `most`, so that an interruption loses little.
+    """
+    size = min(cmps_per_block(count, bytes_per_cmp), power_of_two(most or count * 2))
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def map_cmps(
+    function: Callable[..., Mapping[str, Any]],
+    arguments: Callable[[slice], Sequence[Any]],
+    blocks: Sequence[slice],
+    outputs: Mapping[str, Output],
+) -> dict[str, xr.Variable]:
+    """The lazy variables that ``function(*arguments(block))`` gives, block after block.
+
+    Arguments are plain values or what `velflow.steps.rows` gives. They and `function` name the
+    result, so they must pickle alike in every process: module-level functions, `partial`s,
+    arrays, dataclasses and parameters do; lambdas and sets do not.
+    """
+    calls = [tuple(arguments(block)) for block in blocks]
+    label = getattr(function, "func", function).__name__.strip("_")  # type: ignore[union-attr]
+    name = f"{label}-{tokenize(function, calls, [(block.start, block.stop) for block in blocks])}"
+    layer = {
+        (name, index): Task((name, index), function, *map(_as_node, call))
+        for index, call in enumerate(calls)
+    }
+    inputs = {
+        array.name: array
+        for call in calls
+        for argument in call
+        if isinstance(argument, Pending)
+        for array in argument.arrays
+    }
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=list(inputs.values()))
+    counts = tuple(block.stop - block.start for block in blocks)
+    results = da.Array(graph, name, (counts,), meta=np.empty(0, object))
+    return {key: _variable(results, key, output) for key, output in outputs.items()}
+
+
+def _as_node(argument: Any) -> Any:
+    return argument.task if isinstance(argument, Pending) else DataNode(None, argument)
+
+
+def _variable(results: da.Array, key: str, output: Output) -> xr.Variable:
+    chunks = {dim: (size,) for dim, size in output.sizes.items()}
+    if "trace" in chunks and len(chunks) > 1 and output.fold is not None:
+        size, step = output.sizes["trace"], traces_per_chunk(output.fold)
+        chunks["trace"] = tuple(min(step, size - first) for first in range(0, size, step))
+    dims = ("cmp", *chunks)
+    dtype = np.dtype(output.dtype)
+    edges = np.cumsum((0, *chunks["trace"])) if "trace" in chunks else None
+    array = da.map_blocks(
+        partial(_unpack, key, dtype, output.fill, edges),
+        results,
+        chunks=(results.chunks[0], *chunks.values()),
+        new_axis=list(range(1, len(dims))),
+        name=f"{key}-{tokenize(results.name, key, chunks, dtype, output.fill)}",
+        meta=np.empty((0,) * len(dims), dtype),
+    )
+    return xr.Variable(dims, array, dict(output.attrs))
+
+
+def _unpack(
+    key: str,
+    dtype: np.dtype[Any],
+    fill: float,
+    trace_edges: NDArray[np.int64] | None,
+    result: Mapping[str, Any],
+    block_id: tuple[int, ...],
+) -> NDArray[Any]:
+    if trace_edges is None:
+        return np.asarray(result[key], dtype)
+    traces: TraceValues = result[key]
+    first, end = trace_edges[block_id[1] : block_id[1] + 2]
+    fold = np.diff(traces.start)
+    shape = (len(fold), end - first, *traces.values.shape[1:])
+    if first == 0 and np.all(fold == end) and (traces.slot is None or traces.slot.max() < end):
+        return np.asarray(traces.values, dtype).reshape(shape)
+    gather = np.repeat(np.arange(len(fold)), fold)
+    slot = np.arange(len(gather)) - traces.start[gather] if traces.slot is None else traces.slot
+    inside = (slot >= first) & (slot < end)
+    if not inside.any():
+        return np.broadcast_to(np.array(fill, dtype), shape)
+    padded = np.zeros(shape, dtype) if fill == 0 else np.full(shape, fill, dtype)
+    values = traces.values if inside.all() else traces.values[inside]
+    padded[gather[inside], slot[inside] - first] = values
+    return padded

@@ -1,0 +1,87 @@
+"""What the steps that make and read cubes share: a linear method's options, and the dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field
+
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.linear import LinearMethod, default_spacing
+from velflow.steps.parameters import Parameters
+from velflow.steps.velocity_axis import VelocityAxis
+from velflow.store.schema import cmp_coordinates, length_unit
+
+LinearName = Literal["veltran", "velsimp", "sum", "pixel"]
+COHERENCE_METHODS = ("semblance", "ab_semblance")
+
+
+class LinearParameters(Parameters):
+    """The options of the linear methods. One that is left out takes the method's own default."""
+
+    footprint: Literal["nearest", "linear", "box", "triangle"] | None = Field(
+        None, description="How `sum` reads a trace between its samples; linear by default."
+    )
+    weighting: Literal["modeling", "pseudounitary", "analysis"] | None = Field(
+        None,
+        description="The power of |slowness x offset| in `veltran`'s weight: 0, 1/2 or 1. "
+        "`scan` defaults to pseudounitary.",
+    )
+    antialias: float | None = Field(
+        None,
+        ge=0,
+        description="Widens the box or triangle footprint by this many times the moveout between "
+        "neighbouring traces. `scan` defaults to 1; 0 turns it off.",
+    )
+    reference_velocity: float | None = Field(
+        None,
+        gt=0,
+        description="Antialias only the moveout relative to this velocity, in m/s or ft/s, so "
+        "that events near it keep their strength on a coarse spread.",
+    )
+    spacing: float | None = Field(
+        None,
+        ge=0,
+        description="The distance between traces that antialiasing assumes, in m or ft; by default "
+        "each gather's mean gap between offsets.",
+    )
+    smooth: bool | None = Field(
+        None, description="`pixel` shares each sample among the bins that it overlaps."
+    )
+
+    def linear_options(self) -> dict[str, Any]:
+        """The options of `LinearMethod` that were given."""
+        names = [field.name for field in fields(LinearMethod) if field.name != "method"]
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def spacing_of(block: GatherBlock, given: float | None) -> NDArray[np.float32]:
+    """Each gather's spacing, rounded as the cube stores it, so that `model` has the same one."""
+    spacing = [default_spacing(offset) if given is None else given for _, offset in block]
+    return np.array(spacing, np.float32)
+
+
+def method_attributes(method: LinearMethod) -> dict[str, Any]:
+    """The attributes of `spectrum` that say how to go back from it."""
+    return {name: value for name, value in asdict(method).items() if value is not None}
+
+
+def cube_dataset(
+    variables: Mapping[str, xr.Variable],
+    gathers: xr.Dataset,
+    axis: VelocityAxis,
+    time: NDArray[np.float64],
+) -> xr.Dataset:
+    """A cube of `variables`, with the CMPs and the offsets of `gathers`."""
+    coordinates = {
+        **cmp_coordinates(gathers),
+        **axis.coordinates(length_unit(gathers)),
+        "time": xr.Variable("time", time),
+        "offset": gathers["offset"].variable,
+    }
+    return xr.Dataset(variables, coordinates).set_coords("spacing")

@@ -1,0 +1,203 @@
+"""What a step is. Its Python function, its command and its place in a job all come from this."""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from velflow._errors import InputError
+from velflow.engine.writing import write_store
+from velflow.formats.locations import PathLike, display
+from velflow.formats.new_file import new_file
+from velflow.steps.parameters import Parameters
+from velflow.steps.provenance import with_provenance
+from velflow.store.reading import as_dataset, open_store
+from velflow.store.schema import kind_of
+from velflow.store.staging import check_output
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a finished step wrote. `notes` are lines worth telling the user."""
+
+    output: str
+    described: str
+    bytes_written: int
+    seconds: float
+    cmp_count: int = 0
+    blocks_computed: int = 0
+    blocks_reused: int = 0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Step:
+    """A named piece of processing, with its parameters.
+
+    `reads` is a kind of store, "any" for every kind, or "files" for paths that the step opens
+    itself; with `many` it takes a list of them. Raise `algorithm` when a change alters the
+    results, so that jobs run the step again.
+    """
+
+    work: Callable[..., Any]
+    parameters: type[Parameters]
+    reads: str
+    many: bool = False
+    algorithm: int = 1
+
+    @property
+    def name(self) -> str:
+        return self.work.__name__
+
+    def run(
+        self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool
+    ) -> Outcome:
+        """Compute the step from `sources` (paths or datasets) and publish it at `output`."""
+        raise NotImplementedError
+
+    def _open(self, sources: Sequence[Any]) -> list[Any]:
+        if not sources or (len(sources) > 1 and not self.many):
+            wanted = "at least one input" if self.many else "one input"
+            raise InputError(f"`{self.name}` takes {wanted}, but got {len(sources)}.")
+        if self.reads == "files":
+            return list(sources)
+        return [as_dataset(each, None if self.reads == "any" else self.reads) for each in sources]
+
+    def _as_list(self, source: Any) -> list[Any]:
+        return list(source) if self.many and isinstance(source, list | tuple) else [source]
+
+    def _publish_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Give `function` the work's name and docstring, and the parameters as its keywords."""
+        fields = self.parameters.model_fields
+        keywords = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=inspect.Parameter.empty
+                if field.is_required()
+                else field.get_default(call_default_factory=True),
+            )
+            for name, field in fields.items()
+        ]
+        own = [
+            parameter.replace(annotation=inspect.Parameter.empty)
+            for parameter in inspect.signature(function).parameters.values()
+            if parameter.kind is not parameter.VAR_KEYWORD
+        ]
+        own[0] = own[0].replace(name=next(iter(inspect.signature(self.work).parameters)))
+        signature = inspect.Signature([*own, *keywords])
+
+        def public(*arguments: Any, **values: Any) -> Any:
+            if own[0].name in values and not arguments:
+                arguments = (values.pop(own[0].name),)
+            return function(*arguments, **values)
+
+        described = "\n".join(
+            f"{name}\n{textwrap.indent(textwrap.fill(field.description or '', 88), '    ')}"
+            for name, field in fields.items()
+        )
+        public.__doc__ = f"{inspect.getdoc(self.work)}\n\nParameters\n----------\n{described}\n"
+        public.__name__ = public.__qualname__ = self.name
+        public.__module__ = self.work.__module__
+        vars(public).update(__signature__=signature, _step=self)
+        return public
+
+
+@dataclass(frozen=True)
+class StoreStep(Step):
+    """A step whose work is ``(source, parameters) -> lazy dataset``; the engine stores it.
+
+    `notes` turns the finished dataset into lines for the command's summary.
+    """
+
+    notes: Callable[[xr.Dataset], Sequence[str]] | None = None
+
+    def build(self, sources: Sequence[Any], parameters: Parameters) -> xr.Dataset:
+        """The lazy result, labelled and with its provenance."""
+        opened = self._open(sources)
+        result = self.work(opened if self.many else opened[0], parameters)
+        return with_provenance(result, self.name, self.algorithm, opened, parameters)
+
+    def run(
+        self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool
+    ) -> Outcome:
+        started = time.perf_counter()
+        check_output(output, overwrite)
+        written = write_store(self.build(sources, parameters), output, overwrite)
+        result = open_store(output)
+        kind = kind_of(result)
+        shape = " x ".join(f"{size:,} {dim}" for dim, size in result[kind.variable].sizes.items())
+        return Outcome(
+            output=display(output),
+            described=f"{kind.described} of {shape}",
+            bytes_written=written.bytes_written,
+            seconds=time.perf_counter() - started,
+            cmp_count=result.sizes["cmp"],
+            blocks_computed=written.blocks_computed,
+            blocks_reused=written.blocks_reused,
+            notes=tuple(self.notes(result)) if self.notes else (),
+        )
+
+
+@dataclass(frozen=True)
+class FileStep(Step):
+    """A step whose work is ``(source, path, parameters) -> what it wrote, in words``.
+
+    `path` is a local scratch file with the output's suffix; it is published only if the work
+    succeeds.
+    """
+
+    def run(
+        self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool
+    ) -> Outcome:
+        started = time.perf_counter()
+        opened = self._open(sources)
+        with new_file(output, overwrite=overwrite) as path:
+            described = self.work(opened if self.many else opened[0], path, parameters)
+            size = path.stat().st_size
+        return Outcome(display(output), described, size, time.perf_counter() - started)
+
+
+def store_step(
+    parameters: type[Parameters], *, eager: bool = False, **options: Any
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Declare a `StoreStep`. The decorated name becomes ``step(source, **parameters)``.
+
+    That is lazy; with `eager` it takes an output too, writes there and opens the result.
+    """
+
+    def declare(work: Callable[..., Any]) -> Callable[..., Any]:
+        step = StoreStep(work, parameters, **options)
+
+        def lazy(source: Any, **values: Any) -> xr.Dataset:
+            return step.build(step._as_list(source), parameters.parse(values))
+
+        def stored(source: Any, output: PathLike, *, overwrite: bool = False, **values: Any) -> Any:
+            step.run(step._as_list(source), output, parameters.parse(values), overwrite)
+            return open_store(output)
+
+        return step._publish_function(stored if eager else lazy)
+
+    return declare
+
+
+def file_step(
+    parameters: type[Parameters], **options: Any
+) -> Callable[[Callable[..., str]], Callable[..., Any]]:
+    """Declare a `FileStep`: ``step(source, output, *, overwrite=False, **parameters)``."""
+
+    def declare(work: Callable[..., str]) -> Callable[..., Any]:
+        step = FileStep(work, parameters, **options)
+
+        def saved(source: Any, output: PathLike, *, overwrite: bool = False, **values: Any) -> None:
+            step.run(step._as_list(source), output, parameters.parse(values), overwrite)
+
+        return step._publish_function(saved)
+
+    return declare

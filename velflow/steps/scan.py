@@ -1,0 +1,254 @@
+"""The main step: gathers to a velocity cube."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field, field_validator, model_validator
+
+from velflow._errors import InputError
+from velflow.operators import conditioning
+from velflow.operators.coherence import coherence_block
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.linear import LinearMethod, adjoint_block
+from velflow.steps.blocks import Output, map_cmps, split_cmps
+from velflow.steps.cubes import (
+    COHERENCE_METHODS,
+    LinearName,
+    LinearParameters,
+    cube_dataset,
+    method_attributes,
+    spacing_of,
+)
+from velflow.steps.definition import store_step
+from velflow.steps.neighbours import Lattice
+from velflow.steps.parameters import BinCounts, Interval, Parameters, flag_name
+from velflow.steps.rows import GatherRows
+from velflow.steps.velocity_axis import AxisParameters, choose_axis, widest_offset
+from velflow.store.schema import length_unit
+
+_COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step")
+_MOST_SUPERGATHER_CMPS = 1000
+_TOLERANCE = 1e-6  # of a sample
+
+
+class _Method(Parameters):
+    method: Literal["semblance", "ab_semblance", LinearName] = Field(
+        "semblance", description="The transform: a measure of coherence, or a linear one."
+    )
+
+
+class ScanParameters(LinearParameters, AxisParameters, _Method):
+    window: float = Field(0.04, ge=0, description="The length of coherence's window, in seconds.")
+    stretch: float = Field(
+        1.5, ge=1, description="Coherence leaves out samples that NMO would stretch by more."
+    )
+    min_fold: int | None = Field(
+        None,
+        ge=1,
+        description="Coherence is 0 where fewer traces are live: by default 2, and 4 for "
+        "ab_semblance.",
+    )
+    time_step: float | None = Field(
+        None,
+        gt=0,
+        description="A coarser time step for a coherence cube, in seconds: a whole number of "
+        "samples.",
+    )
+    agc: float | None = Field(
+        None, gt=0, description="Balance each trace by its RMS in a window this long, in seconds."
+    )
+    time_power: float = Field(
+        0, ge=-8, le=8, description="Multiply each trace by this power of time, before AGC."
+    )
+    offset_range: Interval | None = Field(
+        None, description="Use only traces whose absolute offset is in this range, in m or ft."
+    )
+    time_range: Interval | None = Field(
+        None,
+        description="The cube's range of zero-offset time, in seconds. Later samples still count "
+        "where a curve reaches them.",
+    )
+    every: BinCounts = Field(
+        (1,), description="Scan every N-th CMP; in 3-D, every N-th inline and M-th crossline."
+    )
+    supergather: BinCounts = Field(
+        (1,),
+        description="Scan each CMP with its neighbours' traces: N CMPs in all or, in 3-D, N "
+        "inlines by M crosslines.",
+    )
+
+    @field_validator("offset_range")
+    @classmethod
+    def _absolute(cls, ends: tuple[float | None, ...] | None) -> tuple[float | None, ...] | None:
+        if any(end is not None and end < 0 for end in ends or ()):
+            raise ValueError("the range is of absolute offsets, so leave out the sign")
+        return ends
+
+    @model_validator(mode="after")
+    def _options_fit_the_method(self) -> Self:
+        is_coherence = self.method in COHERENCE_METHODS
+        for name in LinearParameters.model_fields if is_coherence else _COHERENCE_OPTIONS:
+            if getattr(self, name) != ScanParameters.model_fields[name].default:
+                raise ValueError(f"{flag_name(name)} does not apply to --method {self.method}")
+        self.linear_method()
+        return self
+
+    def linear_method(self) -> LinearMethod | None:
+        if self.method in COHERENCE_METHODS:
+            return None
+        return LinearMethod(self.method, **self.linear_options())
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    """The input's times, and which of them the cube keeps: ``time[::step][kept]``."""
+
+    time: NDArray[np.float64]
+    step: int
+    kept: slice
+
+    @property
+    def interval(self) -> float:
+        return float(self.time[-1] - self.time[0]) / (len(self.time) - 1)
+
+    @property
+    def cube_time(self) -> NDArray[np.float64]:
+        return self.time[:: self.step][self.kept]
+
+
+@store_step(ScanParameters, reads="gathers")
+def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
+    """Transform each gather into a velocity panel, giving `spectrum(cmp, velocity, time)`.
+
+    The default method, semblance, measures how well the traces agree along each hyperbola, from 0
+    to 1. The linear methods sum along it, and `model` takes their cubes back to gathers.
+    """
+    method = parameters.linear_method()
+    sampling = _sampling(gathers["time"].values.astype(np.float64), parameters)
+    axis = choose_axis(
+        parameters, gathers, _widest_used(gathers, parameters), warn=parameters.method != "pixel"
+    )
+    lattice = Lattice(gathers)
+    every = lattice.pair(parameters.every, "--every")
+    size = lattice.pair(parameters.supergather, "--supergather")
+    if math.prod(size) > _MOST_SUPERGATHER_CMPS:
+        raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
+    centres = np.flatnonzero(np.all(lattice.bins % every == 0, axis=1))
+    if not centres.size:
+        raise InputError("--every leaves no CMP of this survey: use a smaller step.")
+    rows = GatherRows(gathers)
+
+    def arguments(block: slice) -> tuple[Any, ...]:
+        if size == (1, 1):
+            return rows.take(centres[block]), None
+        neighbours = lattice.around(centres[block], size)
+        return rows.take(neighbours.positions), neighbours.index
+
+    # A chunk is read whole, even for one of its CMPs.
+    cmps_read = size[0] * max(size[1], min(every[1], rows.cmps_per_chunk))
+    panel_bytes = 4 * len(axis.values) * len(sampling.time[:: sampling.step])
+    attributes = {"method": parameters.method} if method is None else method_attributes(method)
+    variables = map_cmps(
+        partial(_scan, parameters, sampling, axis.slowness_squared),
+        arguments,
+        split_cmps(len(centres), max(panel_bytes, cmps_read * rows.bytes_per_cmp)),
+        {
+            "spectrum": Output(
+                {axis.dim: len(axis.values), "time": len(sampling.cube_time)},
+                attrs=attributes | {"long_name": _long_name(parameters.method)},
+            ),
+            "spacing": Output(),
+        },
+    )
+    scanned = gathers.drop_vars("amplitude")
+    if len(centres) < gathers.sizes["cmp"]:
+        scanned = scanned.isel(cmp=centres)
+    return cube_dataset(variables, scanned, axis, sampling.cube_time)
+
+
+def _long_name(method: str) -> str:
+    names = {"semblance": "semblance", "ab_semblance": "AB semblance"}
+    return names.get(method, f"{method} spectrum")
+
+
+def _widest_used(gathers: xr.Dataset, parameters: ScanParameters) -> float:
+    widest = widest_offset(gathers)
+    nearest, farthest = _ends(parameters.offset_range)
+    if nearest > widest or farthest == 0:
+        raise InputError(
+            f"--offset-range leaves no trace with an offset: the survey's reach {widest:,.0f} "
+            f"{length_unit(gathers)}."
+        )
+    return min(widest, farthest)
+
+
+def _ends(interval: tuple[float | None, float | None] | None) -> tuple[float, float]:
+    first, last = interval or (None, None)
+    return -math.inf if first is None else first, math.inf if last is None else last
+
+
+def _sampling(time: NDArray[np.float64], parameters: ScanParameters) -> _Sampling:
+    if len(time) < 2:
+        raise InputError("The gathers have one time sample, and a scan needs at least two.")
+    interval = _Sampling(time, 1, slice(None)).interval
+    for name in ("window", "agc"):
+        seconds = getattr(parameters, name) or 0
+        if seconds > max(2 * len(time) * interval, 1):
+            raise InputError(
+                f"--{name} {seconds:g} is far longer than the traces ({len(time) * interval:g} s). "
+                "It is in seconds, not milliseconds."
+            )
+    samples = (parameters.time_step or interval) / interval
+    if abs(samples - round(samples)) > 1e-3 or not 1 <= round(samples) <= len(time):
+        raise InputError(
+            f"--time-step {parameters.time_step:g} must be a whole number of samples of "
+            f"{interval:g} s, within the traces' length; {4 * interval:g} would do."
+        )
+    first, last = _ends(parameters.time_range)
+    margin = _TOLERANCE * interval
+    kept = np.searchsorted(time[:: round(samples)], [first - margin, last + margin]).tolist()
+    if kept[0] == kept[1]:
+        raise InputError(
+            f"--time-range holds no sample: the traces run from {time[0]:g} to {time[-1]:g} s."
+        )
+    return _Sampling(time, round(samples), slice(*kept))
+
+
+def _scan(
+    parameters: ScanParameters,
+    sampling: _Sampling,
+    slowness_squared: NDArray[np.float64],
+    block: GatherBlock,
+    supergather_members: NDArray[np.int64] | None,
+) -> dict[str, NDArray[np.float32]]:
+    if parameters.offset_range:
+        block = conditioning.within_offsets(block, *_ends(parameters.offset_range))
+    if parameters.time_power:
+        block = conditioning.gain_by_time(block, sampling.time, parameters.time_power)
+    if parameters.agc:
+        block = conditioning.automatic_gain(block, round(parameters.agc / 2 / sampling.interval))
+    if supergather_members is not None:
+        block = conditioning.supergathers(block, supergather_members)
+
+    spacing = spacing_of(block, parameters.spacing)
+    if method := parameters.linear_method():
+        spectrum = adjoint_block(block, sampling.time, slowness_squared, method, spacing)
+    else:
+        spectrum = coherence_block(
+            block,
+            sampling.time,
+            slowness_squared,
+            method=parameters.method,
+            window=parameters.window,
+            stretch=parameters.stretch,
+            min_fold=parameters.min_fold,
+            time_step=sampling.step,
+        )
+    return {"spectrum": spectrum[..., sampling.kept], "spacing": spacing}

@@ -1,0 +1,132 @@
+"""One Zarr array of a store: its layout, its metadata, and the bytes of its chunks.
+
+Zarr writes the metadata, but chunks are coded here. Zarr reads a lost chunk as the fill value,
+syncs nothing, and does not tell the checksum that the manifest needs.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+from numpy.typing import NDArray
+
+ChunkIndex = tuple[int, ...]
+
+# LZ4 without a shuffle squeezes padding and mutes to nothing and passes over samples at the speed
+# of a copy. Any more effort saves under a tenth of the bytes and doubles the cost of a scan.
+_COMPRESSION = {"cname": "lz4", "clevel": 1, "shuffle": "noshuffle", "blocksize": 2**17}
+_CHECKSUM_BYTES = 4
+
+
+@dataclass(frozen=True)
+class ArrayLayout:
+    """The shape, type and chunking of the variable `name`."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fill: Any
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_metadata(cls, name: str, metadata: Mapping[str, Any]) -> ArrayLayout:
+        dtype = np.dtype(metadata["data_type"])
+        return cls(
+            name,
+            tuple(metadata.get("dimension_names") or ()),
+            tuple(metadata["shape"]),
+            tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"]),
+            dtype,
+            dtype.type(metadata["fill_value"]),
+            metadata.get("attributes", {}),
+        )
+
+    @property
+    def chunk_counts(self) -> tuple[int, ...]:
+        return tuple(map(math.ceil, np.divide(self.shape, self.chunks)))
+
+    def key(self, index: ChunkIndex) -> str:
+        """The chunk's file name within the store."""
+        return "/".join((self.name, "c", *map(str, index)))
+
+    def encode(self, values: NDArray[Any]) -> tuple[bytes, int]:
+        """The bytes of a chunk that begins with `values`, and their checksum."""
+        dtype = self.dtype.newbyteorder("<")
+        if values.shape != self.chunks:
+            whole = np.full(self.chunks, self.fill, dtype)
+            whole[tuple(map(slice, values.shape))] = values
+            values = whole
+        packed = blosc.compress(
+            np.ascontiguousarray(values, dtype),
+            b"lz4",
+            _COMPRESSION["clevel"],
+            blosc.NOSHUFFLE,
+            _COMPRESSION["blocksize"],
+        )
+        checksum = google_crc32c.value(packed)
+        return packed + checksum.to_bytes(_CHECKSUM_BYTES, "little"), checksum
+
+    def decode(self, data: bytes) -> NDArray[Any]:
+        """A whole chunk, from bytes that `chunk_fault` has passed."""
+        values = np.empty(self.chunks, self.dtype.newbyteorder("<"))
+        blosc.decompress(memoryview(data)[:-_CHECKSUM_BYTES], values.reshape(-1))
+        return values
+
+
+# Blosc's own threads would write a chunk's blocks in an order that differs from run to run.
+blosc.use_threads = False
+
+
+def parse_key(key: str) -> tuple[str, ChunkIndex]:
+    """The variable and the chunk that `ArrayLayout.key` named."""
+    name, _, *index = key.split("/")
+    return name, tuple(map(int, index))
+
+
+def chunk_fault(data: bytes | None, checksum: int) -> str | None:
+    """What is wrong with a chunk that should have this checksum, if anything."""
+    if data is None:
+        return "missing"
+    if not data:
+        return "empty"
+    stored = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
+    actual = google_crc32c.value(np.frombuffer(data, np.uint8)[:-_CHECKSUM_BYTES])
+    return None if actual == stored == checksum else "corrupt"
+
+
+def zarr_documents(layouts: Sequence[ArrayLayout]) -> dict[str, dict[str, Any]]:
+    """The `zarr.json` of each array and of the root, which holds the others too, by file name."""
+    import zarr
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    files: dict[str, Any] = {}
+    group = zarr.create_group(files, zarr_format=3)
+    for layout in layouts:
+        group.create_array(
+            layout.name,
+            shape=layout.shape,
+            chunks=layout.chunks,
+            dtype=layout.dtype,
+            fill_value=layout.fill,
+            dimension_names=layout.dims,
+            attributes=dict(layout.attrs),
+            filters=(),
+            compressors=(
+                BloscCodec(typesize=layout.dtype.itemsize, **_COMPRESSION),  # type: ignore[arg-type]
+                Crc32cCodec(),
+            ),
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(files)
+    return {name: json.loads(data.to_bytes()) for name, data in files.items()}

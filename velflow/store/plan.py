@@ -1,0 +1,160 @@
+"""Laying a dataset out as a store: its arrays, their chunks, and the blocks that write them."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.store.arrays import ArrayLayout
+from velflow.store.manifest import STORE_ATTRIBUTES
+from velflow.store.schema import kind_of, labels, length_unit
+from velflow.store.sizing import (
+    BLOCK_BYTES,
+    CHUNK_BYTES,
+    cmps_per_block,
+    fold_bound,
+    power_of_two,
+    rechunked,
+    traces_per_chunk,
+)
+
+_LARGEST_CHUNK_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class StorePlan:
+    """How a dataset becomes a store.
+
+    Workers write the `blockwise` arrays, `block_size` CMPs at a time; the driver writes the
+    `whole` ones. Where there are traces, the workers measure `fold` and `max_offset` for it,
+    since a selection of traces leaves the dataset's own values stale.
+    """
+
+    layouts: dict[str, ArrayLayout]
+    blockwise: dict[str, da.Array]
+    whole: dict[str, NDArray[Any]]
+    attributes: dict[str, Any]
+    block_size: int
+    fold_bound: NDArray[np.int64] | None
+    estimated_bytes: int
+
+    @property
+    def block_count(self) -> int:
+        return math.ceil(len(self.whole["cmp"]) / self.block_size)
+
+    def cmps(self, block: int) -> slice:
+        return slice(block * self.block_size, (block + 1) * self.block_size)
+
+
+def plan_store(dataset: xr.Dataset) -> StorePlan:
+    """The plan for a dataset in standard form."""
+    kind = kind_of(dataset)
+    fold = None
+    if "offset" in dataset.variables and dataset["offset"].dims == ("cmp", "trace"):
+        fold = fold_bound(dataset)
+        dataset = dataset.assign_coords(
+            fold=("cmp", fold.astype(np.int32), labels("fold")),
+            max_offset=("cmp", np.zeros(len(fold)), labels("max_offset", length_unit(dataset))),
+        )
+    variables = {_checked_name(name): v.to_base_variable() for name, v in dataset.variables.items()}
+    variables[kind.variable] = variables[kind.variable].astype(np.float32, copy=False)
+    steps = {str(dim): size for dim, size in dataset.sizes.items()}
+    if fold is not None:
+        steps["trace"] = traces_per_chunk(fold)
+    in_blocks = {
+        name: variable
+        for name, variable in variables.items()
+        if "cmp" in variable.dims and (variable.ndim > 1 or variable.chunks is not None)
+    }
+    bytes_per_cmp = {
+        name: variable.dtype.itemsize * math.prod(steps[str(dim)] for dim in variable.dims[1:])
+        for name, variable in in_blocks.items()
+    }
+    if bytes_per_cmp[kind.variable] > _LARGEST_CHUNK_BYTES:
+        raise InputError(
+            f"One CMP of `{kind.variable}` takes {bytes_per_cmp[kind.variable] / 1e9:.1f} GB, over "
+            "the limit of 1 GB. Use fewer axis values, or a shorter time range."
+        )
+    block_size = _block_size(variables[kind.variable], bytes_per_cmp[kind.variable])
+
+    layouts, blockwise, whole = {}, {}, {}
+    for name, variable in variables.items():
+        chunks = variable.shape
+        if name in in_blocks:
+            cmps = min(block_size, power_of_two(CHUNK_BYTES / bytes_per_cmp[name]), steps["cmp"])
+            chunks = (cmps, *(steps[str(dim)] for dim in variable.dims[1:]))
+            blockwise[name] = rechunked(variable, _task_chunks(variable, block_size, steps))
+        else:
+            whole[name] = variable.values
+        layouts[name] = _layout(name, variable, chunks)
+
+    live_share = 1 if fold is None else fold.mean() / steps["trace"]
+    estimate = steps["cmp"] * sum(
+        size * (live_share if "trace" in variables[name].dims else 1)
+        for name, size in bytes_per_cmp.items()
+    )
+    attributes = {key: value for key, value in dataset.attrs.items() if key not in STORE_ATTRIBUTES}
+    attributes["kind"] = kind.name
+    if coordinates := sorted(str(name) for name in dataset.coords if name not in dataset.dims):
+        attributes["coordinates"] = " ".join(coordinates)
+    return StorePlan(
+        layouts, blockwise, whole, _plain(attributes), block_size, fold, round(estimate)
+    )
+
+
+def _block_size(main: xr.Variable, bytes_per_cmp: int) -> int:
+    """As many CMPs as the dataset computes together, within reason."""
+    if main.chunks is None:
+        return cmps_per_block(main.shape[0], bytes_per_cmp)
+    computed_together = 2 ** math.ceil(math.log2(max(main.chunks[0])))
+    return min(computed_together, power_of_two(BLOCK_BYTES / bytes_per_cmp))
+
+
+def _task_chunks(
+    variable: xr.Variable, block_size: int, steps: Mapping[str, int]
+) -> dict[Hashable, int]:
+    chunks: dict[Hashable, int] = dict.fromkeys(variable.dims, -1) | {"cmp": block_size}
+    if variable.ndim > 2 and variable.dims[1] == "trace":
+        chunks["trace"] = steps["trace"]
+    return chunks
+
+
+def _layout(name: str, variable: xr.Variable, chunks: tuple[int, ...]) -> ArrayLayout:
+    dtype = variable.dtype.newbyteorder("=")
+    if dtype.kind not in "fiub" or 0 in variable.shape:
+        raise InputError(
+            f"`{name}` holds {variable.size} values of type {variable.dtype}, but a store holds "
+            f"only numbers. Move it to the attributes, or remove it with `.drop_vars({name!r})`."
+        )
+    is_trace_header = variable.dims == ("cmp", "trace")
+    fill = {"f": np.nan, "i": -1}.get(dtype.kind, 0) if is_trace_header else 0
+    dims = tuple(map(str, variable.dims))
+    attrs = _plain(variable.attrs)
+    return ArrayLayout(name, dims, variable.shape, chunks, dtype, dtype.type(fill), attrs)
+
+
+def _checked_name(name: Hashable) -> str:
+    text = str(name)
+    if not text.isidentifier() or text == "manifest" or text.startswith("__"):
+        raise InputError(f"A stored variable cannot be called {name!r}: rename it.")
+    return text
+
+
+def _plain(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as JSON holds them."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, np.generic | np.ndarray):
+            return value.tolist()
+        raise InputError(f"An attribute holds {value!r}, which cannot be stored: make it text.")
+
+    return json.loads(json.dumps(attributes, default=convert))

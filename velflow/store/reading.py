@@ -1,0 +1,153 @@
+"""Opening a store as a lazy dataset whose every chunk is checked as it is read."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.array.core import normalize_chunks
+from dask.tokenize import tokenize
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.formats.locations import PathLike, absolute
+from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
+from velflow.store.folder import Folder
+from velflow.store.manifest import (
+    ROOT,
+    Contents,
+    DamagedStoreError,
+    read_contents,
+    store_digest,
+)
+from velflow.store.schema import conform, name_cmps
+from velflow.store.staging import is_unfinished
+
+
+def open_store(path: PathLike) -> xr.Dataset:
+    """Open the store at `path`, a directory or an fsspec URL, as a lazy `xarray.Dataset`.
+
+    Unlike `xarray.open_zarr`, this never reads a lost chunk as zeros: computing on a missing,
+    empty or corrupt chunk raises a `VelflowError` that names its CMPs.
+    """
+    folder, contents = open_contents(path)
+    variables = {
+        name: _variable(folder, contents, ArrayLayout.from_metadata(name, metadata))
+        for name, metadata in contents.arrays.items()
+    }
+    attributes = dict(contents.attributes)
+    coordinates = attributes.pop("coordinates", "").split()
+    dataset = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
+    dataset.encoding = {"source": str(folder), "reads": [(folder / ROOT).url]}
+    return dataset
+
+
+def open_contents(path: PathLike) -> tuple[Folder, Contents]:
+    """The place and the checked metadata of the finished store at `path`."""
+    folder = Folder(absolute(path))
+    try:
+        if folder.read(ROOT) is None and is_unfinished(folder):
+            raise InputError(
+                f"{folder} is unfinished: it is being written, or its run was interrupted. "
+                "Run the same command again to finish it."
+            )
+        return folder, read_contents(folder)
+    except OSError as error:
+        raise InputError(f"Cannot read {folder}: {error.strerror or error}.") from error
+
+
+def as_dataset(source: Any, expected: str | None = None) -> xr.Dataset:
+    """A store's path, or a dataset, as a dataset in standard form of the `expected` kind."""
+    if isinstance(source, str | os.PathLike):
+        source = open_store(source)
+    return conform(source, expected)
+
+
+def _variable(folder: Folder, contents: Contents, layout: ArrayLayout) -> xr.Variable:
+    reader = _ChunkReader(folder, contents.digest, replace(layout, attrs={}))
+    if len(layout.shape) <= 1 and layout.chunks == layout.shape:
+        values = reader.read((0,) * len(layout.shape), contents)
+        return xr.Variable(layout.dims, values, dict(layout.attrs))
+    # A coordinate's padding is so small that tasks for it would cost more than it does.
+    chunks = (layout.chunks[0], -1) if reader.spans_traces else layout.chunks
+    array = da.map_blocks(
+        reader,
+        chunks=normalize_chunks(chunks, layout.shape),
+        name=f"read-{layout.name}-{tokenize(folder.url, contents.digest)}",
+        meta=np.empty((0,) * len(layout.shape), layout.dtype),
+    )
+    return xr.Variable(layout.dims, array, dict(layout.attrs))
+
+
+@dataclass(frozen=True)
+class _ChunkReader:
+    """Reads one array. It is small to send: each process loads the manifest for itself, once."""
+
+    folder: Folder
+    digest: str
+    layout: ArrayLayout
+
+    @property
+    def spans_traces(self) -> bool:
+        return self.layout.dims == ("cmp", "trace")
+
+    def __call__(self, block_id: ChunkIndex) -> NDArray[Any]:
+        contents = _contents(self.folder, self.digest)
+        if not self.spans_traces:
+            return self.read(block_id, contents)
+        parts = range(self.layout.chunk_counts[1])
+        return np.concatenate([self.read((block_id[0], part), contents) for part in parts], axis=1)
+
+    def read(self, index: ChunkIndex, contents: Contents) -> NDArray[Any]:
+        layout = self.layout
+        shape = tuple(
+            min(step, size - place * step)
+            for place, step, size in zip(index, layout.chunks, layout.shape, strict=True)
+        )
+        key = layout.key(index)
+        if key not in contents.checksums:
+            return np.broadcast_to(layout.fill, shape)
+        data = self.folder.read(key)
+        if fault := chunk_fault(data, contents.checksums[key]):
+            _check_not_replaced(self.folder, self.digest)
+            found = describe_fault(self.folder, contents, layout, index, fault)
+            raise DamagedStoreError(f"{found}.", folder=self.folder)
+        assert data is not None
+        return layout.decode(data)[(*map(slice, shape), ...)]
+
+
+def describe_fault(
+    folder: Folder, contents: Contents, layout: ArrayLayout, index: ChunkIndex, fault: str
+) -> str:
+    """A damaged chunk in words, with the CMPs that it held."""
+    found = f"chunk {layout.key(index)} is {fault}"
+    if layout.dims[:1] != ("cmp",):
+        return found
+    numbers = _cmp_numbers(folder, contents)
+    if numbers is None:
+        return found
+    first = index[0] * layout.chunks[0]
+    return f"{found} ({name_cmps(numbers[first : first + layout.chunks[0]])})"
+
+
+def _cmp_numbers(folder: Folder, contents: Contents) -> NDArray[Any] | None:
+    layout = ArrayLayout.from_metadata("cmp", contents.arrays["cmp"])
+    key = layout.key((0,))
+    data = folder.read(key)
+    return layout.decode(data) if data and not chunk_fault(data, contents.checksums[key]) else None
+
+
+@lru_cache(maxsize=16)
+def _contents(folder: Folder, digest: str) -> Contents:
+    _check_not_replaced(folder, digest)
+    return read_contents(folder)
+
+
+def _check_not_replaced(folder: Folder, digest: str) -> None:
+    if store_digest(folder) != digest:
+        raise InputError(f"{folder} was replaced or removed after it was opened: open it again.")

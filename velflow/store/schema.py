@@ -1,0 +1,253 @@
+"""What each kind of dataset holds, and bringing a user's dataset into that form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of dataset, known by the name and the dimensions of its main variable."""
+
+    name: str
+    variable: str
+    shapes: tuple[tuple[str, ...], ...]
+    described: str
+    made_by: str
+
+
+KINDS = {
+    kind.name: kind
+    for kind in (
+        Kind("gathers", "amplitude", (("cmp", "trace", "time"),), "gathers", "ingest"),
+        Kind(
+            "cube",
+            "spectrum",
+            (("cmp", "velocity", "time"), ("cmp", "slowness_squared", "time")),
+            "a velocity cube",
+            "scan",
+        ),
+        Kind("velocity_field", "stacking_velocity", (("cmp", "time"),), "a velocity field", "pick"),
+        Kind("section", "amplitude", (("cmp", "time"),), "a section", "stack"),
+    )
+}
+
+# name: (long_name, units), with {L} for the survey's unit of length.
+_LABELS = {
+    "cmp": ("CMP number", "1"),
+    "inline": ("inline number", "1"),
+    "crossline": ("crossline number", "1"),
+    "x": ("midpoint x", "{L}"),
+    "y": ("midpoint y", "{L}"),
+    "time": ("time", "s"),
+    "fold": ("number of live traces", "1"),
+    "offset": ("offset", "{L}"),
+    "max_offset": ("largest absolute offset", "{L}"),
+    "source_x": ("source x", "{L}"),
+    "source_y": ("source y", "{L}"),
+    "receiver_x": ("receiver x", "{L}"),
+    "receiver_y": ("receiver y", "{L}"),
+    "amplitude": ("amplitude", "1"),
+    "spectrum": ("velocity spectrum", "1"),
+    "spacing": ("trace spacing for antialiasing", "{L}"),
+    "velocity": ("velocity", "{L}/s"),
+    "slowness": ("slowness", "s/{L}"),
+    "slowness_squared": ("slowness squared", "s2/{L}2"),
+    "stacking_velocity": ("stacking velocity", "{L}/s"),
+    "interval_velocity": ("interval velocity", "{L}/s"),
+    "confidence": ("confidence", "1"),
+}
+_LENGTH_UNITS = {
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
+    **dict.fromkeys(("ft", "foot", "feet"), "ft"),
+}
+_PER_CMP = ("fold", "offset", "max_offset", "inline", "crossline", "x", "y", "spacing")
+_PER_TRACE = ("offset", "source_x", "source_y", "receiver_x", "receiver_y")
+METRES_PER_UNIT = {"m": 1.0, "ft": 0.3048}
+
+
+def labels(name: str, unit: str = "m") -> dict[str, str]:
+    """The `long_name` and `units` of the variable `name`, for lengths in `unit`."""
+    long_name, units = _LABELS.get(name, (name.replace("_", " "), "1"))
+    return {"long_name": long_name, "units": units.format(L=unit)}
+
+
+def labelled(dataset: xr.Dataset, unit: str) -> xr.Dataset:
+    """`dataset` with `long_name` and `units` on every variable that lacked them."""
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        variable.attrs = labels(str(name), unit) | variable.attrs
+    return dataset
+
+
+def time_axis(start: float, interval: float, count: int) -> NDArray[np.float64]:
+    """Sample times in seconds, made from microseconds so that ``.sel(time=0.7)`` finds them."""
+    return (round(start * 1e6, 3) + round(interval * 1e6, 6) * np.arange(count)) / 1e6
+
+
+def length_unit(dataset: xr.Dataset) -> str:
+    """The dataset's unit of length, "m" or "ft"; metres where it does not say."""
+    found = {}
+    for name in ("offset", "velocity", "slowness_squared", "stacking_velocity", "x"):
+        units = dataset[name].attrs.get("units") if name in dataset.variables else None
+        if units is None:
+            continue
+        spelling = str(units).lower().removesuffix("/s").removeprefix("s2/").removesuffix("2")
+        if spelling in _LENGTH_UNITS:
+            found[name] = _LENGTH_UNITS[spelling]
+        elif name != "x":
+            raise InputError(
+                f"`{name}` is in {units!r}, but velflow works in metres or feet, and seconds. "
+                f"Convert it, and set its `units` attribute to {labels(name)['units']!r}."
+            )
+    if len(found) > 1:
+        found.pop("x", None)
+    if len(set(found.values())) > 1:
+        listed = ", ".join(f"`{name}` in {unit}" for name, unit in found.items())
+        raise InputError(f"The dataset mixes units of length: {listed}. Convert them to one.")
+    return next(iter(found.values()), dataset.attrs.get("length_unit", "m"))
+
+
+def kind_of(dataset: xr.Dataset) -> Kind:
+    """The kind of `dataset`, by what it holds: attributes outlive the data they described."""
+    for kind in KINDS.values():
+        if kind.variable in dataset.data_vars:
+            dims = {"cmp", *dataset[kind.variable].dims}
+            if any(dims == set(shape) for shape in kind.shapes):
+                return kind
+    held = ", ".join(_signature(name, array.dims) for name, array in dataset.data_vars.items())
+    known = ", ".join(_signature(kind.variable, kind.shapes[0]) for kind in KINDS.values())
+    raise InputError(
+        f"The dataset holds {held or 'no data'}, which velflow does not know. "
+        f"It needs one of: {known}."
+    )
+
+
+def _signature(name: object, dims: tuple[Any, ...]) -> str:
+    return f"{name}({', '.join(map(str, dims))})"
+
+
+def conform(data: xr.Dataset | xr.DataArray, expected: str | None = None) -> xr.Dataset:
+    """Check `data` against its kind's schema, and return it in the standard form.
+
+    That is: with a `cmp` dimension, first in every variable; with ascending axes; with
+    `offset(cmp, trace)`; and with labels. Nothing is computed but one-dimensional coordinates.
+    """
+    dataset = _as_dataset(data)
+    kind = kind_of(dataset)
+    if expected is not None and kind.name != expected:
+        source = dataset.encoding.get("source", "The dataset")
+        wanted = KINDS[expected]
+        raise InputError(
+            f"{source} holds {kind.described}, but this step needs {wanted.described}: "
+            f"give it the output of `velflow {wanted.made_by}`."
+        )
+    unit = length_unit(dataset)
+    dataset = _with_cmp_dimension(dataset, kind)
+    dims = next(shape for shape in kind.shapes if set(shape) == set(dataset[kind.variable].dims))
+    dataset = dataset.transpose(*dims, ...)
+    for dim in dims:
+        if dataset.sizes[dim] == 0:
+            raise InputError(f"The dataset is empty along `{dim}`: check the selection.")
+        if dim != "trace":
+            dataset = _ascending(dataset, dim)
+    if kind.name == "gathers" and "offset" not in dataset.variables:
+        raise InputError("The gathers have no offsets: add a coordinate `offset(cmp, trace)`.")
+    if dataset[kind.variable].dtype.kind not in "fiu":
+        raise InputError(f"`{kind.variable}` holds {dataset[kind.variable].dtype}, not reals.")
+    if "time" in dims:
+        _check_time(dataset["time"])
+    dataset = labelled(dataset, unit)
+    dataset.attrs = dataset.attrs | {"length_unit": unit}
+    dataset.encoding = data.encoding
+    return dataset
+
+
+def _as_dataset(data: object) -> xr.Dataset:
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        return data.to_dataset()
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"Expected an xarray.Dataset, but got {type(data).__name__}.")
+    return data
+
+
+def _with_cmp_dimension(dataset: xr.Dataset, kind: Kind) -> xr.Dataset:
+    """Undo ``.sel(cmp=601)``, and give offsets that all gathers share to each of them."""
+    dataset = dataset.set_coords([name for name in _PER_CMP if name in dataset.data_vars])
+    if "cmp" not in dataset.dims:
+        per_cmp = [
+            name
+            for name, coordinate in dataset.coords.items()
+            if name in _PER_CMP or ("trace" in coordinate.dims and name != "trace")
+        ]
+        dataset = dataset.reset_coords(per_cmp).expand_dims("cmp").set_coords(per_cmp)
+    if "cmp" not in dataset[kind.variable].dims:
+        dataset = dataset.assign(
+            {kind.variable: dataset[kind.variable].broadcast_like(dataset.cmp)}
+        )
+    if "cmp" not in dataset.coords:
+        dataset = dataset.assign_coords(cmp=np.arange(dataset.sizes["cmp"]))
+    for name in _PER_TRACE:
+        if name in dataset.variables and dataset[name].dims == ("trace",):
+            sizes = {dim: dataset.sizes[dim] for dim in ("cmp", "trace")}
+            dataset = dataset.assign_coords({name: dataset[name].variable.set_dims(sizes)})
+    if "offset" in dataset.variables and "trace" in dataset.dims:
+        if set(dataset["offset"].dims) != {"cmp", "trace"}:
+            raise InputError(
+                f"The offsets are {_signature('offset', dataset['offset'].dims)}, "
+                "but must be offset(cmp, trace) or offset(trace)."
+            )
+        if dataset["offset"].dtype.kind != "f":
+            dataset = dataset.assign_coords(offset=dataset["offset"].variable.astype(float))
+    return dataset
+
+
+def _ascending(dataset: xr.Dataset, dim: str) -> xr.Dataset:
+    if dim not in dataset.coords or dataset[dim].dtype.kind not in "fiu":
+        raise InputError(
+            f"The dataset needs a numeric coordinate `{dim}`, in {labels(dim)['units']!r}: "
+            f"add it with `assign_coords({dim}=...)`."
+        )
+    values = dataset[dim].values
+    if np.all(values[1:] > values[:-1]):
+        return dataset
+    order = np.argsort(values)
+    if not np.all(values[order][1:] > values[order][:-1]):
+        raise InputError(f"The coordinate `{dim}` has repeated or missing values: drop them.")
+    return dataset.isel({dim: order})
+
+
+def _check_time(time: xr.DataArray) -> None:
+    if str(time.attrs.get("units", "s")).lower() not in ("s", "sec", "second", "seconds"):
+        raise InputError(f"`time` is in {time.attrs['units']!r}: convert it to seconds ('s').")
+    values = time.values.astype(float)
+    if values.size > 2:
+        even = np.linspace(values[0], values[-1], values.size)
+        if np.abs(values - even).max() > 1e-2 * (even[1] - even[0]):
+            raise InputError("`time` is not evenly sampled: select a slice of it, or resample.")
+
+
+def cmp_coordinates(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The coordinates that say where each CMP is, for a step to pass on to its result."""
+    return {
+        str(name): coordinate.variable
+        for name, coordinate in dataset.coords.items()
+        if coordinate.dims == ("cmp",) and name != "spacing"
+    }
+
+
+def is_3d(dataset: xr.Dataset) -> bool:
+    """Whether the CMPs are bins of a 3-D survey."""
+    return "inline" in dataset.coords and "crossline" in dataset.coords
+
+
+def name_cmps(numbers: NDArray[Any]) -> str:
+    """A run of CMPs in words, for messages."""
+    return f"CMP {numbers[0]}" if len(numbers) == 1 else f"CMPs {numbers[0]} to {numbers[-1]}"

@@ -1,0 +1,74 @@
+"""How many CMPs go into a block of work and into a stored chunk, and how many traces.
+
+Counts of CMPs are powers of two, so that one step's blocks line up with the next one's. They
+depend on the data alone, never on the cluster, so that every run gives the same bytes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+
+BLOCK_BYTES = 64 * 2**20
+CHUNK_BYTES = 8 * 2**20
+_MOST_TRACE_CHUNKS = 128
+
+
+def power_of_two(limit: float) -> int:
+    """The largest power of two within `limit`, and at least 1."""
+    return 1 << max(int(limit), 1).bit_length() - 1
+
+
+def cmps_per_block(cmp_count: int, bytes_per_cmp: float) -> int:
+    """CMPs in one task: as many as fit its memory, but a small survey is still shared out."""
+    return power_of_two(min(BLOCK_BYTES / max(bytes_per_cmp, 1), max(cmp_count / 8, 16)))
+
+
+def traces_per_chunk(fold: NDArray[np.integer]) -> int:
+    """The chunk length along `trace`: all of it, unless a few CMPs would pad all the rest."""
+    largest = max(int(fold.max()), 1)
+    typical = math.ceil(np.quantile(fold, 0.9))
+    if largest <= 2 * typical:
+        return largest
+    return max(typical, math.ceil(largest / _MOST_TRACE_CHUNKS))
+
+
+def fold_bound(dataset: xr.Dataset) -> NDArray[np.int64]:
+    """For each CMP, the position along `trace` from which all is padding.
+
+    Lazy offsets are not read for this: `fold` stands in, and `check_fetched` catches it out.
+    """
+    size = dataset.sizes["trace"]
+    offset = dataset.variables.get("offset")
+    if offset is not None and offset.chunks is None:
+        return (np.isfinite(offset.values) * np.arange(1, size + 1)).max(axis=1, initial=0)
+    fold = dataset.variables.get("fold")
+    if offset is None or fold is None or fold.dims != ("cmp",) or fold.chunks is not None:
+        return np.full(dataset.sizes["cmp"], size)
+    return np.clip(np.nan_to_num(fold.values, nan=size), 0, size).astype(np.int64)
+
+
+def check_fetched(live: NDArray[np.bool_], fetched: int) -> None:
+    """Refuse to go on if live traces lie beyond the `fetched` ones, where `fold` saw padding."""
+    if live[:, fetched:].any():
+        raise InputError(
+            "The dataset has live offsets where its `fold` coordinate says there is padding, "
+            "as after reordering or adding traces. Remove it with `.drop_vars('fold')`."
+        )
+
+
+def rechunked(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> da.Array:
+    """The data of `variable` as a Dask array with these chunks, and its own along other axes."""
+    if variable.chunks is not None and not chunks:
+        return variable.data
+    # The peer-to-peer method would tie every block to all the others.
+    with dask.config.set({"array.rechunk.method": "tasks"}):
+        return variable.chunk(dict(chunks)).data

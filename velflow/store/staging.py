@@ -1,0 +1,198 @@
+"""The life of an output: claimed by one writer, built beside its place, then published.
+
+    OUT.partial/lock
+    OUT.partial/<token>/open          the run is under way; workers must be able to see this
+    OUT.partial/<token>/store/        the store so far, without metadata, so that nothing opens it
+    OUT.partial/<token>/receipts/     a file for each finished block
+    OUT.partial/<token>/sealed        the store is complete, and only publishing is left
+
+The token stands for the input and the parameters, so one run's work is never taken for another's.
+"""
+
+from __future__ import annotations
+
+import re
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from velflow._errors import InputError, RunError, VelflowWarning
+from velflow.formats.locations import PathLike, absolute
+from velflow.store.folder import Folder
+from velflow.store.locks import LOCK, Lock, exclusive
+from velflow.store.manifest import is_store, strangers
+from velflow.store.swapping import identity, swap
+
+_SUFFIX = ".partial"
+_TOKEN = re.compile(r"[0-9a-f]{32}")
+_OPEN, _SEALED = "open", "sealed"
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """The folder in which one token's store is built."""
+
+    folder: Folder
+
+    @property
+    def store(self) -> Folder:
+        return self.folder / "store"
+
+    @property
+    def receipts(self) -> Folder:
+        return self.folder / "receipts"
+
+    @property
+    def scratch(self) -> Path:
+        return self.folder.path / "scratch"
+
+    @property
+    def marker(self) -> str:
+        """The URL of a file that exists while the run is under way."""
+        return (self.folder / _OPEN).url
+
+    def is_open(self) -> bool:
+        return self.folder.read(_OPEN) is not None
+
+    def is_sealed(self) -> bool:
+        return bool(self.folder.read(_SEALED))
+
+    def finished_blocks(self) -> list[int]:
+        return sorted(int(name) for name in self.receipts.entries() if name.isdigit())
+
+    def discard(self) -> None:
+        # In this order, a crash leaves nothing that looks like finished work.
+        self.receipts.delete_all()
+        self.folder.delete(_SEALED, _OPEN)
+        self.folder.delete_all()
+
+
+class Staging:
+    """One writer's hold on an output; see `claim`."""
+
+    def __init__(self, output: Folder, token: str, overwrite: bool, lock: Lock) -> None:
+        self._output, self._overwrite, self._lock = output, overwrite, lock
+        self.workspace = Workspace(_staging_folder(output) / token)
+        #: Whether the output now holds this token's store.
+        self.is_published = False
+
+    def prepare(self) -> None:
+        """Finish an interrupted swap, clear what other runs left, and open the workspace."""
+        for workspace in _workspaces(self._output):
+            if workspace.is_sealed():
+                self.is_published |= self._swap(workspace) and workspace == self.workspace
+        if self.is_published:
+            return
+        _check_replaceable(self._output, self._overwrite)
+        for workspace in _workspaces(self._output):
+            if workspace != self.workspace:
+                if count := len(workspace.finished_blocks()):
+                    warnings.warn(
+                        f"{self._output}: starting afresh, since the {count} blocks left by an "
+                        "interrupted run came from other parameters or another input.",
+                        VelflowWarning,
+                        stacklevel=2,
+                    )
+                workspace.discard()
+        self.workspace.folder.write(_OPEN, b"velflow is writing here.\n", durable=False)
+        if self._output.is_local:
+            shutil.rmtree(self.workspace.scratch, ignore_errors=True)
+            self.workspace.scratch.mkdir(exist_ok=True)
+
+    def check_space(self, needed: int) -> None:
+        """Refuse to start on `needed` more bytes if the disk cannot hold them."""
+        if not self._output.is_local:
+            return
+        free = shutil.disk_usage(self.workspace.folder.path).free
+        if needed > free:
+            raise RunError(
+                f"{self._output} needs about {needed / 1e6:,.0f} MB more, but its disk has only "
+                f"{free / 1e6:,.0f} MB free. Free some space or write elsewhere."
+            )
+
+    def publish(self) -> None:
+        """Put the workspace's store, which is complete and synced, in the output's place."""
+        self._lock.check()
+        _check_replaceable(self._output, self._overwrite)
+        self.workspace.folder.write(_SEALED, identity(self.workspace.store))
+        self.workspace.folder.sync()
+        self.is_published = self._swap(self.workspace)
+
+    def _swap(self, workspace: Workspace) -> bool:
+        sealed = workspace.folder.read(_SEALED)
+        # After an exchange the workspace holds the previous store, which must not go back.
+        if identity(workspace.store) == sealed:
+            if self._output.is_local:
+                _check_replaceable(self._output, overwrite=True)
+            swap(workspace.store, self._output, workspace.folder / "previous")
+        succeeded = identity(self._output) == sealed
+        workspace.discard()
+        return succeeded
+
+
+@contextmanager
+def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
+    """Hold `output` against other writers. On failure, finished blocks stay and nothing else."""
+    check_output(output, overwrite)
+    target = Folder(absolute(output))
+    folder = _staging_folder(target)
+    with exclusive(folder, target) as lock:
+        staging = Staging(target, token, overwrite, lock)
+        try:
+            staging.prepare()
+            yield staging
+        except BaseException:
+            with suppress(OSError):
+                if not (staging.workspace.finished_blocks() or staging.workspace.is_sealed()):
+                    staging.workspace.discard()
+            raise
+
+
+def check_output(output: PathLike, overwrite: bool) -> None:
+    """Raise unless a store may be written at `output`."""
+    target = Folder(absolute(output))
+    folder = _staging_folder(target)
+    try:
+        foreign = [name for name in folder.entries() if name != LOCK and not _TOKEN.fullmatch(name)]
+        if folder.is_file() or foreign:
+            raise InputError(
+                f"{folder} is in the way, and is not velflow's. Move it, or choose another output."
+            )
+        if not any(workspace.is_sealed() for workspace in _workspaces(target)):
+            _check_replaceable(target, overwrite)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+
+
+def is_unfinished(output: Folder) -> bool:
+    """Whether a run has begun to write `output` and not ended."""
+    return bool(_workspaces(output))
+
+
+def _check_replaceable(output: Folder, overwrite: bool) -> None:
+    if not output.is_file() and not output.entries():
+        return
+    if not is_store(output):
+        raise InputError(
+            f"{output} exists and is not a velflow store, so not even --overwrite replaces it. "
+            "Choose another output, or remove it yourself."
+        )
+    if not overwrite:
+        raise InputError(f"{output} already exists: use --overwrite to replace it.")
+    if others := strangers(output):
+        raise InputError(
+            f"{output} holds files that are not part of the store ({', '.join(others[:5])}). "
+            "Move them out first: --overwrite would lose them."
+        )
+
+
+def _staging_folder(output: Folder) -> Folder:
+    return Folder(output.url + _SUFFIX)
+
+
+def _workspaces(output: Folder) -> list[Workspace]:
+    folder = _staging_folder(output)
+    return [Workspace(folder / name) for name in folder.entries() if _TOKEN.fullmatch(name)]

@@ -1,0 +1,58 @@
+"""Putting a finished store in the place of the previous one. Each way may be cut off and redone."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import os
+from pathlib import Path
+
+from velflow.store.folder import Folder, sync_path
+from velflow.store.manifest import ROOT
+
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
+
+
+def identity(store: Folder) -> bytes | None:
+    """What tells this finished store from the one it replaces, wherever a swap has put it."""
+    root = store.read(ROOT)
+    if root is None:
+        return None
+    # Two stores can have equal contents, as when a damaged one is made again.
+    inode = store.path.stat().st_ino if store.is_local else 0
+    return f"{hashlib.sha256(root).hexdigest()} {inode}".encode()
+
+
+def swap(new: Folder, output: Folder, aside: Folder) -> None:
+    """Make `output` the store `new`. A previous store ends up in `new` or `aside`, or is gone."""
+    if not output.is_local:
+        _copy_over(new, output)
+        return
+    if not output.path.exists():
+        new.path.rename(output.path)
+    elif not _exchange(new.path, output.path):
+        output.path.rename(aside.path)
+        new.path.rename(output.path)
+    sync_path(output.path.parent)
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two directories at once, where the system and the file system can (not NFS)."""
+    renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+    if renameat2 is None:
+        return False
+    status = renameat2(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE)
+    return status == 0
+
+
+def _copy_over(new: Folder, output: Folder) -> None:
+    """Object stores cannot rename. The root goes first and returns last, so no mixture opens."""
+    names = set(new.files())
+    metadata = {name for name in names if name.endswith(f"/{ROOT}")}
+    output.delete(ROOT)
+    previous = set(output.files())
+    output.delete(*(name for name in previous if name not in names or name in metadata))
+    new.copy(names - metadata - {ROOT}, output)
+    new.copy(metadata, output)
+    new.copy([ROOT], output)
