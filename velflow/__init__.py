@@ -12,9 +12,11 @@ from velflow._version import __version__
 
 # Imported on first use, so that the command line starts at once.
 _EXPORTS = {
+    "VelocityTransform": "velflow.operators.transform:VelocityTransform",
     "grid": "velflow.store.grid:grid",
     "open": "velflow.store.reading:open_store",
     "open_segy": "velflow.steps.open_segy:open_segy",
+    "semblance": "velflow.operators.coherence:semblance",
     "verify": "velflow.engine.verifying:verify",
     "write": "velflow.engine.writing:write",
     **{name: f"{module}:{name}" for name, (module, _) in STEPS.items()},

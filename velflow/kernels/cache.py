@@ -32,12 +32,12 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 class DiskCache(NullCache):
     """The compiled forms of one function. What cannot be read or written is compiled again."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], variant: object) -> None:
         source = Path(inspect.getfile(function))
         self._folders = _folders(source.parent) if source.is_file() else []
         self._name = f"{source.stem}.{function.__name__}"
         self._version = _source_digest(source) if self._folders else ""
-        self._identity = function.__qualname__, inspect.getclosurevars(function).nonlocals
+        self._identity = function.__qualname__, variant
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
         name = self._file_name(sig, target_context.codegen())
@@ -65,13 +65,13 @@ class DiskCache(NullCache):
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         tools = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
-        variant = _digest(self._identity, signature, codegen.magic_tuple(), tools)
+        variant = digest(self._identity, signature, codegen.magic_tuple(), tools)
         return f"{self._name}-{self._version}-{variant}.kernel"
 
 
 def _folders(package: Path) -> list[Path]:
     """Where to keep kernels, best first. The folders outside the package serve many installs."""
-    install = Path("velflow", _digest(package))
+    install = Path("velflow", digest(package))
     if numba.config.CACHE_DIR:
         return [numba.config.CACHE_DIR / install]
     folders = [package / "__pycache__"]
@@ -93,7 +93,7 @@ def _source_digest(source: Path) -> str:
             imports = re.findall(r"^\s*(?:from|import) (?:.*\([^)]*|.*)", texts[path.stem], re.M)
             words = set(re.findall(r"\w+", " ".join(imports)))
             pending += [neighbours[word] for word in words & neighbours.keys()]
-    return _digest(sorted(texts.items()))
+    return digest(sorted(texts.items()))
 
 
 def _write_whole(path: Path, content: bytes) -> None:
@@ -106,5 +106,6 @@ def _write_whole(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
+    """A short name for anything whose `repr` is the same in every process."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

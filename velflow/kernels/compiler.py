@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-from velflow.kernels.cache import DiskCache
+from velflow.kernels.cache import DiskCache, digest
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -15,6 +16,16 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Division by zero gives infinity or NaN, as in NumPy, and indices are not checked.
     """
+    return compile_cached(function, function, inspect.getclosurevars(function).nonlocals)
+
+
+def compile_cached(
+    function: Callable[..., Any], origin: Callable[..., Any], variant: object
+) -> Any:
+    """Like `kernel`, for a `function` whose code is settled by `origin` and `variant`."""
+    if variant:
+        # Numba makes symbols of this name, and variants cached by different processes must not clash.
+        function.__qualname__ = f"{origin.__name__}_{digest(variant)}"
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    dispatcher._cache = DiskCache(function)
+    dispatcher._cache = DiskCache(origin, variant)
     return dispatcher

@@ -1,0 +1,137 @@
+"""The hyperbolas of one set of offsets, and the variant of the kernels that suits them.
+
+All times are in samples. A trace's `distance` is its absolute offset over the widest trace's, and
+a panel row's `curvature` is `p·x²` on the widest trace, so `t² = τ² + curvature·distance²`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import NDArray
+
+from velflow.kernels import instructions
+from velflow.kernels.instructions import InstructionSet
+from velflow.kernels.tables import Layout, tiled_layout, whole_layout
+from velflow.kernels.values import FLOAT32, FLOAT64
+
+# How many times a trace is summed along time before each footprint reads it.
+RUNNING_SUMS = {"nearest": 0, "linear": 0, "box": 1, "triangle": 2, "bin": 1, "smooth_bin": 1}
+
+# In float32, t − τ is good to 2e-4 of a sample up to the first time, and if refined to the second.
+_LATEST_SINGLE, _LATEST_REFINED = 4096, 1 << 18
+_WIDEST_TILED = 128
+_LARGEST_SINGLE_CURVATURE = 1e20
+
+
+class Variant(NamedTuple):
+    """What a kernel is compiled for.
+
+    `precision` is "single" for float32 throughout, and "refined" for float32 with a formula for
+    the moveout that does not cancel. "double" is float64, and assumes nothing of the curves.
+    """
+
+    instructions: InstructionSet
+    precision: Literal["single", "refined", "double"]
+    footprint: str
+    weighted: bool
+    gathers: int = 1
+
+    @property
+    def is_general(self) -> bool:
+        return self.precision == "double"
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float64 if self.is_general else np.float32)
+
+    @property
+    def real(self) -> ir.Type:
+        return FLOAT64 if self.is_general else FLOAT32
+
+    @property
+    def lanes(self) -> int:
+        return self.instructions.vector_bytes // self.dtype.itemsize
+
+
+class Curves(NamedTuple):
+    """What a kernel is told when it runs: NumPy arrays outside it, their stand-ins within."""
+
+    samples: Any
+    origin: Any  # The time of sample 0.
+    first: Any  # Panel samples before this one take no part.
+    distance: Any  # (trace,), ascending.
+    distance_squared: Any
+    trace_gain: Any
+    curvature: Any  # (row,); of a bin, its lower edge's.
+    breadth: Any  # (row,); (w − 1)·t on the widest trace, or the curvature of a bin's upper edge.
+    row_gain: Any
+    layout: Layout
+
+    def of_traces(self, part: slice) -> Curves:
+        names = "distance", "distance_squared", "trace_gain"
+        return self._replace(**{name: getattr(self, name)[part] for name in names})
+
+    def of_rows(self, part: slice) -> Curves:
+        names = "curvature", "breadth", "row_gain"
+        return self._replace(**{name: getattr(self, name)[part] for name in names})
+
+
+class Plan(NamedTuple):
+    variant: Variant
+    curves: Curves
+
+
+def make_plan(
+    footprint: str,
+    *,
+    samples: int,
+    origin: float,
+    first: int,
+    distance: NDArray[np.float64],
+    curvature: NDArray[np.float64],
+    breadth: NDArray[np.float64] | None = None,
+    gains: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None,
+) -> Plan:
+    """Choose the fastest variant that is accurate on these curves. See `Curves` for the arguments.
+
+    With `gains`, by row and by trace, terms are weighted by their product and by `(τ/t)/√t`.
+    """
+    breadth = np.zeros_like(curvature) if breadth is None else breadth
+    row_gain, trace_gain = gains or (np.ones_like(curvature), np.ones_like(distance))
+    variant = Variant(instructions.chosen(), "double", footprint, weighted=gains is not None)
+    layout = whole_layout(samples, RUNNING_SUMS[footprint])
+
+    latest = origin + samples
+    downward = curvature.min() >= 0 and curvature.max() < _LARGEST_SINGLE_CURVATURE
+    if downward and latest <= _LATEST_REFINED and origin >= -_LATEST_REFINED:
+        reach = _reach(footprint, curvature, breadth, earliest=origin + first)
+        if reach <= _WIDEST_TILED:
+            # A bin can be a small part of a sample, so its edges need every digit.
+            coarse = latest <= _LATEST_SINGLE and footprint not in ("bin", "smooth_bin")
+            variant = variant._replace(precision="single" if coarse else "refined")
+            if layout.running_sums:
+                layout = tiled_layout(samples, layout.running_sums, math.ceil(reach))
+
+    arrays = distance, distance**2, trace_gain, curvature, breadth, row_gain
+    distance, squared, trace_gain, curvature, breadth, row_gain = (
+        np.array(array, variant.dtype) for array in arrays
+    )
+    curves = Curves(
+        samples, origin, first, distance, squared, trace_gain, curvature, breadth, row_gain, layout
+    )
+    return Plan(variant, curves)
+
+
+def _reach(
+    footprint: str, curvature: NDArray[np.float64], breadth: NDArray[np.float64], earliest: float
+) -> float:
+    """How far from its curve a footprint reads, at most: on the widest trace at the earliest τ."""
+    time = np.sqrt(earliest**2 + curvature)
+    if footprint in ("bin", "smooth_bin"):
+        return float((np.sqrt(earliest**2 + breadth) - time).max())
+    width = 1 + float((breadth / np.maximum(time, 1e-100)).max())
+    return width / 2 if footprint == "box" else width

@@ -1,0 +1,184 @@
+"""Kernels that are written by running Python once: its loops unroll and its calls vanish.
+
+A `staged` function runs at compile time, on `Value`s and `Array`s that stand for its arguments.
+Python's own `for` and `if` choose what to emit; `loop`, `when` and `Variable` emit control flow and
+state. So a kernel is put together from ordinary functions and still keeps its sums in registers.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import platform
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+from velflow.kernels.compiler import compile_cached
+from velflow.kernels.values import INT32, INT64, Operand, Value, builder, call, full, type_of
+
+_FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of x86's MXCSR register.
+
+
+def staged(write: Callable[..., None]) -> Callable[..., None]:
+    """Make a kernel of `write(variant, *arguments)`, compiled once for each `variant`.
+
+    The variant reaches `write` as it is. The other arguments may be numbers, C-contiguous arrays
+    and named tuples of them.
+    """
+
+    @functools.cache
+    def compiled(variant: Hashable) -> Any:
+        @intrinsic
+        def body(typing_context: Any, arguments: Any) -> Any:
+            def generate(context: Any, emit: ir.IRBuilder, signature: Any, codes: Any) -> Any:
+                builder.set(emit)
+                with _denormals_flushed():
+                    write(variant, *_stand_in(context, arguments, codes[0]))
+                return context.get_dummy_value()
+
+            return types.none(arguments), generate
+
+        def run(arguments: tuple[Any, ...]) -> None:
+            body(arguments)
+
+        return compile_cached(run, origin=write, variant=variant)
+
+    @functools.wraps(write)
+    def launch(variant: Hashable, *arguments: Any) -> None:
+        compiled(variant)(arguments)
+
+    return launch
+
+
+def loop(start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
+    """`range`, run by the kernel: the body of the `for` statement is emitted once."""
+    limits = [full(limit, INT64).code for limit in (start, stop, step)]
+    with cgutils.for_range_slice(builder.get(), *limits) as (index, _):
+        yield Value(index)
+
+
+def when(condition: Value) -> Any:
+    """`if`, run by the kernel: `with when(condition): ...`."""
+    return builder.get().if_then(condition.code)
+
+
+def usually(condition: Value) -> Any:
+    """`if` and `else`: `with usually(condition) as (then, otherwise)`, and a `with` for each."""
+    return builder.get().if_else(condition.code, likely=True)
+
+
+class Variable:
+    """A value that changes as the kernel runs. It lives in a register if one is free."""
+
+    def __init__(self, initial: Value) -> None:
+        self._slot = cgutils.alloca_once(builder.get(), initial.code.type)
+        self.value = initial
+
+    @property
+    def value(self) -> Value:
+        return Value(builder.get().load(self._slot))
+
+    @value.setter
+    def value(self, value: Value) -> None:
+        builder.get().store(value.code, self._slot)
+
+
+class Array:
+    """A C-contiguous array. Under NUMBA_BOUNDSCHECK=1 every access to it is checked."""
+
+    def __init__(self, pointer: ir.Value, element: ir.Type, shape: Sequence[Operand]) -> None:
+        self._pointer = pointer
+        self.element = element
+        self.shape = [full(size, INT64) for size in shape]
+
+    @classmethod
+    def on_stack(cls, element: ir.Type, *shape: int) -> Array:
+        storage = functools.reduce(ir.ArrayType, shape, element)
+        pointer = cgutils.alloca_once(builder.get(), storage)
+        pointer.align = 64
+        return cls(builder.get().bitcast(pointer, element.as_pointer()), element, shape)
+
+    def part(self, *index: Operand) -> Array:
+        """The sub-array at the leading indices."""
+        return Array(self._address(index), self.element, self.shape[len(index) :])
+
+    def __getitem__(self, index: Any) -> Value:
+        return self.load(index, lanes=0)
+
+    def load(self, index: Any, lanes: int) -> Value:
+        """A vector of consecutive elements, aligned or not."""
+        return Value(builder.get().load(self._typed_address(index, lanes), align=4))
+
+    def __setitem__(self, index: Any, value: Value) -> None:
+        """Store a scalar, or a vector's lanes consecutively."""
+        address = self._typed_address(index, value.lanes)
+        builder.get().store(value.to(self.element).code, address, align=4)
+
+    def prefetch(self, *index: Operand) -> None:
+        """Start bringing an element into the second-level cache. It need not exist."""
+        address = builder.get().bitcast(self._address(index, lanes=None), cgutils.voidptr_t)
+        call("prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+
+    def _typed_address(self, index: Any, lanes: int) -> ir.Value:
+        address = self._address(index if isinstance(index, tuple) else (index,), lanes or 1)
+        return builder.get().bitcast(address, type_of(self.element, lanes).as_pointer())
+
+    def _address(self, index: Sequence[Operand], lanes: int | None = 1) -> ir.Value:
+        positions = [full(position, INT64) for position in index]
+        if numba.config.BOUNDSCHECK and lanes:
+            for position, size in zip(positions, self.shape, strict=False):
+                _require((position >= 0) & (position < size))
+            _require(positions[-1] + lanes <= self.shape[len(positions) - 1])
+        offset = full(0, INT64)
+        for axis, size in enumerate(self.shape):
+            offset = offset * size + (positions[axis] if axis < len(positions) else 0)
+        return builder.get().gep(self._pointer, [offset.code])
+
+
+def _require(condition: Value) -> None:
+    with when(condition.equals(0)):
+        convention = cpu_target.target_context.call_conv
+        convention.return_user_exc(builder.get(), IndexError, ("index is out of bounds",))
+
+
+def _stand_in(context: Any, kind: types.Type, code: ir.Value) -> Any:
+    emit = builder.get()
+    if isinstance(kind, types.BaseTuple):
+        parts = [
+            _stand_in(context, part, emit.extract_value(code, i)) for i, part in enumerate(kind)
+        ]
+        return kind.instance_class(*parts) if isinstance(kind, types.BaseNamedTuple) else parts
+    if not isinstance(kind, types.Array):
+        return Value(code)
+    if kind.layout != "C":
+        raise TypeError(f"A staged kernel takes C-contiguous arrays, not {kind}.")
+    array = context.make_array(kind)(context, emit, code)
+    shape = [Value(size) for size in cgutils.unpack_tuple(emit, array.shape)]
+    return Array(array.data, context.get_data_type(kind.dtype), shape)
+
+
+@contextlib.contextmanager
+def _denormals_flushed() -> Iterator[None]:
+    """Count numbers under 1e-38 as zero: wavelets' tails are full of them, and x86 crawls."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        yield
+        return
+    emit = builder.get()
+    slot = cgutils.alloca_once(emit, INT32)
+    address = emit.bitcast(slot, cgutils.voidptr_t)
+    call("x86.sse.stmxcsr", ir.VoidType(), address)
+    callers = emit.load(slot)
+
+    def set_control(bits: ir.Value) -> None:
+        emit.store(bits, slot)
+        call("x86.sse.ldmxcsr", ir.VoidType(), address)
+
+    set_control(emit.or_(callers, INT32(_FLUSH_DENORMALS)))
+    yield
+    set_control(callers)

@@ -1,0 +1,34 @@
+"""Scratch arrays that a thread uses again and again, since fresh memory costs page faults."""
+
+from __future__ import annotations
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+_CACHE_LINE = 64
+_LARGEST_KEPT = 32 << 20
+
+_kept = threading.local()
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An uninitialised, aligned array, valid until this thread next asks for `name`."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = getattr(_kept, name, None)
+    if memory is None or len(memory) < size:
+        memory = np.empty(size + _CACHE_LINE, np.uint8)
+        memory = memory[-memory.ctypes.data % _CACHE_LINE :]
+        if size <= _LARGEST_KEPT:
+            setattr(_kept, name, memory)
+    return memory[:size].view(dtype).reshape(shape)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that cannot be written, so that one compiled kernel serves both kinds of input."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
