@@ -58,7 +58,7 @@ def _cmp_gather(survey: SyntheticSurvey, index: int) -> tuple[NDArray[np.float32
     (x, y), (inline, crossline) = survey.position(index), survey.bin(index)
     channel, offset = np.arange(1, survey.fold + 1), survey.offset(index)
     source_x = x - survey.regular_offset / 2
-    words = {
+    words: dict[str, Any] = {
         "shot": (inline - 1) * (survey.cmps + survey.fold) + crossline + survey.fold - channel,
         "channel": channel,
         "cdp": index + 1,

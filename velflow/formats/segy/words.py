@@ -59,19 +59,32 @@ STANDARD_WORDS = {
     "crossline": Word(193, "i4"),
     "time_scalar": Word(215, "i2"),
 }
+# Revision 2's first extension holds wider copies, which replace the above unless they are zero.
+EXTENSION_WORDS = {
+    "shot": Word(240 + 17, "i8"),
+    "cdp": Word(240 + 25, "i8"),
+    "source_x": Word(240 + 97, "f8"),
+    "source_y": Word(240 + 105, "f8"),
+    "receiver_x": Word(240 + 113, "f8"),
+    "receiver_y": Word(240 + 121, "f8"),
+    "offset": Word(240 + 129, "f8"),
+    "cdp_x": Word(240 + 161, "f8"),
+    "cdp_y": Word(240 + 169, "f8"),
+}
+TIME_SCALARS = (0, 1, 10, 100, 1000, 10_000)  # and their negatives
 COORDINATES = ("source_x", "source_y", "receiver_x", "receiver_y", "cdp_x", "cdp_y")
 
 
 def parse_word(name: str, place: str) -> Word | None:
     """Read `BYTE`, `BYTE:TYPE`, or `none` for a word that is to be taken as zero."""
     if name not in STANDARD_WORDS:
-        raise InputError(f"--header knows no word {name!r}. It knows {', '.join(STANDARD_WORDS)}.")
+        raise InputError(f"There is no word {name!r}; choose from {', '.join(STANDARD_WORDS)}.")
     if place.strip().lower() == "none":
         return None
     match = re.fullmatch(r"\s*([0-9]{1,5})(?::(\w+))?\s*", place)
     if not match or int(match[1]) < 1 or (match[2] and match[2].lower() not in WORD_TYPES):
         raise InputError(
-            f"--header {name}={place} is not NAME=BYTE:TYPE, as in offset=37:i4. "
+            "Write it as NAME=BYTE:TYPE, as in offset=37:i4. "
             f"Bytes count from 1, and the types are {', '.join(WORD_TYPES)}."
         )
     return Word(int(match[1]), (match[2] or STANDARD_WORDS[name].type).lower())

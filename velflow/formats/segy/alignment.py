@@ -1,0 +1,62 @@
+"""One time axis for traces whose delays differ."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.formats.segy import limits
+
+_HALF_TAPS = 8
+_KAISER_BETA = 7.0
+_ON_A_SAMPLE = 1e-4  # of the interval
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """`count` samples from `start`, `interval` apart; both are in microseconds."""
+
+    start: float
+    interval: float
+    count: int
+
+    @classmethod
+    def spanning(cls, earliest: float, latest: float, interval: float, samples: int) -> TimeAxis:
+        """The axis that holds traces of `samples` that start from `earliest` to `latest`."""
+        count = samples + math.ceil((latest - earliest) / interval - _ON_A_SAMPLE)
+        if count > min(limits.MAX_DELAY_GROWTH * samples, limits.MAX_SAMPLES):
+            raise InputError(
+                f"The traces start from {earliest / 1e6:g} to {latest / 1e6:g} s, so aligning "
+                f"their {samples:,} samples would take {count:,}. The delay word or its scalar is "
+                "probably junk: give --start-time SECONDS, or --header time_scalar=none."
+            )
+        return cls(earliest, interval, count)
+
+    def align(
+        self, samples: NDArray[np.float32], start: NDArray[np.float64]
+    ) -> NDArray[np.float32]:
+        """Traces that begin at `start`, on this axis and zero elsewhere.
+
+        A shift by whole samples is exact; any other is a windowed-sinc interpolation.
+        """
+        if samples.shape[1] == self.count and np.all(start == self.start):
+            return samples
+        aligned = np.zeros((len(samples), self.count), np.float32)
+        shifts = (start - self.start) / self.interval
+        for row, trace, shift in zip(aligned, samples, shifts.tolist(), strict=True):
+            first = round(shift)
+            if abs(shift - first) > _ON_A_SAMPLE:
+                trace = np.convolve(trace, _sinc(shift - first))[_HALF_TAPS:-_HALF_TAPS]
+            row[first : first + len(trace)] = trace
+        return aligned
+
+
+def _sinc(fraction: float) -> NDArray[np.float32]:
+    """The taps that delay a trace by `fraction` of a sample."""
+    distance = np.arange(-_HALF_TAPS, _HALF_TAPS + 1) - fraction
+    taps = np.sinc(distance) * np.i0(_KAISER_BETA * np.sqrt(1 - (distance / (_HALF_TAPS + 1)) ** 2))
+    return (taps / taps.sum()).astype(np.float32)

@@ -1,0 +1,217 @@
+"""Which gather each trace belongs to: by header words, or by binning midpoints."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.formats.segy.findings import Findings
+from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.trace_table import TraceTable
+
+Columns = Sequence[NDArray[Any]]
+
+_LARGEST_LINE_NUMBER = 10_000_000
+_SAMPLE = 100_000
+
+NO_KEYS = (
+    "The traces have no CDP numbers, nor inline and crossline numbers. Bin their midpoints with "
+    "--bin-size, say where the numbers lie with --header cdp=BYTE:TYPE, group by shot with "
+    "--key shot, or take them all as one gather with --key cdp."
+)
+
+
+def resolve_keys(
+    table: TraceTable,
+    live: NDArray[np.bool_],
+    offset: NDArray[np.float32],
+    options: GatherOptions,
+    findings: Findings,
+) -> tuple[str, Columns]:
+    """The key's name and its one or two columns. Takes the candidates out of `table`."""
+    number, *lines = (table.columns.pop(name) for name in ("number", "inline", "crossline"))
+    if options.bin_size:
+        findings.origins["key"] = "midpoints, binned by --bin-size"
+        bins = _bin_midpoints(table, live, options.bin_size, options.grid, findings)
+        return ("cdp" if len(bins) == 1 else "inline,crossline"), bins
+    if options.key:
+        key, reason = str(options.key), "--key"
+    else:
+        key, reason = _choose(table, live, offset, number, lines, options, findings)
+    findings.origins["key"] = reason
+    return key, lines if key == "inline,crossline" else [number]
+
+
+def _choose(
+    table: TraceTable,
+    live: NDArray[np.bool_],
+    offset: NDArray[np.float32],
+    cdp: NDArray[Any],
+    lines: Columns,
+    options: GatherOptions,
+    findings: Findings,
+) -> tuple[str, str]:
+    """2-D or 3-D, and why. Revision 0 left bytes 189-196 free, so they may hold anything."""
+    in_2d, in_3d = "cdp", "inline,crossline"
+    ranges = [table.ranges[name] for name in ("inline", "crossline")]
+    varying = sum(low != high for low, high in ranges)
+    has_cdp = table.ranges["cdp"] != (0, 0)
+    cdp_varies = table.ranges["cdp"][0] != table.ranges["cdp"][1]
+    if np.any(ranges) and options.header.keys() & {"inline", "crossline"}:
+        return in_3d, "--header, which places the line numbers"
+    if has_cdp and "cdp" in options.header:
+        return in_2d, "--header, which places the CDP numbers"
+    echoes = ranges == [table.ranges["shot"], table.ranges["channel"]]
+    bins = None
+    if np.any(ranges, axis=1).all() and np.abs(ranges).max() <= _LARGEST_LINE_NUMBER:
+        bins = _Grouping(lines, live, table)
+    is_grid = bins is not None and all(len(np.unique(x[bins.rows])) < bins.count for x in lines)
+    if bins is None or (varying == 2 and not is_grid) or (echoes and bins.fold < 1.2):
+        if not has_cdp:
+            findings.faults.append(NO_KEYS)
+        held = "junk" if np.any(ranges) else "nothing"
+        return in_2d, f"the headers: the inline and crossline words hold {held}"
+
+    cdps = _Grouping([cdp], live, table)
+    if not cdp_varies:
+        in_one_place = table.counts["positioned"] and cdps.scatter <= 2 * bins.scatter
+        if has_cdp and (not varying or bins.fold < 1.2 or in_one_place):
+            return in_2d, "the headers: all traces have one CDP number"
+        return in_3d, "the headers: they have line numbers, and no CDP numbers that vary"
+    if varying < 2:
+        return in_2d, "the headers: the inline and crossline numbers do not both vary"
+    cdps_per_bin = bins.distinct([cdp])
+    if cdps_per_bin == 1 and cdps.distinct(lines) == 1:
+        return in_3d, "the headers: the line numbers form a grid with one CDP in each bin"
+    if bins.fold < 1.2:
+        if cdps.distinct([offset]) == 1 and cdps.fold >= 1.2:
+            return in_3d, "the headers: CDP numbers repeat from line to line"
+        return in_2d, "the headers: the inline and crossline numbers do not gather traces"
+    if cdps.fold < 1.2:
+        return in_3d, "the headers: the CDP numbers only count traces"
+    if cdps.scatter or bins.scatter:
+        if cdps.scatter > 2 * bins.scatter:
+            return in_3d, "the headers: midpoints cluster by line numbers, and not by CDP"
+        return in_2d, "the headers: midpoints cluster by CDP at least as well as by line numbers"
+    if cdps_per_bin == 1:
+        return in_3d, "the headers: CDP numbers repeat from line to line"
+    findings.warnings.append(
+        "The CDP numbers and the inline and crossline numbers make different gathers, and there "
+        "are no coordinates to choose by. The CDP numbers are used: --key cdp confirms that, and "
+        "--key inline,crossline uses the others."
+    )
+    return in_2d, "the default, as the headers are ambiguous"
+
+
+class _Grouping:
+    """What some columns would make of the survey, judged on a bounded sample of whole gathers."""
+
+    def __init__(self, columns: Columns, live: NDArray[np.bool_], table: TraceTable) -> None:
+        chosen = live
+        if len(live) > _SAMPLE:
+            mixed = np.zeros(len(live), np.uint32)
+            for column in columns:
+                mixed += column.astype(np.uint32)
+                mixed *= np.uint32(0x9E3779B1)
+            least = mixed.min(where=live, initial=2**32 - 1)
+            chosen = live & (mixed <= max(2**32 * _SAMPLE // len(live), least))
+        self.rows = np.flatnonzero(chosen)[: 2 * _SAMPLE]
+        self._gather = _label([column[self.rows] for column in columns])
+        self.count = int(self._gather.max()) + 1
+        self.fold = len(self.rows) / self.count
+        position = table.columns["x"][self.rows] + 1j * table.columns["y"][self.rows]
+        example = np.empty(self.count, complex)
+        example[self._gather] = position
+        #: The mean distance between the positions of two traces in a gather.
+        self.scatter = float(np.abs(position - example[self._gather]).mean())
+
+    def distinct(self, columns: Columns) -> float:
+        """The mean number of different values that `columns` take within a gather."""
+        return (_label([self._gather, *(c[self.rows] for c in columns)]).max() + 1) / self.count
+
+
+def _label(columns: Columns) -> NDArray[np.int64]:
+    """Number the distinct rows from 0."""
+    label = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values, index = np.unique(column, return_inverse=True)
+        label = np.unique(label * len(values) + index, return_inverse=True)[1]
+    return label
+
+
+def _bin_midpoints(
+    table: TraceTable,
+    live: NDArray[np.bool_],
+    size: Sequence[float],
+    grid: Sequence[float] | None,
+    findings: Findings,
+) -> Columns:
+    """CDP numbers, or inline and crossline numbers, from 1 at the grid's first bin."""
+    x, y = table.columns["x"], table.columns["y"]
+    missing = np.count_nonzero(live) - table.counts["positioned"]
+    if not table.counts["positioned"] or (missing > 1 and _origin_is_remote(x, y, live, size[0])):
+        raise InputError(
+            f"--bin-size needs source and receiver positions, but {missing:,} traces have none, "
+            "or have angles. Say where they lie with --header source_x=BYTE:TYPE and the like; "
+            "--header coordinate_units=none takes angles as lengths."
+        )
+    if grid:
+        origin, direction = complex(*grid[:2]), np.exp(1j * np.radians(90 - grid[2]))
+    else:
+        origin, direction = _fit_line(x, y, live, size[0], findings)
+    bins = []
+    for step, axis in zip(size, (direction, direction * 1j), strict=False):
+        distance = (x - origin.real) * (axis.real / step)
+        distance += (y - origin.imag) * (axis.imag / step)
+        distance[~live] = 0
+        if np.abs(distance).max() > 1e9:
+            raise InputError(
+                "The midpoints lie over a billion bins from the first one: check --bin-size, "
+                "--grid and the coordinate scalar."
+            )
+        # The nudge keeps midpoints that lie on an edge, but for rounding, on one side of it.
+        bins.append(np.floor(distance + 1.500001).astype(np.int32))
+    return bins[::-1]
+
+
+def _origin_is_remote(
+    x: NDArray[np.float64], y: NDArray[np.float64], live: NDArray[np.bool_], step: float
+) -> bool:
+    """Whether (0, 0) is no real midpoint of this survey."""
+    distance = np.hypot(x, y)
+    return bool(distance.min(where=live & (distance > 0), initial=np.inf) > 10 * step)
+
+
+def _fit_line(
+    x: NDArray[np.float64],
+    y: NDArray[np.float64],
+    live: NDArray[np.bool_],
+    step: float,
+    findings: Findings,
+) -> tuple[complex, complex]:
+    """The first bin's centre and the direction of the straight line through the midpoints."""
+    rows = np.flatnonzero(live)
+    rows = rows[:: (len(rows) // _SAMPLE) | 1].copy()
+    points = x[rows] + 1j * y[rows]
+    centre = points.mean()
+    angle = np.angle(np.sum((points - centre) ** 2)) / 2
+    direction = np.exp(1j * (angle + np.pi if angle < -np.pi / 4 else angle))
+    turned = (points - centre) / direction
+    along, across = turned.real.std(), turned.imag.std()
+    if across > 4 * step:
+        is_area = across > 0.2 * along
+        (findings.faults if is_area else findings.warnings).append(
+            f"The midpoints lie {across:,.0f} (RMS) off the straight line that they are binned "
+            "along. For 3-D, give --bin-size ALONG,ACROSS and --grid X,Y,AZIMUTH; for a crooked "
+            "line, --grid confirms the direction."
+        )
+    distance = (x - centre.real) * direction.real + (y - centre.imag) * direction.imag
+    first = distance.min(where=live, initial=np.inf)
+    # Centre the bins where midpoints cluster; if they do not, begin a bin at the first one.
+    phase = np.mean(np.exp(2j * np.pi * (turned.real - first) / step))
+    shift = np.angle(phase) / (2 * np.pi) if abs(phase) > 0.05 else 0.49
+    return centre + (first + shift * step) * direction, direction

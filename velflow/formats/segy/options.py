@@ -1,0 +1,142 @@
+"""What a user can tell velflow about a file, in place of what it would infer."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from velflow.formats.segy import limits
+
+
+class ReadOptions(BaseModel):
+    """Overrides for reading traces."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    header: dict[str, str] = Field(
+        default_factory=dict,
+        description="Where a trace header word lies, as in offset=37:i4; NAME=none ignores it.",
+    )
+    dt: float | None = Field(
+        None, ge=1e-7, le=0.5, description="Sample interval, in seconds. Default: from the headers."
+    )
+    start_time: float | None = Field(
+        None,
+        ge=-1e4,
+        le=1e4,
+        description="Time of every trace's first sample, in seconds. Default: each trace's delay.",
+    )
+    units: Literal["m", "ft"] | None = Field(
+        None,
+        description="Unit of the file's lengths, which are not converted. "
+        "Default: from the binary header, or else m.",
+    )
+    salvage: bool = Field(False, description="Take the whole traces of a cut-off or damaged file.")
+    file_type: Literal["segy", "su"] | None = Field(
+        None, description="Kind of file. Default: detected from its contents."
+    )
+    byte_order: Literal["big", "little"] | None = Field(
+        None, description="Byte order. Default: detected."
+    )
+    sample_format: int | None = Field(
+        None,
+        description="SEG-Y sample format code: 1 is IBM and 5 is IEEE floating point. "
+        "Default: from the binary header.",
+    )
+    samples: int | None = Field(
+        None, ge=1, le=limits.MAX_SAMPLES, description="Samples in each trace. Default: detected."
+    )
+    extended_text_headers: int | None = Field(
+        None,
+        ge=0,
+        le=limits.MAX_EXTENDED_TEXT_HEADERS,
+        description="3200-byte blocks after the binary header. Default: detected.",
+    )
+    extended_trace_headers: int | None = Field(
+        None,
+        ge=0,
+        le=limits.MAX_EXTENDED_TRACE_HEADERS,
+        description="240-byte blocks after each trace's standard header. Default: detected.",
+    )
+
+    @field_validator("header", mode="before", check_fields=False)
+    @classmethod
+    def _header_places(cls, value: Any) -> dict[str, str]:
+        if isinstance(value, list | tuple | str):
+            texts = [value] if isinstance(value, str) else value
+            pairs = [part.split("=") for text in texts for part in str(text).split(",")]
+            if any(len(pair) != 2 for pair in pairs):
+                raise ValueError("write it as NAME=BYTE:TYPE, as in offset=37:i4")
+            value = dict(pairs)
+        if not isinstance(value or {}, dict):
+            raise ValueError("write it as NAME=BYTE:TYPE, as in offset=37:i4")
+        places = {str(name).strip().lower(): str(place) for name, place in (value or {}).items()}
+        if places:
+            from velflow.formats.segy.words import parse_word  # NumPy is slow to import
+
+            for name, place in places.items():
+                parse_word(name, place)
+        return dict(sorted(places.items()))
+
+    @field_validator("sample_format")
+    @classmethod
+    def _known_format(cls, code: int | None) -> int | None:
+        if code is not None:
+            from velflow.formats.segy.samples import SAMPLE_FORMATS
+
+            if code not in SAMPLE_FORMATS:
+                raise ValueError(f"choose from {', '.join(map(str, SAMPLE_FORMATS))}")
+        return code
+
+
+class GatherOptions(ReadOptions):
+    """Overrides for sorting traces into gathers, too."""
+
+    key: Literal["cdp", "inline,crossline", "shot"] | None = Field(
+        None,
+        description="Header words that name a trace's gather. Default: chosen from the headers.",
+    )
+    offsets: Literal["header", "coordinates"] | None = Field(
+        None,
+        description="Where offsets come from. "
+        "Default: the offset word, or source and receiver positions where it is empty.",
+    )
+    bin_size: tuple[float, ...] | None = Field(
+        None,
+        description="Make CMPs by binning midpoints, in the survey's unit of length: "
+        "one size for a 2-D line, or the sizes along and across the inlines in 3-D.",
+    )
+    grid: tuple[float, ...] | None = Field(
+        None,
+        description="The x and y of the first bin's centre, and the direction along an inline in "
+        "degrees clockwise from +y. Needed in 3-D; in 2-D a line is fitted by default.",
+    )
+    keep_duplicates: bool = Field(False, description="Keep traces that repeat another exactly.")
+
+    @field_validator("key", mode="before")
+    @classmethod
+    def _key_words(cls, value: Any) -> Any:
+        value = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+        return value.lower().replace(" ", "") if isinstance(value, str) else value
+
+    @field_validator("bin_size", "grid", mode="before")
+    @classmethod
+    def _numbers(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return value.lower().replace("x", ",").split(",")
+        return [value] if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _binning_is_whole(self) -> GatherOptions:
+        if self.grid is not None and (len(self.grid) != 3 or self.bin_size is None):
+            raise ValueError("--grid takes X,Y,AZIMUTH, and goes with --bin-size")
+        if self.bin_size is None:
+            return self
+        if len(self.bin_size) not in (1, 2) or min(self.bin_size) <= 0:
+            raise ValueError("--bin-size takes one positive length, or two in 3-D")
+        if len(self.bin_size) == 2 and self.grid is None:
+            raise ValueError("3-D bins need --grid X,Y,AZIMUTH as well as --bin-size")
+        if self.key not in (None, "cdp" if len(self.bin_size) == 1 else "inline,crossline"):
+            raise ValueError(f"--bin-size makes its own keys: leave out --key {self.key}")
+        return self

@@ -1,0 +1,164 @@
+"""A file at a path or URL: its identity, and its bytes by range."""
+
+from __future__ import annotations
+
+import errno
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from fsspec.implementations.local import LocalFileSystem
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.formats.locations import display, redact, resolve
+
+# Ranges closer than this are read as one: a request costs about as much as that many bytes.
+_LOCAL_GAP, _REMOTE_GAP = 4 * 2**10, 512 * 2**10
+_LONGEST_RANGE = 8 * 2**20
+_BYTES_IN_FLIGHT = 64 * 2**20
+_VERSION_FIELDS = ("ETag", "etag", "generation", "LastModified", "mtime", "updated", "created")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One version of one file. It is small and picklable, and holds nothing open."""
+
+    url: str = field(repr=False)  # absolute, and may hold credentials: show `name` instead
+    name: str
+    size: int
+    version: str
+    is_local: bool
+
+    @classmethod
+    def find(cls, url: str) -> Source:
+        """The file that is at `url` now."""
+        filesystem, path = resolve(url)
+        is_local, name = isinstance(filesystem, LocalFileSystem), display(url)
+        try:
+            size, version = _identify(url)
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{name} does not exist.") from None
+        except OSError as error:
+            if not (is_local or isinstance(error, PermissionError | IsADirectoryError)):
+                raise
+            reason = error.strerror or redact(str(error))
+            raise InputError(f"Cannot read {name}: {reason}.") from None
+        return cls(path if is_local else url, name, size, version, is_local)
+
+    @property
+    def bytes_per_read(self) -> int:
+        """How much to take at a time: what stays in cache, or what makes a request worth while."""
+        return 2**20 if self.is_local else 32 * 2**20
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Fail if, after the reading inside, the file is no longer the one that was found."""
+        try:
+            yield
+        finally:
+            try:
+                now = _identify(self.url)
+            except FileNotFoundError:
+                raise InputError(
+                    f"{self.name} has gone, or this worker cannot see it. Every worker needs "
+                    "the file under the same path."
+                ) from None
+            if now != (self.size, self.version):
+                raise InputError(
+                    f"{self.name} changed while it was being read. Run again once it is complete."
+                )
+
+    def read(self, start: int, length: int) -> bytes:
+        """Up to `length` bytes from `start`: fewer if the file ends first."""
+        end = min(start + length, self.size)
+        return next(self._read_ranges([(start, end)])) if 0 <= start < end else b""
+
+    def read_rows(
+        self, first: int, stride: int, rows: NDArray[np.int64], length: int
+    ) -> NDArray[np.uint8]:
+        """The `length` bytes at `first + row * stride` for each of `rows`, in any order."""
+        result = np.empty((len(rows), length), np.uint8)
+        if not len(rows):
+            return result
+        order = np.argsort(rows, kind="stable")
+        starts = first + rows[order] * stride
+        breaks = np.diff(starts) - length > (_LOCAL_GAP if self.is_local else _REMOTE_GAP)
+        breaks |= np.diff((starts - starts[0]) // _LONGEST_RANGE) > 0
+        spans = list(pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(rows)]))
+        ranges = [(int(starts[begin]), int(starts[end - 1]) + length) for begin, end in spans]
+        for (begin, end), data in zip(spans, self._read_ranges(ranges), strict=True):
+            if end - begin == 1:
+                result[order[begin]] = np.frombuffer(data, np.uint8)
+            else:
+                wanted = (starts[begin:end] - starts[begin]) // stride
+                table = np.ndarray((wanted[-1] + 1, length), np.uint8, data, strides=(stride, 1))
+                result[order[begin:end]] = table[wanted]
+        return result
+
+    def _read_ranges(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+        pieces = self._read_local(ranges) if self.is_local else self._read_remote(ranges)
+        for (start, end), data in zip(ranges, pieces, strict=True):
+            if len(data) != end - start:
+                raise OSError(f"{self.name} gave {len(data):,} bytes for a read of {end - start:,}")
+            yield data
+
+    def _read_local(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+        with Path(self.url).open("rb", buffering=512) as file:
+            for start, end in ranges:
+                file.seek(start)
+                yield file.read(end - start)
+
+    def _read_remote(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+        filesystem, path = resolve(self.url)
+        step = max(_BYTES_IN_FLIGHT // max(end - start for start, end in ranges), 1)
+        for first in range(0, len(ranges), step):
+            starts, ends = map(list, zip(*ranges[first : first + step], strict=True))
+            for data in filesystem.cat_ranges([path] * len(starts), starts, ends):
+                if isinstance(data, Exception):
+                    raise data
+                yield data
+
+
+def find_sources(patterns: Sequence[str]) -> list[Source]:
+    """The files that paths, URLs and globs name, each once, in order; a glob's are sorted."""
+    sources: dict[str, Source] = {}
+    for pattern in patterns:
+        filesystem, path = resolve(pattern)
+        urls = [pattern]
+        if any(mark in path for mark in "*?[") and not filesystem.exists(path):
+            filesystem.invalidate_cache()
+            found = filesystem.glob(path, detail=True)
+            urls = sorted(name for name, info in found.items() if info["type"] != "directory")
+            if not urls:
+                raise InputError(f"No file matches {display(pattern)}.")
+            if not isinstance(filesystem, LocalFileSystem):
+                urls = [filesystem.unstrip_protocol(url) for url in urls]
+        for source in map(Source.find, urls):
+            sources.setdefault(source.url, source)
+    if not sources:
+        raise InputError("No input file was given.")
+    return list(sources.values())
+
+
+def _identify(url: str) -> tuple[int, str]:
+    """The file's size, and a text that changes whenever its contents may have."""
+    filesystem, path = resolve(url)
+    not_a_file = IsADirectoryError(errno.EISDIR, "it is a directory or a device, not a file")
+    if isinstance(filesystem, LocalFileSystem):
+        status = Path(path).stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise not_a_file
+        Path(path).open("rb").close()
+        return status.st_size, f"{status.st_mtime_ns} {status.st_ctime_ns}"
+    filesystem.invalidate_cache(path)
+    info = filesystem.info(path)
+    if info["type"] == "directory":
+        raise not_a_file
+    if info.get("size") is None:
+        raise InputError(f"The server does not tell the size of {display(url)}: download it first.")
+    return int(info["size"]), next((str(info[key]) for key in _VERSION_FIELDS if key in info), "")

@@ -1,0 +1,207 @@
+"""One pass over a survey that keeps, for each trace, the little needed to sort it into gathers.
+
+The pass reads samples too: only they show which traces are dead, broken or duplicated, and the
+fold must be known before the store is laid out.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.formats.segy.headers import TraceHeaders
+from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.samples import decode
+from velflow.formats.segy.words import STANDARD_WORDS
+
+_PIECE_BYTES = 128 * 2**20
+_PIECE_TRACES = 2**16
+
+_DEAD_CODES = (2, 3)
+# Time breaks, upholes, sweeps, timing, water breaks, gun and vibrator signatures, and tables.
+_AUXILIARY_CODES = (-1, *range(4, 11), *range(18, 25))
+
+_COLUMNS = {
+    "status": np.uint8,
+    "number": np.int32,  # the CDP, or the shot when that is the key
+    "inline": np.int32,
+    "crossline": np.int32,
+    "offset": np.float32,
+    "dx": np.float32,  # from source to receiver
+    "dy": np.float32,
+    "x": np.float64,  # where the trace says its gather is; zero in both if it does not say
+    "y": np.float64,
+    "peak": np.float32,  # negative if the trace has non-finite samples
+    "fingerprint": np.uint64,
+}
+
+
+class Status(IntEnum):
+    LIVE = 0
+    DEAD = 1
+    AUXILIARY = 2
+    DAMAGED = 3
+    CORRUPT = 4
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A run of one file's traces. `position` is where it starts in the whole survey."""
+
+    layout: Layout
+    first: int
+    end: int
+    position: int
+
+    @property
+    def traces(self) -> NDArray[np.int64]:
+        return np.arange(self.first, self.end)
+
+
+@dataclass
+class TraceTable:
+    """Columns with a row a trace, and what is known of the live traces as a whole."""
+
+    columns: dict[str, NDArray[Any]]
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    trace_codes: set[int] = field(default_factory=set)
+    faults: set[str] = field(default_factory=set)
+
+    @classmethod
+    def empty(cls, trace_count: int) -> TraceTable:
+        return cls({name: np.zeros(trace_count, dtype) for name, dtype in _COLUMNS.items()})
+
+    def insert(self, position: int, part: TraceTable) -> None:
+        """Take in a piece's table. Columns of zeros stay untouched, and so take no memory."""
+        for name, values in part.columns.items():
+            if values.dtype.itemsize > self.columns[name].dtype.itemsize:
+                self.columns[name] = self.columns[name].astype(values.dtype)
+            self.columns[name][position : position + len(values)] = values
+        for name, (low, high) in part.ranges.items():
+            known = self.ranges.get(name, (low, high))
+            self.ranges[name] = (min(low, known[0]), max(high, known[1]))
+        self.counts.update(part.counts)
+        self.trace_codes |= part.trace_codes
+        self.faults |= part.faults
+
+
+def split_into_pieces(layouts: Sequence[Layout], piece_bytes: int = _PIECE_BYTES) -> list[Piece]:
+    """The survey's traces, file after file, in runs that make a task each."""
+    pieces, position = [], 0
+    for layout in layouts:
+        step = min(max(piece_bytes // layout.framing.stride, 1), _PIECE_TRACES)
+        for first in range(0, layout.trace_count, step):
+            end = min(first + step, layout.trace_count)
+            pieces.append(Piece(layout, first, end, position + first))
+        position += layout.trace_count
+    return pieces
+
+
+def scan_piece(piece: Piece, options: GatherOptions) -> TraceTable:
+    """Read every byte of a piece, a little at a time."""
+    layout = piece.layout
+    with layout.source.unchanged():
+        headers, peak, non_finite, checksum = _read(piece)
+    code = headers.number("trace_id")
+    status = np.zeros(len(code), np.uint8)
+    if layout.signature:
+        status[~layout.signature.matches(headers.raw)] = Status.DAMAGED
+    status[(peak == 0) | np.isin(code, _DEAD_CODES)] = Status.DEAD
+    status[np.isin(code, _AUXILIARY_CODES) & (status != Status.DAMAGED)] = Status.AUXILIARY
+    live = status == Status.LIVE
+
+    positions, start = headers.positions(), headers.start_time()
+    source_x, source_y, receiver_x, receiver_y = np.nan_to_num(list(positions.values()))
+    x, y = _gather_position(headers, options, source_x, source_y, receiver_x, receiver_y)
+    identity = [headers.word("shot"), headers.word("channel"), start, *positions.values()]
+    columns = {
+        "status": status,
+        "number": _narrow(headers.number("shot" if options.key == "shot" else "cdp")),
+        "inline": _narrow(headers.number("inline")),
+        "crossline": _narrow(headers.number("crossline")),
+        "offset": headers.word("offset").astype(np.float32),
+        "dx": (receiver_x - source_x).astype(np.float32),
+        "dy": (receiver_y - source_y).astype(np.float32),
+        "x": x,
+        "y": y,
+        "peak": np.where(non_finite > 0, -peak, peak),
+        "fingerprint": _checksums(np.column_stack(identity)) << np.uint64(32) | checksum,
+    }
+    table = TraceTable({name: values for name, values in columns.items() if values.any()})
+    counted = live | ((status == Status.DEAD) & ~np.isin(code, _DEAD_CODES))
+    table.counts.update(
+        non_finite=int(np.count_nonzero(non_finite[counted])),
+        non_finite_samples=int(non_finite[counted].sum()),
+    )
+    if live.any():
+        values = {name: headers.word(name) for name in STANDARD_WORDS}
+        values |= {name: headers.coordinate(name) for name in (*positions, "cdp_x", "cdp_y")}
+        for name, column in (values | {"start_time": start}).items():
+            table.ranges[name] = (column[live].min().item(), column[live].max().item())
+        table.trace_codes = set(np.unique(code[live]).tolist())
+        table.counts.update(positioned=int(np.isfinite(positions["source_x"][live]).sum()))
+        table.faults = set(headers.interval_faults(live))
+    return table
+
+
+def _read(
+    piece: Piece,
+) -> tuple[TraceHeaders, NDArray[np.float32], NDArray[np.int64], NDArray[np.uint64]]:
+    """The headers; and each trace's finite peak, count of non-finite samples and checksum."""
+    framing, source, count = piece.layout.framing, piece.layout.source, piece.end - piece.first
+    headers = np.empty((count, framing.header_bytes), np.uint8)
+    peak, non_finite = np.empty(count, np.float32), np.zeros(count, np.int64)
+    checksum = np.empty(count, np.uint64)
+    step = max(source.bytes_per_read // framing.stride, 1)
+    for first in range(0, count, step):
+        rows = slice(first, min(first + step, count))
+        start = framing.first_trace + (piece.first + first) * framing.stride
+        data = source.read(start, (rows.stop - first) * framing.stride)
+        raw = np.frombuffer(data, np.uint8).reshape(-1, framing.stride)
+        headers[rows] = raw[:, : framing.header_bytes]
+        samples = decode(raw[:, framing.header_bytes :], framing.sample_format, framing.byte_order)
+        checksum[rows] = _checksums(samples)
+        # As integers, magnitudes keep their order, with infinity and NaN above all the rest.
+        magnitude = samples.view(np.uint32)
+        magnitude &= np.uint32(0x7FFFFFFF)
+        peak[rows] = magnitude.max(axis=1).view(np.float32)
+        for row in np.flatnonzero(~np.isfinite(peak[rows])):
+            finite = samples[row][np.isfinite(samples[row])]
+            peak[first + row] = finite.max(initial=0)
+            non_finite[first + row] = framing.samples - len(finite)
+    return TraceHeaders(piece.layout, headers), peak, non_finite, checksum
+
+
+def _checksums(rows: NDArray[Any]) -> NDArray[np.uint64]:
+    return np.array([google_crc32c.value(row.tobytes()) for row in rows], np.uint64)
+
+
+def _narrow(numbers: NDArray[np.int64]) -> NDArray[np.integer]:
+    narrow = numbers.astype(np.int32)
+    return narrow if np.array_equal(narrow, numbers) else numbers
+
+
+def _gather_position(
+    headers: TraceHeaders, options: GatherOptions, *positions: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The bin centre where the header has a credible one, or else the midpoint: (2, trace)."""
+    source, receiver = np.array(positions[:2]), np.array(positions[2:])
+    if options.key == "shot":
+        return source
+    midpoint = (source + receiver) / 2
+    if options.bin_size:
+        return midpoint
+    centre = np.array([headers.coordinate("cdp_x"), headers.coordinate("cdp_y")])
+    # Revision 0 left those bytes free: a centre far from the midpoint is something else.
+    near = np.hypot(*(centre - midpoint)) <= 1000
+    credible = centre.any(axis=0) & (near | ~midpoint.any(axis=0)) & ~headers.are_angles(centre)
+    return np.where(credible, centre, midpoint)

@@ -1,0 +1,74 @@
+"""Ingest: SEG-Y and SU files to gathers."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from velflow.formats.locations import PathLike
+from velflow.formats.segy.options import GatherOptions, ReadOptions
+from velflow.steps.definition import store_step
+from velflow.steps.parameters import Flag, Parameters
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_COUNTED = {
+    "dead": "dead",
+    "auxiliary": "auxiliary",
+    "duplicate": "duplicate",
+    "damaged": "damaged",
+    "non_finite": "with NaN or infinite samples",
+}
+
+
+def _flagged(name: str, annotation: Any, flag: Flag) -> Any:
+    """An option of the formats layer, with its spelling on the command line."""
+    return Annotated[annotation, GatherOptions.model_fields[name], flag]
+
+
+class ReadParameters(Parameters, ReadOptions):
+    """The parameters of `open_segy`."""
+
+
+class IngestParameters(Parameters, GatherOptions):
+    """The parameters of `ingest`, and of `inspect` on the same files."""
+
+    if not TYPE_CHECKING:
+        header: _flagged("header", dict[str, str], Flag("NAME=BYTE:TYPE", repeated=True))
+        dt: _flagged("dt", float | None, Flag("SECONDS"))
+        start_time: _flagged("start_time", float | None, Flag("SECONDS"))
+        bin_size: _flagged("bin_size", tuple[float, ...] | None, Flag("ALONG[,ACROSS]"))
+        grid: _flagged("grid", tuple[float, ...] | None, Flag("X,Y,AZIMUTH"))
+
+
+def describe_counts(counts: dict[str, int]) -> str:
+    """What became of a survey's traces, in a line."""
+    found = [f"{counts[name]:,} {words}" for name, words in _COUNTED.items() if counts[name]]
+    said = ", ".join(found) or "none dead, auxiliary, duplicate or non-finite"
+    return f"{counts['kept']:,} of {counts['read']:,} traces kept: {said}"
+
+
+def _notes(gathers: xr.Dataset) -> list[str]:
+    origins, key = json.loads(gathers.attrs["origins"]), gathers.attrs["key"]
+    kind = {"cdp": "2-D, by CDP", "shot": "by shot"}.get(key, "3-D, by inline and crossline")
+    return [
+        f"{describe_counts(gathers.attrs['trace_counts'])}.",
+        f"Gathered {kind}, going by {origins['key']}.",
+        f"Offsets are from {origins['offsets']}, in {gathers.attrs['length_unit']} "
+        f"({origins['units']}).",
+    ]
+
+
+@store_step(IngestParameters, reads="files", many=True, eager=True, notes=_notes)
+def ingest(files: Sequence[PathLike], parameters: IngestParameters) -> xr.Dataset:
+    """Sort the traces of SEG-Y or SU files into a store of gathers.
+
+    The files are paths, URLs or globs, and form one survey in any trace order. Their layout and
+    geometry are worked out from the headers; every parameter overrides one such choice. Dead,
+    auxiliary and duplicate traces are left out, and counted in the attribute `trace_counts`.
+    """
+    from velflow.steps.ingest_gathers import lazy_gathers
+
+    return lazy_gathers(files, parameters)

@@ -1,0 +1,80 @@
+"""What every reading of SEG-Y shares: finding the files, and passing over them as tasks."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow._errors import InputError, RunError, VelflowWarning
+from velflow.engine.preflight import check_access
+from velflow.engine.runner import run_calls
+from velflow.formats.locations import PathLike, redact
+from velflow.formats.segy.alignment import TimeAxis
+from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.options import ReadOptions
+from velflow.formats.segy.survey import detect_layouts
+from velflow.formats.segy.trace_table import Piece
+from velflow.store.schema import time_axis
+
+_MOST_MESSAGES = 10
+
+
+def find_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> list[Layout]:
+    """The layout of each file that the paths, URLs or globs name."""
+    listed: Sequence[Any] = files if isinstance(files, list | tuple) else [files]
+    for file in listed:
+        if not isinstance(file, str | os.PathLike):
+            raise InputError(f"Expected a path, a URL or a glob, but got {type(file).__name__}.")
+    try:
+        return detect_layouts([os.fspath(file) for file in listed], options)
+    except OSError as error:
+        raise RunError(f"Cannot read the input: {redact(str(error))}.") from error
+
+
+def readable_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> list[Layout]:
+    """As `find_layouts`, raising the files' faults and giving their warnings."""
+    layouts = find_layouts(files, options)
+    refuse(fault for layout in layouts for fault in layout.faults)
+    warn(warning for layout in layouts for warning in layout.warnings)
+    return layouts
+
+
+def refuse(faults: Iterable[str]) -> None:
+    if listed := _first_few(faults):
+        raise InputError("\n".join(listed))
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in _first_few(messages):
+        warnings.warn(message, VelflowWarning, stacklevel=2)
+
+
+def _first_few(messages: Iterable[str]) -> list[str]:
+    listed = list(messages)
+    if len(listed) > _MOST_MESSAGES:
+        listed[_MOST_MESSAGES:] = [f"And {len(listed) - _MOST_MESSAGES:,} more of the kind."]
+    return listed
+
+
+def map_pieces(
+    function: Callable[[Piece], Any], pieces: Sequence[Piece]
+) -> Iterator[tuple[Piece, Any]]:
+    """Apply `function` to each piece on the current cluster, yielding results as they come."""
+
+    def describe(index: int) -> str:
+        piece = pieces[index]
+        return f"Traces {piece.first + 1:,} to {piece.end:,} of {piece.layout.source.name}"
+
+    check_access(list(dict.fromkeys(piece.layout.source.url for piece in pieces)))
+    for index, result in run_calls(function, [(piece,) for piece in pieces], "reading", describe):
+        yield pieces[index], result
+
+
+def seconds(time: TimeAxis) -> NDArray[np.float64]:
+    """The `time` coordinate."""
+    return time_axis(time.start / 1e6, time.interval / 1e6, time.count)

@@ -1,0 +1,158 @@
+"""A survey as a lazy dataset of gathers, each block of which reads its own traces."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow.formats.locations import PathLike, display
+from velflow.formats.segy.alignment import TimeAxis
+from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.readers import open_reader
+from velflow.formats.segy.sorting import Gathers
+from velflow.formats.segy.survey import (
+    Survey,
+    file_starts,
+    length_unit,
+    name_files,
+    read_survey,
+    refuse_one_huge_gather,
+)
+from velflow.steps.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.steps.ingest_files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.store.schema import labelled
+from velflow.store.sizing import BLOCK_BYTES, traces_per_chunk
+
+_POSITIONS = ("source_x", "source_y", "receiver_x", "receiver_y")
+_ORIGIN_LABELS = {
+    "file": "index of the trace's file in the attribute `files`",
+    "file_trace": "index of the trace in its file",
+}
+
+
+def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Dataset:
+    """Read the survey once to sort it, and describe its gathers without holding their samples."""
+    layouts = readable_layouts(files, options)
+    refuse_one_huge_gather(layouts, options)
+    survey = read_survey(layouts, options, map_pieces)
+    # Later faults often follow from the first.
+    refuse(f"{name_files(layouts)}: {fault}" for fault in survey.findings.faults[:1])
+    warn(survey.findings.warnings)
+    assert survey.gathers is not None and survey.time is not None
+
+    variables = _lazy_variables(survey, survey.gathers, survey.time)
+    amplitude = variables.pop("amplitude")
+    coordinates = _cmp_coordinates(survey.gathers, survey.key) | {"time": seconds(survey.time)}
+    names = [display(layout.source.url) for layout in layouts]
+    attributes = {
+        "key": survey.key,
+        "files": names,
+        "trace_counts": survey.counts,
+        "origins": json.dumps(layouts[0].origins | survey.findings.origins),
+        "inputs": [
+            {"source": name, "bytes": layout.source.size, "traces": layout.trace_count}
+            for name, layout in zip(names, layouts, strict=True)
+        ],
+    }
+    dataset = xr.Dataset({"amplitude": amplitude}, coordinates | variables, attributes)
+    dataset = labelled(dataset, length_unit(layouts))
+    dataset.encoding["reads"] = [layout.source.url for layout in layouts]
+    return dataset
+
+
+def _cmp_coordinates(gathers: Gathers, key: str | None) -> dict[str, Any]:
+    coordinates: dict[str, Any] = {"fold": ("cmp", gathers.fold.astype(np.int32))}
+    if len(gathers.keys) == 2:
+        coordinates["cmp"] = np.arange(len(gathers.fold))
+        coordinates["inline"], coordinates["crossline"] = (("cmp", each) for each in gathers.keys)
+    else:
+        coordinates["cmp"] = (
+            "cmp",
+            gathers.keys[0],
+            {"long_name": "shot number"} if key == "shot" else {},
+        )
+    if gathers.centre is not None:
+        for name, values in zip("xy", gathers.centre, strict=True):
+            coordinates[name] = (
+                "cmp",
+                values,
+                {"long_name": f"source {name}"} if key == "shot" else {},
+            )
+    return coordinates
+
+
+def _lazy_variables(survey: Survey, gathers: Gathers, time: TimeAxis) -> dict[str, xr.Variable]:
+    starts, fold = file_starts(survey.layouts), gathers.fold
+    traces = {"trace": int(fold.max())}
+    lengths = ("offset", *(_POSITIONS if survey.has_positions else ()))
+    outputs = {
+        "amplitude": Output(traces | {"time": time.count}, fold=fold),
+        **{name: Output(traces, np.float64, fill=np.nan) for name in lengths},
+        "file": Output(traces, np.int32, {"long_name": _ORIGIN_LABELS["file"]}, -1),
+        "file_trace": Output(traces, np.int64, {"long_name": _ORIGIN_LABELS["file_trace"]}, -1),
+    }
+
+    def arguments(block: slice) -> tuple[Any, ...]:
+        start = gathers.start[block.start : block.stop + 1]
+        rows = slice(start[0], start[-1])
+        used = np.unique(np.searchsorted(starts, gathers.trace[rows], side="right") - 1).tolist()
+        files = [(file, int(starts[file]), survey.layouts[file]) for file in used]
+        return files, gathers.trace[rows], gathers.offset[rows], start - start[0]
+
+    blocks = _blocks(gathers, time.count)
+    return map_cmps(partial(_read_gathers, time), arguments, blocks, outputs)
+
+
+def _blocks(gathers: Gathers, samples: int) -> list[slice]:
+    """Blocks sized for the typical fold, unless a cluster of large gathers would overfill one."""
+    fold, trace_bytes = gathers.fold, 4 * samples
+    typical = traces_per_chunk(fold) * trace_bytes + 64 * int(fold.max())
+    blocks = split_cmps(len(fold), typical)
+    while (size := blocks[0].stop) > 1:
+        largest = np.add.reduceat(fold, range(0, len(fold), size)).max()
+        if largest * trace_bytes <= 2 * BLOCK_BYTES:
+            break
+        blocks = split_cmps(len(fold), typical, most=size // 2)
+    return blocks
+
+
+def _read_gathers(
+    time: TimeAxis,
+    files: Sequence[tuple[int, int, Layout]],
+    trace: NDArray[np.int64],
+    offset: NDArray[np.float32],
+    start: NDArray[np.int64],
+) -> dict[str, TraceValues]:
+    """One block. `files` are those it needs: each one's index, first trace and layout."""
+    values: dict[str, NDArray[Any]] = {"offset": offset}
+    for file, first, layout in files:
+        rows = np.flatnonzero((trace >= first) & (trace < first + layout.trace_count))
+        for name, part in _read_traces(layout, file, trace[rows] - first, time).items():
+            if len(files) == 1:
+                values[name] = part
+            else:
+                values.setdefault(name, np.empty((len(trace), *part.shape[1:]), part.dtype))
+                values[name][rows] = part
+    return {name: TraceValues(array, start) for name, array in values.items()}
+
+
+def _read_traces(
+    layout: Layout, file: int, traces: NDArray[np.int64], time: TimeAxis
+) -> dict[str, NDArray[Any]]:
+    with open_reader(layout) as reader:
+        headers, samples = reader.read(traces)
+    with np.errstate(all="ignore"):
+        for row in np.flatnonzero(~np.isfinite(samples.max(axis=1) - samples.min(axis=1))):
+            samples[row][~np.isfinite(samples[row])] = 0
+    return headers.positions() | {
+        "amplitude": time.align(samples, headers.start_time()),
+        "file": np.full(len(traces), file),
+        "file_trace": traces,
+    }

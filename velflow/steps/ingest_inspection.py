@@ -1,0 +1,93 @@
+"""Describing SEG-Y or SU files as `ingest` would read them, and what would stop or spoil it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from velflow.formats.locations import PathLike
+from velflow.formats.segy.file_header import (
+    FILE_HEADER_BYTES,
+    TEXT_BYTES,
+    text_encoding,
+    text_lines,
+)
+from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.samples import SAMPLE_FORMATS
+from velflow.formats.segy.survey import Survey, length_unit, read_survey
+from velflow.steps.ingest_files import find_layouts, map_pieces
+
+
+def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str, Any]:
+    """A description that JSON can hold. Only a file whose traces cannot be found is an error.
+
+    `errors` are what would stop `ingest`. Each inferred value is a `value` with its `origin`.
+    """
+    layouts = find_layouts(files, options)
+    survey = read_survey(layouts, options, map_pieces)
+    words = layouts[0].words
+    return {
+        "kind": layouts[0].framing.file_type,
+        "files": [_describe_file(layout) for layout in layouts],
+        "trace_counts": survey.counts,
+        "header_ranges": {
+            name: {"byte": words[name].byte, "type": words[name].type, "min": low, "max": high}
+            for name, (low, high) in survey.ranges.items()
+            if name in words and (low or high)
+        },
+        "geometry": _describe_geometry(survey),
+        "errors": [*(x for layout in layouts for x in layout.faults), *survey.findings.faults],
+        "warnings": [
+            *(warning for layout in layouts for warning in layout.warnings),
+            *survey.findings.warnings,
+        ],
+    }
+
+
+def _describe_file(layout: Layout) -> dict[str, Any]:
+    framing, source = layout.framing, layout.source
+    values = {
+        "file_type": framing.file_type,
+        "byte_order": framing.byte_order,
+        "sample_format": framing.sample_format,
+        "samples": framing.samples,
+        "dt": layout.interval / 1e6 or None,
+        "traces": layout.trace_count,
+        "units": length_unit([layout]),
+    }
+    described: dict[str, Any] = {"path": source.name, "bytes": source.size}
+    if framing.file_type == "segy":
+        head = source.read(0, FILE_HEADER_BYTES)
+        values["extended_text_headers"] = (framing.first_trace - FILE_HEADER_BYTES) // TEXT_BYTES
+        values["extended_trace_headers"] = framing.extended_trace_headers
+        described["text_encoding"] = text_encoding(head[:TEXT_BYTES])
+        described["text_header"] = text_lines(head[:TEXT_BYTES])
+    described["sample_format_name"] = str(SAMPLE_FORMATS[framing.sample_format])
+    described["layout"] = {
+        name: {"value": value, "origin": layout.origins[name]} for name, value in values.items()
+    }
+    return described
+
+
+def _describe_geometry(survey: Survey) -> dict[str, Any] | None:
+    gathers, origins = survey.gathers, survey.findings.origins
+    if gathers is None:
+        return None
+    fold = gathers.fold
+    return {
+        "key": {"value": survey.key, "origin": origins["key"]},
+        "gathers": len(fold),
+        "fold": {"min": int(fold.min()), "median": float(np.median(fold)), "max": int(fold.max())},
+        "offset": {
+            "min": float(gathers.offset.min()),
+            "max": float(gathers.offset.max()),
+            "origin": origins["offsets"],
+        },
+        "start_time": {
+            "value": survey.ranges["start_time"][0] / 1e6,
+            "origin": origins["start_time"],
+        },
+    }

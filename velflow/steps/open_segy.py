@@ -1,0 +1,109 @@
+"""SEG-Y and SU traces as a lazy dataset, in file order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.task_spec import DataNode, Task
+from dask.tokenize import tokenize
+from numpy.typing import NDArray
+
+from velflow.formats.locations import PathLike, display
+from velflow.formats.segy.alignment import TimeAxis
+from velflow.formats.segy.file_header import TEXT_BYTES, text_lines
+from velflow.formats.segy.headers import TraceHeaders
+from velflow.formats.segy.readers import open_reader
+from velflow.formats.segy.survey import length_unit
+from velflow.formats.segy.trace_table import Piece, split_into_pieces
+from velflow.formats.segy.words import COORDINATES
+from velflow.steps.ingest import ReadParameters
+from velflow.steps.ingest_files import map_pieces, readable_layouts, refuse, seconds
+from velflow.store.schema import labelled
+from velflow.store.sizing import BLOCK_BYTES
+
+_NUMBERS = {
+    "shot": "shot number",
+    "channel": "channel number",
+    "cdp": "CDP number",
+    "inline": "inline number",
+    "crossline": "crossline number",
+    "trace_id": "trace identification code",
+}
+_HEADER = np.dtype(
+    [(name, np.int64) for name in _NUMBERS] + [(name, float) for name in ("offset", *COORDINATES)]
+)
+
+
+def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dataset:
+    """Open SEG-Y or SU files (paths, URLs or globs) as `amplitude(trace, time)`, in file order.
+
+    Every trace is there as recorded, dead ones too, with its main header words as coordinates.
+    Samples and header words stay lazy; opening reads only the trace headers, once, to align
+    their delays on one time axis, in seconds.
+
+    The keywords override what is inferred, as those of `ingest` do: `header`, `dt`, `start_time`,
+    `units`, `salvage`, `file_type`, `byte_order`, `sample_format`, `samples`,
+    `extended_text_headers` and `extended_trace_headers`.
+    """
+    layouts = readable_layouts(files, ReadParameters.parse(parameters))
+    pieces, first, unit = split_into_pieces(layouts, BLOCK_BYTES), layouts[0], length_unit(layouts)
+    starts = [span for _, span in map_pieces(_start_times, pieces)]
+    time = TimeAxis.spanning(np.min(starts), np.max(starts), first.interval, first.framing.samples)
+
+    amplitude = _lazy(_amplitudes, pieces, np.dtype(np.float32), time)
+    headers = _lazy(_header_words, pieces, _HEADER)
+    coordinates: dict[str, Any] = {"time": seconds(time)}
+    for name in _HEADER.names or ():
+        labels = {"long_name": _NUMBERS[name]} if name in _NUMBERS else {"units": unit}
+        coordinates[name] = ("trace", headers[name], labels)
+    attributes = {"files": [display(x.source.url) for x in layouts], "length_unit": unit}
+    if first.framing.file_type == "segy":
+        attributes["text_header"] = "\n".join(text_lines(first.source.read(0, TEXT_BYTES)))
+    dataset = xr.Dataset({"amplitude": (("trace", "time"), amplitude)}, coordinates, attributes)
+    return labelled(dataset, unit)
+
+
+def _lazy(read: Any, pieces: Sequence[Piece], dtype: np.dtype[Any], *time: TimeAxis) -> da.Array:
+    """An array with a chunk for each piece, and a second dimension if it is given `time`."""
+    name = f"{read.__name__.strip('_')}-{tokenize(pieces, time)}"
+    keys = [(name, index, *(0 for _ in time)) for index in range(len(pieces))]
+    graph = {
+        key: Task(key, read, *(DataNode(None, argument) for argument in (piece, *time)))
+        for key, piece in zip(keys, pieces, strict=True)
+    }
+    chunks = (tuple(piece.end - piece.first for piece in pieces), *((x.count,) for x in time))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def _headers(piece: Piece) -> TraceHeaders:
+    with piece.layout.source.unchanged():
+        return TraceHeaders.read(piece.layout, piece.traces)
+
+
+def _start_times(piece: Piece) -> tuple[float, float]:
+    """The earliest and the latest, in microseconds."""
+    headers = _headers(piece)
+    refuse(headers.interval_faults())
+    start = headers.start_time()
+    return start.min(), start.max()
+
+
+def _amplitudes(piece: Piece, time: TimeAxis) -> NDArray[np.float32]:
+    with open_reader(piece.layout) as reader:
+        headers, samples = reader.read(piece.traces)
+    return time.align(samples, headers.start_time())
+
+
+def _header_words(piece: Piece) -> NDArray[Any]:
+    headers = _headers(piece)
+    table = np.empty(len(headers.raw), _HEADER)
+    table["offset"] = headers.word("offset")
+    for name in _NUMBERS:
+        table[name] = headers.number(name)
+    for name in COORDINATES:
+        table[name] = headers.coordinate(name)
+    return table
