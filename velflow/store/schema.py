@@ -36,6 +36,13 @@ KINDS = {
         ),
         Kind("velocity_field", "stacking_velocity", (("cmp", "time"),), "a velocity field", "pick"),
         Kind("section", "amplitude", (("cmp", "time"),), "a section", "stack"),
+        Kind(
+            "offset_squared",
+            "amplitude",
+            (("cmp", "side", "e", "d"),),
+            "offset-squared gathers",
+            "offset-squared",
+        ),
     )
 }
 
@@ -63,6 +70,10 @@ _LABELS = {
     "stacking_velocity": ("stacking velocity", "{L}/s"),
     "interval_velocity": ("interval velocity", "{L}/s"),
     "confidence": ("confidence", "1"),
+    "side": ("sign of the offset", "1"),
+    "e": ("half offset squared over depth", "{L}"),
+    "d": ("depth at the trial velocity", "{L}"),
+    "r": ("continuation: 0 at the surface, about 2 at the reflector", "1"),
 }
 _LENGTH_UNITS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
@@ -95,7 +106,7 @@ def time_axis(start: float, interval: float, count: int) -> NDArray[np.float64]:
 def length_unit(dataset: xr.Dataset) -> str:
     """The dataset's unit of length, "m" or "ft"; metres where it does not say."""
     found = {}
-    for name in ("offset", "velocity", "slowness_squared", "stacking_velocity", "x"):
+    for name in ("offset", "velocity", "slowness_squared", "stacking_velocity", "e", "d", "x"):
         units = dataset[name].attrs.get("units") if name in dataset.variables else None
         if units is None:
             continue
