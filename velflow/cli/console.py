@@ -1,4 +1,4 @@
-"""All that a command says: results on standard output; progress, warnings and errors on the other."""
+"""All that a command says: results on stdout; progress, warnings and errors on stderr."""
 
 from __future__ import annotations
 
@@ -142,7 +142,7 @@ def _plain_warnings(progress: _Progress, debug: bool) -> Iterator[None]:
 
 @contextmanager
 def _stopping_on_signals() -> Iterator[None]:
-    """Unwind on the first signal, so that workers and locks are let go; a second ends us at once."""
+    """Unwind on the first signal, to let workers and locks go; a second ends us at once."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -28,26 +28,31 @@ _DEBUG = click.Option(
 )
 
 
+def _typed(name: str) -> str:
+    return name.replace("_", "-")
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [*STEPS, *COMMANDS]
+        return [_typed(name) for name in (*STEPS, *COMMANDS)]
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        name, *rest = args
+        name, rest = args[0].replace("-", "_"), args[1:]
         if name not in STEPS and name not in COMMANDS:
             from velflow.steps.parameters import suggest
 
-            ctx.fail(f"There is no command {name!r}. {suggest(name, self.list_commands(ctx))}")
+            ctx.fail(f"There is no command {args[0]!r}. {suggest(name, self.list_commands(ctx))}")
         starts_cluster = rest and not any(a.startswith(("--scheduler", "--help")) for a in rest)
         if name in STORE_STEPS and starts_cluster:
             from velflow.engine.local_cluster import warm_up
 
-            warm_up([STEPS[name][0], *(() if name == "ingest" else ["velflow.kernels.compiler"])])
-        return name, self.get_command(ctx, name), rest
+            warm_up([STEPS[name][0], "segyio" if name == "ingest" else "velflow.kernels.compiler"])
+        return _typed(name), self.get_command(ctx, name), rest
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        cmd_name = cmd_name.replace("-", "_")
         if cmd_name in STEPS:
             from velflow.cli.steps import step_command
 
@@ -61,7 +66,7 @@ class _Commands(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, commands in (("Processing steps", STEPS), ("Other commands", COMMANDS)):
             with formatter.section(title):
-                formatter.write_dl([(name, summary) for name, (_, summary) in commands.items()])
+                formatter.write_dl([(_typed(name), line) for name, (_, line) in commands.items()])
 
 
 @click.group(

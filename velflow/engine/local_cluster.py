@@ -31,6 +31,8 @@ _ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**27),
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
     "MALLOC_ARENA_MAX": "1",
+    # Workers are killed at the end, and the tracker frees their semaphores: that is no fault.
+    "PYTHONWARNINGS": "ignore:resource_tracker",
 }
 _SETTINGS = {
     "distributed.worker.multiprocessing-method": "forkserver",

@@ -34,7 +34,7 @@ def uniform_velocities(
 
 
 def count_for_step(lowest: float, highest: float, quantity: Quantity, step: float) -> int:
-    """How many velocities, evenly spaced in `quantity`, keep each step in slowness within `step`."""
+    """How many velocities, evenly spaced in `quantity`, keep slowness steps within `step`."""
     power = _POWERS[quantity]
     # Steps in slowness are longest at the slow end for velocity, and at the fast end otherwise.
     if quantity == "velocity":

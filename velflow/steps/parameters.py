@@ -72,7 +72,9 @@ class Parameters(BaseModel):
         if problem["type"] == "missing":
             needed = cls.model_fields[name].description
             return ParameterError(f"{flag_name(name)} is required. {needed}", name)
-        given = " ".join(display(str(problem["input"])).split())
+        value = problem["input"]
+        values = value if isinstance(value, list | tuple) else [value]
+        given = " ".join(display(",".join(map(str, values))).split())
         given = given if len(given) <= 60 else f"{given[:57]}..."
         return ParameterError(f"{flag_name(name)} {given}: {reason[0].lower()}{reason[1:]}.", name)
 

@@ -75,10 +75,8 @@ def _piece(array: da.Array, position: NDArray[np.int64]) -> da.Array:
     present = position[position >= 0]
     if not present.size:
         return da.full((len(position), *array.shape[1:]), np.nan, dtype=dtype, chunks=chunks)
-    if np.all(np.diff(present) == 1):
-        rows = array[present[0] : present[-1] + 1]
-    else:
-        rows = array[present]
+    is_run = np.all(np.diff(present) == 1)
+    rows = array[present[0] : present[-1] + 1] if is_run else array[present]
     within = np.where(position >= 0, np.cumsum(position >= 0) - 1, -1)
     return rows.rechunk({0: -1}, method="tasks").map_blocks(
         _place, position=within, chunks=chunks, meta=np.empty((0,) * array.ndim, dtype)

@@ -19,9 +19,12 @@ def identity(store: Folder) -> bytes | None:
     root = store.read(ROOT)
     if root is None:
         return None
-    # Two stores can have equal contents, as when a damaged one is made again.
-    inode = store.path.stat().st_ino if store.is_local else 0
-    return f"{hashlib.sha256(root).hexdigest()} {inode}".encode()
+    return f"{hashlib.sha256(root).hexdigest()} {_inode(store)}".encode()
+
+
+def _inode(store: Folder) -> int:
+    """Two stores can have equal metadata, as when a damaged one is made again."""
+    return store.path.stat().st_ino if store.is_local else 0
 
 
 def swap(new: Folder, output: Folder, aside: Folder) -> None:

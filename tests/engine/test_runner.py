@@ -1,0 +1,137 @@
+"""Retry, resume and the shape of the work, on this process's threads."""
+
+import errno
+import pathlib
+import threading
+import time
+from collections import Counter
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+import velflow
+from tests.datasets import noise_gathers, store_bytes
+from velflow.engine import runner
+from velflow.engine.progress import listening
+from velflow.engine.writing import write_store
+
+GATHERS = noise_gathers([3] * 128)  # eight blocks of 16 CMPs, numbered from 101
+
+
+@pytest.fixture(autouse=True)
+def quick_retries(monkeypatch):
+    monkeypatch.setattr(runner, "RETRY_DELAYS", (0.01, 0.02, 0.04))
+
+
+@pytest.fixture
+def failing_writes(monkeypatch):
+    """`failing_writes(block, times, code)` makes that block's writes fail; it returns their times."""
+    write_bytes = pathlib.Path.write_bytes
+
+    def arrange(block, times, code=errno.EIO):
+        attempts = []
+
+        def write(path, data):
+            if path.name.startswith(f"{block}-") and len(attempts) < times:
+                attempts.append(time.monotonic())
+                write_bytes(path, data[:10])
+                raise OSError(code, "injected")
+            return write_bytes(path, data)
+
+        monkeypatch.setattr(pathlib.Path, "write_bytes", write)
+        return attempts
+
+    return arrange
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    path = tmp_path_factory.mktemp("undisturbed") / "out.zarr"
+    velflow.write(GATHERS, path)
+    return store_bytes(path)
+
+
+def test_a_passing_error_is_retried_after_growing_pauses(tmp_path, failing_writes, undisturbed):
+    attempts = failing_writes(block=2, times=3)
+    velflow.write(GATHERS, tmp_path / "out.zarr")
+    assert np.all(np.diff(attempts) >= [0.01, 0.02])
+    assert store_bytes(tmp_path / "out.zarr") == undisturbed
+
+
+@pytest.mark.parametrize(
+    ("code", "tries", "message"),
+    [
+        (errno.EIO, 4, "CMPs 213 to 228 failed 4 times.*injected"),
+        (errno.ENOSPC, 1, "disk is full, at CMPs 213 to 228"),
+    ],
+)
+def test_a_failed_run_keeps_its_blocks(tmp_path, failing_writes, undisturbed, code, tries, message):
+    path = tmp_path / "out.zarr"
+    attempts = failing_writes(block=7, times=tries, code=code)
+    with dask.config.set(num_workers=1), pytest.raises(velflow.VelflowError, match=message):
+        velflow.write(GATHERS, path)
+    assert len(attempts) == tries
+    with pytest.raises(velflow.VelflowError, match="unfinished"):
+        velflow.open(path)
+    for folder in (path, *tmp_path.glob("*.partial/*/store"), *tmp_path.glob("*.partial")):
+        with pytest.raises(FileNotFoundError):
+            xr.open_zarr(folder)
+
+    # One finished block is damaged meanwhile, and must not be trusted.
+    next(tmp_path.glob("*.partial/*/store/amplitude/c/3/0/0")).write_bytes(b"torn")
+    written = write_store(GATHERS, path, overwrite=False)
+    assert (written.blocks_reused, written.blocks_computed) == (6, 2)
+    assert store_bytes(path) == undisturbed
+
+
+def scan_of(path, **parameters):
+    return velflow.scan(path, velocity="1500:1600:50", **parameters)
+
+
+@pytest.mark.parametrize("change", ["parameter", "input", "arithmetic"])
+def test_other_work_is_never_mixed_in(tmp_path, failing_writes, change):
+    gathers = tmp_path / "gathers.zarr"
+    velflow.write(GATHERS, gathers)
+    failing_writes(block=7, times=4)
+    with pytest.raises(velflow.VelflowError):
+        velflow.write(scan_of(gathers), tmp_path / "out.zarr")
+
+    if change == "input":
+        velflow.write(noise_gathers([3] * 128, seed=5), gathers, overwrite=True)
+    cube = {
+        "parameter": lambda: scan_of(gathers, window=0.02),
+        "input": lambda: scan_of(gathers),
+        "arithmetic": lambda: scan_of(velflow.open(gathers) + 1),
+    }[change]()
+    with pytest.warns(velflow.VelflowWarning, match="starting afresh"):
+        assert write_store(cube, tmp_path / "out.zarr", overwrite=False).blocks_reused == 0
+    np.testing.assert_array_equal(velflow.open(tmp_path / "out.zarr").spectrum, cube.spectrum)
+
+
+def test_what_all_blocks_need_is_computed_once(tmp_path):
+    calls, lock = Counter(), threading.Lock()
+
+    def counted(values, block_id=None):
+        with lock:
+            calls[block_id] += 1
+        return values
+
+    lazy = GATHERS.chunk(cmp=16)
+    data = lazy.amplitude.data.map_blocks(counted, meta=lazy.amplitude.data._meta, name="counted")
+    lazy["amplitude"] = lazy.amplitude.copy(data=data)
+    stored = velflow.write(lazy / lazy.amplitude.max(), tmp_path / "out.zarr")
+    assert list(calls.values()) == [1] * 8
+    np.testing.assert_array_equal(stored.amplitude, GATHERS.amplitude / GATHERS.amplitude.max())
+
+
+def test_only_a_few_blocks_are_in_flight():
+    started, reports = [], []
+    with dask.config.set(num_workers=2), listening(lambda *report: reports.append(report)):
+        results = runner.run_calls(started.append, [(n,) for n in range(100)], "testing", str)
+        next(results)
+        time.sleep(0.1)
+        assert len(started) <= 6
+        assert len(list(results)) == 99
+    assert reports == [("testing", done, 100) for done in range(101)]
