@@ -113,9 +113,11 @@ class Step:
 class StoreStep(Step):
     """A step whose work is ``(source, parameters) -> lazy dataset``; the engine stores it.
 
+    `makes` is the kind of that dataset, by which a job joins its steps before any has run.
     `notes` turns the finished dataset into lines for the command's summary.
     """
 
+    makes: str = "any"
     notes: Callable[[xr.Dataset], Sequence[str]] | None = None
 
     def build(self, sources: Sequence[Any], parameters: Parameters) -> xr.Dataset:

@@ -61,7 +61,7 @@ def _notes(gathers: xr.Dataset) -> list[str]:
     ]
 
 
-@store_step(IngestParameters, reads="files", many=True, eager=True, notes=_notes)
+@store_step(IngestParameters, reads="files", makes="gathers", many=True, eager=True, notes=_notes)
 def ingest(files: Sequence[PathLike], parameters: IngestParameters) -> xr.Dataset:
     """Sort the traces of SEG-Y or SU files into a store of gathers.
 

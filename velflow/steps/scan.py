@@ -123,7 +123,7 @@ class _Sampling:
         return self.time[:: self.step][self.kept]
 
 
-@store_step(ScanParameters, reads="gathers")
+@store_step(ScanParameters, reads="gathers", makes="cube")
 def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     """Transform each gather into a velocity panel, giving `spectrum(cmp, velocity, time)`.
 
