@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 STORE_STEPS = {
     "ingest": ("velflow.steps.ingest", "Sort SEG-Y or SU traces into a store of gathers."),
     "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
+    "invert": ("velflow.steps.invert", "Find the sharp velocity cube that models the gathers."),
+    "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),
 }
 FILE_STEPS: dict[str, tuple[str, str]] = {}
 STEPS = STORE_STEPS | FILE_STEPS

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
+from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.linear import LinearMethod, default_spacing
 from velflow.steps.parameters import Parameters
@@ -30,13 +31,13 @@ class LinearParameters(Parameters):
     weighting: Literal["modeling", "pseudounitary", "analysis"] | None = Field(
         None,
         description="The power of |slowness x offset| in `veltran`'s weight: 0, 1/2 or 1. "
-        "`scan` defaults to pseudounitary.",
+        "`scan` defaults to pseudounitary, and the inversions to modeling.",
     )
     antialias: float | None = Field(
         None,
         ge=0,
         description="Widens the box or triangle footprint by this many times the moveout between "
-        "neighbouring traces. `scan` defaults to 1; 0 turns it off.",
+        "neighbouring traces. `scan` defaults to 1, and the inversions to 0, which is off.",
     )
     reference_velocity: float | None = Field(
         None,
@@ -69,6 +70,24 @@ def spacing_of(block: GatherBlock, given: float | None) -> NDArray[np.float32]:
 def method_attributes(method: LinearMethod) -> dict[str, Any]:
     """The attributes of `spectrum` that say how to go back from it."""
     return {name: value for name, value in asdict(method).items() if value is not None}
+
+
+def stored_method(cube: xr.Dataset) -> LinearMethod:
+    """The linear method that made `cube`, from the attributes of its `spectrum`."""
+    attributes, source = cube["spectrum"].attrs, cube.encoding.get("source", "The cube")
+    if "method" not in attributes:
+        raise InputError(
+            f"{source} does not say which transform made it. Name one in the attributes of "
+            '`spectrum`, as in `cube.spectrum.attrs["method"] = "veltran"`, and its options.'
+        )
+    if attributes["method"] in COHERENCE_METHODS:
+        raise InputError(
+            f"{source} holds {attributes['method']}, a measure of coherence that keeps no "
+            "amplitudes to go back from. Make the cube with `velflow invert`, or with "
+            "`velflow scan --method veltran`."
+        )
+    names = [field.name for field in fields(LinearMethod)]
+    return LinearMethod(**{name: attributes[name] for name in names if name in attributes})
 
 
 def cube_dataset(

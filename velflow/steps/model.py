@@ -1,0 +1,110 @@
+"""The forward transform: a cube back to gathers."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field
+
+from velflow._errors import InputError
+from velflow.operators.linear import LinearMethod, forward_block
+from velflow.operators.sampling import TimeAxis
+from velflow.steps.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.steps.cubes import stored_method
+from velflow.steps.definition import store_step
+from velflow.steps.parameters import Parameters, Values
+from velflow.steps.rows import CmpRows
+from velflow.steps.velocity_axis import VelocityAxis
+from velflow.store.schema import cmp_coordinates, labels, length_unit
+from velflow.store.sizing import CHUNK_BYTES, fold_bound, power_of_two, traces_per_chunk
+
+
+class ModelParameters(Parameters):
+    offset: Values | None = Field(
+        None,
+        description="Model every CMP at these signed offsets, in m or ft, instead of the recorded "
+        "ones.",
+    )
+    weighting: Literal["modeling", "pseudounitary", "analysis"] | None = Field(
+        None, description="Model a `veltran` cube with another weighting than it was made with."
+    )
+
+
+@store_step(ModelParameters, reads="cube", makes="gathers")
+def model(cube: xr.Dataset, parameters: ModelParameters) -> xr.Dataset:
+    """Spray each velocity panel along its hyperbolas, giving gathers.
+
+    It uses the method, options and spacing that the cube was made with. After `invert` it gives
+    back the data, with missing traces filled in; after `scan`, a filtered version of them.
+    """
+    method = stored_method(cube)
+    if parameters.weighting:
+        method = replace(method, weighting=parameters.weighting)
+    time = cube["time"].values.astype(np.float64)
+    TimeAxis.of(time)
+    geometry = _geometry(cube, parameters.offset)
+    fold = fold_bound(geometry)
+    panels, offsets = CmpRows(cube["spectrum"]), CmpRows(geometry["offset"])
+    spacing = CmpRows(_spacing(cube, method))
+    gather_bytes = 4 * traces_per_chunk(fold) * len(time)
+    variables = map_cmps(
+        partial(_model, time, VelocityAxis.of(cube).slowness_squared, method),
+        lambda block: (panels.take(block), offsets.take(block), spacing.take(block)),
+        split_cmps(cube.sizes["cmp"], max(panels.bytes_per_cmp, gather_bytes)),
+        {"amplitude": Output({"trace": geometry.sizes["trace"], "time": len(time)}, fold=fold)},
+    )
+    return geometry.assign(variables).assign_coords(time=time)
+
+
+def _geometry(cube: xr.Dataset, given: tuple[float, ...] | None) -> xr.Dataset:
+    """The coordinates of the gathers to come, but for time."""
+    coordinates = cmp_coordinates(cube)
+    if given is None:
+        if "offset" not in cube.variables or cube["offset"].dims != ("cmp", "trace"):
+            raise InputError("The cube holds no offsets to model at: give them with --offset.")
+        return xr.Dataset(coords=coordinates | {"offset": cube["offset"].variable})
+    count, row = cube.sizes["cmp"], np.array(sorted(given, key=abs))
+    chunks = power_of_two(CHUNK_BYTES / row.nbytes), len(row)
+    offset = da.broadcast_to(da.from_array(row), (count, len(row)), chunks=chunks)
+    geometry = {
+        "offset": (("cmp", "trace"), offset, labels("offset", length_unit(cube))),
+        "fold": ("cmp", np.full(count, len(row), np.int32)),
+        "max_offset": ("cmp", np.full(count, abs(row[-1]))),
+    }
+    return xr.Dataset(coords=coordinates | geometry)
+
+
+def _spacing(cube: xr.Dataset, method: LinearMethod) -> xr.Variable:
+    if not method.antialias:
+        return xr.Variable("cmp", np.zeros(cube.sizes["cmp"]))
+    if "spacing" not in cube.variables:
+        raise InputError(
+            "The cube was antialiased, but has lost its coordinate `spacing`, which says by how "
+            "much. Keep it, or add it with `assign_coords(spacing=...)`."
+        )
+    return cube["spacing"].variable.set_dims({"cmp": cube.sizes["cmp"]})
+
+
+def _model(
+    time: NDArray[np.float64],
+    slowness_squared: NDArray[np.float64],
+    method: LinearMethod,
+    panels: NDArray[Any],
+    offset: NDArray[Any],
+    spacing: NDArray[Any],
+) -> dict[str, TraceValues]:
+    live = np.isfinite(offset)
+    start = np.concatenate([[0], np.cumsum(live.sum(axis=1))])
+    # `where` leaves NaN in the part of a cube that it mutes.
+    if not (finite := np.isfinite(panels)).all():
+        panels = np.where(finite, panels, 0)
+    amplitude = forward_block(
+        panels, offset[live].astype(np.float64), start, time, slowness_squared, method, spacing
+    )
+    return {"amplitude": TraceValues(amplitude, start, np.nonzero(live)[1])}
