@@ -8,20 +8,51 @@ from typing import Any
 
 import click
 
+from velflow._errors import InputError
 from velflow.cli.console import say
+from velflow.cli.inspect_segy import inspect_segy, segy_options
+from velflow.cli.options import given
+from velflow.formats.locations import absolute, resolve
+from velflow.steps.ingest import describe_counts
 from velflow.steps.provenance import provenance_of
+from velflow.store.folder import Folder
 from velflow.store.reading import open_store
+from velflow.store.staging import is_unfinished
 
 _LONGEST_LIST = 6
 
 
-@click.command("inspect")
-@click.argument("path")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
-def command(path: str, as_json: bool) -> None:
-    """Describe PATH: a SEG-Y or SU file, or a store."""
-    description = describe_store(path)
+@click.command(
+    "inspect",
+    params=[
+        click.Argument(["paths"], metavar="PATH...", nargs=-1, required=True),
+        click.Option(["--json", "as_json"], is_flag=True, help="Print JSON, for programs."),
+        *segy_options(),
+    ],
+)
+def command(paths: tuple[str, ...], as_json: bool, **values: Any) -> None:
+    """Describe a store, or the SEG-Y or SU files of a survey.
+
+    Files are read through once, as `ingest` would read them, and take its flags. What would stop
+    an ingest or spoil a velocity analysis is given as a warning.
+    """
+    if not any(map(_is_store, paths)):
+        inspect_segy(paths, values, as_json)
+        return
+    if len(paths) > 1 or given(values):
+        raise InputError("A store is inspected alone, with no flag but --json.")
+    description = describe_store(paths[0])
     say(json.dumps(description, indent=2) if as_json else "\n".join(_store_lines(description)))
+
+
+def _is_store(url: str) -> bool:
+    filesystem, path = resolve(url)
+    try:
+        if filesystem.isfile(path):
+            return False
+        return filesystem.isdir(path) or is_unfinished(Folder(absolute(url)))
+    except OSError:
+        return False  # reading it as a file says why
 
 
 def describe_store(path: str) -> dict[str, Any]:
@@ -43,12 +74,15 @@ def describe_store(path: str) -> dict[str, Any]:
         "sizes": dict(dataset.sizes),
         "variables": variables,
         "provenance": provenance_of(dataset),
+        **{name: dataset.attrs[name] for name in ["trace_counts"] if name in dataset.attrs},
     }
 
 
 def _store_lines(store: dict[str, Any]) -> Iterator[str]:
     yield f"{store['path']}: {store['kind']}, format version {store['format_version']}"
     yield "  " + ", ".join(f"{size:,} {dim}" for dim, size in store["sizes"].items())
+    if "trace_counts" in store:
+        yield f"  {describe_counts(store['trace_counts'])}"
     yield ""
     for name, variable in store["variables"].items():
         span = " to ".join(f"{end:.8g}" for end in variable.get("range", ()))
@@ -69,7 +103,8 @@ def _history(record: dict[str, Any], indent: str) -> Iterator[str]:
     )
     yield f"{indent}made by {record['step']} (velflow {record['velflow_version']}): {parameters}"
     for source in record["inputs"][:_LONGEST_LIST]:
-        yield f"{indent}  {source.get('role', 'from')} {source.get('source') or 'a dataset in memory'}"
+        origin = source.get("source") or "a dataset in memory"
+        yield f"{indent}  {source.get('role', 'from')} {origin}"
         yield from _history(source.get("provenance", {}), indent + "    ")
     if len(record["inputs"]) > _LONGEST_LIST:
         yield f"{indent}  and {len(record['inputs']) - _LONGEST_LIST:,} more"

@@ -3,29 +3,45 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import click
 
+from velflow._errors import InputError
 from velflow.cli.console import say
-from velflow.cli.options import given, parameter_options
+from velflow.cli.options import cluster_options, given, parameter_options
+from velflow.engine.cluster import use_cluster
 from velflow.steps.ingest import IngestParameters, describe_counts
 
 _FILES_IN_FULL = 3
+_EMPTY_CARD = re.compile(r"(C ?\d*)?")
 _KEYS = {"cdp": "2-D, by CDP", "inline,crossline": "3-D, by inline, crossline", "shot": "by shot"}
 
 
 def segy_options() -> list[click.Option]:
     """The flags of `ingest`, so that they can be tried before they are used."""
-    return parameter_options(IngestParameters)
+    scheduler = [option for option in cluster_options() if option.name == "scheduler"]
+    return [*parameter_options(IngestParameters), *scheduler]
 
 
 def inspect_segy(files: Sequence[str], values: Mapping[str, Any], as_json: bool) -> None:
     """Print what `ingest` would make of `files`, given the `values` of `segy_options`."""
-    from velflow.steps.ingest_inspection import describe_segy
+    from velflow.steps.ingest_inspection import describe_segy, text_header
 
-    survey = describe_segy(files, IngestParameters.parse(given(values)))
+    flags = given(values)
+    scheduler = flags.pop("scheduler", None)
+    parameters = IngestParameters.parse(flags)
+    try:
+        with use_cluster(None, scheduler) if scheduler else nullcontext():
+            survey = describe_segy(files, parameters)
+    except InputError:
+        # The text header often tells what the other headers got wrong.
+        if len(files) == 1 and not as_json and (lines := text_header(files[0])):
+            say("\n".join(["Text header", *(f"  {line}" for line in lines)]))
+        raise
     say(json.dumps(survey, indent=2) if as_json else "\n".join(_lines(survey)))
     for warning in survey["warnings"]:
         say(f"warning: {warning}", err=True)
@@ -59,7 +75,7 @@ def _lines(survey: dict[str, Any]) -> Iterator[str]:
 def _file_lines(file: dict[str, Any]) -> Iterator[str]:
     if file.get("text_header"):
         yield f"\nText header ({file['text_encoding']})"
-        yield from (f"  {line}" for line in file["text_header"])
+        yield from (f"  {x}" for x in file["text_header"] if not _EMPTY_CARD.fullmatch(x))
     yield "\nLayout"
     for name, entry in file["layout"].items():
         value = entry["value"]

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow._errors import InputError, RunError, VelflowWarning
+from velflow._errors import InputError, VelflowWarning
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls
-from velflow.formats.locations import PathLike, redact
+from velflow.formats.locations import PathLike
 from velflow.formats.segy.alignment import TimeAxis
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.layout import Layout, detect_layout
 from velflow.formats.segy.options import ReadOptions
-from velflow.formats.segy.survey import detect_layouts
+from velflow.formats.segy.source import find_sources
+from velflow.formats.segy.survey import check_alike
 from velflow.formats.segy.trace_table import Piece
 from velflow.store.schema import time_axis
 
@@ -30,10 +31,13 @@ def find_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> 
     for file in listed:
         if not isinstance(file, str | os.PathLike):
             raise InputError(f"Expected a path, a URL or a glob, but got {type(file).__name__}.")
-    try:
-        return detect_layouts([os.fspath(file) for file in listed], options)
-    except OSError as error:
-        raise RunError(f"Cannot read the input: {redact(str(error))}.") from error
+    sources = find_sources([os.fspath(file) for file in listed])
+    check_access([source.url for source in sources])
+    calls = [(source, options) for source in sources]
+    found = dict(run_calls(detect_layout, calls, "opening", lambda index: sources[index].name))
+    layouts = [found[index] for index in range(len(sources))]
+    check_alike(layouts)
+    return layouts
 
 
 def readable_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> list[Layout]:
@@ -70,7 +74,6 @@ def map_pieces(
         piece = pieces[index]
         return f"Traces {piece.first + 1:,} to {piece.end:,} of {piece.layout.source.name}"
 
-    check_access(list(dict.fromkeys(piece.layout.source.url for piece in pieces)))
     for index, result in run_calls(function, [(piece,) for piece in pieces], "reading", describe):
         yield pieces[index], result
 

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from velflow._errors import InputError
 from velflow.formats.locations import PathLike
 from velflow.formats.segy.file_header import (
     FILE_HEADER_BYTES,
     TEXT_BYTES,
+    is_text,
     text_encoding,
     text_lines,
 )
 from velflow.formats.segy.layout import Layout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS
+from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import Survey, length_unit, read_survey
 from velflow.steps.ingest_files import find_layouts, map_pieces
 
@@ -45,6 +48,16 @@ def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str
             *survey.findings.warnings,
         ],
     }
+
+
+def text_header(file: str) -> list[str]:
+    """The lines of a file's text header, if it has one, whatever is wrong with the rest."""
+    try:
+        head = find_sources([file])[0].read(0, FILE_HEADER_BYTES)
+    except InputError:
+        return []
+    is_segy = len(head) == FILE_HEADER_BYTES and not is_text(head[TEXT_BYTES:])
+    return text_lines(head[:TEXT_BYTES]) if is_segy and is_text(head[:TEXT_BYTES]) else []
 
 
 def _describe_file(layout: Layout) -> dict[str, Any]:

@@ -17,11 +17,11 @@ from velflow.formats.segy.alignment import TimeAxis
 from velflow.formats.segy.file_header import TEXT_BYTES, text_lines
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.readers import open_reader
-from velflow.formats.segy.survey import length_unit
+from velflow.formats.segy.survey import length_unit, name_files
 from velflow.formats.segy.trace_table import Piece, split_into_pieces
 from velflow.formats.segy.words import COORDINATES
 from velflow.steps.ingest import ReadParameters
-from velflow.steps.ingest_files import map_pieces, readable_layouts, refuse, seconds
+from velflow.steps.ingest_files import map_pieces, readable_layouts, refuse, seconds, warn
 from velflow.store.schema import labelled
 from velflow.store.sizing import BLOCK_BYTES
 
@@ -51,8 +51,14 @@ def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dat
     """
     layouts = readable_layouts(files, ReadParameters.parse(parameters))
     pieces, first, unit = split_into_pieces(layouts, BLOCK_BYTES), layouts[0], length_unit(layouts)
-    starts = [span for _, span in map_pieces(_start_times, pieces)]
-    time = TimeAxis.spanning(np.min(starts), np.max(starts), first.interval, first.framing.samples)
+    earliest, latest, damaged = zip(
+        *(x for _, x in map_pieces(_check_headers, pieces)), strict=True
+    )
+    time = TimeAxis.spanning(min(earliest), max(latest), first.interval, first.framing.samples)
+    if count := sum(damaged):
+        warn(
+            [f"{name_files(layouts)}: {count:,} trace headers are damaged, blank or out of place."]
+        )
 
     amplitude = _lazy(_amplitudes, pieces, np.dtype(np.float32), time)
     headers = _lazy(_header_words, pieces, _HEADER)
@@ -84,18 +90,19 @@ def _headers(piece: Piece) -> TraceHeaders:
         return TraceHeaders.read(piece.layout, piece.traces)
 
 
-def _start_times(piece: Piece) -> tuple[float, float]:
-    """The earliest and the latest, in microseconds."""
+def _check_headers(piece: Piece) -> tuple[float, float, int]:
+    """The earliest and the latest start, in microseconds, and the number of damaged headers."""
     headers = _headers(piece)
-    refuse(headers.interval_faults())
-    start = headers.start_time()
-    return start.min(), start.max()
+    sound = ~headers.damaged()
+    refuse(headers.interval_faults(sound & (headers.word("trace_id") <= 1)))
+    start = headers.start_time()[sound]
+    return start.min(initial=np.inf), start.max(initial=-np.inf), np.count_nonzero(~sound)
 
 
 def _amplitudes(piece: Piece, time: TimeAxis) -> NDArray[np.float32]:
     with open_reader(piece.layout) as reader:
         headers, samples = reader.read(piece.traces)
-    return time.align(samples, headers.start_time())
+    return time.align(samples, np.where(headers.damaged(), time.start, headers.start_time()))
 
 
 def _header_words(piece: Piece) -> NDArray[Any]:

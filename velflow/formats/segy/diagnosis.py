@@ -134,7 +134,7 @@ def _remedy(data: bytes, samples: int, width: int, order: ByteOrder) -> str:
     stride = data.find(data[114:118], TRACE_HEADER_BYTES + 114) - 114 if any(data[114:118]) else 0
     length = stride - TRACE_HEADER_BYTES
     if length <= 0 or data[2 * stride + 114 :][:4] not in (data[114:118], b""):
-        return "Give the right count with --samples, or the right format with --sample-format."
+        return "Give --samples, --sample-format or --extended-text-headers, whichever is wrong."
     codes = [str(code) for code, each in SAMPLE_FORMATS.items() if each.width * samples == length]
     flags = [f"--sample-format {' or '.join(codes)}"] if codes else []
     if length > samples * width and (length - samples * width) % TRACE_HEADER_BYTES == 0:

@@ -252,6 +252,7 @@ def _try(
     else:
         support = Support.REFUTED
     # An SU file has no other header to vouch for it.
-    if framing.file_type == "su" and not options.file_type and support < Support.SIZE:
+    unvouched = framing.file_type == "su" and not options.file_type
+    if (unvouched and support < Support.SIZE) or (first_is_junk and support == Support.UNTESTED):
         support = Support.REFUTED
     return Trial(framing, support, signature, end, traces, headers)

@@ -62,7 +62,12 @@ class TraceHeaders:
         # No survey lies on the equator alone: with every y zero, x is a distance along a line.
         return (largest <= limit) & coordinates[1::2].any(axis=0)
 
-    def interval_faults(self, traces: NDArray[np.bool_] | slice = slice(None)) -> list[str]:
+    def damaged(self) -> NDArray[np.bool_]:
+        """Which headers are unlike the file's others: overwritten, or out of their place."""
+        signature = self.layout.signature
+        return ~signature.matches(self.raw) if signature else np.zeros(len(self.raw), bool)
+
+    def interval_faults(self, traces: NDArray[np.bool_]) -> list[str]:
         """A message if any of these traces claims a plausible interval other than the layout's."""
         layout, claimed = self.layout, self.word("interval")[traces]
         rivals = (claimed >= PLAUSIBLE_INTERVALS.start) & (claimed < PLAUSIBLE_INTERVALS.stop)

@@ -93,15 +93,18 @@ def _choose(
         return in_2d, "the headers: the inline and crossline numbers do not gather traces"
     if cdps.fold < 1.2:
         return in_3d, "the headers: the CDP numbers only count traces"
-    if cdps.scatter or bins.scatter:
-        if cdps.scatter > 2 * bins.scatter:
-            return in_3d, "the headers: midpoints cluster by line numbers, and not by CDP"
-        return in_2d, "the headers: midpoints cluster by CDP at least as well as by line numbers"
     if cdps_per_bin == 1:
-        return in_3d, "the headers: CDP numbers repeat from line to line"
+        # True bins each hold a whole spread, while words tied to the shot split a CDP by offset.
+        if bins.spread(offset[bins.rows]) >= 0.5 * cdps.spread(offset[cdps.rows]):
+            return in_3d, "the headers: CDP numbers repeat from line to line"
+        return in_2d, "the headers: the inline and crossline numbers split CDPs by offset"
+    if cdps.scatter > 2 * bins.scatter:
+        return in_3d, "the headers: midpoints cluster by line numbers, and not by CDP"
+    if bins.scatter > 2 * cdps.scatter:
+        return in_2d, "the headers: midpoints cluster by CDP, and not by line numbers"
     findings.warnings.append(
-        "The CDP numbers and the inline and crossline numbers make different gathers, and there "
-        "are no coordinates to choose by. The CDP numbers are used: --key cdp confirms that, and "
+        "The CDP numbers and the inline and crossline numbers make different gathers, and no "
+        "coordinates tell which are right. The CDP numbers are used: --key cdp confirms that, and "
         "--key inline,crossline uses the others."
     )
     return in_2d, "the default, as the headers are ambiguous"
@@ -123,11 +126,15 @@ class _Grouping:
         self._gather = _label([column[self.rows] for column in columns])
         self.count = int(self._gather.max()) + 1
         self.fold = len(self.rows) / self.count
-        position = table.columns["x"][self.rows] + 1j * table.columns["y"][self.rows]
-        example = np.empty(self.count, complex)
-        example[self._gather] = position
-        #: The mean distance between the positions of two traces in a gather.
-        self.scatter = float(np.abs(position - example[self._gather]).mean())
+        x, y = (table.columns[name][self.rows] for name in "xy")
+        self.scatter = self.spread(x + 1j * y)
+
+    def spread(self, values: NDArray[Any]) -> float:
+        """The mean distance between the `values`, one for each of `rows`, within a gather."""
+        example = np.empty(self.count, values.dtype)
+        example[self._gather] = values
+        pairs = max(len(self.rows) - self.count, 1)
+        return float(np.abs(values - example[self._gather]).sum()) / pairs
 
     def distinct(self, columns: Columns) -> float:
         """The mean number of different values that `columns` take within a gather."""
@@ -202,8 +209,8 @@ def _fit_line(
     direction = np.exp(1j * (angle + np.pi if angle < -np.pi / 4 else angle))
     turned = (points - centre) / direction
     along, across = turned.real.std(), turned.imag.std()
-    if across > 4 * step:
-        is_area = across > 0.2 * along
+    is_area = across > max(2 * step, 0.2 * along)
+    if is_area or across > 4 * step:
         (findings.faults if is_area else findings.warnings).append(
             f"The midpoints lie {across:,.0f} (RMS) off the straight line that they are binned "
             "along. For 3-D, give --bin-size ALONG,ACROSS and --grid X,Y,AZIMUTH; for a crooked "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,12 @@ class Layout:
     origins: dict[str, str]
     warnings: tuple[str, ...]
     faults: tuple[str, ...]
+
+    def __dask_tokenize__(self) -> str:
+        """All that decides the values read, and nothing of how the user spelt the path."""
+        file = self.source.url, self.source.size, self.source.version
+        times = self.interval, self.start_time
+        return repr((file, self.framing, self.trace_count, times, self.words, self.extension_words))
 
 
 def detect_layout(source: Source, options: ReadOptions) -> Layout:
@@ -131,18 +138,13 @@ class _Detection:
         if self.binary and not given.samples:
             claims = {"the binary header says": self.binary.samples}
             if self.trial.support == Support.HEADERS:
-                claims["the trace headers say"] = self._commonest(STANDARD_WORDS["samples"])
+                counts = STANDARD_WORDS["samples"].read(self.trial.headers, self.framing.byte_order)
+                claims["the trace headers say"] = statistics.mode(counts.tolist())
             for who, claim in claims.items():
                 if claim != self.framing.samples % 2**16 and claim:
                     self.origins["samples"] += f"; {who} {claim:,}, which does not fit the file"
         if (self.framing.first_trace - FILE_HEADER_BYTES) % TEXT_BYTES and is_segy:
             self.origins["extended_text_headers"] = "the binary header's offset of the first trace"
-
-    def _commonest(self, word: Word) -> int:
-        values, counts = np.unique(
-            word.read(self.trial.headers, self.framing.byte_order), return_counts=True
-        )
-        return int(values[counts.argmax()])
 
     def _check_sample_format(self, traces: NDArray[np.int64]) -> None:
         framing, code = self.framing, self.framing.sample_format
@@ -200,8 +202,12 @@ class _Detection:
             elif short:
                 claims.append((short, "the binary header"))
         if word:
-            values = np.unique(word.read(headers, self.framing.byte_order))
-            claims += [(value, "the trace headers") for value in values.tolist() if 0 < value < 5e5]
+            # Dead and auxiliary traces may say anything: the full pass checks every live one.
+            values = word.read(headers, self.framing.byte_order)
+            values = values[(values > 0) & (values < 5e5)]
+            claims += (
+                [(statistics.mode(values.tolist()), "the trace headers")] if len(values) else []
+            )
 
         believed = [
             (value, who)
@@ -216,7 +222,7 @@ class _Detection:
                 if (value, who) not in believed:
                     self.origins["dt"] += f"; {value:g} microseconds in {who} is not plausible"
             return believed[0][0]
-        said = ", ".join(f"{value / 1e6:g} s in {who}" for value, who in (believed or claims)[:4])
+        said = ", ".join(f"{value / 1e6:g} s in {who}" for value, who in believed or claims)
         if believed:
             problem = f"has sample intervals that disagree: {said}"
         else:

@@ -151,6 +151,11 @@ def _check(
             + ". Their word or the coordinate scalar is probably wrong: see --header "
             "offset=BYTE:TYPE and --offsets."
         )
+    elif most < 1:
+        findings.warnings.append(
+            f"Offsets reach only {most:.3g}. The coordinates are probably degrees, or their scalar "
+            "is wrong: see --header coordinate_scalar=none and --header offset=BYTE:TYPE."
+        )
     elif least == most and np.count_nonzero(live) > 1:
         findings.warnings.append(
             f"Every trace has an offset of {most:g}, so there is no moveout to measure velocity "

@@ -19,7 +19,7 @@ class ReadOptions(BaseModel):
         description="Where a trace header word lies, as in offset=37:i4; NAME=none ignores it.",
     )
     dt: float | None = Field(
-        None, ge=1e-7, le=0.5, description="Sample interval, in seconds. Default: from the headers."
+        None, ge=1e-7, description="Sample interval, in seconds. Default: from the headers."
     )
     start_time: float | None = Field(
         None,
@@ -79,6 +79,13 @@ class ReadOptions(BaseModel):
                 parse_word(name, place)
         return dict(sorted(places.items()))
 
+    @field_validator("dt")
+    @classmethod
+    def _in_seconds(cls, dt: float | None) -> float | None:
+        if dt is not None and dt >= 0.2:
+            raise ValueError("give it in seconds, as in 0.004 for 4 ms")
+        return dt
+
     @field_validator("sample_format")
     @classmethod
     def _known_format(cls, code: int | None) -> int | None:
@@ -105,7 +112,8 @@ class GatherOptions(ReadOptions):
     bin_size: tuple[float, ...] | None = Field(
         None,
         description="Make CMPs by binning midpoints, in the survey's unit of length: "
-        "one size for a 2-D line, or the sizes along and across the inlines in 3-D.",
+        "one size for a 2-D line, or the sizes along and across the inlines in 3-D "
+        "(the second negative if inline numbers grow to the right).",
     )
     grid: tuple[float, ...] | None = Field(
         None,
@@ -133,7 +141,7 @@ class GatherOptions(ReadOptions):
             raise ValueError("--grid takes X,Y,AZIMUTH, and goes with --bin-size")
         if self.bin_size is None:
             return self
-        if len(self.bin_size) not in (1, 2) or min(self.bin_size) <= 0:
+        if len(self.bin_size) not in (1, 2) or self.bin_size[0] <= 0 or 0 in self.bin_size:
             raise ValueError("--bin-size takes one positive length, or two in 3-D")
         if len(self.bin_size) == 2 and self.grid is None:
             raise ValueError("3-D bins need --grid X,Y,AZIMUTH as well as --bin-size")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
@@ -100,9 +99,8 @@ def _open_with_segyio(layout: Layout) -> Any:
     import segyio
 
     try:
-        with warnings.catch_warnings(action="ignore"):
-            opener = segyio.su.open if is_su else segyio.open
-            file = opener(source.url, ignore_geometry=True, endian=framing.byte_order)
+        opener = segyio.su.open if is_su else segyio.open
+        file = opener(source.url, ignore_geometry=True, endian=framing.byte_order)
     except (RuntimeError, ValueError, OSError, IndexError):
         return None
     agrees = (file.tracecount, len(file.samples)) == (layout.trace_count, framing.samples)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import glob
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,11 +12,10 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import NDArray
 
-from velflow._errors import InputError
-from velflow.formats.locations import display, redact, resolve
+from velflow._errors import InputError, RunError, VelflowError
+from velflow.formats.locations import absolute, display, is_local, redact, resolve
 
 # Ranges closer than this are read as one: a request costs about as much as that many bytes.
 _LOCAL_GAP, _REMOTE_GAP = 4 * 2**10, 512 * 2**10
@@ -37,18 +37,10 @@ class Source:
     @classmethod
     def find(cls, url: str) -> Source:
         """The file that is at `url` now."""
-        filesystem, path = resolve(url)
-        is_local, name = isinstance(filesystem, LocalFileSystem), display(url)
-        try:
+        name = display(url)
+        with _plain_errors(url):
             size, version = _identify(url)
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(f"{name} does not exist.") from None
-        except OSError as error:
-            if not (is_local or isinstance(error, PermissionError | IsADirectoryError)):
-                raise
-            reason = error.strerror or redact(str(error))
-            raise InputError(f"Cannot read {name}: {reason}.") from None
-        return cls(path if is_local else url, name, size, version, is_local)
+        return cls(absolute(url), name, size, version, is_local(url))
 
     @property
     def bytes_per_read(self) -> int:
@@ -128,28 +120,53 @@ def find_sources(patterns: Sequence[str]) -> list[Source]:
     """The files that paths, URLs and globs name, each once, in order; a glob's are sorted."""
     sources: dict[str, Source] = {}
     for pattern in patterns:
-        filesystem, path = resolve(pattern)
-        urls = [pattern]
-        if any(mark in path for mark in "*?[") and not filesystem.exists(path):
-            filesystem.invalidate_cache()
-            found = filesystem.glob(path, detail=True)
-            urls = sorted(name for name, info in found.items() if info["type"] != "directory")
-            if not urls:
-                raise InputError(f"No file matches {display(pattern)}.")
-            if not isinstance(filesystem, LocalFileSystem):
-                urls = [filesystem.unstrip_protocol(url) for url in urls]
-        for source in map(Source.find, urls):
+        for source in map(Source.find, _expand(pattern)):
             sources.setdefault(source.url, source)
     if not sources:
         raise InputError("No input file was given.")
     return list(sources.values())
 
 
+def _expand(pattern: str) -> list[str]:
+    """What a glob matches, short of hidden files. A file's own name is never taken as a glob."""
+    filesystem, path = resolve(pattern)
+    with _plain_errors(pattern):
+        if pattern.startswith("http") and not is_local(pattern):  # where ? begins a query
+            return [pattern]
+        if not glob.has_magic(pattern) or filesystem.exists(path):
+            return [pattern]
+        if is_local(pattern):
+            # As typed, since the working directory's name may itself hold brackets.
+            typed = str(Path(pattern.removeprefix("file://")).expanduser())
+            urls = [x for x in glob.glob(typed, recursive=True) if not Path(x).is_dir()]  # noqa: PTH207
+        else:
+            found = filesystem.glob(path, detail=True).items()
+            urls = [filesystem.unstrip_protocol(x) for x, info in found if info["type"] == "file"]
+    if not urls:
+        raise InputError(f"No file matches {display(pattern)}.")
+    return sorted(urls)
+
+
+@contextmanager
+def _plain_errors(url: str) -> Iterator[None]:
+    try:
+        yield
+    except VelflowError:
+        raise
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{display(url)} does not exist.") from None
+    except Exception as error:  # each storage's client has errors of its own
+        is_unfit = is_local(url) or isinstance(error, PermissionError | IsADirectoryError)
+        reason = redact(getattr(error, "strerror", None) or str(error)).rstrip(".")
+        kind = InputError if is_unfit else RunError
+        raise kind(f"Cannot read {display(url)}: {reason}.") from None
+
+
 def _identify(url: str) -> tuple[int, str]:
     """The file's size, and a text that changes whenever its contents may have."""
     filesystem, path = resolve(url)
     not_a_file = IsADirectoryError(errno.EISDIR, "it is a directory or a device, not a file")
-    if isinstance(filesystem, LocalFileSystem):
+    if is_local(url):
         status = Path(path).stat()
         if not stat.S_ISREG(status.st_mode):
             raise not_a_file

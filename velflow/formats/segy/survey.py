@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,12 +16,11 @@ from velflow.formats.segy.alignment import TimeAxis
 from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.keys import resolve_keys
-from velflow.formats.segy.layout import Layout, detect_layout
+from velflow.formats.segy.layout import Layout
 from velflow.formats.segy.offsets import resolve_offsets
-from velflow.formats.segy.options import GatherOptions, ReadOptions
+from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.screening import screen_traces
 from velflow.formats.segy.sorting import Gathers, sort_into_gathers
-from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.trace_table import (
     Piece,
     Status,
@@ -34,7 +32,6 @@ from velflow.formats.segy.trace_table import (
 #: Applies a function to every piece, anywhere and in any order, and yields (piece, result).
 Mapper = Callable[[Callable[[Piece], Any], Sequence[Piece]], Iterable[tuple[Piece, Any]]]
 
-_FILES_AT_ONCE = 8
 _FILES_NAMED = 5
 _FOLD_REMEDY = (
     "Say where the right numbers lie with --header cdp=BYTE:TYPE, choose other words with --key, "
@@ -56,10 +53,8 @@ class Survey:
     findings: Findings
 
 
-def detect_layouts(patterns: Sequence[str], options: ReadOptions) -> list[Layout]:
-    """The layouts of the files that `patterns` name, which must be able to form one survey."""
-    with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
-        layouts = list(pool.map(partial(detect_layout, options=options), find_sources(patterns)))
+def check_alike(layouts: Sequence[Layout]) -> None:
+    """Refuse, by name, files that cannot form one survey."""
     aspects = {
         "sample count": (lambda x: x.framing.samples, "{:,}", "Ingest them apart."),
         "sample interval": (
@@ -80,7 +75,6 @@ def detect_layouts(patterns: Sequence[str], options: ReadOptions) -> list[Layout
         if len(names) > 1:
             lines = [f"  {form.format(value)}: {_some(files)}" for value, files in names.items()]
             raise InputError("\n".join([f"The files differ in their {aspect}:", *lines, remedy]))
-    return layouts
 
 
 def length_unit(layouts: Sequence[Layout]) -> str:
@@ -190,10 +184,16 @@ def _check_fold(gathers: Gathers, key: str, samples: int, findings: Findings) ->
             f"the {words} numbers only count traces. For shot records, use --key shot or "
             "--bin-size."
         )
-    elif key != "shot" and gathers.scatter > max(0.1 * np.abs(gathers.offset).max(), 100):
+    elif gathers.scatter > max(0.1 * np.abs(gathers.offset).max(), 100):
+        points = "sources" if key == "shot" else "midpoints"
         findings.warnings.append(
-            f"Midpoints lie {gathers.scatter:,.0f} (RMS) from the centres of their gathers, so "
-            f"the {words} numbers may not name common midpoints. {_FOLD_REMEDY}"
+            f"The {points} lie {gathers.scatter:,.0f} (RMS) from the centres of their gathers, so "
+            f"the {words} numbers may not name common {points}. {_FOLD_REMEDY}"
+        )
+    elif len(fold) > 2 and gathers.keys[0][0] == 0 and gathers.keys[0][1] > 10:
+        findings.warnings.append(
+            f"The first gather holds {fold[0]:,} traces numbered 0, far from any other. They "
+            f"probably never got their {words} numbers: leave that gather out of the analysis."
         )
 
 

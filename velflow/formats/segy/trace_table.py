@@ -113,8 +113,7 @@ def scan_piece(piece: Piece, options: GatherOptions) -> TraceTable:
         headers, peak, non_finite, checksum = _read(piece)
     code = headers.number("trace_id")
     status = np.zeros(len(code), np.uint8)
-    if layout.signature:
-        status[~layout.signature.matches(headers.raw)] = Status.DAMAGED
+    status[headers.damaged()] = Status.DAMAGED
     status[(peak == 0) | np.isin(code, _DEAD_CODES)] = Status.DEAD
     status[np.isin(code, _AUXILIARY_CODES) & (status != Status.DAMAGED)] = Status.AUXILIARY
     live = status == Status.LIVE
@@ -202,6 +201,6 @@ def _gather_position(
         return midpoint
     centre = np.array([headers.coordinate("cdp_x"), headers.coordinate("cdp_y")])
     # Revision 0 left those bytes free: a centre far from the midpoint is something else.
-    near = np.hypot(*(centre - midpoint)) <= 1000
+    near = np.hypot(*(centre - midpoint)) <= 100 + 0.1 * np.hypot(*(receiver - source))
     credible = centre.any(axis=0) & (near | ~midpoint.any(axis=0)) & ~headers.are_angles(centre)
     return np.where(credible, centre, midpoint)
