@@ -96,7 +96,7 @@ def _check_headers(piece: Piece) -> tuple[float, float, int]:
     sound = ~headers.damaged()
     refuse(headers.interval_faults(sound & (headers.word("trace_id") <= 1)))
     start = headers.start_time()[sound]
-    return start.min(initial=np.inf), start.max(initial=-np.inf), np.count_nonzero(~sound)
+    return start.min(initial=np.inf), start.max(initial=-np.inf), int((~sound).sum())
 
 
 def _amplitudes(piece: Piece, time: TimeAxis) -> NDArray[np.float32]:

@@ -95,7 +95,7 @@ def _choose(
         return in_3d, "the headers: the CDP numbers only count traces"
     if cdps_per_bin == 1:
         # True bins each hold a whole spread, while words tied to the shot split a CDP by offset.
-        if bins.spread(offset[bins.rows]) >= 0.5 * cdps.spread(offset[cdps.rows]):
+        if bins.spread(offset[bins.rows]) >= 0.7 * cdps.spread(offset[cdps.rows]):
             return in_3d, "the headers: CDP numbers repeat from line to line"
         return in_2d, "the headers: the inline and crossline numbers split CDPs by offset"
     if cdps.scatter > 2 * bins.scatter:
