@@ -22,6 +22,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
+from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
 from velflow.steps.rows import Pending
@@ -74,13 +75,13 @@ def map_cmps(
     arrays, dataclasses and parameters do; lambdas and sets do not.
     """
     calls = [tuple(arguments(block)) for block in blocks]
-    label = getattr(function, "func", function).__name__.strip("_")  # type: ignore[union-attr]
+    label = getattr(function, "func", function).__name__.strip("_")
     name = f"{label}-{tokenize(function, calls, [(block.start, block.stop) for block in blocks])}"
-    layer = {
+    layer: dict[Key, Any] = {
         (name, index): Task((name, index), function, *map(_as_node, call))
         for index, call in enumerate(calls)
     }
-    inputs = {
+    inputs: dict[str, Any] = {
         array.name: array
         for call in calls
         for argument in call
@@ -98,7 +99,7 @@ def _as_node(argument: Any) -> Any:
 
 
 def _variable(results: da.Array, key: str, output: Output) -> xr.Variable:
-    chunks = {dim: (size,) for dim, size in output.sizes.items()}
+    chunks: dict[str, tuple[int, ...]] = {dim: (size,) for dim, size in output.sizes.items()}
     if "trace" in chunks and len(chunks) > 1 and output.fold is not None:
         size, step = output.sizes["trace"], traces_per_chunk(output.fold)
         chunks["trace"] = tuple(min(step, size - first) for first in range(0, size, step))
