@@ -36,6 +36,13 @@ class Outcome:
     notes: tuple[str, ...] = ()
 
 
+def describe(dataset: xr.Dataset) -> str:
+    """A dataset's kind and shape, in words."""
+    kind = kind_of(dataset)
+    shape = " x ".join(f"{size:,} {dim}" for dim, size in dataset[kind.variable].sizes.items())
+    return f"{kind.described} of {shape}"
+
+
 @dataclass(frozen=True)
 class Step:
     """A named piece of processing, with its parameters.
@@ -133,11 +140,9 @@ class StoreStep(Step):
         check_output(output, overwrite)
         written = write_store(self.build(sources, parameters), output, overwrite)
         result = open_store(output)
-        kind = kind_of(result)
-        shape = " x ".join(f"{size:,} {dim}" for dim, size in result[kind.variable].sizes.items())
         return Outcome(
             output=display(output),
-            described=f"{kind.described} of {shape}",
+            described=describe(result),
             bytes_written=written.bytes_written,
             seconds=time.perf_counter() - started,
             cmp_count=result.sizes["cmp"],
