@@ -1,4 +1,4 @@
-"""Real processes for tests and benchmarks: commands, Dask clusters and an S3 server, on loopback."""
+"""Real processes, on loopback: commands, Dask clusters and an S3 server."""
 
 import json
 import os

@@ -27,7 +27,7 @@ def quick_retries(monkeypatch):
 
 @pytest.fixture
 def failing_writes(monkeypatch):
-    """`failing_writes(block, times, code)` makes that block's writes fail; it returns their times."""
+    """`failing_writes(block, times, code)` fails that block's writes, and notes when."""
     write_bytes = pathlib.Path.write_bytes
 
     def arrange(block, times, code=errno.EIO):

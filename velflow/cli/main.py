@@ -19,6 +19,8 @@ from velflow.cli.console import console_session
 # The commands that are not steps. name: (the module with its `command`, its line in the help)
 COMMANDS = {
     "inspect": ("velflow.cli.inspect", "Describe a SEG-Y file or a store."),
+    "run": ("velflow.cli.run", "Bring the results of a job file up to date."),
+    "serve": ("velflow.cli.serve", "Run jobs on their schedules, with a status page and an API."),
     "synth": ("velflow.cli.synth", "Write a synthetic survey with known velocities."),
     "verify": ("velflow.cli.verify", "Check every chunk of a store."),
 }

@@ -7,7 +7,7 @@ import heapq
 import logging
 import queue
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -84,7 +84,10 @@ class _Run:
         self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._failures: Counter[int] = Counter()
         self._shared: dict[Key, Any] = {}
-        self._users = Counter(key for group in groups.values() for key in group.needs)
+        self._unstarted_users: dict[Key, set[Key]] = defaultdict(set)
+        for key, group in groups.items():
+            for need in group.needs:
+                self._unstarted_users[need].add(key)
 
     def results(self) -> Iterator[tuple[int, Any]]:
         while self._waiting or self._retries or self._running:
@@ -99,7 +102,6 @@ class _Run:
             except Exception as error:
                 self._retry_or_raise(index, error)
             else:
-                self._release(self._blocks[index])
                 yield index, result
 
     def cancel(self) -> None:
@@ -114,25 +116,24 @@ class _Run:
             self._start(self._waiting.popleft())
 
     def _start(self, index: int) -> None:
-        self._running[index] = self._submit(self._blocks[index])
+        used: set[Key] = set()
+        self._running[index] = self._submit(self._blocks[index], used)
         self._running[index].add_done_callback(lambda _: self._ended.put(index))
+        # From here on, a shared result lives only as long as the tasks that wait for it.
+        for key in used:
+            if not self._unstarted_users[key]:
+                del self._shared[key]
 
-    def _submit(self, key: Key) -> Any:
+    def _submit(self, key: Key, used: set[Key]) -> Any:
         group = self._groups[key]
         if is_future(group.graph[key]):
             return group.graph[key]
         for need in group.needs:
             if need not in self._shared or self._executor.has_failed(self._shared[need]):
-                self._shared[need] = self._submit(need)
+                self._shared[need] = self._submit(need, used)
+            self._unstarted_users[need].discard(key)
+            used.add(need)
         return self._executor.submit(key, group, [self._shared[need] for need in group.needs])
-
-    def _release(self, key: Key) -> None:
-        """Let go of the shared results that only `key` still needed."""
-        for need in self._groups.pop(key).needs:
-            self._users[need] -= 1
-            if not self._users[need]:
-                del self._shared[need]
-                self._release(need)
 
     def _retry_or_raise(self, index: int, error: Exception) -> None:
         if isinstance(error, InputError):

@@ -11,6 +11,7 @@ import xarray as xr
 from velflow._version import __version__
 from velflow.formats.locations import absolute, display
 from velflow.steps.parameters import Parameters
+from velflow.store.manifest import DIGEST_KEY
 from velflow.store.schema import conform, kind_of
 
 
@@ -55,6 +56,7 @@ def _describe(source: Any) -> dict[str, Any]:
         return {"source": display(absolute(source))}
     return {
         "source": source.encoding.get("source"),
+        "digest": source.attrs.get(DIGEST_KEY),
         "sizes": {str(dim): size for dim, size in source.sizes.items()},
         "provenance": provenance_of(source),
     }

@@ -84,7 +84,7 @@ def read_contents(folder: Folder) -> Contents:
         fault = "missing" if manifest is None else "corrupt"
         raise DamagedStoreError(f"its manifest, {MANIFEST}, is {fault}.", folder=folder)
     listed = json.loads(manifest)
-    arrays = (root.get("consolidated_metadata") or {}).get("metadata")
+    arrays = (root.get("consolidated_metadata") or {}).get("metadata", {})
     if _digest(_encode(arrays)) != listed["arrays"]:
         raise DamagedStoreError(
             f"the arrays in its {ROOT} changed after velflow wrote them.", folder=folder

@@ -118,7 +118,7 @@ class _ChunkReader:
             found = describe_fault(self.folder, contents, layout, index, fault)
             raise DamagedStoreError(f"{found}.", folder=self.folder)
         assert data is not None
-        return layout.decode(data)[(*map(slice, shape), ...)]
+        return layout.decode(data)[tuple(slice(size) for size in shape)]
 
 
 def describe_fault(

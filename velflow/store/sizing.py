@@ -20,6 +20,7 @@ from velflow._errors import InputError
 BLOCK_BYTES = 64 * 2**20
 CHUNK_BYTES = 8 * 2**20
 _MOST_TRACE_CHUNKS = 128
+_LEAST_BYTES_PER_CMP = 8 * 2**10  # however small a gather is, it takes time
 
 
 def power_of_two(limit: float) -> int:
@@ -29,7 +30,8 @@ def power_of_two(limit: float) -> int:
 
 def cmps_per_block(cmp_count: int, bytes_per_cmp: float) -> int:
     """CMPs in one task: as many as fit its memory, but a small survey is still shared out."""
-    return power_of_two(min(BLOCK_BYTES / max(bytes_per_cmp, 1), max(cmp_count / 8, 16)))
+    fitting = BLOCK_BYTES / max(bytes_per_cmp, _LEAST_BYTES_PER_CMP)
+    return power_of_two(min(fitting, max(cmp_count / 8, 16)))
 
 
 def traces_per_chunk(fold: NDArray[np.integer]) -> int:

@@ -117,7 +117,9 @@ class Staging:
         """Put the workspace's store, which is complete and synced, in the output's place."""
         self._lock.check()
         _check_replaceable(self._output, self._overwrite)
-        self.workspace.folder.write(_SEALED, identity(self.workspace.store))
+        sealed = identity(self.workspace.store)
+        assert sealed is not None
+        self.workspace.folder.write(_SEALED, sealed)
         self.workspace.folder.sync()
         self.is_published = self._swap(self.workspace)
 

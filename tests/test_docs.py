@@ -1,0 +1,68 @@
+"""The manual's examples run, its links lead somewhere, and its reference is current."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from velflow.cli.main import run
+from velflow.formats.synthetic import write_synthetic
+from velflow.operators.synthetic import SyntheticSurvey
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(python|sh|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def line(tmp_path_factory):
+    path = tmp_path_factory.mktemp("docs") / "line.sgy"
+    write_synthetic(path, SyntheticSurvey(cmps=24, fold=30, samples=500, noise=0.5))
+    return path
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_examples_run(page, line, tmp_path, monkeypatch):
+    """In order, beside `line.sgy`. A YAML example is saved under the name in its first line."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    if "velflow synth line.sgy" not in "".join(c for _, c in EXAMPLE.findall(page.read_text())):
+        shutil.copy(line, tmp_path)
+    namespace = {"__name__": "__main__"}
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+        elif language == "yaml":
+            if named := re.match(r"# (\S+\.yaml)", code):
+                Path(named[1]).write_text(code)
+        else:
+            for command in code.replace("\\\n", " ").splitlines():
+                if words := shlex.split(command, comments=True):
+                    assert words[0] == "velflow", f"mark `{command}` as console, not sh"
+                    assert run(words[1:]) == 0, command
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)(?:#([^)]+))?\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
+    assert (ROOT / "docs" / "reference.md").read_text() == page, "run `make docs`"
