@@ -54,6 +54,8 @@ TWINS = {
     "no count in trace headers": CLEAN.but(samples=0),
     "wrong count in trace headers": CLEAN.but(samples=462),
     "wrong count in the first trace": CLEAN.but(samples=one_trace(0, 9, SAMPLES)),
+    "wrong count in the first su trace": CLEAN.but(su=True, samples=one_trace(0, 160, SAMPLES)),
+    "no count in the first su trace": CLEAN.but(su=True, samples=one_trace(0, 0, SAMPLES)),
     "wrong count in the last trace": CLEAN.but(samples=one_trace(COUNT - 1, 9, SAMPLES)),
     "no count or interval in trace headers": BARE,
     "no count or interval in one trace": CLEAN.but(
@@ -112,6 +114,11 @@ UNSETTLED = {
         {"samples": 50},
     ),
     "no format": (CLEAN.but(format=0), "format 0.*--sample-format", {"sample_format": 5}),
+    "format in the other byte order": (
+        CLEAN.but(format=0x0500),
+        "--byte-order big",
+        {"byte_order": "big", "sample_format": 5},
+    ),
     "format of the wrong width": (
         CLEAN.but(code=3, format=5),
         "--sample-format 3",

@@ -42,8 +42,8 @@ def count_traces(
             # Whatever put the next header out of place lies within the last trace that lines up.
             return (
                 aligned - 1,
-                f"stops lining up at trace {aligned:,}: bytes are lost, added or blank from there "
-                "on, or its traces vary in length, which velflow does not read",
+                f"stops lining up at trace {aligned:,}: from there on bytes are lost, added or "
+                "blank, another file is joined on, or the traces vary in length",
                 0,
             )
     padding = 0
@@ -135,6 +135,9 @@ def _remedy(data: bytes, samples: int, width: int, order: ByteOrder) -> str:
     length = stride - TRACE_HEADER_BYTES
     if length <= 0 or data[2 * stride + 114 :][:4] not in (data[114:118], b""):
         return "Give --samples, --sample-format or --extended-text-headers, whichever is wrong."
+    other: ByteOrder = "little" if order == "big" else "big"
+    if int.from_bytes(data[114:116], other) * width == length:
+        return f"The traces seem {other}-endian: try --byte-order {other}, with --sample-format."
     codes = [str(code) for code, each in SAMPLE_FORMATS.items() if each.width * samples == length]
     flags = [f"--sample-format {' or '.join(codes)}"] if codes else []
     if length > samples * width and (length - samples * width) % TRACE_HEADER_BYTES == 0:

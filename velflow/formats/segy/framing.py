@@ -131,7 +131,9 @@ def best_trial(source: Source, head: bytes, options: ReadOptions) -> Trial | Non
                 framings = dict.fromkeys(_segy_framings(source, binary, order, options))
                 trials += _try_all(source, list(framings), end, binary.interval, options)
         if options.file_type != "segy":
-            trials += _try_all(source, _su_framings(head, order, options), source.size, 0, options)
+            trials += _try_all(
+                source, _su_framings(source, head, order, options), source.size, 0, options
+            )
     return max((trial for trial in trials if trial.support), key=_rank, default=None)
 
 
@@ -194,15 +196,26 @@ def _segy_framings(
                 yield Framing("segy", order, code, start, extra, samples, origin)
 
 
-def _su_framings(head: bytes, order: ByteOrder, options: ReadOptions) -> list[Framing]:
+def _su_framings(
+    source: Source, head: bytes, order: ByteOrder, options: ReadOptions
+) -> list[Framing]:
     first = head[:TRACE_HEADER_BYTES]
-    samples = options.samples or _first_sample_count(first, order)
-    looks_like_header = 24 <= first.count(0) < len(first) and not is_text(first)
-    if not samples or not (looks_like_header or options.file_type):
+    if not options.file_type and (is_text(first) or not 24 <= first.count(0) < len(first)):
         return []
-    origin = "--samples" if options.samples else "the trace headers"
-    extra = options.extended_trace_headers or 0
-    return [Framing("su", order, options.sample_format or IEEE, 0, extra, samples, origin)]
+    counts = {options.samples: "--samples"} if options.samples else {}
+    if not counts:
+        counts = {_first_sample_count(first, order): "the trace headers"}
+        # Should the first header be wrong, the second holds a count that gives its own place.
+        later = source.read(TRACE_HEADER_BYTES + 114, 4 * 2**16)
+        words = np.frombuffer(later, ">u2" if order == "big" else "<u2", len(later) // 2)[::2]
+        for count in np.flatnonzero(words == np.arange(len(words)))[:4].tolist():
+            counts.setdefault(count, "the second trace header")
+    code, extra = options.sample_format or IEEE, options.extended_trace_headers or 0
+    return [
+        Framing("su", order, code, 0, extra, count, origin)
+        for count, origin in counts.items()
+        if count
+    ]
 
 
 def _first_sample_count(header: bytes, order: ByteOrder) -> int:
