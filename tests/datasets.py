@@ -43,3 +43,16 @@ def noise_gathers(fold, samples=50, seed=0):
 def store_bytes(path):
     """Every file of a store, by name."""
     return {str(f.relative_to(path)): f.read_bytes() for f in path.rglob("*") if f.is_file()}
+
+
+def field_of(survey):
+    """The survey's true stacking velocities, linear between its reflectors, as a velocity field."""
+    indices = range(survey.cmp_count)
+    coordinates = {"cmp": np.arange(survey.cmp_count) + 1, "time": survey.time}
+    if survey.lines > 1:
+        inline, crossline = np.array([survey.bin(index) for index in indices]).T
+        coordinates |= {"inline": ("cmp", inline), "crossline": ("cmp", crossline)}
+    truths = [survey.truth(index) for index in indices]
+    velocity = [np.interp(survey.time, truth.time, truth.stacking_velocity) for truth in truths]
+    variable = ("cmp", "time"), np.array(velocity), {"units": f"{survey.units}/s"}
+    return xr.Dataset({"stacking_velocity": variable}, coordinates)

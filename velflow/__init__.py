@@ -12,6 +12,7 @@ from velflow._version import __version__
 
 # Imported on first use, so that the command line starts at once.
 _EXPORTS = {
+    "OffsetSquaredTransform": "velflow.operators.offset_squared:OffsetSquaredTransform",
     "VelocityTransform": "velflow.operators.transform:VelocityTransform",
     "grid": "velflow.store.grid:grid",
     "open": "velflow.store.reading:open_store",

@@ -14,8 +14,18 @@ STORE_STEPS = {
     "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
     "invert": ("velflow.steps.invert", "Find the sharp velocity cube that models the gathers."),
     "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),
+    "nmo": ("velflow.steps.nmo", "Correct gathers for normal moveout."),
+    "stack": ("velflow.steps.stack", "Correct and stack gathers into a section."),
+    "demultiple": ("velflow.steps.demultiple", "Subtract the events slower than the picks."),
+    "continue_downward": (
+        "velflow.steps.continue_downward",
+        "Focus the diffractions of a 2-D line in the offset-squared frame.",
+    ),
 }
-FILE_STEPS: dict[str, tuple[str, str]] = {}
+FILE_STEPS = {
+    "plot": ("velflow.figures.plot", "Draw a picture of any store."),
+    "report": ("velflow.figures.report", "Write one HTML page on the stores of a survey."),
+}
 STEPS = STORE_STEPS | FILE_STEPS
 
 

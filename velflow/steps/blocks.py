@@ -75,6 +75,17 @@ def map_cmps(
     arrays, dataclasses and parameters do; lambdas and sets do not.
     """
     calls = [tuple(arguments(block)) for block in blocks]
+    results = map_calls(function, calls, blocks)
+    return {key: _variable(results, key, output) for key, output in outputs.items()}
+
+
+def map_calls(
+    function: Callable[..., Any], calls: Sequence[Sequence[Any]], blocks: Sequence[slice] = ()
+) -> da.Array:
+    """``function(*call)`` for each of `calls`, as the chunks of a lazy array of objects.
+
+    This is one stage of a graph. Arguments are as for `map_cmps`; `blocks` sizes the chunks.
+    """
     label = getattr(function, "func", function).__name__.strip("_")
     name = f"{label}-{tokenize(function, calls, [(block.start, block.stop) for block in blocks])}"
     layer: dict[Key, Any] = {
@@ -89,9 +100,8 @@ def map_cmps(
         for array in argument.arrays
     }
     graph = HighLevelGraph.from_collections(name, layer, dependencies=list(inputs.values()))
-    counts = tuple(block.stop - block.start for block in blocks)
-    results = da.Array(graph, name, (counts,), meta=np.empty(0, object))
-    return {key: _variable(results, key, output) for key, output in outputs.items()}
+    counts = tuple(block.stop - block.start for block in blocks) or (1,) * len(calls)
+    return da.Array(graph, name, (counts,), meta=np.empty(0, object))
 
 
 def _as_node(argument: Any) -> Any:

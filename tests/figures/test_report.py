@@ -1,0 +1,100 @@
+import re
+
+import numpy as np
+import pytest
+
+import velflow
+from tests.datasets import field_of, gathers_of
+from velflow._errors import InputError
+from velflow.operators.synthetic import SyntheticSurvey
+from velflow.store.folder import Folder
+
+MARKUP = "<img src=x onerror=alert(1)> & $x^$ {{7*7}}"
+SMALL = {"fold": 12, "samples": 150, "reflectors": 2}
+
+
+def chapters_of(path):
+    return re.findall(r'<section id="(\w+)"', path.read_text())
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stores")
+    survey = SyntheticSurvey(cmps=160, **SMALL)
+    gathers = gathers_of(survey).assign_attrs(text_header="C 1 </dd><script>boom()</script>\0")
+    gathers = velflow.write(gathers, folder / f"{MARKUP}.zarr")
+    field = field_of(survey)
+    field["confidence"] = 0.9 + 0 * field.stacking_velocity.drop_attrs()
+    field["confidence"][40] = 0.25
+    return {
+        "gathers": gathers,
+        "cube": velflow.write(velflow.scan(gathers), folder / "cube.zarr"),
+        "field": velflow.write(field, folder / "field.zarr"),
+        "stack": velflow.write(velflow.stack(gathers, picks=field), folder / "stack.zarr"),
+    }
+
+
+def test_the_page_is_whole_in_a_browser_and_markup_stays_text(stores, tmp_path, browser_page):
+    velflow.report(list(stores.values()), tmp_path / "report.html", title=MARKUP, cmp=[80])
+    requests = []
+    browser_page.on("request", lambda request: requests.append(request.url))
+    browser_page.goto((tmp_path / "report.html").as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [browser_page.url]
+    assert browser_page.title() == browser_page.inner_text("h1") == MARKUP
+    assert browser_page.locator("h2").all_inner_texts() == [
+        "Fold",
+        "Chosen CMPs",
+        "Velocities",
+        "Stack",
+        "Least confident CMPs",
+        "Provenance",
+    ]
+    widths = browser_page.eval_on_selector_all("img", "all => all.map(i => i.naturalWidth)")
+    assert len(widths) == 6 and min(widths) > 1000
+    provenance = browser_page.inner_text("#provenance")
+    assert f"{MARKUP}.zarr" in provenance and "</dd><script>boom()</script>\\x00" in provenance
+    assert browser_page.locator("script").count() == 0
+    assert browser_page.locator("#confidence td").all_inner_texts()[:2] == ["CMP 41", "0.250"]
+    browser_page.set_viewport_size({"width": 400, "height": 800})
+    assert browser_page.evaluate("document.documentElement.scrollWidth") <= 400
+
+
+def test_only_the_chunks_shown_are_read(stores, tmp_path, monkeypatch):
+    keys, read = [], Folder.read
+    monkeypatch.setattr(Folder, "read", lambda self, key: keys.append(key) or read(self, key))
+    velflow.report(list(stores.values())[:3], tmp_path / "report.html", cmp=[150])
+    for name, store in (("amplitude", stores["gathers"]), ("spectrum", stores["cube"])):
+        chunks = store[name].chunks[0]
+        touched = {int(key.split("/")[2]) for key in keys if key.startswith(f"{name}/c/")}
+        assert len(chunks) >= 10
+        assert touched == {149 // chunks[0], 40 // chunks[0]}  # asked for, and least confident
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("gathers", ["fold", "cmps"]),
+        ("cube", ["fold", "cmps"]),
+        ("field", ["velocities", "confidence"]),
+        ("stack", ["fold", "stack"]),
+    ],
+)
+def test_any_store_makes_a_report_alone(stores, tmp_path, name, expected):
+    velflow.report(stores[name].sel(cmp=5), tmp_path / "report.html")
+    assert chapters_of(tmp_path / "report.html") == [*expected, "provenance"]
+
+
+def test_3d_cmps_are_matched_by_bin_and_chosen_where_the_cube_has_them(tmp_path):
+    survey = SyntheticSurvey(cmps=4, lines=4, **SMALL)
+    gathers = gathers_of(survey)
+    cube = velflow.scan(gathers.isel(cmp=[13])).assign_coords(cmp=np.array([0]))
+    velflow.report([gathers, cube, field_of(survey)], tmp_path / "report.html")
+    captions = re.findall("<figcaption>(.*)</figcaption>", (tmp_path / "report.html").read_text())
+    assert [text for text in captions if text.startswith("Inline")] == ["Inline 4, crossline 2"]
+    assert "time slices" in captions
+
+
+def test_stores_of_different_surveys_are_refused(stores, tmp_path):
+    with pytest.raises(InputError, match="2-D in m.*2-D in ft"):
+        velflow.report([stores["cube"], gathers_of(cmps=1, units="ft")], tmp_path / "report.html")
+    assert not list(tmp_path.iterdir())

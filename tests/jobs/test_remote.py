@@ -1,0 +1,58 @@
+"""Jobs whose inputs and results are at URLs."""
+
+import functools
+import threading
+import uuid
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import fsspec
+
+import velflow
+from tests.jobs.surveys import SCAN_JOB, write_survey
+
+
+def test_a_job_lives_wholly_in_an_object_store(project):
+    bucket, objects = f"memory://{uuid.uuid4().hex}", fsspec.filesystem("memory")
+    survey = project.folder / "raw/a.sgy"
+    objects.pipe(f"{bucket}/raw/a.sgy", survey.read_bytes())
+    project.write(SCAN_JOB.replace("raw/", f"{bucket}/raw/") + f"results: {bucket}/results\n")
+    before = project.files()
+    assert (list(project.run()), project.run()) == (["ingest", "scan"], {})
+    assert project.files() == before
+    assert project.run("--set", "scan.window=0.06") == {"scan": "`window` changed"}
+    objects.pipe(f"{bucket}/raw/a.sgy", write_survey(survey, cmps=4).read_bytes())
+    assert list(project.run()) == ["ingest", "scan"]
+    assert velflow.open(f"{bucket}/results/scan.zarr").sizes["cmp"] == 4
+    objects.rm(bucket, recursive=True)
+
+
+class Ranges(SimpleHTTPRequestHandler):
+    def do_GET(self):
+        with open(self.translate_path(self.path), "rb") as file:  # noqa: PTH123
+            first, _, last = self.headers.get("Range", "bytes=0-")[6:].partition("-")
+            data = file.read()[int(first) : int(last) + 1 if last else None]
+        self.send_response(206 if "Range" in self.headers else 200)
+        self.send_header("Content-Length", str(len(data)))
+        self.end_headers()
+        self.wfile.write(data)
+
+    def log_message(self, *_):
+        pass
+
+
+def test_credentials_in_a_url_reach_no_message_and_no_file(project):
+    handler = functools.partial(Ranges, directory=project.folder)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://me:hunter2@127.0.0.1:{server.server_port}/raw/a.sgy"
+        project.write(SCAN_JOB.replace("raw/*.sgy", url))
+        assert list(project.run()) == ["ingest", "scan"]
+        said = project.out + project.err
+        assert project.run() == {}
+        server.shutdown()
+    for override in (f"scan.window={url}", f"scan.input={url}", url):
+        assert project.command("--json", "--set", override) != 0
+        said += project.out + project.err
+    written = b"".join(path.read_bytes() for path in project.files() if path != project.path)
+    assert "127.0.0.1" in said and b"127.0.0.1" in written
+    assert "hunter2" not in said and b"hunter2" not in written

@@ -1,0 +1,161 @@
+"""`velflow run`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from velflow._catalog import STEPS, STORE_STEPS
+from velflow.cli.console import say, say_outcome
+from velflow.cli.options import cluster_options
+from velflow.engine.cluster import use_cluster
+from velflow.engine.local_cluster import warm_up
+from velflow.engine.progress import listening
+from velflow.jobs.job import Job, read_job
+from velflow.jobs.running import Observer, rehearse_job, run_job
+from velflow.jobs.summary import StatusFile, StepSummary, Summary
+
+if TYPE_CHECKING:
+    from velflow.steps.definition import Outcome
+
+
+class _Narrator(Observer):
+    """Tells the terminal and the status file how the job goes."""
+
+    def __init__(self, summary: Summary, status: StatusFile) -> None:
+        self._summary, self._status = summary, status
+        self.starts_cluster = False
+
+    def expect_work(self, steps: Sequence[str]) -> None:
+        modules = [STEPS[step][0] for step in steps if step in STORE_STEPS]
+        if self.starts_cluster and modules:
+            warm_up([*modules, "velflow.kernels.compiler"])
+
+    def planned(self) -> None:
+        self._status.save()
+        steps = self._summary.steps
+        self._table([(x.name, f"to run: {x.reason}" if x.reason else "up to date") for x in steps])
+
+    def started(self, step: StepSummary) -> None:
+        self._status.save()
+        say(f"\nRunning {step.name}")
+
+    def finished(self, step: StepSummary, outcome: Outcome) -> None:
+        self._status.save()
+        say_outcome(replace(outcome, output=_near(outcome.output)))
+
+    def conclude(self) -> None:
+        steps = self._summary.steps
+        work = [step for step in steps if step.reason]
+        count = f"{len(work)} of {len(steps)} steps"
+        if not work:
+            say("\nNothing to do.")
+        elif self._summary.state == "planned":
+            say("\nWould write:")
+            self._table([(_near(step.output), _estimate(step)) for step in work])
+            total = sum(step.estimated_bytes or 0 for step in work)
+            say(f"\nWould run {count}, for about {_size(total)} of stores.")
+        else:
+            seconds = sum(step.seconds or 0 for step in work)
+            say(f"\nRan {count} in {seconds:,.1f} s.")
+
+    def _table(self, rows: Sequence[tuple[str, str]]) -> None:
+        width = max(len(first) for first, _ in rows)
+        for first, second in rows:
+            say(f"{first:<{width}}  {second}")
+
+
+def _near(path: str) -> str:
+    return path.removeprefix(f"{Path.cwd()}/")
+
+
+def _estimate(step: StepSummary) -> str:
+    if step.estimated_bytes is None:
+        return "a file"
+    return f"{step.result}, about {_size(step.estimated_bytes)}"
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 0.1):,.1f} MB"
+
+
+@click.command(
+    "run",
+    params=[
+        click.Argument(["path"], metavar="JOB.yaml"),
+        click.Option(
+            ["--dry-run"], is_flag=True, help="Say what would run, why, and how large it will be."
+        ),
+        click.Option(
+            ["--set", "overrides"],
+            metavar="KEY=VALUE",
+            multiple=True,
+            help="Override a value of the file, as in scan.window=0.06 or inputs=other.sgy.",
+        ),
+        click.Option(
+            ["--json", "as_json"],
+            is_flag=True,
+            help="Print a summary as JSON, whether the job succeeds or not.",
+        ),
+        *cluster_options(),
+        click.Option(
+            ["--overwrite"], is_flag=True, help="Also replace outputs that the job did not make."
+        ),
+        # These two are for the service.
+        click.Option(["--status-file"], type=Path, hidden=True),
+        click.Option(["--default-scheduler"], hidden=True),
+    ],
+)
+def command(
+    path: str,
+    dry_run: bool,
+    overrides: tuple[str, ...],
+    as_json: bool,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    status_file: Path | None,
+    default_scheduler: str | None,
+) -> None:
+    """Bring the results of a job file up to date.
+
+    A step runs only if its input, its parameters or its algorithm changed, or its output is gone.
+    --workers and --scheduler take the place of the file's `cluster`.
+    """
+    summary = Summary(path)
+    status = StatusFile(status_file, summary)
+    narrator = _Narrator(summary, status)
+    failure = None
+    try:
+        status.save()
+        with redirect_stdout(sys.stderr if as_json else sys.stdout):
+            job = read_job(path, overrides)
+            if dry_run:
+                rehearse_job(job, summary, narrator, overwrite=overwrite)
+            else:
+                if not (workers or scheduler):
+                    workers, scheduler = _cluster_of(job, default_scheduler)
+                narrator.starts_cluster = scheduler is None
+                with use_cluster(workers, scheduler), listening(status.note_progress):
+                    run_job(job, summary, narrator, overwrite=overwrite)
+            narrator.conclude()
+    except BaseException as error:
+        failure = error
+        raise
+    finally:
+        summary.end(failure)
+        status.save()
+        if as_json:
+            click.echo(summary.as_json())
+
+
+def _cluster_of(job: Job, default_scheduler: str | None) -> tuple[int | None, str | None]:
+    if job.cluster.workers:
+        return job.cluster.workers, None
+    return None, job.scheduler or default_scheduler

@@ -1,0 +1,207 @@
+"""The chapters of a report. Each is left out when no store has what it shows."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from markupsafe import Markup
+
+from velflow._errors import InputError
+from velflow.figures import pictures
+from velflow.figures.canvas import new_figure
+from velflow.figures.cmp_views import draw_frame
+from velflow.figures.places import (
+    at_same_cmp,
+    find_cmp,
+    keys_of,
+    line_through,
+    name_of,
+    name_place,
+    typical_cmps,
+)
+from velflow.figures.survey_views import draw_over_cmps
+from velflow.steps.velocities import PicksParameters
+from velflow.store.schema import is_3d, kind_of, length_unit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHOSEN_CMPS, _LEAST_CONFIDENT = 3, 10
+_SLICE_DEPTHS = (0.25, 0.5, 0.75)  # of the traces' length
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    url: Markup
+
+    @classmethod
+    def of(cls, figure: Figure, *caption: str) -> Picture:
+        png = io.BytesIO()
+        figure.savefig(png, format="png", dpi="figure", pil_kwargs={"compress_level": 3})
+        url = Markup(f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}")
+        return cls(" · ".join(filter(None, caption)), url)
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """`table` is a row of headings and rows of cells, shown after the first picture."""
+
+    anchor: str
+    heading: str
+    text: str
+    pictures: list[Picture]
+    table: list[tuple[str, ...]] = field(default_factory=list)
+
+
+class Survey:
+    """The stores of one report."""
+
+    def __init__(
+        self, stores: Sequence[xr.Dataset], picks: PicksParameters | None, gain: bool
+    ) -> None:
+        self.stores, self.gain = stores, gain
+        self._picks = picks
+        if len({(length_unit(store), is_3d(store)) for store in stores}) > 1:
+            listed = ", ".join(
+                f"{name_of(store, 'a dataset')} is {2 + is_3d(store)}-D in {length_unit(store)}"
+                for store in stores
+            )
+            raise InputError(f"A report is on one survey, but {listed}. Make one for each.")
+
+    def of_kind(self, *kinds: str) -> list[xr.Dataset]:
+        return [store for kind in kinds for store in self.stores if kind_of(store).name == kind]
+
+    @property
+    def widest(self) -> xr.Dataset:
+        """The store with the most CMPs."""
+        return max(self.stores, key=lambda store: store.sizes["cmp"])
+
+    def _field_at(self, one: xr.Dataset) -> PicksParameters | None:
+        """The first velocity field that has the CMP `one`, or has picks on both sides of it."""
+        for store in self.of_kind("velocity_field"):
+            if (own := at_same_cmp(store, one)) is not None:
+                return PicksParameters(picks=own)
+            names = ("inline", "crossline") if is_3d(one) else ("cmp",)
+            if all(store[n].values.min() <= one[n].values <= store[n].values.max() for n in names):
+                return PicksParameters(picks=store)
+        return None
+
+    def cmp_picture(self, one: xr.Dataset, remark: str = "") -> Iterator[Picture]:
+        """The gathers and panels at the CMP `one`, if any store has it."""
+
+        def held(kind: str) -> list[xr.Dataset]:
+            found = (at_same_cmp(store, one) for store in self.of_kind(kind))
+            return [each for each in found if each is not None]
+
+        picks = self._picks or self._field_at(one)
+        if views := pictures.cmp_views(held("gathers"), held("cube"), picks, gain=self.gain):
+            yield Picture.of(pictures.abreast(views, height=5.8), name_place(one), remark)
+        for frame in held("offset_squared"):
+            view = partial(draw_frame, frame=frame, title="Offset-squared frame", gain=self.gain)
+            yield Picture.of(pictures.abreast([view]), name_place(one), name_of(frame))
+
+
+def chapters(survey: Survey, cmps: Sequence[float] | None) -> list[Chapter]:
+    """Every chapter that the stores allow, with these CMPs or else typical ones."""
+    chosen = _chosen_cmps(survey, cmps)
+    every = (_fold(survey), chosen, _velocities(survey), _stacks(survey), _confidence(survey))
+    return [chapter for chapter in every if chapter.pictures]
+
+
+def _overview(store: xr.Dataset, name: str, values: Any, title: str) -> Figure:
+    figure = new_figure(*((7, 4.5) if is_3d(store) else (pictures.WIDTH, 2.2)))
+    draw_over_cmps(figure.add_subplot(), store, name, values, title)
+    return figure
+
+
+def _fold(survey: Survey) -> Chapter:
+    shown = []
+    for store in [*survey.of_kind("gathers"), survey.widest, *survey.stores]:
+        if (fold := fold_of(store)) is not None:
+            shown.append(Picture.of(_overview(store, "fold", fold, "Fold"), name_of(store)))
+            break
+    return Chapter("fold", "Fold", "The number of live traces in each CMP.", shown)
+
+
+def fold_of(store: xr.Dataset) -> Any:
+    """Each CMP's fold, if the store can tell."""
+    if "fold" in store.coords and store["fold"].dims == ("cmp",):
+        return store["fold"].values
+    if "offset" in store.coords and store["offset"].dims == ("cmp", "trace"):
+        return store["offset"].notnull().sum("trace").values
+    return None
+
+
+def _chosen_cmps(survey: Survey, cmps: Sequence[float] | None) -> Chapter:
+    stores, shown = survey.of_kind("gathers", "cube", "offset_squared"), []
+    if cmps and not stores:
+        raise InputError("--cmp chooses gathers and panels, and no store holds any: add one.")
+    if stores:
+        store = max(stores, key=lambda each: each.sizes["cmp"])
+        shared = np.arange(store.sizes["cmp"])
+        for other in [*stores, *survey.of_kind("velocity_field")[:1]]:
+            in_both = shared[np.isin(keys_of(store)[shared], keys_of(other))]
+            shared = in_both if in_both.size else shared
+        asked = [find_cmp(store, number) for number in cmps or ()]
+        for position in asked or typical_cmps(store, shared, _CHOSEN_CMPS):
+            shown += survey.cmp_picture(store.isel(cmp=[position]))
+    text = "Good picks pass through a panel's peaks, and leave the events flat after NMO."
+    text += " Amplitudes are gained in time for display." * survey.gain
+    return Chapter("cmps", "Chosen CMPs", text, shown)
+
+
+def _time_slices(store: xr.Dataset, name: str) -> Iterator[Picture]:
+    if is_3d(store):
+        cuts = [(name, int(depth * store.sizes["time"])) for depth in _SLICE_DEPTHS]
+        yield Picture.of(pictures.slices_figure(store, cuts), name_of(store), "time slices")
+
+
+def _velocities(survey: Survey) -> Chapter:
+    shown = []
+    for store in survey.of_kind("velocity_field"):
+        position = find_cmp(store)
+        line = line_through(store, position)
+        figure = pictures.field_figure(line, store.isel(cmp=[position]))
+        shown += [Picture.of(figure, name_of(store), line.name)]
+        shown += _time_slices(store, "stacking_velocity")
+    text = "The dashed line marks the CMP whose velocity functions are on the right."
+    return Chapter("velocities", "Velocities", text, shown)
+
+
+def _stacks(survey: Survey) -> Chapter:
+    shown = []
+    for store in survey.of_kind("section"):
+        line = line_through(store, find_cmp(store))
+        figure = pictures.section_figure(line, gain=survey.gain)
+        shown += [Picture.of(figure, name_of(store), line.name), *_time_slices(store, "amplitude")]
+    text = "Positive amplitudes are dark" + ", and gained in time for display" * survey.gain
+    return Chapter("stack", "Stack", f"{text}.", shown)
+
+
+def _confidence(survey: Survey) -> Chapter:
+    shown: list[Picture] = []
+    table: list[tuple[str, ...]] = []
+    for store in [each for each in survey.of_kind("velocity_field") if "confidence" in each][:1]:
+        mean = store["confidence"].fillna(0).mean("time").values
+        figure = _overview(store, "confidence", mean, "Mean confidence over time")
+        lowest = np.argsort(mean, kind="stable")[:_LEAST_CONFIDENT]
+        shown.append(Picture.of(figure, name_of(store)))
+        shown += survey.cmp_picture(store.isel(cmp=lowest[:1]), "the least confident")
+        columns = {
+            "Where": [name_place(store, position) for position in lowest],
+            "Mean confidence": [f"{value:.3f}" for value in mean[lowest]],
+            "Share of the median": [f"{v / (np.median(mean) or 1):.0%}" for v in mean[lowest]],
+        }
+        if (fold := fold_of(store)) is not None:
+            columns["Fold"] = [f"{value:,.0f}" for value in fold[lowest]]
+        table = [tuple(columns), *zip(*columns.values(), strict=True)]
+    text = "Check these first: their picks rest on the least signal."
+    return Chapter("confidence", "Least confident CMPs", text, shown, table)

@@ -1,0 +1,101 @@
+"""What a report says in words: the survey's figures, and each store's provenance."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from velflow.figures.chapters import Survey, fold_of
+from velflow.figures.origins import inputs_of, steps_behind
+from velflow.figures.places import name_of
+from velflow.steps.parameters import flag_name
+from velflow.steps.provenance import provenance_of
+from velflow.store.manifest import STORE_ATTRIBUTES
+from velflow.store.schema import is_3d, kind_of, length_unit
+
+_SHOWN_ELSEWHERE = (*STORE_ATTRIBUTES, "provenance", "kind", "length_unit")
+_LONGEST_LIST = 8
+
+
+def headline_facts(survey: Survey) -> list[tuple[str, str]]:
+    """The survey's size, as (what, value)."""
+    store = next(iter(survey.of_kind("gathers")), survey.widest)
+    facts = [("CMPs", f"{store.sizes['cmp']:,}")]
+    for name in ("inline", "crossline") if is_3d(store) else ("cmp",):
+        facts.append(("CMP numbers" if name == "cmp" else f"{name}s", _span(store[name].values)))
+    if (fold := fold_of(store)) is not None:
+        facts += [("traces", f"{fold.sum():,.0f}"), ("fold", _span(fold))]
+    if "max_offset" in store.coords:
+        facts.append(
+            ("widest offset", f"{float(store['max_offset'].max()):,.0f} {length_unit(store)}")
+        )
+    if "time" in store.dims:
+        time = store["time"].values
+        facts.append(("time", f"{_span(time)} s"))
+        facts += [("sample interval", f"{1000 * step:g} ms") for step in np.diff(time[:2])]
+    return facts
+
+
+def _span(values: Any) -> str:
+    low, high = np.min(values), np.max(values)
+    return f"{low:.9g}" if low == high else f"{low:.9g} to {high:.9g}"
+
+
+def describe_store(store: xr.Dataset) -> dict[str, Any]:
+    """A store's name, shape, attributes and history, as text for the template."""
+    kind = kind_of(store)
+    shape = " × ".join(f"{size:,} {dim}" for dim, size in store[kind.variable].sizes.items())
+    return {
+        "name": name_of(store, "a dataset in memory"),
+        "source": store.encoding.get("source") or "",
+        "summary": f"{kind.described} of {shape}",
+        "chain": " → ".join(steps_behind(store)),
+        "attributes": [
+            (str(name), _text(value))
+            for name, value in store.attrs.items()
+            if name not in _SHOWN_ELSEWHERE
+        ],
+        "history": _history(provenance_of(store)),
+    }
+
+
+def _history(record: Any) -> dict[str, Any] | None:
+    if not isinstance(record, dict) or "step" not in record:
+        return None
+    parameters = record.get("parameters")
+    return {
+        "step": str(record["step"]).replace("_", "-"),
+        "version": str(record.get("velflow_version", "")),
+        "parameters": [
+            (flag_name(name), _text(value))
+            for name, value in (parameters.items() if isinstance(parameters, dict) else ())
+            if value not in (None, [], {})
+        ],
+        "inputs": [
+            {
+                "role": str(each.get("role", "input")),
+                "source": str(each.get("source") or "a dataset in memory"),
+                "history": _history(each.get("provenance")),
+            }
+            for each in inputs_of(record)
+        ],
+    }
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str) and value.startswith("{"):
+        try:
+            value = json.loads(value)
+        except ValueError:
+            return value
+    if isinstance(value, dict):
+        return "\n".join(f"{name}: {_text(each)}" for name, each in value.items())
+    if isinstance(value, list | tuple):
+        parts = [_text(each) for each in value]
+        if len(parts) > _LONGEST_LIST:
+            parts = [*parts[:3], "…", f"{parts[-1]} ({len(parts):,} values)"]
+        return ", ".join(parts)
+    return f"{value:.9g}" if isinstance(value, float) else str(value)

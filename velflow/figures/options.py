@@ -1,0 +1,35 @@
+"""The parameters that `plot` and `report` share."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from velflow.steps.parameters import Parameters, Source
+from velflow.steps.velocities import PicksParameters, PickUnits
+
+
+class _Display(Parameters):
+    gain: bool = Field(
+        True, description="Even out the decay of amplitudes with time, for display only."
+    )
+    picks: Source | None = Field(
+        None,
+        description="A velocity field or a pick file, to draw on panels and to correct gathers "
+        "with. A report takes by default the first field among its stores.",
+    )
+
+
+class PictureParameters(PickUnits, _Display):
+    @model_validator(mode="after")
+    def _units_have_picks(self) -> Self:
+        if self.picks is None and (self.time_unit or self.velocity_unit):
+            raise ValueError("--time-unit and --velocity-unit describe the file of --picks")
+        return self
+
+    def given_picks(self) -> PicksParameters | None:
+        """`--picks` and its units, as the steps take them."""
+        if self.picks is None:
+            return None
+        return PicksParameters.parse({n: getattr(self, n) for n in PicksParameters.model_fields})

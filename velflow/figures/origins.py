@@ -1,0 +1,61 @@
+"""Following a store's provenance: back to its gathers, and through the steps that made it."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from velflow._errors import VelflowError, VelflowWarning
+from velflow.figures.places import at_same_cmp
+from velflow.formats.locations import is_local
+from velflow.steps.provenance import provenance_of
+from velflow.store.manifest import DIGEST_KEY
+from velflow.store.reading import as_dataset
+
+
+def gather_behind(panel: xr.Dataset) -> xr.Dataset | None:
+    """The gather that a cube's single CMP was made from, if it is still there and unchanged."""
+    made_from = next(iter(inputs_of(provenance_of(panel))), {})
+    if not isinstance(source := made_from.get("source"), str):
+        return None
+    for place in _places(source, panel.encoding.get("source") or ""):
+        try:
+            gathers = as_dataset(place, "gathers")
+        except VelflowError:
+            continue
+        is_same = gathers.attrs.get(DIGEST_KEY) == made_from.get("digest")
+        if is_same and (gather := at_same_cmp(gathers, panel)) is not None:
+            return gather
+    warnings.warn(
+        f"The cube was made from {source}, which is gone, out of reach or has changed, so the "
+        "panel is drawn alone. --gathers names gathers to show beside it.",
+        VelflowWarning,
+        stacklevel=2,
+    )
+    return None
+
+
+def _places(source: str, cube: str) -> list[str]:
+    """Where the gathers were, and beside the cube, in case the two were moved together."""
+    beside = [f"{cube.rpartition('/')[0]}/{Path(source).name}"] if "/" in cube else []
+    # A store's own record must not send us to a server that the user did not name.
+    is_near = is_local(source) or source.split("/")[:3] == cube.split("/")[:3]
+    return [source, *beside] if is_near else beside
+
+
+def inputs_of(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """The inputs in a provenance record, which anyone may have edited."""
+    inputs = record.get("inputs")
+    return [each for each in inputs if isinstance(each, dict)] if isinstance(inputs, list) else []
+
+
+def steps_behind(dataset: xr.Dataset) -> list[str]:
+    """The names of the steps that led to `dataset` through their main inputs, first to last."""
+    names, record = [], provenance_of(dataset)
+    while isinstance(record, dict) and "step" in record:
+        names.append(str(record["step"]))
+        record = next(iter(inputs_of(record)), {}).get("provenance", {})
+    return names[::-1]

@@ -1,0 +1,112 @@
+"""Whole figures, which `plot` saves and `report` embeds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from velflow.figures.canvas import label_of, new_figure
+from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_functions
+from velflow.figures.origins import steps_behind
+from velflow.figures.places import Line, name_of, name_place
+from velflow.figures.survey_views import draw_over_cmps, draw_section
+from velflow.steps.nmo import nmo
+from velflow.steps.velocities import PicksParameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+View = Callable[["Axes"], None]
+
+WIDTH = 12.0  # inches
+FIELD_VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
+_MOST_ABREAST = 4
+
+
+def cmp_views(
+    gathers: Sequence[xr.Dataset],
+    cubes: Sequence[xr.Dataset],
+    picks: PicksParameters | None,
+    *,
+    gain: bool,
+) -> list[View]:
+    """One CMP's gathers, its panels with the picks, and the last gather corrected by them."""
+
+    def titled(word: str, dataset: xr.Dataset, peers: Sequence[xr.Dataset]) -> str:
+        return f"{word}: {name_of(dataset)}" if len(peers) > 1 and name_of(dataset) else word
+
+    views: list[View] = [
+        partial(draw_gather, gathers=one, title=titled("Gather", one, gathers), gain=gain)
+        for one in gathers
+    ]
+    for one in cubes:
+        velocity = None if picks is None else picks.velocities(one).compute(slice(0, 1))[0]
+        title = titled("Velocity panel", one, cubes)
+        views.append(partial(draw_panel, cube=one, title=title, picks=velocity, gain=gain))
+    uncorrected = [one for one in gathers if "nmo" not in steps_behind(one)]
+    if uncorrected and picks is not None:
+        title = titled("After NMO", uncorrected[-1], gathers)
+        flat = nmo(uncorrected[-1], **dict(picks))
+        views.append(partial(draw_gather, gathers=flat, title=title, gain=gain))
+    return views
+
+
+def abreast(views: Sequence[View], title: str = "", *, height: float = 6.5) -> Figure:
+    """Views side by side, on one vertical axis."""
+    rows = -(-len(views) // _MOST_ABREAST)
+    columns = -(-len(views) // rows)
+    figure = new_figure(min(1.5 + 4 * columns, WIDTH), height * rows, title)
+    places = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for index, axes in enumerate(places):
+        if index < len(views):
+            views[index](axes)
+        else:
+            axes.remove()
+        if index % columns:
+            axes.set_ylabel("")
+    return figure
+
+
+def field_figure(line: Line, one: xr.Dataset, title: str = "") -> Figure:
+    """A velocity field's sections along `line`, beside the functions of its CMP `one`."""
+    names = [name for name in FIELD_VARIABLES if name in line.dataset]
+    figure = new_figure(WIDTH, max(2.8 * len(names), 5), title)
+    grid = figure.add_gridspec(len(names), 2, width_ratios=(3, 1))
+    for row, name in enumerate(names):
+        axes = figure.add_subplot(grid[row, 0])
+        draw_section(axes, line, name)
+        if line.dataset.sizes["cmp"] > 1:
+            axes.axvline(one[line.across].values[0], color="white", lw=0.8, ls=(0, (4, 4)))
+        if row < len(names) - 1:
+            axes.set_xlabel("")
+    draw_velocity_functions(figure.add_subplot(grid[:, 1]), one, name_place(one))
+    return figure
+
+
+def section_figure(line: Line, title: str = "", *, gain: bool) -> Figure:
+    """A stacked section along `line`."""
+    figure = new_figure(WIDTH, 6.5, title)
+    draw_section(figure.add_subplot(), line, "amplitude", gain=gain)
+    return figure
+
+
+def slices_figure(dataset: xr.Dataset, cuts: Sequence[tuple[str, int]], title: str = "") -> Figure:
+    """Maps of a 3-D survey: for each of `cuts`, that variable at that time sample."""
+    # Together, so that a chunk is read once for all its slices.
+    planes = xr.Dataset({i: dataset[name].variable[:, at] for i, (name, at) in enumerate(cuts)})
+    planes = planes.compute()
+    views: list[View] = [
+        partial(
+            draw_over_cmps,
+            dataset=dataset,
+            name=name,
+            values=planes[index].values,
+            title=f"{label_of(dataset[name])} at {dataset['time'].values[at]:g} s",
+        )
+        for index, (name, at) in enumerate(cuts)
+    ]
+    return abreast(views, title, height=4)

@@ -1,0 +1,118 @@
+"""Choosing what a picture shows of a survey: a CMP, or a line. Only coordinates are read."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.figures.canvas import MOST_COLUMNS
+from velflow.store.schema import is_3d
+
+
+def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
+    """The last part of the path that `dataset` was opened from."""
+    return PurePosixPath(dataset.encoding.get("source") or otherwise).name
+
+
+def keys_of(dataset: xr.Dataset) -> NDArray[Any]:
+    """What tells each CMP in any store of the survey. In 3-D, `cmp` only counts the bins."""
+    if not is_3d(dataset):
+        return dataset["cmp"].values
+    return dataset["inline"].values + 1j * dataset["crossline"].values
+
+
+def at_same_cmp(dataset: xr.Dataset, one: xr.Dataset) -> xr.Dataset | None:
+    """The CMP of `dataset` that lies where the single CMP of `one` does, if there is one."""
+    if is_3d(dataset) != is_3d(one):
+        return None
+    found = np.flatnonzero(keys_of(dataset) == keys_of(one)[0])
+    return dataset.isel(cmp=found[:1]) if found.size else None
+
+
+def name_place(dataset: xr.Dataset, position: int = 0) -> str:
+    """The CMP at `position`, in words."""
+    if is_3d(dataset):
+        inline, crossline = (dataset[name].values[position] for name in ("inline", "crossline"))
+        return f"Inline {inline:.12g}, crossline {crossline:.12g}"
+    word = "Shot" if dataset["cmp"].attrs.get("long_name") == "shot number" else "CMP"
+    return f"{word} {dataset['cmp'].values[position]:.12g}"
+
+
+def find_cmp(
+    dataset: xr.Dataset,
+    cmp: float | None = None,
+    inline: int | None = None,
+    crossline: int | None = None,
+) -> int:
+    """The position of the CMP with these numbers; among several, a full one near the middle."""
+    candidates = np.arange(dataset.sizes["cmp"])
+    where = dataset.encoding.get("source") or "The dataset"
+    for name, wanted in (("cmp", cmp), ("inline", inline), ("crossline", crossline)):
+        if wanted is None:
+            continue
+        if name != "cmp" and not is_3d(dataset):
+            raise InputError(f"--{name} needs a 3-D survey, and this is a 2-D line: use --cmp.")
+        numbers = dataset[name].values[candidates]
+        if wanted not in numbers:
+            raise InputError(
+                f"{where} has no {name.replace('cmp', 'CMP')} {wanted:.12g}. Its numbers run from "
+                f"{numbers.min():.12g} to {numbers.max():.12g}, and the nearest is "
+                f"--{name} {numbers[np.abs(numbers - wanted).argmin()]:.12g}."
+            )
+        candidates = candidates[numbers == wanted]
+        where = f"{where}, on {name} {wanted:.12g},"
+    return typical_cmps(dataset, candidates, 1)[0]
+
+
+def typical_cmps(dataset: xr.Dataset, candidates: NDArray[np.integer], count: int) -> list[int]:
+    """Up to `count` of these positions, spread over the survey and clear of its low-fold ends."""
+    if "fold" in dataset.coords:
+        fold = np.nan_to_num(dataset["fold"].values[candidates])
+        candidates = candidates[fold >= 0.8 * np.quantile(fold, 0.75)]
+    names = ("inline", "crossline") if is_3d(dataset) else ("cmp",)
+    numbers = np.stack([dataset[name].values[candidates] for name in names], axis=1).astype(float)
+    shares = (numbers - numbers.min(axis=0)) / np.maximum(np.ptp(numbers, axis=0), 1e-9)
+    targets = (np.arange(count) + 0.5) / count
+    nearest = [np.square(shares - target).sum(axis=1).argmin() for target in targets]
+    return np.unique(candidates[nearest]).tolist()
+
+
+@dataclass(frozen=True)
+class Line:
+    """The CMPs of one section, in the order of their coordinate `across`. 2-D has no `name`."""
+
+    dataset: xr.Dataset
+    across: str
+    name: str
+
+
+def line_through(dataset: xr.Dataset, position: int, fixed: str = "inline") -> Line:
+    """The 2-D line, or the inline or crossline through a CMP, thinned to what can be seen."""
+    across, name, members = "cmp", "", np.arange(dataset.sizes["cmp"])
+    if is_3d(dataset):
+        across, numbers = "crossline" if fixed == "inline" else "inline", dataset[fixed].values
+        members = np.flatnonzero(numbers == numbers[position])
+        members = members[np.argsort(dataset[across].values[members])]
+        name = f"{fixed} {numbers[position]:.12g}"
+    step = math.ceil(len(members) / MOST_COLUMNS)
+    return Line(dataset.isel(cmp=members[::step]), across, name)
+
+
+def find_time(dataset: xr.Dataset, seconds: float) -> int:
+    """The sample nearest to `seconds`, for a time slice."""
+    time = dataset["time"].values
+    if not is_3d(dataset):
+        raise InputError("--time cuts a slice through a 3-D survey, and this is a 2-D line.")
+    if not time[0] - 1e-9 <= seconds <= time[-1] + 1e-9:
+        raise InputError(
+            f"--time {seconds:g} is outside the traces, which run from {time[0]:g} to "
+            f"{time[-1]:g} s. It is in seconds, not milliseconds."
+        )
+    return int(np.abs(time - seconds).argmin())

@@ -1,0 +1,93 @@
+"""Views across many CMPs: sections, maps and profiles."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow.figures import canvas
+from velflow.figures.canvas import add_colour_bar, count_along, draw_columns, dress, label_of
+from velflow.figures.places import Line
+from velflow.steps.neighbours import Lattice
+from velflow.store.schema import is_3d
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLOUR_MAPS = {"confidence": "magma", "fold": "cividis"}
+
+
+def draw_section(axes: Axes, line: Line, name: str, *, gain: bool = True) -> None:
+    """The variable `name`, (cmp, time), along `line`."""
+    array, across = line.dataset[name], line.dataset[line.across]
+    values = canvas.balanced(array.values) if gain and name == "amplitude" else array.values
+    image = draw_columns(axes, across.values, array["time"].values, values, _colours(name, values))
+    if name != "amplitude":
+        add_colour_bar(axes, image)
+    count_along(axes.xaxis)
+    title = ", ".join(filter(None, [label_of(array), line.name]))
+    dress(axes, title, label_of(across), label_of(array["time"]))
+
+
+def draw_over_cmps(
+    axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], title: str
+) -> None:
+    """One value for each CMP of `dataset`: a map in 3-D, and a profile along a 2-D line."""
+    if is_3d(dataset):
+        _draw_map(axes, dataset, name, values, title)
+    else:
+        _draw_profile(axes, dataset, values, title)
+
+
+def _draw_profile(axes: Axes, dataset: xr.Dataset, values: NDArray[Any], title: str) -> None:
+    numbers = dataset["cmp"].values.astype(np.float64)
+    steps = np.diff(numbers) if len(numbers) > 1 else np.ones(1)
+    # Each CMP is a bar of its own, so that gaps in the line stay open.
+    edges = (numbers[:, None] + np.array([-0.5, 0.5]) * steps.min()).ravel()
+    heights = np.repeat(values.astype(np.float64), 2)
+    breaks = 2 * (np.flatnonzero(steps > 1.5 * steps.min()) + 1)
+    edges, heights = np.insert(edges, breaks, np.nan), np.insert(heights, breaks, np.nan)
+    axes.fill_between(edges, heights, color=canvas.BLUE, alpha=0.15, lw=0)
+    axes.plot(edges, heights, color=canvas.BLUE, lw=1.2)
+    axes.set(xlim=edges[[0, -1]], ylim=(0, 1.15 * (np.nan_to_num(values).max() or 1)))
+    count_along(axes.xaxis)
+    dress(axes, title, label_of(dataset["cmp"]))
+
+
+def _draw_map(axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], title: str) -> None:
+    bins = Lattice(dataset).bins
+    bins //= [math.ceil(count / canvas.MOST_COLUMNS) for count in bins.max(axis=0) + 1]
+    plane = np.full(bins.max(axis=0) + 1, np.nan)
+    plane[bins[:, 0], bins[:, 1]] = values
+    extent: list[float] = []
+    for axis, count in (("crossline", plane.shape[1]), ("inline", plane.shape[0])):
+        low, high = dataset[axis].values.min(), dataset[axis].values.max()
+        half = (high - low) / (count - 1) / 2 if count > 1 else 0.5
+        extent += [low - half, high + half]
+    axes.set_facecolor(canvas.BLANK)
+    image = axes.imshow(
+        plane,
+        origin="lower",
+        extent=(extent[0], extent[1], extent[2], extent[3]),
+        aspect="auto",
+        interpolation="nearest",
+        **_colours(name, values),
+    )
+    add_colour_bar(axes, image)
+    count_along(axes.xaxis)
+    count_along(axes.yaxis)
+    dress(axes, title, label_of(dataset["crossline"]), label_of(dataset["inline"]))
+
+
+def _colours(name: str, values: NDArray[Any]) -> dict[str, Any]:
+    if name == "amplitude":
+        return canvas.signed_colours(values)
+    finite = values[np.isfinite(values)]
+    low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
+    if name in _COLOUR_MAPS:
+        low, high = 0, finite.max(initial=0) or 1
+    return {"cmap": _COLOUR_MAPS.get(name, "viridis"), "vmin": low, "vmax": high}

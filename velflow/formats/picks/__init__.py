@@ -1,0 +1,1 @@
+"""Velocity picks as text: CSV, Seismic Unix parameter files and VFUNC."""

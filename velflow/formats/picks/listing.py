@@ -1,0 +1,70 @@
+"""What a pick file lists, before its units are settled; and velocity functions, to write one."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+class LineError(InputError):
+    """A fault on one line of a pick file; the reader adds the file's name."""
+
+    def __init__(self, line: int, problem: str) -> None:
+        super().__init__(f"line {line}: {problem}")
+
+
+@dataclass
+class Listing:
+    """One entry a pick, as written. A unit is None where the file does not give it.
+
+    `keys` holds any of "cmp", "inline" and "crossline"; none, for a function that holds everywhere.
+    `remarks` is the text around the picks, which may name a unit.
+    """
+
+    keys: dict[str, list[float]] = field(default_factory=dict)
+    time: list[float] = field(default_factory=list)
+    velocity: list[float] = field(default_factory=list)
+    line: list[int] = field(default_factory=list)
+    time_unit: str | None = None
+    velocity_unit: str | None = None
+    remarks: str = ""
+
+    def add(
+        self, line: int, place: dict[str, float], time: list[float], velocity: list[float]
+    ) -> None:
+        """Append one function."""
+        for name, value in place.items():
+            self.keys.setdefault(name, []).extend([value] * len(time))
+        self.time += time
+        self.velocity += velocity
+        self.line += [line] * len(time)
+
+
+class Function(NamedTuple):
+    """The picks at one place: a CDP, or an inline and a crossline. Times are in seconds."""
+
+    place: tuple[int, ...]
+    time: NDArray[np.floating]
+    velocity: NDArray[np.floating]
+
+
+def number(text: str, line: int) -> float:
+    """A finite number in plain notation."""
+    if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text)):
+        raise LineError(line, f"{text[:40]!r} is not a number.")
+    return value
+
+
+def decimal(value: float, places: int) -> str:
+    """`value` to so many places, without trailing zeros."""
+    text = f"{value:.{places}f}"
+    return text.rstrip("0").rstrip(".") if places else text

@@ -1,0 +1,54 @@
+"""Seismic Unix parameter files: `cdp=`, then a `tnmo=` and a `vnmo=` list for each CDP."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+
+from velflow.formats.picks.listing import Function, LineError, Listing, decimal, number
+
+SIGNATURE = re.compile(r"^[^#\n]*\b[tv]nmo\s*=", re.IGNORECASE | re.MULTILINE)
+_COMMENT = re.compile(r"#.*")
+_NAME = re.compile(r"\b([A-Za-z_]\w*)[ \t]*=")
+
+
+def parse(text: str) -> Listing:
+    """Read the lists as `sunmo` pairs them: in their order. Other parameters are ignored."""
+    listing = Listing(time_unit="s", remarks=" ".join(_COMMENT.findall(text)))
+    lists: dict[str, list[tuple[int, list[float]]]] = {"cdp": [], "tnmo": [], "vnmo": []}
+    before, *parts = _NAME.split(_COMMENT.sub("", text))
+    line = 1 + before.count("\n")
+    for name, values in zip(parts[::2], parts[1::2], strict=True):
+        if name.lower() in lists:
+            lists[name.lower()].append((line, _numbers(values, line)))
+        line += values.count("\n")
+    cdps = [cdp for _, values in lists["cdp"] for cdp in values]
+    times, velocities = lists["tnmo"], lists["vnmo"]
+    if not times and all(len(values) == 1 for _, values in velocities):
+        times = [(line, [0.0]) for line, _ in velocities]
+    if not len(times) == len(velocities) == max(len(cdps), 1):
+        raise LineError(
+            (lists["cdp"] or times or velocities)[0][0],
+            f"there are {len(cdps)} CDPs in cdp=, {len(times)} tnmo= lists and {len(velocities)} "
+            "vnmo= lists. Give one tnmo= and one vnmo= for each CDP.",
+        )
+    for index, ((_, time), (line, velocity)) in enumerate(zip(times, velocities, strict=True)):
+        if len(time) != len(velocity):
+            raise LineError(
+                line, f"vnmo= has {len(velocity)} values, but its tnmo= has {len(time)}."
+            )
+        listing.add(line, {"cmp": cdps[index]} if cdps else {}, time, velocity)
+    return listing
+
+
+def _numbers(text: str, line: int) -> list[float]:
+    text = re.sub(r"[\\\"']", " ", text).strip().rstrip(",")
+    return [number(cell, line) for cell in re.split(r"\s*,\s*|\s+", text)]
+
+
+def lines(cdps: Iterable[int], functions: Iterable[Function]) -> Iterator[str]:
+    """The file's lines. Seismic Unix allows no space within a list, and no comment."""
+    yield f"cdp={','.join(map(str, cdps))}\n"
+    for _, time, velocity in functions:
+        yield f"tnmo={','.join(decimal(value, 6) for value in time.tolist())}\n"
+        yield f"vnmo={','.join(decimal(value, 2) for value in velocity.tolist())}\n"

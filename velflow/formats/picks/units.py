@@ -1,0 +1,95 @@
+"""The units of a pick file: what it says, checked against what its numbers can be."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow._errors import InputError, VelflowWarning
+
+TimeUnit = Literal["s", "ms"]
+VelocityUnit = Literal["m/s", "ft/s", "km/s", "kft/s"]
+
+SECONDS = {"s": 1.0, "ms": 1e-3}
+METRES_PER_SECOND = {"m/s": 1.0, "ft/s": 0.3048, "km/s": 1000.0, "kft/s": 304.8}
+
+# As they are once punctuation is gone and letters are small.
+_SECOND = ("s", "sec", "secs", "second", "seconds")
+TIME_SPELLINGS = dict.fromkeys(_SECOND, "s") | {
+    prefix + second: "ms" for prefix in ("m", "milli") for second in _SECOND
+}
+VELOCITY_SPELLINGS = {
+    length + per + second: unit
+    for unit, lengths in {
+        "m/s": ("m", "meters", "metres"),
+        "ft/s": ("ft", "f", "feet"),
+        "km/s": ("km",),
+        "kft/s": ("kft",),
+    }.items()
+    for length in lengths
+    for per in ("", "p", "per")
+    for second in ("s", "s1", "sec", "second")
+}
+
+# The last pick of a reflection survey: under the first in seconds, over the second in milliseconds.
+_MOST_SECONDS, _LEAST_MILLISECONDS = 30.0, 100.0
+# Stacking velocities, in m/s.
+_SLOWEST, _FASTEST = 30.0, 20_000.0
+# Water is 4,900 ft/s. Little rock is slower than that in ft/s, and little is faster in m/s.
+_DIVIDE, _FASTEST_ROCK = 4600.0, 8000.0
+
+
+def time_unit(time: NDArray[np.float64], stated: str | None, given: str | None) -> str:
+    """The unit that the user has `given`, or the one `stated` or evident, if the times fit it."""
+    if given:
+        _warn_if_overruled("times", stated, given)
+        return given
+    last = float(time.max())
+    evident = "s" if last <= _MOST_SECONDS else "ms" if last >= _LEAST_MILLISECONDS else None
+    if stated and evident not in (None, stated) and last > 0:
+        problem = f"should be in {stated}, but the last is {last:g}, which looks like {evident}"
+    elif unit := stated or evident:
+        return unit
+    else:
+        problem = f"have no unit, and the last, {last:g}, could be in either"
+    raise InputError(f"the times {problem}. Say which with --time-unit s or --time-unit ms.")
+
+
+def velocity_unit(
+    velocity: NDArray[np.float64], stated: str | None, given: str | None, survey_unit: str | None
+) -> str:
+    """Likewise for velocities. With no unit they are in the survey's, if they can be."""
+    low, middle, high = np.quantile(velocity, [0, 0.5, 1])
+    if given:
+        _warn_if_overruled("velocities", stated, given)
+    unit = given or stated or f"{survey_unit or 'm'}/s"
+    scale = METRES_PER_SECOND[unit]
+    fits = low * scale >= _SLOWEST and high * scale <= _FASTEST
+    if not given and not stated:
+        fits &= middle >= _DIVIDE if unit == "ft/s" else low <= _DIVIDE and high <= _FASTEST_ROCK
+    if not fits:
+        raise InputError(
+            f"the velocities run from {low:g} to {high:g}, which is unlikely in {unit}. Correct "
+            f"them, or give their unit with --velocity-unit: {', '.join(METRES_PER_SECOND)}."
+        )
+    return unit
+
+
+def unit_in_remarks(remarks: str) -> str | None:
+    """The unit of velocity that a title or comment names, if it names just one."""
+    found = re.findall(r"\b(k?m|k?ft|feet)/s(?:ec)?\b", remarks.lower())
+    units = {VELOCITY_SPELLINGS[f"{length}s"] for length in found}
+    return units.pop() if len(units) == 1 else None
+
+
+def _warn_if_overruled(what: str, stated: str | None, given: str) -> None:
+    if stated not in (None, given):
+        warnings.warn(
+            f"The pick file's {what} should be in {stated}, but are read in {given}, as asked.",
+            VelflowWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,63 @@
+"""Reading a text file however an editor or a spreadsheet saved it."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+from velflow._errors import InputError
+from velflow.formats.locations import PathLike, display, redact, resolve
+
+# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD_BYTES = 4096
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+def read_text(url: PathLike, *, any_code_page: bool = False) -> str:
+    """The text at a path or URL, with no byte-order mark and with "\\n" ending its lines.
+
+    A file in a legacy code page does not say which, so it is refused. A caller to whom only
+    ASCII matters passes `any_code_page`, and gets it as Windows-1252.
+    """
+    name = display(url)
+    file_system, path = resolve(url)
+    try:
+        with file_system.open(path, "rb") as file:
+            head = file.read(_HEAD_BYTES)
+            encoding = _encoding(head)
+            if _CONTROL.search(head.decode(encoding, "replace")):
+                raise InputError(f"{name} is not a text file: save it as plain text, in UTF-8.")
+            data = head + file.read()
+    except FileNotFoundError:
+        raise InputError(f"{name} does not exist.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {redact(error.strerror or str(error))}.") from error
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not (any_code_page and encoding == "utf-8"):
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(
+                f"{name}, line {line}: the byte 0x{data[error.start]:02X} is not valid "
+                f"{encoding.upper()}. Save the file as UTF-8."
+            ) from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    # Joining files leaves marks inside, and DOS ends a file with Ctrl-Z.
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of every ASCII character.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

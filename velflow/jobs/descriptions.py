@@ -1,0 +1,75 @@
+"""What a job needs to know of its steps, remembered so that it need not import them to ask.
+
+Importing a step takes longer than all the rest of a job that has nothing to do. The answers
+depend only on the question and on velflow's source, so they hold until that changes.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from velflow._catalog import load_step
+from velflow.jobs.document import Document, Place
+from velflow.jobs.job import Entry
+from velflow.jobs.settings import as_list, parse_at
+from velflow.steps.parameters import Parameters, flag_of
+
+
+@dataclass(frozen=True)
+class Traits:
+    """A step's declaration. `makes` is "files" if it writes no store; `paths` name inputs."""
+
+    reads: str
+    many: bool
+    makes: str
+    algorithm: int
+    paths: list[str]
+
+
+class Descriptions:
+    """Answers questions about steps, from `remembered` where it can."""
+
+    def __init__(self, remembered: Mapping[str, Any] | None = None) -> None:
+        self._remembered = remembered or {}
+        #: Every answer given, as JSON holds it. Questions are digests: paths may hold secrets.
+        self.answers: dict[str, Any] = {}
+
+    def traits(self, step: str) -> Traits:
+        def look() -> dict[str, Any]:
+            declared = load_step(step)
+            fields = declared.parameters.model_fields
+            return {
+                "reads": declared.reads,
+                "many": declared.many,
+                "makes": getattr(declared, "makes", "files"),
+                "algorithm": declared.algorithm,
+                "paths": [name for name, field in fields.items() if flag_of(field).path],
+            }
+
+        return Traits(**self._answer(step, look))
+
+    def recorded(self, entry: Entry, values: dict[str, Any], document: Document) -> dict[str, Any]:
+        """Check `values` as the entry's parameters, and give them all in their standard form."""
+        return self._answer(
+            [entry.step, values],
+            lambda: parameters_of(entry.step, values, document, entry.place).recorded(),
+        )
+
+    def _answer(self, question: Any, look: Callable[[], Any]) -> Any:
+        key = hashlib.sha256(json.dumps(question, sort_keys=True).encode()).hexdigest()
+        self.answers[key] = self._remembered[key] if key in self._remembered else look()
+        return self.answers[key]
+
+
+def parameters_of(
+    step: str, values: Mapping[str, Any], document: Document, place: Place
+) -> Parameters:
+    """The parameters of `step`, from the values written at `place`."""
+    model = load_step(step).parameters
+    repeated = {name for name, field in model.model_fields.items() if flag_of(field).repeated}
+    listed = {name: as_list(value) if name in repeated else value for name, value in values.items()}
+    return parse_at(model, listed, document, place, also=("name", "input", "output"))

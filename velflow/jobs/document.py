@@ -1,0 +1,141 @@
+"""A job file as text values that remember their lines.
+
+Every scalar stays text, for the parameter models to read as they read flags. YAML 1.1's own
+guesses would make a base-60 number of `1400:45:25`, False of `no`, and leave `1e-7` a string.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from velflow._errors import InputError
+from velflow.formats.locations import redact
+from velflow.formats.text import read_text
+
+#: The keys and list positions that lead to a value.
+Place = tuple[str | int, ...]
+
+_NULLS = ("", "~", "null", "Null", "NULL")
+_PLAIN_TAGS = tuple(f"tag:yaml.org,2002:{kind}" for kind in ("str", "seq", "map"))
+_MOST_BYTES = 2**22
+_MOST_VALUES = 200_000  # aliases can make a short file unfold without end
+_DEEPEST = 20
+
+
+class JobError(InputError):
+    """A mistake in a job file. The message begins with its file and line."""
+
+
+@dataclass
+class Document:
+    """Nested dicts and lists of text and None, and where each was written."""
+
+    path: Path
+    values: Any = None
+    origins: dict[Place, str] = field(default_factory=dict)
+
+    def where(self, place: Place) -> str:
+        """The line of the value at `place`, or else of the nearest that holds it."""
+        while place and place not in self.origins:
+            place = place[:-1]
+        return self.origins.get(place, str(self.path))
+
+    def error(self, place: Place, message: str) -> JobError:
+        return JobError(redact(f"{self.where(place)}: {message}"))
+
+
+def read_document(path: Path) -> Document:
+    """Read the YAML file at `path`."""
+    if path.is_file() and path.stat().st_size > _MOST_BYTES:
+        raise JobError(f"{path} is over {_MOST_BYTES // 2**20} MB, too large for a job file.")
+    document = Document(path)
+    document.values = parse(read_text(path), document, ())
+    return document
+
+
+def parse(text: str, document: Document, place: Place, origin: str | None = None) -> Any:
+    """The values in `text`, noted in `document` under `place` by line, or else by `origin`."""
+
+    def at(line: int) -> str:
+        return origin or f"{document.path}, line {line + 1}"
+
+    def convert(node: yaml.Node, place: Place) -> Any:
+        line = at(node.start_mark.line)
+        document.origins.setdefault(place, line)
+        if len(place) > _DEEPEST or len(document.origins) > _MOST_VALUES:
+            raise JobError(f"{line}: This is nested too deeply, or its aliases repeat too much.")
+        if node.tag not in _PLAIN_TAGS:
+            raise JobError(f"{line}: Job files take no tags. Quote a value that begins with !.")
+        if isinstance(node, yaml.SequenceNode):
+            return [convert(item, (*place, index)) for index, item in enumerate(node.value)]
+        if isinstance(node, yaml.MappingNode):
+            entries = keyed(node, 0)
+            for name, (key, _) in entries.items():
+                document.origins[(*place, name)] = at(key.start_mark.line)
+            return {name: convert(value, (*place, name)) for name, (_, value) in entries.items()}
+        assert isinstance(node, yaml.ScalarNode)
+        if "\0" in node.value or not node.value.encode(errors="ignore").decode() == node.value:
+            raise JobError(f"{line}: This holds an escape that is no character.")
+        return None if node.style is None and node.value in _NULLS else node.value.strip()
+
+    def keyed(node: yaml.Node, depth: int) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+        if not isinstance(node, yaml.MappingNode) or depth > _DEEPEST:
+            raise JobError(f"{at(node.start_mark.line)}: `<<` takes the alias of a mapping.")
+        own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+        for key, value in node.value:
+            line = at(key.start_mark.line)
+            if not isinstance(key, yaml.ScalarNode):
+                raise JobError(f"{line}: A key must be a plain name.")
+            if (name := key_name(key.value)) in own:
+                first = own[name][0].start_mark.line + 1
+                raise JobError(f"{line}: `{name}` is given twice, first on line {first}.")
+            own[name] = key, value
+        merged = own.pop("<<", None)
+        return (keyed(merged[1], depth + 1) if merged else {}) | own
+
+    try:
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line, complaint = _syntax_fault(error, text)
+        raise JobError(redact(f"{at(line)}: {complaint}")) from None
+    except yaml.reader.ReaderError as error:
+        raise JobError(
+            f"{at(text.count(chr(10), 0, error.position))}: There is a control character here "
+            f"(code {error.character}). A job file is plain text."
+        ) from None
+    except RecursionError:
+        raise JobError(f"{at(0)}: This is nested too deeply.") from None
+    return None if root is None else convert(root, place)
+
+
+def key_name(text: str) -> str:
+    """A key as the models know it: `time-range`, as the flag is spelled, is `time_range`."""
+    return text.strip().replace("-", "_")
+
+
+def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
+    """The line at fault, and what is wrong with it."""
+    context, problem = error.context or "", error.problem or ""
+    is_unclosed = any(word in context for word in ("quoted", "flow", "simple key"))
+    mark = (error.context_mark if is_unclosed else error.problem_mark) or error.problem_mark
+    number = mark.line if mark else 0
+    line = [*text.splitlines(), ""][min(number, len(text.splitlines()))]
+    if "alias" in context + problem:
+        remedy = "Put a value that begins with * in quotes."
+    elif "escape" in problem:
+        remedy = "Put a value with a backslash in single quotes."
+    elif "\t" in line:
+        remedy = "Use spaces, not tabs."
+    elif "\xa0" in line:
+        remedy = "It holds a no-break space: use plain ones."
+    elif "single document" in context:
+        remedy = "A file holds one job."
+    elif is_unclosed:
+        remedy = "Look for a missing colon, quote or bracket."
+    else:
+        remedy = "Check the indentation, and put a value that holds or ends in a colon in quotes."
+    return number, f"This is not valid YAML: {problem}. {remedy}"

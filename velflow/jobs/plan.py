@@ -1,0 +1,165 @@
+"""Deciding which of a job's steps must run, and why."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from velflow._errors import InputError
+from velflow.formats.new_file import check_new_file
+from velflow.jobs.document import Place
+from velflow.jobs.job import Job
+from velflow.jobs.stamps import input_stamps, output_stamp
+from velflow.jobs.state import Recipe, State
+from velflow.jobs.wiring import INPUT, JobStep, Link, outside_links
+from velflow.store.folder import Folder
+from velflow.store.manifest import ROOT
+from velflow.store.staging import check_output
+
+_NAMED_CHANGES = 3
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Why a step must run; `reason` is None if it need not."""
+
+    step: JobStep
+    reason: str | None
+
+
+class Plan:
+    """The decision on each step, from one look at the job's inputs.
+
+    Making it refuses what the steps would: a missing input, or an output that may not be replaced.
+    """
+
+    def __init__(self, job: Job, steps: Sequence[JobStep], state: State, overwrite: bool) -> None:
+        self.job, self._state, self._overwrite = job, state, overwrite
+        self._found: dict[Link, dict[str, str]] = {}
+        for link in outside_links(steps):
+            with self._blaming(link.place):
+                self._found[link] = input_stamps(link)
+        self.decisions: list[Decision] = []
+        for step in steps:
+            with self._blaming((*step.entry.place, "output")):
+                reason = self._reason(step)
+                if reason:
+                    self.may_replace(step)
+            self.decisions.append(Decision(step, reason))
+        self._check_outside_stores()
+
+    @property
+    def work(self) -> list[JobStep]:
+        """The steps that must run, in order."""
+        return [decision.step for decision in self.decisions if decision.reason]
+
+    def urls(self, step: JobStep, role: str = INPUT) -> list[str]:
+        """The files or stores that the step reads in this role, with globs expanded."""
+        links = [link for link in step.links if link.role == role]
+        return list(dict.fromkeys(url for x in links for url in self._found.get(x, [x.url])))
+
+    def recipe(self, step: JobStep) -> Recipe:
+        """What the step would be made from now."""
+        inputs = []
+        for link in step.links:
+            if link.maker is None:
+                found = self._found[link].items()
+                inputs += [[link.role, self.job.shorten(url), stamp] for url, stamp in found]
+            else:
+                made = self._state.made(link.url)
+                inputs.append([link.role, self._state.key(link.url), made.edition if made else ""])
+        return Recipe(step.entry.step, step.traits.algorithm, step.recorded, inputs)
+
+    def may_replace(self, step: JobStep) -> bool:
+        """Whether the step may replace its output. Raises if it would have to, and may not."""
+        stamp = output_stamp(step)
+        check = check_output if step.makes_store else check_new_file
+        check(step.output, overwrite=True)
+        if self._overwrite or self._is_ours(step, stamp):
+            return True
+        if stamp is None:
+            check(step.output, overwrite=False)
+            return False
+        is_known = self._state.made(step.output) is not None
+        raise InputError(
+            f"{self.job.shorten(step.output)} "
+            + ("has changed since this job made it" if is_known else "was not made by this job")
+            + ". Move it away, or use --overwrite to replace it."
+        )
+
+    def _is_ours(self, step: JobStep, stamp: str | None) -> bool:
+        made, begun = self._state.made(step.output), self._state.begun(step.output)
+        if any(record and stamp in (None, record.stamp) for record in (made, begun)):
+            return True
+        # A run can be killed between publishing its output and recording that.
+        return begun is not None and (not step.makes_store or _follows(step.output, begun.recipe))
+
+    def _reason(self, step: JobStep) -> str | None:
+        made, stamp = self._state.made(step.output), output_stamp(step)
+        if made is None or stamp is None or stamp != made.stamp:
+            if self._state.begun(step.output):
+                return "its last run did not finish"
+            if made is None:
+                return "it has not run yet"
+            return "its output is gone" if stamp is None else "its output was changed"
+        now, before = self.recipe(step), made.recipe
+        if (now.step, now.algorithm) != (before.step, before.algorithm):
+            return "its algorithm changed"
+        # A parameter that a later velflow added changes nothing until the job sets it.
+        if changed := [
+            f"`{name}` changed"
+            for name, value in now.parameters.items()
+            if before.parameters.get(name) != value
+            and (name in before.parameters or step.values.get(name) is not None)
+        ]:
+            return _listed(changed)
+        running = [earlier.name for earlier in self.work]
+        if makers := [link.maker for link in step.links if link.maker in running]:
+            return f"it reads the new result of {_listed([f'`{name}`' for name in makers])}"
+        return _input_changes(before.inputs, now.inputs)
+
+    def _check_outside_stores(self) -> None:
+        for step in self.work:
+            for link in outside_links([step]):
+                if link.role == INPUT and not link.is_pattern:
+                    from velflow.store.reading import as_dataset  # slow to import
+
+                    kind = step.traits.reads
+                    with self._blaming(link.place):
+                        as_dataset(link.url, None if kind == "any" else kind)
+
+    @contextmanager
+    def _blaming(self, place: Place) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self.job.document.error(place, str(error)) from error
+
+
+def _follows(store: str, recipe: Recipe) -> bool:
+    """Whether the store's provenance is that of `recipe`."""
+    with suppress(ValueError, KeyError, TypeError):
+        attributes = json.loads(Folder(store).read(ROOT) or b"")["attributes"]
+        provenance: dict[str, Any] = json.loads(attributes["provenance"])
+        return (provenance["step"], provenance["parameters"]) == (recipe.step, recipe.parameters)
+    return False
+
+
+def _input_changes(before: list[list[str]], now: list[list[str]]) -> str | None:
+    if before == now:
+        return None
+    old, new = ({name: stamp for _, name, stamp in inputs} for inputs in (before, now))
+    changes = [
+        *(f"{name} is new" for name in new if name not in old),
+        *(f"{name} changed" for name in new if name in old and old[name] != new[name]),
+        *(f"{name} is no longer read" for name in old if name not in new),
+    ]
+    return _listed(changes) or "its inputs are in another order"
+
+
+def _listed(items: Sequence[str]) -> str:
+    more = f" and {len(items) - _NAMED_CHANGES:,} more" if len(items) > _NAMED_CHANGES else ""
+    return ", ".join(items[:_NAMED_CHANGES]) + more

@@ -1,0 +1,111 @@
+"""The keys of a job file, other than its steps."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from velflow.jobs.document import Document, Place
+from velflow.jobs.schedule import check_cron, check_timezone
+from velflow.steps.parameters import ParameterError, Parameters, flag_name, suggest
+
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1),
+    **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hour", "hours"), 3600),
+    **dict.fromkeys(("d", "day", "days"), 86400),
+}
+
+Model = TypeVar("Model", bound=Parameters)
+
+
+def _duration(value: Any) -> float:
+    found = re.fullmatch(r"(\d*\.?\d+)\s*([a-z]*)", str(value).lower())
+    if not found or found[2] not in _SECONDS:
+        raise ValueError("write a number and a unit, as in 90s, 15min, 6h or 2d")
+    return float(found[1]) * _SECONDS[found[2]]
+
+
+def as_list(value: Any) -> Any:
+    """A lone value as a list of one."""
+    return [value] if isinstance(value, str) else value
+
+
+Duration = Annotated[float, BeforeValidator(_duration)]
+Text = Annotated[str, Field(min_length=1)]
+
+
+class Cluster(Parameters):
+    """Where a job runs."""
+
+    workers: int | None = Field(None, ge=1)
+    scheduler: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if self.workers and self.scheduler:
+            raise ValueError("Give `workers` for a local cluster or `scheduler`, not both")
+        return self
+
+
+class Schedule(Parameters):
+    """When the service runs a job. `settle` is in seconds."""
+
+    cron: Annotated[str, AfterValidator(check_cron)] | None = None
+    timezone: Annotated[str, AfterValidator(check_timezone)] = "UTC"
+    watch: bool = False
+    settle: Duration = 60
+
+
+class Settings(Parameters):
+    """The top level of a job file. `time_limit` is in seconds; the sections are read apart."""
+
+    name: Text | None = None
+    inputs: Annotated[tuple[Text, ...], BeforeValidator(as_list)] = ()
+    results: Text | None = None
+    time_limit: Annotated[Duration, Field(gt=0)] | None = None
+    cluster: Any = None
+    schedule: Any = None
+    steps: Any = None
+
+
+def parse_at(
+    model: type[Model], values: Any, document: Document, place: Place, also: Sequence[str] = ()
+) -> Model:
+    """Validate the mapping at `place`, in which an empty value asks for the default.
+
+    `also` are further keys that belong there, and that the caller has taken out.
+    """
+    keys = [*model.model_fields, *also]
+    if not isinstance(values, Mapping | None):
+        raise document.error(
+            place,
+            "Expected lines of the form `key: value`, with a space after the colon. "
+            f"The keys are: {', '.join(keys)}.",
+        )
+    for key in values or ():
+        if key not in model.model_fields:
+            raise document.error((*place, key), f"There is no key `{key}`. {suggest(key, keys)}")
+    given = {key: value for key, value in (values or {}).items() if value is not None}
+    try:
+        return model.parse(given)
+    except ParameterError as error:
+        message = with_keys(str(error), model)
+        culprit = error.name or first_named(message, given)
+        raise document.error((*place, culprit), message) from None
+
+
+def with_keys(message: str, model: type[Parameters]) -> str:
+    """`message` with the model's flags spelled as the keys of a job file."""
+    for name in model.model_fields:
+        message = re.sub(rf"(?<![\w-]){flag_name(name)}(?![\w-])", f"`{name}`", message)
+    return message
+
+
+def first_named(message: str, keys: Iterable[str]) -> str:
+    """The first of `keys` that `message` speaks of, or "" if it speaks of none."""
+    named = [key for key in keys if f"`{key}`" in message]
+    return min(named, key=lambda key: message.index(f"`{key}`"), default="")

@@ -1,0 +1,61 @@
+"""Short texts that change when an input or an output does, found without reading much."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+from velflow._errors import InputError, RunError, VelflowError
+from velflow.formats.locations import display, redact
+from velflow.formats.segy.source import Source, find_sources
+from velflow.jobs.wiring import JobStep, Link
+from velflow.store.folder import Folder
+from velflow.store.manifest import ROOT, is_store
+
+_LARGEST_HASHED_BYTES = 2**24
+
+
+def input_stamps(link: Link) -> dict[str, str]:
+    """The stamp of each file or store that an outside link names now, by its URL."""
+    try:
+        if link.is_pattern:
+            sources = find_sources([link.url])
+        elif not Folder(link.url).is_file() and (stamp := _store_stamp(link.url)):
+            return {link.url: stamp}
+        else:
+            sources = [Source.find(link.url)]
+    except InputError as error:
+        raise InputError(f"{error}{link.hint}") from None
+    except Exception as error:  # each kind of storage has errors of its own
+        raise _unreadable(link.url, error) from error
+    return {source.url: f"{source.size} {source.version}" for source in sources}
+
+
+def output_stamp(step: JobStep) -> str | None:
+    """The stamp of the step's output, or None if no finished store or no file is there."""
+    try:
+        return _store_stamp(step.output) if step.makes_store else _file_stamp(Path(step.output))
+    except VelflowError:
+        raise
+    except Exception as error:
+        raise _unreadable(step.output, error) from error
+
+
+def _store_stamp(url: str) -> str | None:
+    # The root holds the digest of the contents, and the provenance too. A copy made by xarray
+    # has both, and may have been changed.
+    root = Folder(url).read(ROOT)
+    return hashlib.sha256(root).hexdigest()[:32] if root and is_store(Folder(url)) else None
+
+
+def _file_stamp(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    status = path.stat()
+    if status.st_size > _LARGEST_HASHED_BYTES:
+        return f"{status.st_size} {status.st_mtime_ns}"
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:32]
+
+
+def _unreadable(url: str, error: Exception) -> RunError:
+    return RunError(f"Cannot read {display(url)}: {redact(str(error)).rstrip('.')}.")

@@ -1,0 +1,114 @@
+"""The account of one run of a job, kept true while it goes on: what `--json` prints."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from velflow._errors import VelflowError
+from velflow.formats.locations import redact
+
+_SECONDS_BETWEEN_SAVES = 0.25
+
+
+@dataclass
+class Progress:
+    """How many blocks of the step's present activity are done."""
+
+    activity: str
+    done: int
+    total: int
+
+
+@dataclass
+class StepSummary:
+    """What became of one step. `reason` says why it had to run, and `result` what it wrote."""
+
+    name: str
+    step: str
+    output: str
+    state: Literal["up_to_date", "pending", "running", "done", "failed", "stopped"]
+    reason: str | None = None
+    result: str | None = None
+    estimated_bytes: int | None = None
+    bytes_written: int | None = None
+    blocks_computed: int | None = None
+    blocks_reused: int | None = None
+    seconds: float | None = None
+    progress: Progress | None = None
+
+
+@dataclass
+class Summary:
+    """One run of a job. Times are ISO 8601, in UTC."""
+
+    job: str
+    state: Literal["running", "planned", "succeeded", "failed", "stopped"] = "running"
+    error: str | None = None
+    started: str = field(default_factory=lambda: iso_time(time.time()))
+    finished: str | None = None
+    pid: int = field(default_factory=os.getpid)
+    steps: list[StepSummary] = field(default_factory=list)
+
+    def end(self, error: BaseException | None) -> None:
+        """Close the account. An `error` that is no `Exception` is a signal to stop."""
+        self.finished = iso_time(time.time())
+        if error is None:
+            self.state = "planned" if self.state == "planned" else "succeeded"
+            return
+        ending: Literal["failed", "stopped"] = "stopped"
+        if isinstance(error, Exception):
+            kind = "" if isinstance(error, VelflowError) else f"{type(error).__name__}: "
+            ending, self.error = "failed", f"{kind}{error}"
+        self.state = ending
+        for step in self.steps:
+            if step.state == "running":
+                step.state = ending
+
+    def as_json(self) -> str:
+        return json.dumps(_redacted(asdict(self)), indent=2)
+
+
+class StatusFile:
+    """A file that holds the latest summary, for the service. A reader never sees half of it."""
+
+    def __init__(self, path: Path | None, summary: Summary) -> None:
+        self._path, self._summary = path, summary
+        self._saved = 0.0
+
+    def save(self) -> None:
+        if self._path is None:
+            return
+        self._saved = time.monotonic()
+        scratch = self._path.with_suffix(".partial")
+        with suppress(OSError):  # the run matters more than the news of it
+            scratch.write_text(self._summary.as_json())
+            scratch.replace(self._path)
+
+    def note_progress(self, activity: str, done: int, total: int) -> None:
+        """A listener for the engine's progress."""
+        for step in self._summary.steps:
+            if step.state == "running":
+                step.progress = Progress(activity, done, total)
+        if done in (0, 1, total) or time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+            self.save()
+
+
+def iso_time(seconds: float) -> str:
+    """Seconds since the epoch in ISO 8601."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _redacted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_redacted(item) for item in value]
+    # A file's name may hold bytes that are no text.
+    return redact(value).encode(errors="replace").decode() if isinstance(value, str) else value

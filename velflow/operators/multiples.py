@@ -1,0 +1,43 @@
+"""Modelling multiples: the events that are slower than the primaries at their time."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.inversion import Inversion
+from velflow.operators.linear import forward_block
+
+# A sharp edge would cut wavelets short wherever the picks cross an axis value.
+_RAMP = 0.03
+
+
+def model_multiples(
+    block: GatherBlock,
+    inversion: Inversion,
+    spacing: NDArray[np.float32],
+    stacking_velocity: NDArray[np.floating],
+    margin: float,
+) -> NDArray[np.float32]:
+    """The multiples in `block`, (trace, time). Muted samples and dead traces have none.
+
+    They are the part of the inverted panels that is slower than `stacking_velocity`, which is
+    (gather, time), by more than the fraction `margin`.
+    """
+    panels, _ = inversion.solve(block, spacing)
+    slowness = np.sqrt(np.maximum(inversion.slowness_squared, 1e-100))
+    for panel, velocity in zip(panels, stacking_velocity, strict=True):
+        shortfall = 1 - 1 / (slowness[:, None] * velocity)
+        panel *= np.clip((shortfall - margin) / _RAMP, 0, 1)
+    multiples = forward_block(
+        panels,
+        block.offset,
+        block.start,
+        inversion.time,
+        inversion.slowness_squared,
+        inversion.method,
+        spacing,
+    )
+    multiples[block.amplitude == 0] = 0
+    return multiples

@@ -1,0 +1,79 @@
+"""The job files in the service's directory, read again whenever they change."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from velflow._errors import VelflowError
+from velflow.formats.locations import redact
+from velflow.jobs.job import Job, read_job
+from velflow.jobs.wiring import outside_links, wire
+from velflow.service.watching import InputWatch
+
+_SUFFIXES = (".yaml", ".yml")
+
+
+@dataclass(frozen=True)
+class JobFile:
+    """One version of one file. It has a `job`, or else is broken and has an `error`."""
+
+    id: str
+    path: Path
+    version: object
+    inputs: InputWatch
+    job: Job | None = None
+    error: str | None = None
+
+    @property
+    def schedule(self) -> str | None:
+        """A text that changes with the times at which the job is due."""
+        if self.job is None or self.job.schedule.cron is None:
+            return None
+        return json.dumps([self.job.schedule.cron, self.job.schedule.timezone])
+
+
+def read_folder(folder: Path, known: dict[str, JobFile]) -> dict[str, JobFile]:
+    """The folder's job files by id, which is their name without its suffix."""
+    paths: dict[str, list[Path]] = {}
+    for path in sorted(folder.iterdir()):
+        is_visible = not path.name.startswith(".")
+        if is_visible and path.suffix.lower() in _SUFFIXES and not path.is_dir():
+            paths.setdefault(_as_text(path.stem), []).append(path)
+    found = {}
+    for name, namesakes in paths.items():
+        version = [_version(path) for path in namesakes]
+        is_known = name in known and known[name].version == version
+        found[name] = known[name] if is_known else _read(name, namesakes, version)
+    return found
+
+
+def _version(path: Path) -> object:
+    with suppress(OSError):
+        status = path.stat()
+        return path.name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return path.name
+
+
+def _read(name: str, namesakes: list[Path], version: object) -> JobFile:
+    path, *others = namesakes
+    if others:
+        error = f"{path.name} and {others[0].name} have the same name. Rename one of them."
+    elif not path.is_file():
+        error = f"{path} is not a regular file, or is a link to nothing."
+    else:
+        try:
+            job = read_job(path)
+            return JobFile(name, path, version, InputWatch(outside_links(wire(job))), job)
+        except VelflowError as fault:
+            error = str(fault)
+        except Exception as fault:  # no file may bring the others down
+            error = f"{path}: {type(fault).__name__}: {fault}"
+    return JobFile(name, path, version, InputWatch(()), error=_as_text(redact(error)))
+
+
+def _as_text(name: str) -> str:
+    """A file's name may hold bytes that are no text."""
+    return name.encode(errors="replace").decode()

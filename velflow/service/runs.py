@@ -1,0 +1,170 @@
+"""Taking each run from the queue to its end, and keeping the history true to what happened."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from velflow.service.history import History, Run, RunState
+from velflow.service.run_process import LOG, RunProcess
+
+# A run that brings the machine down would otherwise do so for ever.
+_MOST_RESUMPTIONS = 5
+
+logger = logging.getLogger(__name__)
+
+
+class Runs:
+    """The runs of one service. `options` go to each `velflow run`; `keep` limits the history."""
+
+    def __init__(
+        self, history: History, clock: Callable[[], float], options: Sequence[str], keep: int
+    ) -> None:
+        self._history, self._clock, self._options, self._keep = history, clock, options, keep
+        self._processes: dict[int, RunProcess] = {}
+        #: How many runs have ended since the service started, by job and state.
+        self.ended: Counter[tuple[str, str]] = Counter()
+
+    @property
+    def running(self) -> int:
+        return len(self._processes)
+
+    def recover(self) -> None:
+        """Take over the runs that outlived the last service, and resume those that did not."""
+        for run in self._history.active():
+            if run.state == "running":
+                process = RunProcess(self._history.folder_of(run.id), run.pid)
+                if process.is_alive() and not process.has_ended():
+                    logger.info("%s: run %d is still going; following it.", run.job, run.id)
+                    self._processes[run.id] = process
+                elif process.is_alive():  # its workers are on their way out
+                    self._history.update(run.id, stopping=run.stopping or "interrupted")
+                    self._processes[run.id] = process
+                else:
+                    self._conclude(replace(run, stopping=run.stopping or "interrupted"), process)
+        for run in self._history.latest():
+            self._resume(run.job)
+
+    def start(self, run: Run, job_file: Path, time_limit: float | None) -> None:
+        # The history first: whenever the service is killed, no process is left that it lacks.
+        self._history.update(run.id, state="running", started=self._clock(), time_limit=time_limit)
+        process = RunProcess(self._history.folder_of(run.id))
+        try:
+            process.start(job_file, self._options)
+        except OSError as error:
+            self.end(run, "failed", error=f"Cannot start the run: {error}.")
+            return
+        self._processes[run.id] = process
+        self._history.update(run.id, pid=process.pid)
+        logger.info("%s: run %d started (%s).", run.job, run.id, run.trigger.replace("_", " "))
+
+    def stop(self, run: Run, state: RunState) -> None:
+        """Have an active run end in `state`, unless it is already stopping or succeeds first."""
+        if run.state == "queued":
+            self.end(run, state)
+        elif run.stopping is None:
+            self._history.update(run.id, stopping=state)
+
+    def supervise(self, *, resume: bool = True) -> None:
+        """Note the runs that have ended, and press those that should."""
+        for run in self._history.active():
+            if (process := self._processes.get(run.id)) is None:
+                continue
+            if process.has_ended():
+                self._conclude(run, process)
+                del self._processes[run.id]
+                if resume and run.stopping == "interrupted":
+                    self._resume(run.job)
+            elif run.stopping:
+                process.stop()
+            elif run.time_limit and self._clock() - (run.started or 0) > run.time_limit:
+                self.stop(run, "timed_out")
+
+    def live(self, run: Run) -> Run:
+        """`run` with its steps as they are now."""
+        process = self._processes.get(run.id)
+        return replace(run, steps=process.status().get("steps", [])) if process else run
+
+    def end(self, run: Run, state: RunState, **changes: Any) -> None:
+        changes = {"finished": self._clock()} | changes
+        self._history.update(run.id, state=state, **changes)
+        if state == "succeeded":
+            self._history.mark(run.job, last_success=changes["finished"])
+        self._history.prune(run.job, self._keep)
+        self.ended[run.job, state] += 1
+        logger.info("%s: run %d %s.", run.job, run.id, state.replace("_", " "))
+
+    def _conclude(self, run: Run, process: RunProcess) -> None:
+        status = process.status()
+        state: RunState
+        error = None
+        if status.get("state") == "succeeded":
+            state = "succeeded"
+        elif status.get("state") == "failed" and run.stopping in (None, "interrupted"):
+            state, error = "failed", status["error"]
+        elif run.stopping or status.get("state") == "stopped":
+            state = run.stopping or "interrupted"
+        else:
+            state, error = "failed", process.how_it_ended()
+        if state == "timed_out":
+            error = f"The run took longer than its `time_limit` of {run.time_limit:g} s."
+        steps = status.get("steps", [])
+        for step in steps:
+            if step["state"] == "running":
+                step["state"] = "failed" if state == "failed" else "stopped"
+        self.end(
+            run,
+            state,
+            finished=self._end_time(run, process, status),
+            error=error,
+            steps=steps,
+            reports=_keep_reports(steps, process.folder),
+        )
+
+    def _end_time(self, run: Run, process: RunProcess, status: dict[str, Any]) -> float:
+        if run.id in self._processes:
+            return self._clock()
+        if status.get("finished"):
+            return datetime.fromisoformat(status["finished"]).timestamp()
+        # It died unseen: this is its last sign of life.
+        signs = [path.stat().st_mtime for path in process.folder.glob("*.*")]
+        return max([run.started or 0, *signs])
+
+    def _resume(self, job: str) -> None:
+        states = [run.state for run in self._history.runs(job, _MOST_RESUMPTIONS + 1)]
+        if states[0] != "interrupted":
+            return
+        if states.count("interrupted") <= _MOST_RESUMPTIONS:
+            self._history.queue(job, "resume", self._clock())
+        else:
+            error = f"Interrupted {len(states)} times in a row, so it is not resumed again."
+            self._history.update(self._history.runs(job, 1)[0].id, error=error)
+
+    def log(self, run: Run) -> Path:
+        return self._history.folder_of(run.id) / LOG
+
+    def report(self, run: Run, name: str) -> Path | None:
+        return _report_path(self._history.folder_of(run.id), name) if name in run.reports else None
+
+
+def _keep_reports(steps: list[dict[str, Any]], folder: Path) -> list[str]:
+    """Copy the pages that the run made or found up to date, since the next may replace them."""
+    kept = []
+    for step in steps:
+        page = Path(step["output"])
+        if step["state"] in ("done", "up_to_date") and page.suffix.lower() in (".html", ".htm"):
+            with suppress(OSError):
+                shutil.copyfile(page, _report_path(folder, step["name"]))
+                kept.append(step["name"])
+    return kept
+
+
+def _report_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.html"

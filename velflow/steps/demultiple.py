@@ -1,0 +1,94 @@
+"""Removing multiples by their moveout."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.inversion import Inversion
+from velflow.operators.multiples import model_multiples
+from velflow.steps.blocks import Output, TraceValues, map_cmps
+from velflow.steps.cubes import spacing_of
+from velflow.steps.definition import store_step
+from velflow.steps.invert import InvertParameters, plan_inversion
+from velflow.steps.provenance import provenance_of
+from velflow.steps.velocities import PicksParameters
+from velflow.store.schema import length_unit
+
+
+class _Separation(PicksParameters):
+    margin: float = Field(
+        0.08,
+        ge=0,
+        lt=1,
+        description="Events slower than the picks by more than this fraction are multiples.",
+    )
+    multiples: bool = Field(
+        False, description="Write the modelled multiples, instead of the gathers without them."
+    )
+
+
+class DemultipleParameters(InvertParameters, _Separation):
+    pass
+
+
+@store_step(DemultipleParameters, reads="gathers", makes="gathers")
+def demultiple(gathers: xr.Dataset, parameters: DemultipleParameters) -> xr.Dataset:
+    """Subtract from the gathers the events that are slower than the picks.
+
+    Each gather is inverted as by `invert`, and the slow part of its panel is modelled and taken
+    away. Give it gathers without NMO, and picks that follow the primaries.
+    """
+    if provenance_of(gathers).get("step") == "nmo":
+        raise InputError(
+            "These gathers come from `nmo`, so their moveout no longer tells multiples from "
+            "primaries. Run `demultiple` first."
+        )
+    inversion, _, rows, blocks = plan_inversion(gathers, parameters)
+    velocities = parameters.velocities(gathers)
+    if velocities.bounds:
+        _check_axis(inversion, velocities.bounds[1], parameters.margin, length_unit(gathers))
+    sizes = {dim: gathers.sizes[dim] for dim in ("trace", "time")}
+    variables = map_cmps(
+        partial(
+            _demultiple, inversion, parameters.spacing, parameters.margin, parameters.multiples
+        ),
+        lambda block: (rows.take(block), velocities.take(block)),
+        blocks,
+        {"amplitude": Output(sizes, fold=rows.fold)},
+    )
+    result = xr.Dataset(variables, gathers.coords)
+    result.encoding["reads"] = velocities.reads
+    return result
+
+
+def _check_axis(inversion: Inversion, fastest_pick: float, margin: float, unit: str) -> None:
+    fastest_multiple = (1 - margin) * fastest_pick
+    if inversion.slowness_squared.max() <= fastest_multiple**-2:
+        warnings.warn(
+            f"Nothing will be removed: multiples would be slower than {fastest_multiple:,.0f} "
+            f"{unit}/s, and the axis does not reach so low. Widen it with --velocity-range.",
+            VelflowWarning,
+            stacklevel=2,
+        )
+
+
+def _demultiple(
+    inversion: Inversion,
+    given_spacing: float | None,
+    margin: float,
+    wants_multiples: bool,
+    block: GatherBlock,
+    velocity: NDArray[np.float32],
+) -> dict[str, TraceValues]:
+    spacing = spacing_of(block, given_spacing)
+    multiples = model_multiples(block, inversion, spacing, velocity, margin)
+    amplitude = multiples if wants_multiples else block.amplitude - multiples
+    return {"amplitude": TraceValues(amplitude, block.start, block.slot)}

@@ -1,0 +1,38 @@
+"""The velocity field as a dataset, for every step that makes one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow.operators import dix
+from velflow.steps.blocks import Output
+from velflow.store.schema import cmp_coordinates, labelled, length_unit
+
+_VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
+
+
+def field_outputs(sample_count: int) -> dict[str, Output]:
+    """The `outputs` of a `map_cmps` whose function returns `field_values`."""
+    return {name: Output({"time": sample_count}) for name in _VARIABLES}
+
+
+def field_values(
+    stacking_velocity: NDArray[np.floating],
+    confidence: NDArray[np.floating],
+    time: NDArray[np.float64],
+    dix_window: float = dix.DEFAULT_WINDOW,
+) -> dict[str, NDArray[Any]]:
+    """One block of a field, each array (cmp, time), with its interval velocities."""
+    interval_velocity = dix.interval_velocity(stacking_velocity, time, dix_window)
+    return dict(zip(_VARIABLES, (stacking_velocity, interval_velocity, confidence), strict=True))
+
+
+def field_dataset(variables: Mapping[str, xr.Variable], like: xr.Dataset) -> xr.Dataset:
+    """A field of `variables`, with the CMPs, times and unit of `like`."""
+    coordinates = {**cmp_coordinates(like), "time": like["time"].variable}
+    return labelled(xr.Dataset(variables, coordinates), length_unit(like))

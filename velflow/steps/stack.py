@@ -1,0 +1,75 @@
+"""Stacking gathers into a section."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from velflow._errors import VelflowWarning
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block, stack_block
+from velflow.steps.blocks import Output, map_cmps, split_cmps
+from velflow.steps.definition import store_step
+from velflow.steps.nmo import NmoParameters, prepare_correction
+from velflow.steps.parameters import Source
+from velflow.steps.provenance import provenance_of
+from velflow.steps.rows import GatherRows
+from velflow.store.schema import cmp_coordinates, length_unit
+
+
+class StackParameters(NmoParameters):
+    picks: Source | None = Field(
+        None,
+        description="The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix "
+        "or VFUNC). Leave it out for gathers that are corrected already.",
+    )
+
+    @model_validator(mode="after")
+    def _options_need_picks(self) -> Self:
+        is_set = self.stretch != DEFAULT_STRETCH or self.time_unit or self.velocity_unit
+        if is_set and self.picks is None:
+            raise ValueError("--stretch, --time-unit and --velocity-unit apply only with --picks")
+        return self
+
+
+@store_step(StackParameters, reads="gathers", makes="section")
+def stack(gathers: xr.Dataset, parameters: StackParameters) -> xr.Dataset:
+    """Correct each gather for moveout and average its live traces, giving `amplitude(cmp, time)`."""
+    time, velocities = gathers["time"].values.astype(np.float64), None
+    if parameters.picks is not None:
+        time, velocities = prepare_correction(gathers, parameters)
+    elif provenance_of(gathers).get("step") != "nmo":
+        warnings.warn(
+            "These gathers do not come from `nmo`, and are stacked as they are. "
+            "Unless they were corrected elsewhere, give --picks.",
+            VelflowWarning,
+            stacklevel=2,
+        )
+    rows = GatherRows(gathers)
+    variables = map_cmps(
+        partial(_stack, time, parameters.stretch),
+        lambda block: (rows.take(block), velocities and velocities.take(block)),
+        split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
+        {"amplitude": Output({"time": len(time)})},
+    )
+    coordinates = {**cmp_coordinates(gathers), "time": gathers["time"].variable}
+    section = xr.Dataset(variables, coordinates, {"length_unit": length_unit(gathers)})
+    section.encoding["reads"] = velocities.reads if velocities else []
+    return section
+
+
+def _stack(
+    time: NDArray[np.float64],
+    stretch: float,
+    block: GatherBlock,
+    velocity: NDArray[np.float32] | None,
+) -> dict[str, NDArray[np.float32]]:
+    if velocity is not None:
+        block = nmo_block(block, time, velocity, stretch)
+    return {"amplitude": stack_block(block)}

@@ -1,0 +1,280 @@
+"""What stands behind `--picks` and `--guide`: stacking velocities at any CMP and time.
+
+velocities = parameters.velocities(gathers)
+map_cmps(function, lambda block: (rows.take(block), velocities.take(block)), ...)
+result.encoding["reads"] = velocities.reads
+"""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import DataNode, Task
+from dask.tokenize import tokenize
+from numpy.typing import NDArray
+from pydantic import Field
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.formats.locations import display, resolve
+from velflow.formats.picks.reader import Picks, read_pick_file
+from velflow.formats.picks.units import TimeUnit, VelocityUnit
+from velflow.operators.lateral import Blend, blend
+from velflow.steps.parameters import Parameters, Source
+from velflow.steps.rows import CmpRows, Pending, Positions
+from velflow.store.reading import as_dataset
+from velflow.store.schema import METRES_PER_UNIT, is_3d, length_unit
+
+#: Picks are held without remark for this many CMP, inline or crossline numbers past their last.
+_NEAR = 20
+#: Picks that end this many times earlier or later than the traces are in another unit.
+_WRONG_TIME_SCALE = 150
+_SLOWEST_FIELD = 30.0  # m/s; below this, a field is surely in km/s
+
+
+class PickUnits(Parameters):
+    """The parameters of every step that may read a pick file."""
+
+    time_unit: TimeUnit | None = Field(
+        None,
+        description="The unit of a pick file's times, if its header, format and numbers leave "
+        "doubt or are wrong.",
+    )
+    velocity_unit: VelocityUnit | None = Field(
+        None,
+        description="The unit of a pick file's velocities; by default the one that the file "
+        "names, or else the survey's.",
+    )
+
+
+class _Picks(Parameters):
+    picks: Source = Field(
+        description="The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix "
+        "or VFUNC). Sparse picks are interpolated to every CMP."
+    )
+
+
+class PicksParameters(PickUnits, _Picks):
+    """The parameters of every step that takes `--picks`."""
+
+    def velocities(self, target: xr.Dataset) -> Velocities:
+        """The picks, matched to the CMPs, times and unit of `target`."""
+        return Velocities(self.picks, target, self)
+
+
+class Velocities:
+    """A velocity field or a pick file, on the CMPs, times and unit of a conformed `target`.
+
+    Interpolation is linear in time and between CMPs, and holds the last value beyond the picks.
+    `bounds` are the slowest and the fastest velocity, unless a lazy field would have to be read
+    for them. `reads` belongs in the result's ``encoding["reads"]``.
+    """
+
+    def __init__(self, source: Any, target: xr.Dataset, units: PickUnits | None = None) -> None:
+        units = units or PickUnits()
+        self._time = target["time"].values.astype(np.float64)
+        self.reads: list[str] = []
+        self.bounds: tuple[float, float] | None = None
+        self._functions: _FileFunctions | _FieldFunctions
+        unit = length_unit(target)
+        if isinstance(source, Picks) or _is_file(source):
+            name = "The pick file" if isinstance(source, Picks) else display(source)
+            picks = source if isinstance(source, Picks) else open_picks(source, units, unit)
+            if not units.time_unit:
+                _check_time_scale(name, picks.time, self._time)
+            self._functions, keys = _FileFunctions(picks), picks.keys
+            self.bounds = float(picks.velocity.min()), float(picks.velocity.max())
+        else:
+            field = as_dataset(source, "velocity_field")
+            name = field.encoding.get("source", "The velocity field")
+            if units.time_unit or units.velocity_unit:
+                raise InputError(
+                    f"--time-unit and --velocity-unit are for pick files. {name} has its own units."
+                )
+            _check_times_meet(name, field["time"].values, self._time)
+            self._functions = _FieldFunctions(field, name, unit)
+            keys = {key: field[key].values for key in _key_names(field)}
+            self.reads = list(field.encoding.get("reads", []))
+            self.bounds = self._functions.bounds
+        self._blend = _match(name, keys, target)
+
+    def take(self, cmps: Positions) -> Pending:
+        """For `map_cmps`: the velocity (cmp, time) at these positions of the target, in float32."""
+        index, weight = self._blend.index[cmps], self._blend.weight[cmps]
+        needed, place = np.unique(index, return_inverse=True)
+        functions = self._functions.take(needed, self._time)
+        mix = Blend(place.reshape(index.shape), weight)
+        task = Task(None, _mix, functions.task, DataNode(None, mix))
+        return Pending(task, functions.arrays, tokenize(functions.token, *mix))
+
+    def compute(self, cmps: Positions) -> NDArray[np.float32]:
+        """The same velocities at once, for a few CMPs."""
+        from dask.local import get_sync
+
+        pending = self.take(cmps)
+        graph = {key: task for array in pending.arrays for key, task in array.dask.items()}
+        graph["velocities"] = Task("velocities", np.asarray, pending.task)
+        return get_sync(graph, "velocities")
+
+
+def open_picks(path: Any, units: PickUnits, survey_unit: str | None) -> Picks:
+    """Read a pick file with the units that the user gave."""
+    return read_pick_file(
+        path, time_unit=units.time_unit, velocity_unit=units.velocity_unit, survey_unit=survey_unit
+    )
+
+
+@dataclass(frozen=True)
+class _FileFunctions:
+    picks: Picks
+
+    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64]) -> Pending:
+        parts = [slice(*self.picks.start[index : index + 2]) for index in needed]
+        start = np.cumsum([0, *(part.stop - part.start for part in parts)])
+        picked = [
+            np.concatenate([values[part] for part in parts])
+            for values in (self.picks.time, self.picks.velocity)
+        ]
+        values = (start, *picked, time)
+        task = Task(None, _sample_picks, *(DataNode(None, value) for value in values))
+        return Pending(task, (), tokenize(*values))
+
+
+class _FieldFunctions:
+    def __init__(self, field: xr.Dataset, name: str, unit: str) -> None:
+        velocity = field["stacking_velocity"]
+        self._rows, self._name, self._cmps = CmpRows(velocity), name, field["cmp"].values
+        self._time = field["time"].values.astype(np.float64)
+        self._unit = length_unit(field)
+        self._scale = METRES_PER_UNIT[self._unit] / METRES_PER_UNIT[unit]
+        self.bounds = None
+        if velocity.chunks is None:
+            self.bounds = self._scale * float(velocity.min()), self._scale * float(velocity.max())
+
+    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64]) -> Pending:
+        rows = self._rows.take(needed)
+        values = (self._time, time, self._scale, self._unit, self._name, self._cmps[needed])
+        task = Task(None, _sample_field, rows.task, *(DataNode(None, value) for value in values))
+        return Pending(task, rows.arrays, tokenize(rows.token, *values))
+
+
+def _sample_picks(
+    start: NDArray[np.int64],
+    picked_time: NDArray[np.float64],
+    velocity: NDArray[np.float64],
+    time: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    parts = map(slice, start[:-1], start[1:])
+    return np.array([np.interp(time, picked_time[part], velocity[part]) for part in parts])
+
+
+def _sample_field(
+    rows: NDArray[Any],
+    field_time: NDArray[np.float64],
+    time: NDArray[np.float64],
+    scale: float,
+    unit: str,
+    name: str,
+    cmps: NDArray[Any],
+) -> NDArray[np.float64]:
+    """NaN, as `where` leaves it, is a gap in time to bridge."""
+    sampled = np.empty((len(rows), len(time)))
+    for cmp, row, result in zip(cmps, rows, sampled, strict=True):
+        known = np.isfinite(row)
+        if not known.any():
+            raise InputError(
+                f"{name} has no velocity at CMP {cmp}. Drop such CMPs, with "
+                "`.dropna('cmp', how='all')`, and their neighbours will stand in."
+            )
+        if (slowest := row[known].min()) * METRES_PER_UNIT[unit] < _SLOWEST_FIELD:
+            raise InputError(
+                f"{name} has a stacking velocity of {slowest:g} {unit}/s at CMP {cmp}, which no "
+                "earth has. Check its values and their unit."
+            )
+        result[:] = np.interp(time, field_time[known], row[known])
+    return sampled * scale
+
+
+def _mix(functions: NDArray[np.float64], mix: Blend) -> NDArray[np.float32]:
+    total = np.zeros((len(mix.index), functions.shape[1]))
+    for index, weight in zip(mix.index.T, mix.weight.T, strict=True):
+        if weight.any():
+            total += weight[:, None] * functions[index]
+    return total.astype(np.float32)
+
+
+def _is_file(source: Any) -> bool:
+    """Whether `source` is for the reader of pick files, which also says best that one is missing."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    file_system, path = resolve(source)
+    return file_system.isfile(path) or not (path.endswith(".zarr") or file_system.exists(path))
+
+
+def _key_names(dataset: xr.Dataset) -> tuple[str, ...]:
+    return ("inline", "crossline") if is_3d(dataset) else ("cmp",)
+
+
+def _check_time_scale(name: str, picked: NDArray[np.float64], time: NDArray[np.float64]) -> None:
+    last, end = picked.max(), time[-1]
+    if last > 0 and end > 0 and max(last / end, end / last) > _WRONG_TIME_SCALE:
+        raise InputError(
+            f"{name} has its last pick at {last:g} s, but the data end at {end:g} s. "
+            "Give the unit of its times with --time-unit s or --time-unit ms."
+        )
+
+
+def _check_times_meet(name: str, picked: NDArray[Any], time: NDArray[np.float64]) -> None:
+    if len(picked) > 1 and (picked[0] > time[-1] or picked[-1] < time[0]):
+        raise InputError(
+            f"{name} runs from {picked[0]:g} to {picked[-1]:g} s, and the data from {time[0]:g} to "
+            f"{time[-1]:g} s: they have no time in common."
+        )
+    if picked[-1] > max(_WRONG_TIME_SCALE * time[-1], _WRONG_TIME_SCALE):
+        raise InputError(f"{name} runs to {picked[-1]:g} s. Convert its `time` to seconds.")
+
+
+def _match(name: str, keys: dict[str, NDArray[Any]], target: xr.Dataset) -> Blend:
+    """Which functions make each CMP of `target`."""
+    count, names = target.sizes["cmp"], _key_names(target)
+    if not keys:
+        return Blend(np.zeros((count, 1), np.int64), np.ones((count, 1)))
+    if not set(names) <= set(keys):
+        raise InputError(
+            f"{name} places its picks by CDP, but a 3-D survey needs an inline and a crossline."
+            if is_3d(target)
+            else f"{name} places its picks by inline and crossline, but a 2-D line needs CDPs."
+        )
+    known = np.column_stack([keys[key] for key in names]).astype(np.float64)
+    wanted = np.column_stack([target[key].values for key in names]).astype(np.float64)
+    if len(np.unique(known, axis=0)) < len(known):
+        raise InputError(f"{name} has several functions for one {' and '.join(names)}: keep one.")
+    beyond = np.maximum(known.min(axis=0) - wanted, wanted - known.max(axis=0))
+    spans = f"{name} covers {_span(names, known)}, and the data {_span(names, wanted)}"
+    is_apart = np.any(
+        (known.min(axis=0) > wanted.max(axis=0)) | (known.max(axis=0) < wanted.min(axis=0))
+    )
+    if is_apart and beyond.max() > _NEAR:
+        raise InputError(
+            f"{spans}: these picks are not for these CMPs. To use one function everywhere, "
+            "give a table of only time and velocity."
+        )
+    spacing = [np.diff(np.unique(values)).max(initial=_NEAR) for values in known.T]
+    if is_apart or np.any(beyond > spacing):
+        warnings.warn(
+            f"{spans}. The outermost picks are used for the CMPs beyond them.",
+            VelflowWarning,
+            stacklevel=2,
+        )
+    return blend(known, wanted)
+
+
+def _span(names: tuple[str, ...], places: NDArray[np.float64]) -> str:
+    return " and ".join(
+        f"{'CMP' if name == 'cmp' else name}s {values.min():.0f} to {values.max():.0f}"
+        for name, values in zip(names, places.T, strict=True)
+    )
