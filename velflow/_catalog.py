@@ -14,15 +14,23 @@ STORE_STEPS = {
     "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
     "invert": ("velflow.steps.invert", "Find the sharp velocity cube that models the gathers."),
     "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),
+    "pick": ("velflow.steps.pick", "Pick stacking and interval velocities from a cube."),
+    "import_picks": ("velflow.steps.import_picks", "Make a velocity field of a pick file."),
     "nmo": ("velflow.steps.nmo", "Correct gathers for normal moveout."),
     "stack": ("velflow.steps.stack", "Correct and stack gathers into a section."),
     "demultiple": ("velflow.steps.demultiple", "Subtract the events slower than the picks."),
+    "residual": ("velflow.steps.residual", "Refine picks by the dips left after correction."),
+    "offset_squared": (
+        "velflow.steps.offset_squared",
+        "Resample corrected gathers to the offset-squared frame.",
+    ),
     "continue_downward": (
         "velflow.steps.continue_downward",
         "Focus the diffractions of a 2-D line in the offset-squared frame.",
     ),
 }
 FILE_STEPS = {
+    "export": ("velflow.steps.export", "Write a store as SEG-Y, or velocities as a pick file."),
     "plot": ("velflow.figures.plot", "Draw a picture of any store."),
     "report": ("velflow.figures.report", "Write one HTML page on the stores of a survey."),
 }

@@ -75,6 +75,7 @@ def test_repeated_offsets_hide_no_trace(drawn):
 @pytest.mark.filterwarnings("error")
 def test_empty_single_and_extreme_gathers_are_drawn(drawn):
     gathers = noise_gathers([0, 1, 5])
+    gathers.offset[2] = [100, 200, 300, 400, 500]
     assert not drawn(gathers, cmp=101).axes[0].images
     assert drawn(gathers, cmp=102).axes[0].images
     assert drawn(gathers).get_suptitle() == "CMP 103"

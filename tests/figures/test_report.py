@@ -95,6 +95,6 @@ def test_3d_cmps_are_matched_by_bin_and_chosen_where_the_cube_has_them(tmp_path)
 
 
 def test_stores_of_different_surveys_are_refused(stores, tmp_path):
-    with pytest.raises(InputError, match="2-D in m.*2-D in ft"):
+    with pytest.raises(InputError, match=r"2-D in m.*2-D in ft"):
         velflow.report([stores["cube"], gathers_of(cmps=1, units="ft")], tmp_path / "report.html")
     assert not list(tmp_path.iterdir())

@@ -46,9 +46,9 @@ def test_only_what_changed_runs_again(project):
     assert project.run() == {}
     assert project.files() == before
 
-    project.edit("- pick", "- pick: {PICKPARAM: PICKVALUE}")
+    project.edit("- pick", "- pick: {smooth_cmps: 3}")
     assert project.run() == {
-        "pick": "`PICKPARAM` changed",
+        "pick": "`smooth_cmps` changed",
         "stack": "it reads the new result of `pick`",
         "report": "it reads the new result of `pick`, `stack`",
     }
@@ -222,15 +222,19 @@ def test_a_dry_run_says_what_why_and_how_large_and_writes_nothing(project):
     project.write(WHOLE_JOB.replace("  - report:\n      output: report.html\n", ""))
     before = project.files()
     assert project.command("--dry-run") == 0
-    assert "scan    to run: it has not run yet" in project.out
-    assert "a velocity cube of 6 cmp x 49 velocity x 250 time, about 0.3 MB" in project.out
+    assert "scan    to run: it has no earlier result" in project.out
+    assert "a velocity cube of 6 cmp x 49 velocity x 250 time, up to 0.3 MB" in project.out
     assert "`agc` 500" in project.refusal("--dry-run", "--set", "scan.agc=500")
     planned = project.summary("--dry-run")
     assert planned["state"] == "planned" and project.files() == before
     for plan, done in zip(planned["steps"], project.summary()["steps"], strict=True):
         assert (plan["state"], plan["result"]) == ("pending", done["result"])
-        assert plan["estimated_bytes"] == pytest.approx(done["bytes_written"], rel=0.25)
-    later = project.summary("--dry-run", "--set", "pick.PICKPARAM=PICKVALUE")["steps"]
+        # Silence compresses, and how much there is cannot be foreseen.
+        assert done["bytes_written"] < 1.02 * plan["estimated_bytes"]
+        stored = velflow.open(done["output"])
+        held = sum(array.nbytes for array in stored.variables.values() if array.ndim > 1)
+        assert plan["estimated_bytes"] == pytest.approx(held, rel=0.02)
+    later = project.summary("--dry-run", "--set", "pick.smooth_cmps=3")["steps"]
     assert [step["name"] for step in later if step["estimated_bytes"]] == ["pick", "stack"]
 
 

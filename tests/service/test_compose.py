@@ -42,8 +42,10 @@ class Container:
         }
         variables = self._service.get("environment", {})
         environment = {k: re.sub(r"\$\{VELFLOW_TOKEN:.*\}", TOKEN, v) for k, v in variables.items()}
+        # A worker listens on all of its container's interfaces, and here it has no container.
+        confined = ["--host", "127.0.0.1"] if name == "worker" else []
         self.process = subprocess.Popen(
-            self._local(shlex.split(self._service["command"])),
+            self._local([*shlex.split(self._service["command"]), *confined]),
             env=os.environ | environment,
             stderr=subprocess.DEVNULL,
         )

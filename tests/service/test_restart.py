@@ -100,7 +100,9 @@ def test_a_run_survives_each_way_of_losing_the_service(tmp_path, undisturbed, fr
     assert [step["state"] for step in last["steps"]] == ["up_to_date", "done"]
     assert last["steps"][1]["blocks_reused"] >= first["steps"][1]["progress"]["done"]
     assert first["started"] < first["finished"] < last["started"] < last["finished"]
-    assert store_bytes(tmp_path / "results/slow/scan.zarr") == cube
+    # The root's provenance names the gathers, which lie elsewhere.
+    apart = {"zarr.json": None}
+    assert store_bytes(tmp_path / "results/slow/scan.zarr") | apart == cube | apart
 
 
 def test_cancel_leaves_no_process(service, undisturbed, frozen):

@@ -92,7 +92,8 @@ def test_a_schedule_waits_for_the_job_s_last_run_and_for_its_inputs(folder):
             supervisor.tick()
             clock.now += 86400
         (run,) = supervisor.history.runs()
-        tick_until(supervisor, lambda: supervisor.jobs["job"].inputs.latest.quiet)
+        watch = supervisor.jobs["job"].inputs
+        tick_until(supervisor, lambda: watch.latest and watch.latest.quiet)
         supervisor.tick()
         assert "stay unchanged for 3600 s" in supervisor.run_waits_for(run)
         supervisor.cancel(run)

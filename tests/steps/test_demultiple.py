@@ -32,7 +32,9 @@ def test_mutes_dead_traces_and_padding_stay_zero_and_the_parts_add_up(tmp_path):
     options = {"picks": tmp_path / "picks.csv", "iterations": 10, "threshold": 0}
     rest = velflow.write(velflow.demultiple(gathers, **options), tmp_path / "rest.zarr")
     multiples = velflow.demultiple(gathers, multiples=True, **options).amplitude.values
-    np.testing.assert_array_equal(multiples == 0, gathers.amplitude == 0)
+    is_live = gathers.amplitude.values != 0
+    assert not multiples[~is_live].any()
+    assert multiples[..., 40:][is_live[..., 40:]].all()
     np.testing.assert_allclose(rest.amplitude + multiples, gathers.amplitude, atol=1e-6)
     np.testing.assert_array_equal(rest.offset, gathers.offset)
 

@@ -18,6 +18,7 @@ from velflow.cli.console import console_session
 
 # The commands that are not steps. name: (the module with its `command`, its line in the help)
 COMMANDS = {
+    "demo": ("velflow.cli.demo", "Take a synthetic survey through every main step."),
     "inspect": ("velflow.cli.inspect", "Describe a SEG-Y file or a store."),
     "run": ("velflow.cli.run", "Bring the results of a job file up to date."),
     "serve": ("velflow.cli.serve", "Run jobs on their schedules, with a status page and an API."),

@@ -60,7 +60,7 @@ class _Narrator(Observer):
             say("\nWould write:")
             self._table([(_near(step.output), _estimate(step)) for step in work])
             total = sum(step.estimated_bytes or 0 for step in work)
-            say(f"\nWould run {count}, for about {_size(total)} of stores.")
+            say(f"\nWould run {count}, for up to {_size(total)} of stores.")
         else:
             seconds = sum(step.seconds or 0 for step in work)
             say(f"\nRan {count} in {seconds:,.1f} s.")
@@ -78,7 +78,7 @@ def _near(path: str) -> str:
 def _estimate(step: StepSummary) -> str:
     if step.estimated_bytes is None:
         return "a file"
-    return f"{step.result}, about {_size(step.estimated_bytes)}"
+    return f"{step.result}, up to {_size(step.estimated_bytes)}"
 
 
 def _size(count: int) -> str:

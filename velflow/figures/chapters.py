@@ -20,6 +20,7 @@ from velflow.figures.cmp_views import draw_frame
 from velflow.figures.places import (
     at_same_cmp,
     find_cmp,
+    fold_of,
     keys_of,
     line_through,
     name_of,
@@ -129,15 +130,6 @@ def _fold(survey: Survey) -> Chapter:
             shown.append(Picture.of(_overview(store, "fold", fold, "Fold"), name_of(store)))
             break
     return Chapter("fold", "Fold", "The number of live traces in each CMP.", shown)
-
-
-def fold_of(store: xr.Dataset) -> Any:
-    """Each CMP's fold, if the store can tell."""
-    if "fold" in store.coords and store["fold"].dims == ("cmp",):
-        return store["fold"].values
-    if "offset" in store.coords and store["offset"].dims == ("cmp", "trace"):
-        return store["offset"].notnull().sum("trace").values
-    return None
 
 
 def _chosen_cmps(survey: Survey, cmps: Sequence[float] | None) -> Chapter:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from velflow.figures.chapters import Survey, fold_of
-from velflow.figures.origins import inputs_of, steps_behind
-from velflow.figures.places import name_of
+from velflow.figures.chapters import Survey
+from velflow.figures.places import fold_of, name_of
 from velflow.steps.parameters import flag_name
-from velflow.steps.provenance import provenance_of
+from velflow.steps.provenance import inputs_of, provenance_of, steps_behind
 from velflow.store.manifest import STORE_ATTRIBUTES
 from velflow.store.schema import is_3d, kind_of, length_unit
 

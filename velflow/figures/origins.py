@@ -1,17 +1,16 @@
-"""Following a store's provenance: back to its gathers, and through the steps that made it."""
+"""Following a store's provenance: back to its gathers."""
 
 from __future__ import annotations
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from velflow._errors import VelflowError, VelflowWarning
 from velflow.figures.places import at_same_cmp
 from velflow.formats.locations import is_local
-from velflow.steps.provenance import provenance_of
+from velflow.steps.provenance import inputs_of, provenance_of
 from velflow.store.manifest import DIGEST_KEY
 from velflow.store.reading import as_dataset
 
@@ -44,18 +43,3 @@ def _places(source: str, cube: str) -> list[str]:
     # A store's own record must not send us to a server that the user did not name.
     is_near = is_local(source) or source.split("/")[:3] == cube.split("/")[:3]
     return [source, *beside] if is_near else beside
-
-
-def inputs_of(record: dict[str, Any]) -> list[dict[str, Any]]:
-    """The inputs in a provenance record, which anyone may have edited."""
-    inputs = record.get("inputs")
-    return [each for each in inputs if isinstance(each, dict)] if isinstance(inputs, list) else []
-
-
-def steps_behind(dataset: xr.Dataset) -> list[str]:
-    """The names of the steps that led to `dataset` through their main inputs, first to last."""
-    names, record = [], provenance_of(dataset)
-    while isinstance(record, dict) and "step" in record:
-        names.append(str(record["step"]))
-        record = next(iter(inputs_of(record)), {}).get("provenance", {})
-    return names[::-1]

@@ -10,10 +10,10 @@ import xarray as xr
 
 from velflow.figures.canvas import label_of, new_figure
 from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_functions
-from velflow.figures.origins import steps_behind
 from velflow.figures.places import Line, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
 from velflow.steps.nmo import nmo
+from velflow.steps.provenance import steps_behind
 from velflow.steps.velocities import PicksParameters
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def cmp_views(
         for one in gathers
     ]
     for one in cubes:
-        velocity = None if picks is None else picks.velocities(one).compute(slice(0, 1))[0]
+        velocity = None if picks is None else picks.velocities(one).take(slice(0, 1)).compute()[0]
         title = titled("Velocity panel", one, cubes)
         views.append(partial(draw_panel, cube=one, title=title, picks=velocity, gain=gain))
     uncorrected = [one for one in gathers if "nmo" not in steps_behind(one)]

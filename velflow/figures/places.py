@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures.canvas import MOST_COLUMNS
-from velflow.store.schema import is_3d
+from velflow.store.schema import is_3d, is_by_shot
 
 
 def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
@@ -41,7 +41,7 @@ def name_place(dataset: xr.Dataset, position: int = 0) -> str:
     if is_3d(dataset):
         inline, crossline = (dataset[name].values[position] for name in ("inline", "crossline"))
         return f"Inline {inline:.12g}, crossline {crossline:.12g}"
-    word = "Shot" if dataset["cmp"].attrs.get("long_name") == "shot number" else "CMP"
+    word = "Shot" if is_by_shot(dataset) else "CMP"
     return f"{word} {dataset['cmp'].values[position]:.12g}"
 
 
@@ -71,10 +71,19 @@ def find_cmp(
     return typical_cmps(dataset, candidates, 1)[0]
 
 
+def fold_of(store: xr.Dataset) -> Any:
+    """Each CMP's fold, if the store can tell."""
+    if "fold" in store.coords and store["fold"].dims == ("cmp",):
+        return store["fold"].values
+    if "offset" in store.coords and store["offset"].dims == ("cmp", "trace"):
+        return store["offset"].notnull().sum("trace").values
+    return None
+
+
 def typical_cmps(dataset: xr.Dataset, candidates: NDArray[np.integer], count: int) -> list[int]:
     """Up to `count` of these positions, spread over the survey and clear of its low-fold ends."""
-    if "fold" in dataset.coords:
-        fold = np.nan_to_num(dataset["fold"].values[candidates])
+    if (fold := fold_of(dataset)) is not None:
+        fold = np.nan_to_num(fold[candidates])
         candidates = candidates[fold >= 0.8 * np.quantile(fold, 0.75)]
     names = ("inline", "crossline") if is_3d(dataset) else ("cmp",)
     numbers = np.stack([dataset[name].values[candidates] for name in names], axis=1).astype(float)

@@ -103,7 +103,7 @@ class Plan:
             if self._state.begun(step.output):
                 return "its last run did not finish"
             if made is None:
-                return "it has not run yet"
+                return "it has no earlier result"
             return "its output is gone" if stamp is None else "its output was changed"
         now, before = self.recipe(step), made.recipe
         if (now.step, now.algorithm) != (before.step, before.algorithm):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -61,15 +61,39 @@ class LinearParameters(Parameters):
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
+@dataclass(frozen=True)
+class Coverage:
+    """Which traces a coherence cube's values rest on, as the attributes of `spectrum` keep it.
+
+    `last_time` is the end of the traces, in seconds. Each panel is of `supergather` CMPs, and of
+    the absolute offsets from `nearest_offset` to `farthest_offset`. None is no limit.
+    """
+
+    stretch: float = 1.5
+    last_time: float | None = None
+    supergather: int = 1
+    nearest_offset: float | None = None
+    farthest_offset: float | None = None
+
+    @classmethod
+    def of(cls, cube: xr.Dataset) -> Coverage:
+        return _from_attributes(cls, cube)
+
+
 def spacing_of(block: GatherBlock, given: float | None) -> NDArray[np.float32]:
     """Each gather's spacing, rounded as the cube stores it, so that `model` has the same one."""
     spacing = [default_spacing(offset) if given is None else given for _, offset in block]
     return np.array(spacing, np.float32)
 
 
-def method_attributes(method: LinearMethod) -> dict[str, Any]:
-    """The attributes of `spectrum` that say how to go back from it."""
+def method_attributes(method: LinearMethod | Coverage) -> dict[str, Any]:
+    """The attributes of `spectrum` that say how it was made, for `model` and `pick`."""
     return {name: value for name, value in asdict(method).items() if value is not None}
+
+
+def _from_attributes(kind: Any, cube: xr.Dataset) -> Any:
+    attributes = cube["spectrum"].attrs
+    return kind(**{f.name: attributes[f.name] for f in fields(kind) if f.name in attributes})
 
 
 def stored_method(cube: xr.Dataset) -> LinearMethod:
@@ -86,8 +110,7 @@ def stored_method(cube: xr.Dataset) -> LinearMethod:
             "amplitudes to go back from. Make the cube with `velflow invert`, or with "
             "`velflow scan --method veltran`."
         )
-    names = [field.name for field in fields(LinearMethod)]
-    return LinearMethod(**{name: attributes[name] for name in names if name in attributes})
+    return _from_attributes(LinearMethod, cube)
 
 
 def cube_dataset(

@@ -8,12 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from pydantic import Field
 
 from velflow.operators import dix
 from velflow.steps.blocks import Output
+from velflow.steps.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 
 _VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
+
+
+class FieldParameters(Parameters):
+    """The parameters of every step that makes a velocity field."""
+
+    dix_window: float = Field(
+        dix.DEFAULT_WINDOW,
+        gt=0,
+        le=10,
+        description="Each interval velocity is that of so many seconds above its time.",
+    )
 
 
 def field_outputs(sample_count: int) -> dict[str, Output]:
@@ -25,7 +38,7 @@ def field_values(
     stacking_velocity: NDArray[np.floating],
     confidence: NDArray[np.floating],
     time: NDArray[np.float64],
-    dix_window: float = dix.DEFAULT_WINDOW,
+    dix_window: float,
 ) -> dict[str, NDArray[Any]]:
     """One block of a field, each array (cmp, time), with its interval velocities."""
     interval_velocity = dix.interval_velocity(stacking_velocity, time, dix_window)

@@ -54,9 +54,18 @@ class Lattice:
             raise InputError(f"{flag} NxM needs a 3-D survey, and this is a 2-D line: give one N.")
         return 1, counts[0]
 
-    def around(self, cmps: slice | NDArray[np.integer], size: tuple[int, int]) -> Neighbourhoods:
-        """The CMPs in a window of `size` bins about each of `cmps`; an even one leans forward."""
-        steps = [np.arange(count) - (count - 1) // 2 for count in size]
+    def every(self, counts: tuple[int, ...]) -> NDArray[np.int64]:
+        """The positions of the CMPs that `--every` keeps."""
+        positions = np.flatnonzero(np.all(self.bins % self.pair(counts, "--every") == 0, axis=1))
+        if not positions.size:
+            raise InputError("--every leaves no CMP of this survey: use a smaller step.")
+        return positions
+
+    def around(
+        self, cmps: slice | NDArray[np.integer], size: tuple[int, int], stride: int = 1
+    ) -> Neighbourhoods:
+        """A window of `size` bins, `stride` apart, about each of `cmps`. An even one leans forward."""
+        steps = [stride * (np.arange(count) - (count - 1) // 2) for count in size]
         shift = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, 2)
         line, column = np.moveaxis(self.bins[cmps][:, None] + shift, -1, 0)
         keys = line * self._width + column

@@ -24,6 +24,21 @@ def provenance_of(dataset: xr.Dataset) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
+def inputs_of(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """The inputs in a provenance record, which anyone may have edited."""
+    inputs = record.get("inputs")
+    return [each for each in inputs if isinstance(each, dict)] if isinstance(inputs, list) else []
+
+
+def steps_behind(dataset: xr.Dataset) -> list[str]:
+    """The names of the steps that led to `dataset` through their main inputs, first to last."""
+    names, record = [], provenance_of(dataset)
+    while isinstance(record, dict) and "step" in record:
+        names.append(str(record["step"]))
+        record = next(iter(inputs_of(record)), {}).get("provenance", {})
+    return names[::-1]
+
+
 def with_provenance(
     result: xr.Dataset, step: str, algorithm: int, sources: Sequence[Any], parameters: Parameters
 ) -> xr.Dataset:

@@ -9,12 +9,16 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.local import get_sync
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
+from velflow.engine.progress import report
 from velflow.operators.gather_block import GatherBlock
 from velflow.store.sizing import (
+    BLOCK_BYTES,
     CHUNK_BYTES,
     check_fetched,
     fold_bound,
@@ -36,6 +40,13 @@ class Pending:
 
     def __dask_tokenize__(self) -> str:
         return self.token
+
+    def compute(self) -> Any:
+        """The value at once, in this thread."""
+        needs = set(self.task.dependencies)
+        graph = HighLevelGraph.merge(*(array.dask for array in self.arrays))
+        culled = dict(graph.cull(needs)) if needs else {}
+        return get_sync(culled | {self.token: Task(self.token, _same, self.task)}, self.token)
 
 
 class CmpRows:
@@ -99,6 +110,21 @@ class GatherRows:
         offset = self._offset.take(positions)
         task = Task(None, _pack, offset.task, List(*pieces), array.shape[2])
         return Pending(task, (array, *offset.arrays), tokenize(array.name, offset.token))
+
+
+def in_turn(
+    positions: NDArray[np.int64], bytes_per_cmp: int, activity: str
+) -> Iterator[NDArray[np.int64]]:
+    """`positions` a block at a time, with progress, for work that cannot be shared out."""
+    size = power_of_two(BLOCK_BYTES / bytes_per_cmp)
+    firsts = range(0, len(positions), size)
+    for done, first in enumerate(firsts, 1):
+        yield positions[first : first + size]
+        report(activity, done, len(firsts))
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def _positions(cmps: Positions) -> NDArray[np.integer]:

@@ -20,6 +20,7 @@ from velflow.operators.linear import LinearMethod, adjoint_block
 from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import (
     COHERENCE_METHODS,
+    Coverage,
     LinearName,
     LinearParameters,
     cube_dataset,
@@ -136,14 +137,10 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
         parameters, gathers, _widest_used(gathers, parameters), warn=parameters.method != "pixel"
     )
     lattice = Lattice(gathers)
-    every = lattice.pair(parameters.every, "--every")
     size = lattice.pair(parameters.supergather, "--supergather")
     if math.prod(size) > _MOST_SUPERGATHER_CMPS:
         raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
-    centres = np.flatnonzero(np.all(lattice.bins % every == 0, axis=1))
-    if not centres.size:
-        raise InputError("--every leaves no CMP of this survey: use a smaller step.")
-    rows = GatherRows(gathers)
+    centres, rows = lattice.every(parameters.every), GatherRows(gathers)
 
     def arguments(block: slice) -> tuple[Any, ...]:
         if size == (1, 1):
@@ -152,9 +149,11 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
         return rows.take(neighbours.positions), neighbours.index
 
     # A chunk is read whole, even for one of its CMPs.
-    cmps_read = size[0] * max(size[1], min(every[1], rows.cmps_per_chunk))
+    cmps_read = size[0] * max(size[1], min(parameters.every[-1], rows.cmps_per_chunk))
     panel_bytes = 4 * len(axis.values) * len(sampling.time[:: sampling.step])
-    attributes = {"method": parameters.method} if method is None else method_attributes(method)
+    offsets = parameters.offset_range or (None, None)
+    coverage = Coverage(parameters.stretch, float(sampling.time[-1]), math.prod(size), *offsets)
+    attributes = {"method": parameters.method} | method_attributes(method or coverage)
     variables = map_cmps(
         partial(_scan, parameters, sampling, axis.slowness_squared),
         arguments,

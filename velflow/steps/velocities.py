@@ -74,16 +74,17 @@ class Velocities:
     for them. `reads` belongs in the result's ``encoding["reads"]``.
     """
 
-    def __init__(self, source: Any, target: xr.Dataset, units: PickUnits | None = None) -> None:
-        units = units or PickUnits()
+    def __init__(self, source: Any, target: xr.Dataset, units: PickUnits) -> None:
         self._time = target["time"].values.astype(np.float64)
         self.reads: list[str] = []
         self.bounds: tuple[float, float] | None = None
         self._functions: _FileFunctions | _FieldFunctions
         unit = length_unit(target)
-        if isinstance(source, Picks) or _is_file(source):
-            name = "The pick file" if isinstance(source, Picks) else display(source)
-            picks = source if isinstance(source, Picks) else open_picks(source, units, unit)
+        if _is_file(source):
+            name = display(source)
+            picks = read_pick_file(
+                source, time_unit=units.time_unit, velocity_unit=units.velocity_unit, unit=unit
+            )
             if not units.time_unit:
                 _check_time_scale(name, picks.time, self._time)
             self._functions, keys = _FileFunctions(picks), picks.keys
@@ -110,22 +111,6 @@ class Velocities:
         mix = Blend(place.reshape(index.shape), weight)
         task = Task(None, _mix, functions.task, DataNode(None, mix))
         return Pending(task, functions.arrays, tokenize(functions.token, *mix))
-
-    def compute(self, cmps: Positions) -> NDArray[np.float32]:
-        """The same velocities at once, for a few CMPs."""
-        from dask.local import get_sync
-
-        pending = self.take(cmps)
-        graph = {key: task for array in pending.arrays for key, task in array.dask.items()}
-        graph["velocities"] = Task("velocities", np.asarray, pending.task)
-        return get_sync(graph, "velocities")
-
-
-def open_picks(path: Any, units: PickUnits, survey_unit: str | None) -> Picks:
-    """Read a pick file with the units that the user gave."""
-    return read_pick_file(
-        path, time_unit=units.time_unit, velocity_unit=units.velocity_unit, survey_unit=survey_unit
-    )
 
 
 @dataclass(frozen=True)
@@ -208,7 +193,7 @@ def _mix(functions: NDArray[np.float64], mix: Blend) -> NDArray[np.float32]:
 
 
 def _is_file(source: Any) -> bool:
-    """Whether `source` is for the reader of pick files, which also says best that one is missing."""
+    """Whether `source` is for the reader of pick files, which also reports a missing one."""
     if not isinstance(source, str | os.PathLike):
         return False
     file_system, path = resolve(source)
@@ -243,6 +228,8 @@ def _match(name: str, keys: dict[str, NDArray[Any]], target: xr.Dataset) -> Blen
     count, names = target.sizes["cmp"], _key_names(target)
     if not keys:
         return Blend(np.zeros((count, 1), np.int64), np.ones((count, 1)))
+    if set(keys) == {"cmp"} and np.array_equal(keys["cmp"], target["cmp"].values):
+        names = ("cmp",)  # even in 3-D, where `export` numbers them so for Seismic Unix
     if not set(names) <= set(keys):
         raise InputError(
             f"{name} places its picks by CDP, but a 3-D survey needs an inline and a crossline."

@@ -73,6 +73,8 @@ _LABELS = {
     "side": ("sign of the offset", "1"),
     "e": ("half offset squared over depth", "{L}"),
     "d": ("depth at the trial velocity", "{L}"),
+    "h_min": ("least recorded half offset", "{L}"),
+    "h_max": ("greatest recorded half offset", "{L}"),
     "r": ("continuation: 0 at the surface, about 2 at the reflector", "1"),
 }
 _LENGTH_UNITS = {
@@ -257,6 +259,11 @@ def cmp_coordinates(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 def is_3d(dataset: xr.Dataset) -> bool:
     """Whether the CMPs are bins of a 3-D survey."""
     return "inline" in dataset.coords and "crossline" in dataset.coords
+
+
+def is_by_shot(dataset: xr.Dataset) -> bool:
+    """Whether `cmp` holds shot numbers."""
+    return dataset["cmp"].attrs.get("long_name") == "shot number"
 
 
 def name_cmps(numbers: NDArray[Any]) -> str:

@@ -19,14 +19,13 @@ class Picks:
     """Velocity functions; the `i`-th has the picks ``start[i]:start[i + 1]``, by rising time.
 
     `keys` gives each function's "cmp", its "inline" and "crossline", or all three; it is empty for
-    one function that holds everywhere. `time` is in seconds, and `velocity` in `unit` per second.
+    one function that holds everywhere. `time` is in seconds, and `velocity` in m/s or ft/s.
     """
 
     keys: dict[str, NDArray[np.int64]]
     start: NDArray[np.int64]
     time: NDArray[np.float64]
     velocity: NDArray[np.float64]
-    unit: str
 
 
 def read_pick_file(
@@ -34,11 +33,11 @@ def read_pick_file(
     *,
     time_unit: str | None = None,
     velocity_unit: str | None = None,
-    survey_unit: str | None = None,
+    unit: str = "m",
 ) -> Picks:
     """Read CSV, a Seismic Unix parameter file or VFUNC, known by its contents.
 
-    The two units overrule the file's. The result is in `survey_unit`, "m" or "ft", if one is given.
+    The two units overrule the file's. The result is in the survey's `unit`, "m" or "ft".
     """
     text = read_text(url, any_code_page=True)
     try:
@@ -47,13 +46,12 @@ def read_pick_file(
         keys, start, time, velocity = _functions(listing)
         time = time / (1 / units.SECONDS[units.time_unit(time, listing.time_unit, time_unit)])
         stated = listing.velocity_unit or units.unit_in_remarks(listing.remarks)
-        found = units.velocity_unit(velocity, stated, velocity_unit, survey_unit)
+        found = units.velocity_unit(velocity, stated, velocity_unit, unit)
     except InputError as error:
         joint = "," if isinstance(error, LineError) else ":"
         raise InputError(f"{display(url)}{joint} {error}") from None
-    unit = survey_unit or ("ft" if "ft" in found else "m")
     scale = units.METRES_PER_SECOND[found] / units.METRES_PER_SECOND[f"{unit}/s"]
-    return Picks(keys, start, time, velocity * scale, unit)
+    return Picks(keys, start, time, velocity * scale)
 
 
 def _functions(

@@ -18,7 +18,8 @@ _NAMES = {
     "cmp": f"(?:cdp|cmp){_COUNTER}",
     "inline": f"(?:inline|iline|il|inl){_COUNTER}",
     "crossline": f"(?:crossline|xline|xl|crl){_COUNTER}",
-    "time": "(?:twoway|zerooffset)?(?:times?|traveltime|twtt?|tnmo|tau|t0|t)",
+    # The plural comes second, since `time_s` is squeezed to the same letters.
+    "time": "(?:twoway|zerooffset)?(?:times??|traveltime|twtt?|tnmo|tau|t0|t)",
     "velocity": "(?:stacking|stack|rms|nmo)?(?:velocity|velocities|vel|v)(?:nmo|rms|stack|stk)?",
 }
 _SPELLINGS = {"time": TIME_SPELLINGS, "velocity": VELOCITY_SPELLINGS}

@@ -60,13 +60,13 @@ def time_unit(time: NDArray[np.float64], stated: str | None, given: str | None) 
 
 
 def velocity_unit(
-    velocity: NDArray[np.float64], stated: str | None, given: str | None, survey_unit: str | None
+    velocity: NDArray[np.float64], stated: str | None, given: str | None, survey_unit: str
 ) -> str:
     """Likewise for velocities. With no unit they are in the survey's, if they can be."""
     low, middle, high = np.quantile(velocity, [0, 0.5, 1])
     if given:
         _warn_if_overruled("velocities", stated, given)
-    unit = given or stated or f"{survey_unit or 'm'}/s"
+    unit = given or stated or f"{survey_unit}/s"
     scale = METRES_PER_SECOND[unit]
     fits = low * scale >= _SLOWEST and high * scale <= _FASTEST
     if not given and not stated:

@@ -123,6 +123,21 @@ def _why_not_segy(
     return message + _remedy(data, own, SAMPLE_FORMATS[code].width, order)
 
 
+def hides_shorter_traces(source: Source, trial: Trial) -> bool:
+    """Whether trace headers recur within what seemed to be one trace, cut off."""
+    start, stride = trial.framing.first_trace, trial.framing.stride
+    if trial.support != Support.UNTESTED or start + stride <= trial.end:
+        return False
+    return _recurrence(source.read(start, 2 * limits.MAX_PADDING_BYTES)) > 0
+
+
+def _recurrence(data: bytes) -> int:
+    """After how many bytes the first header's sample count and interval come again, or 0."""
+    words = data[114:118]
+    stride = data.find(words, TRACE_HEADER_BYTES + 114) - 114 if any(words) else 0
+    return stride if stride > 0 and data[2 * stride + 114 :][:4] in (words, b"") else 0
+
+
 def _remedy(data: bytes, samples: int, width: int, order: ByteOrder) -> str:
     """A flag to try, going by where the first header's sample count and interval recur."""
     second = data[TRACE_HEADER_BYTES + samples * width :][114:118]
@@ -131,9 +146,9 @@ def _remedy(data: bytes, samples: int, width: int, order: ByteOrder) -> str:
             f"Its traces vary in length ({samples:,} samples, then "
             f"{int.from_bytes(second[:2], order):,}), which velflow does not read."
         )
-    stride = data.find(data[114:118], TRACE_HEADER_BYTES + 114) - 114 if any(data[114:118]) else 0
+    stride = _recurrence(data)
     length = stride - TRACE_HEADER_BYTES
-    if length <= 0 or data[2 * stride + 114 :][:4] not in (data[114:118], b""):
+    if length <= 0:
         return "Give --samples, --sample-format or --extended-text-headers, whichever is wrong."
     other: ByteOrder = "little" if order == "big" else "big"
     if int.from_bytes(data[114:116], other) * width == length:

@@ -66,7 +66,7 @@ def detect_layout(source: Source, options: ReadOptions) -> Layout:
     with source.unchanged():
         head = source.read(0, FILE_HEADER_BYTES)
         trial = best_trial(source, head, options)
-        if trial is None:
+        if trial is None or diagnosis.hides_shorter_traces(source, trial):
             raise InputError(diagnosis.why_unreadable(source, head, options))
         return _Detection(source, head, options, trial).layout()
 

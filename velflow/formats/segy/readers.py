@@ -94,6 +94,7 @@ def _open_with_segyio(layout: Layout) -> Any:
         and source.read(114 if is_su else 3220, 2)
         == min(framing.samples, 0x7FFF).to_bytes(2, framing.byte_order)
         and (is_su or not any(source.read(3268, 4)))
+        and (is_su or source.read(3224, 2) == framing.sample_format.to_bytes(2, framing.byte_order))
     ):
         return None
     import segyio
@@ -105,8 +106,7 @@ def _open_with_segyio(layout: Layout) -> Any:
         return None
     agrees = (file.tracecount, len(file.samples)) == (layout.trace_count, framing.samples)
     if agrees and not is_su:
-        agrees = file.bin[segyio.BinField.Format] == framing.sample_format
-        agrees &= FILE_HEADER_BYTES + TEXT_BYTES * file.ext_headers == framing.first_trace
+        agrees = FILE_HEADER_BYTES + TEXT_BYTES * file.ext_headers == framing.first_trace
     if agrees:
         return file
     file.close()

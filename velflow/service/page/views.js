@@ -119,7 +119,7 @@ function stepRow(step) {
     {},
     element("th", { scope: "row", title: step.output }, step.name),
     element("td", { class: "narrow" }, pill(step.state)),
-    element("td", {}, isRunning ? [bar, remark(counts)] : result, remark(step.reason)),
+    element("td", {}, isRunning ? [bar, remark(counts)] : result, remark(step.reason && `Why: ${step.reason}`)),
     element("td", { class: "number" }, step.seconds != null && span(step.seconds)),
   );
 }

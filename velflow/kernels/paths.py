@@ -1,0 +1,167 @@
+"""The best path down a coherence panel, and the ridge that it follows.
+
+Panels here are (time, velocity), on a few tens of times a second. Velocities ascend.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.kernels.compiler import kernel
+
+# Dimming takes this share of a cell's evidence, once the cause is 1/strength as strong as the cell.
+_SHADOW_DEPTH, _SHADOW_STRENGTH = np.float32(0.7), np.float32(1.5)
+_ECHO_DEPTH, _ECHO_STRENGTH = np.float32(0.96), np.float32(2.5)
+_FOOT = np.float32(0.4)  # of a peak's height
+_STEEPEST_LEAN = 0.04
+
+
+@kernel
+def weigh_evidence(
+    coherence: NDArray[np.float32],
+    spread: NDArray[np.int32],
+    onset: NDArray[np.float32],
+    slope: NDArray[np.float32],
+    trust: NDArray[np.float32],
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The coherence above its time's mean, so far as chance would not have given it; and the means.
+
+    `spread` says how much of the spread is live in each cell, as an index into the tables. Belief
+    rises from the coherence `onset`, at the rate `slope`, up to `trust`.
+    """
+    times, count = coherence.shape
+    evidence, means = np.empty((times, count), np.float32), np.empty(times, np.float32)
+    for time in range(times):
+        total, live = np.float32(0), 0
+        for index in range(count):
+            total += coherence[time, index]
+            live += coherence[time, index] > 0
+        mean = means[time] = total / np.float32(max(live, count // 2, 1))
+        for index in range(count):
+            value, entry = coherence[time, index], np.uint32(spread[time, index])
+            belief = min(max((value - onset[entry]) * slope[entry], np.float32(0)), np.float32(1))
+            evidence[time, index] = max(value - mean, np.float32(0)) * belief * trust[entry]
+    return evidence, means
+
+
+@kernel
+def dim_multiples(
+    evidence: NDArray[np.float32],
+    faster: NDArray[np.int32],
+    earlier: NDArray[np.int32],
+    memory: float,
+    clear: float,
+) -> NDArray[np.float32]:
+    """The evidence, dimmed where it may be a multiple's.
+
+    A peak shades what follows it at the velocities that it is `faster` than, and its shadow fades
+    by the factor `memory` at each time. An echo repeats the velocity of an event from before the
+    time `earlier`; if a faster event has `clear` evidence, an echo is all but put out.
+    """
+    times, count = evidence.shape
+    zero, one = np.float32(0), np.float32(1)
+    # The strongest peak that lies wholly above each velocity: at that time, and from that time on.
+    now = np.zeros((times, count + 1), np.float32)
+    onward = np.zeros((times + 1, count + 1), np.float32)
+    for time in range(times - 1, -1, -1):
+        highest = passed = zero
+        for index in range(count - 1, -1, -1):
+            highest = max(highest, evidence[time, index])
+            passed = highest if evidence[time, index] < _FOOT * highest else passed
+            now[time, index] = passed
+        for index in range(count):
+            onward[time, index] = max(onward[time + 1, index], now[time, index])
+
+    score = np.zeros((times, count), np.float32)
+    shadow, seen = np.zeros(count + 1, np.float32), np.zeros(count, np.float32)
+    last = 0
+    for time in range(times):
+        while last < earlier[time]:
+            for index in range(count):
+                seen[index] = max(seen[index], evidence[last, index])
+            last += 1
+        for index in range(count):
+            shadow[index] = max(shadow[index] * np.float32(memory), now[time, index])
+        for index in range(count):
+            value = evidence[time, index]
+            if value > 0:
+                shaded = min(_SHADOW_STRENGTH * shadow[faster[index]] / value, one) ** 2
+                echoes = min(_ECHO_STRENGTH * seen[index] / value, one) ** 2
+                rivalled = min(onward[last, faster[index]] / np.float32(clear), one) ** 4
+                score[time, index] = (
+                    value * (one - _SHADOW_DEPTH * shaded) * (one - _ECHO_DEPTH * echoes * rivalled)
+                )
+    return score
+
+
+@kernel
+def best_path(
+    score: NDArray[np.float32],
+    lowest: NDArray[np.int32],
+    highest: NDArray[np.int32],
+    rise_cost: NDArray[np.float32],
+    fall_cost: NDArray[np.float32],
+) -> NDArray[np.int64]:
+    """The velocity index at each time that gathers the most score, less the cost of its moves.
+
+    A cell is reached from the indices `lowest` to `highest` at the time before. A move costs the
+    difference in `rise_cost` or in `fall_cost` between its ends.
+    """
+    times, count = score.shape
+    total = np.empty((times, count), np.float32)
+    total[0] = score[0]
+    rising, falling = np.empty(count, np.float32), np.empty(count, np.float32)
+    for time in range(1, times):
+        for index in range(count):
+            rising[index] = total[time - 1, index] + rise_cost[index]
+            falling[index] = total[time - 1, index] - fall_cost[index]
+        for index in range(count):
+            below, above = rising[index], falling[index]
+            for source in range(np.uint32(lowest[time, index]), np.uint32(index)):
+                below = max(below, rising[source])
+            for source in range(np.uint32(index + 1), np.uint32(highest[time, index] + 1)):
+                above = max(above, falling[source])
+            best = max(below - rise_cost[index], above + fall_cost[index])
+            total[time, index] = best + score[time, index]
+
+    path = np.empty(times, np.int64)
+    here = path[times - 1] = np.argmax(total[times - 1])
+    for time in range(times - 1, 0, -1):
+        best, chosen = total[time - 1, here], here
+        for source in range(lowest[time, here], highest[time, here] + 1):
+            cost = max(rise_cost[here] - rise_cost[source], fall_cost[source] - fall_cost[here])
+            if total[time - 1, source] - cost > best:
+                best, chosen = total[time - 1, source] - cost, source
+        here = path[time - 1] = chosen
+    return path
+
+
+@kernel
+def climb_ridge(
+    coherence: NDArray[np.float32],
+    score: NDArray[np.float32],
+    path: NDArray[np.int64],
+    place: NDArray[np.float64],
+) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
+    """The index of the crest uphill from `path` at each time, and how much of its score is chosen.
+
+    A path that only crosses a ridge's foot has not chosen it. But a ridge leans more than a path
+    may, so where the path has met one, it is followed both ways in steps of `place` that are small.
+    """
+    times, count = coherence.shape
+    crest, chosen = path.copy(), np.zeros(times, np.float32)
+    for lead in (0, 1, -1):
+        for time in range(times - 2, -1, -1) if lead < 0 else range(lead, times, 1):
+            row = coherence[time]
+            index = start = crest[time - lead]
+            while index + 1 < count and row[index + 1] > row[index]:
+                index += 1
+            while index > 0 and row[index - 1] > row[index]:
+                index -= 1
+            limit = chosen[time - lead] if lead else np.float32(2) * score[time, start]
+            is_near = abs(index - start) < 2 or abs(place[index] - place[start]) < _STEEPEST_LEAN
+            value = min(score[time, index], limit)
+            if value > chosen[time] and (is_near or not lead):
+                crest[time], chosen[time] = index, value
+    return crest, chosen

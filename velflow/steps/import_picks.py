@@ -1,0 +1,47 @@
+"""A pick file as a velocity field."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.steps.blocks import map_cmps, split_cmps
+from velflow.steps.definition import store_step
+from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.velocities import PicksParameters
+
+
+class ImportParameters(FieldParameters, PicksParameters):
+    pass
+
+
+@store_step(ImportParameters, reads="any", makes="velocity_field")
+def import_picks(store: xr.Dataset, parameters: ImportParameters) -> xr.Dataset:
+    """Interpolate picks to every CMP and time of a store, giving a velocity field.
+
+    These are the velocities that any step would use, given the same `picks`. They are taken on
+    trust, with a confidence of 1. Only the store's coordinates are read.
+    """
+    if "time" not in store.dims:
+        raise InputError("This store has no time axis to put the picks on: give the gathers.")
+    time, velocities = store["time"].values.astype(np.float64), parameters.velocities(store)
+    variables = map_cmps(
+        partial(_field, time, parameters.dix_window),
+        lambda block: (velocities.take(block),),
+        split_cmps(store.sizes["cmp"], 48 * len(time)),
+        field_outputs(len(time)),
+    )
+    field = field_dataset(variables, store)
+    field.encoding["reads"] = velocities.reads
+    return field
+
+
+def _field(
+    time: NDArray[np.float64], dix_window: float, velocity: NDArray[np.float32]
+) -> dict[str, NDArray[Any]]:
+    return field_values(velocity, np.ones_like(velocity), time, dix_window)

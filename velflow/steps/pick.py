@@ -1,0 +1,237 @@
+"""Picking velocities: a cube to a velocity field.
+
+Each panel's ridge is found alone. Only ridges, which are small, pass between blocks.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.operators.picking import Events, confidence_of, fit_events, layered_velocity
+from velflow.operators.ridges import Ridge, RidgeSearch, as_coherence
+from velflow.steps.blocks import Output, map_cmps, split_cmps
+from velflow.steps.cubes import COHERENCE_METHODS, Coverage
+from velflow.steps.definition import store_step
+from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.neighbours import Lattice
+from velflow.steps.parameters import BinCounts, Interval, Parameters, Source
+from velflow.steps.rows import CmpRows
+from velflow.steps.velocities import PickUnits, Velocities
+from velflow.steps.velocity_axis import VelocityAxis
+from velflow.store.schema import METRES_PER_UNIT, is_3d, length_unit
+
+_INTERVAL_RANGE = (1300.0, 7000.0)  # m/s
+_DEFAULT_CORRIDOR = 0.2
+_MOST_SMOOTHED_CMPS = 1000
+# A CMP whose best event has less evidence than this looks so many times as far for neighbours.
+_FAINT, _FAR = 0.1, 4
+
+
+class _Choices(Parameters):
+    guide: Source | None = Field(
+        None,
+        description="Pick only near these velocities: a velocity field, or a pick file. They also "
+        "stand in where there is no signal.",
+    )
+    corridor: float = Field(
+        _DEFAULT_CORRIDOR,
+        gt=0,
+        lt=1,
+        description="How far the picks may stray from --guide, as a fraction.",
+    )
+    interval_range: Interval | None = Field(
+        None,
+        description="Limits the change of velocity with time to what layers of these velocities "
+        "can give, in m/s or ft/s. By default 1300:7000 m/s, or wider if the cube's axis is.",
+    )
+    smooth_cmps: BinCounts | None = Field(
+        None,
+        description="Pool the events of this odd number of CMPs or, in 3-D, of N inlines by M "
+        "crosslines. By default 9, or 5x5; 1 is off.",
+    )
+    smooth_time: float = Field(
+        1,
+        ge=0,
+        le=1000,
+        description="How strongly weak events are drawn to a smooth trend in time; 0 is off.",
+    )
+
+
+class PickParameters(PickUnits, FieldParameters, _Choices):
+    @model_validator(mode="after")
+    def _options_fit(self) -> Self:
+        is_set = self.corridor != _DEFAULT_CORRIDOR or self.time_unit or self.velocity_unit
+        if is_set and self.guide is None:
+            raise ValueError("--corridor, --time-unit and --velocity-unit apply only with --guide")
+        if any(count % 2 == 0 for count in self.smooth_cmps or ()):
+            raise ValueError("--smooth-cmps must be odd, so that each CMP is in the middle")
+        return self
+
+
+@dataclass(frozen=True)
+class _Panels:
+    """How to read a cube's panels: `rows` are those with a velocity, in ascending order of it."""
+
+    search: RidgeSearch
+    rows: slice
+    method: str | None
+    coverage: Coverage
+    corridor: float
+
+
+@store_step(PickParameters, reads="cube", makes="velocity_field")
+def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
+    """Follow the primaries down each panel of coherence, giving a velocity field.
+
+    That holds `stacking_velocity`, Dix's `interval_velocity`, and a `confidence` from 0 to 1 that
+    is near zero where there is no event, each as (cmp, time).
+    """
+    panels, lattice = _panels(cube, parameters), Lattice(cube)
+    size = lattice.pair(parameters.smooth_cmps or (5 if is_3d(cube) else 9,), "--smooth-cmps")
+    if math.prod(size) > _MOST_SMOOTHED_CMPS:
+        raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
+    guide = None if parameters.guide is None else Velocities(parameters.guide, cube, parameters)
+    spectrum = CmpRows(cube["spectrum"])
+    has_offsets = "offset" in cube.coords and cube["offset"].dims == ("cmp", "trace")
+    offset = CmpRows(cube["offset"]) if has_offsets else None
+    blocks = split_cmps(cube.sizes["cmp"], spectrum.bytes_per_cmp)
+    found = map_cmps(
+        partial(_ridges, panels),
+        lambda block: [rows and rows.take(block) for rows in (spectrum, offset, guide)],
+        blocks,
+        {"ridges": Output({"part": len(Ridge._fields), "time": len(panels.search.time)})},
+    )
+    ridges = CmpRows(found["ridges"])
+
+    def arguments(block: slice) -> list[Any]:
+        near, far = (lattice.around(block, size, stride) for stride in (1, _FAR))
+        pools = [x for each in (near, far) for x in (ridges.take(each.positions), each.index)]
+        return [*pools, near.shift, guide and guide.take(block)]
+
+    variables = map_cmps(
+        partial(_field, panels, parameters.smooth_time, parameters.dix_window),
+        arguments,
+        blocks,
+        field_outputs(cube.sizes["time"]),
+    )
+    field = field_dataset(variables, cube)
+    field.encoding["reads"] = guide.reads if guide else []
+    return field
+
+
+def _panels(cube: xr.Dataset, parameters: PickParameters) -> _Panels:
+    axis, time = VelocityAxis.of(cube), cube["time"].values.astype(np.float64)
+    first = int(np.count_nonzero(axis.values <= 0))
+    rows = (
+        slice(first, None)
+        if axis.dim == "velocity"
+        else slice(None, first - 1 if first else None, -1)
+    )
+    velocity = axis.values[rows] ** (1 if axis.dim == "velocity" else -0.5)
+    if len(velocity) < 3 or len(time) < 2 or time[-1] <= 0:
+        raise InputError(
+            f"Picking needs at least 3 positive velocities and 2 times, the last after zero. This "
+            f"cube has {len(velocity)} velocities, and {len(time)} times up to {time[-1]:g} s."
+        )
+    method = cube["spectrum"].attrs.get("method")
+    if method not in (None, *COHERENCE_METHODS):
+        warnings.warn(
+            f"This cube holds {method}, not coherence, so strong events outweigh coherent ones and "
+            "the confidence means little. Pick from `velflow scan --method semblance` if you can.",
+            VelflowWarning,
+            stacklevel=2,
+        )
+    coverage = Coverage.of(cube)
+    limits = _interval_range(parameters, velocity, length_unit(cube))
+    search = RidgeSearch(velocity, time, limits, coverage.stretch, coverage.last_time or time[-1])
+    return _Panels(search, rows, method, coverage, parameters.corridor)
+
+
+def _interval_range(
+    parameters: PickParameters, velocity: NDArray[np.float64], unit: str
+) -> tuple[float, float]:
+    slowest, fastest = (limit / METRES_PER_UNIT[unit] for limit in _INTERVAL_RANGE)
+    low, high = parameters.interval_range or (None, None)
+    low = min(slowest, float(velocity[0])) if low is None else low
+    high = max(fastest, 1.15 * float(velocity[-1])) if high is None else high
+    if not 0 <= low < high or high <= velocity[0]:
+        raise InputError(
+            f"--interval-range {low:g}:{high:g} lets no path through velocities from "
+            f"{velocity[0]:g} to {velocity[-1]:g} {unit}/s. Widen it, and give it in {unit}/s."
+        )
+    return low, high
+
+
+def _ridges(
+    panels: _Panels,
+    spectra: NDArray[Any],
+    offsets: NDArray[Any] | None,
+    guides: NDArray[np.float32] | None,
+) -> dict[str, Any]:
+    search, coverage = replace(panels.search), panels.coverage  # its tables stay in this task
+    # A fitted line explains twice as much of any noise as a constant does.
+    weight = coverage.supergather / (2 if panels.method == "ab_semblance" else 1)
+    ridges = []
+    for index, spectrum in enumerate(spectra):
+        panel, offset, corridor = spectrum[panels.rows], None, None
+        if panels.method not in COHERENCE_METHODS and not 0 <= panel.min() <= panel.max() <= 1:
+            panel = as_coherence(panel, search.panel_time)
+        elif offsets is not None:
+            offset = np.abs(offsets[index])
+            nearest, farthest = coverage.nearest_offset or 0, coverage.farthest_offset or math.inf
+            offset = offset[(offset >= nearest) & (offset <= farthest)]
+        if guides is not None:
+            corridor = _corridor(guides[index, search.samples], panels.corridor)
+        ridges.append(search.ridge(panel, offset, weight, corridor))
+    return {"ridges": ridges}
+
+
+def _corridor(guide: NDArray[np.float32], share: float) -> NDArray[np.float64]:
+    return np.outer([1 - share, 1 + share], guide)
+
+
+def _field(
+    panels: _Panels,
+    smoothing: float,
+    dix_window: float,
+    near: NDArray[np.float32],
+    near_index: NDArray[np.int64],
+    far: NDArray[np.float32],
+    far_index: NDArray[np.int64],
+    shift: NDArray[np.int64],
+    guides: NDArray[np.float32] | None,
+) -> dict[str, NDArray[Any]]:
+    search, time = panels.search, panels.search.panel_time
+    taper = np.prod(1 - np.abs(shift) / (shift.max(axis=0) + 1), axis=1)
+    distance = np.hypot(*shift.T)
+
+    def pooled(ridges: NDArray[np.float32], index: NDArray[np.int64], stride: int) -> Events | None:
+        there = index >= 0
+        pool = Ridge(*ridges[index[there]].transpose(1, 0, 2))
+        return fit_events(pool, search.time, taper[there], stride * distance[there], smoothing)
+
+    slowest, fastest = search.velocity[[0, -1]]
+    velocity = np.full((len(near_index), len(time)), math.sqrt(slowest * fastest))
+    confidence = np.zeros(velocity.shape)
+    for cmp in range(len(velocity)):
+        events = pooled(near, near_index[cmp], 1)
+        if events is not None:
+            confidence[cmp] = confidence_of(events, time)
+        if confidence[cmp].max() < _FAINT:
+            events = None if guides is not None else pooled(far, far_index[cmp], _FAR) or events
+        if events is not None:
+            velocity[cmp] = layered_velocity(events, time).clip(slowest, fastest)
+        if guides is not None:
+            found = guides[cmp] if events is None else velocity[cmp]
+            velocity[cmp] = found.clip(*_corridor(guides[cmp], panels.corridor))
+    return field_values(velocity, confidence.clip(0, 1), time, dix_window)
