@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from velflow.kernels import tables as table_layouts
 from velflow.kernels.curves import Curves, Plan, Variant
-from velflow.kernels.footprints import Strip, Term
+from velflow.kernels.footprints import Crossing, Stencil, Strip, Term
 from velflow.kernels.reading import read
-from velflow.kernels.staging import Array, Variable, loop, staged, usually
-from velflow.kernels.values import Value, full, minimum
-from velflow.kernels.workspace import scratch
+from velflow.kernels.staging import Array, Variable, loop, pipeline, staged, usually
+from velflow.kernels.values import INT64, Operand, Value, full, minimum
+from velflow.kernels.workspace import scratch, zeros
 
 # The windows of so many tables stay in the first-level cache from one row to the next.
 _TABLES_IN_CACHE = 96
@@ -28,21 +28,25 @@ def adjoint(
 ) -> None:
     """For each `n`, set `panels[gathers[n]]` to the sum of `traces_of(n)` along the curves."""
     panels[gathers, :, : plan.curves.first] = 0
-    for variant, members in batches(plan.variant, len(gathers), most=8):
+    registers, layout = plan.variant.instructions.registers, plan.curves.layout
+    most = 8 if layout.running_sums else registers // 2
+    for variant, members in batches(plan.variant, len(gathers), most):
         tables = filled_tables(variant, plan.curves, map(traces_of, members))
-        totals = zero_totals(variant, plan.curves, 1)
+        totals = zeros(
+            "totals", (panels.shape[1], variant.gathers, 1, variant.lanes), variant.dtype
+        )
         _sum_kernel(variant, plan.curves, tables, totals, panels, gathers[members])
 
 
 def batches(variant: Variant, count: int, most: int) -> Iterator[tuple[Variant, list[int]]]:
-    """Split gathers that share offsets into batches of `most`, and stragglers that go alone.
+    """Split gathers that share offsets into batches of `most`, a power of two, and smaller ones.
 
-    A batch shares its square roots and weights, and repays that even when half of it is idle.
+    A batch shares its square roots and weights, and repays that even when part of it is idle.
     """
     for first in range(0, count, most):
         members = list(range(first, min(first + most, count)))
-        if 2 * len(members) >= most and len(members) > 1:
-            yield variant._replace(gathers=most), members
+        if len(members) >= min(3, most):
+            yield variant._replace(gathers=1 << (len(members) - 1).bit_length()), members
         else:
             yield from ((variant, [member]) for member in members)
 
@@ -59,67 +63,68 @@ def filled_tables(
     return tables
 
 
-def zero_totals(variant: Variant, curves: Curves, sums: int) -> NDArray[Any]:
-    """Room for a strip's totals, as (row, gather, sum, lane)."""
-    shape = len(curves.curvature), variant.gathers, sums, variant.lanes
-    totals = scratch("totals", shape, variant.dtype)
-    totals[:] = 0
-    return totals
-
-
 def sweep(
     strip: Strip,
     tables: Array,
     totals: Array,
     sums: int,
-    add: Callable[[Term, list[list[Variable]]], None],
-    look_ahead: Callable[[Value], None],
+    stencil_of: Callable[[Term], Stencil],
+    add: Callable[[Value, Stencil, list[list[Variable]]], None],
 ) -> None:
-    """Add every term of a strip to `totals`, through registers, always in the traces' order."""
+    """Add every term of a strip to `totals`, through registers, always in the traces' order.
+
+    `add(trace, stencil, running)` adds one trace to the running sums of each gather.
+    """
     variant, traces = strip.variant, tables.shape[0]
     group = _TABLES_IN_CACHE // variant.gathers
     places = [[(gather, each, 0) for each in range(sums)] for gather in range(variant.gathers)]
+
+    def cross(trace: Value) -> Crossing:
+        return Crossing.of(strip, row, trace)
+
+    def prepare(crossing: Crossing) -> tuple[Value, Stencil]:
+        return crossing.trace, stencil_of(Term(strip, row, crossing))
+
     for first in loop(0, traces, group):
-        for row in loop(0, totals.shape[0]):
-            look_ahead(row)
+        for row, stop in strip.rows(first, minimum(first + group, traces)):
             stored = totals.part(row)
             running = [[Variable(stored.load(at, variant.lanes)) for at in each] for each in places]
-            for trace in loop(first, strip.last_trace(row, first, minimum(first + group, traces))):
-                add(Term(strip, row, trace), running)
+            for trace, stencil in pipeline(first, stop, cross, prepare):
+                add(trace, stencil, running)
             for variables, each in zip(running, places, strict=True):
                 for variable, at in zip(variables, each, strict=True):
                     stored[at] = variable.value
 
 
-def store_within(row: Array, start: Value, values: Value) -> None:
-    """Store as many lanes as fit in `row` from `start` on."""
-    with usually(start + values.lanes <= row.shape[0]) as (then, otherwise):
+def store_within(row: Array, start: Value, values: Value, step: Operand = 1) -> None:
+    """Store the samples from `start` on that `row` has a place for. It keeps every `step`-th."""
+    step = full(step, INT64)
+    with usually(step.equals(1) & (start + values.lanes <= row.shape[0])) as (then, otherwise):
         with then:
+            row.prefetch(start + 2 * values.lanes)
             row[start] = values
         with otherwise:
-            spare = Array.on_stack(values.element, values.lanes)
-            spare[0] = values
-            for sample in loop(start, row.shape[0]):
-                row[sample] = spare[sample - start]
+            spare = Array.holding(values)
+            first, end = ((sample + step - 1) // step for sample in (start, start + values.lanes))
+            for place in loop(first, minimum(end, row.shape[0])):
+                row[place] = spare[place * step - start]
 
 
 @staged
 def _sum_kernel(
     variant: Variant, curves: Curves, tables: Array, totals: Array, panels: Array, gathers: Array
 ) -> None:
-    def add(term: Term, running: list[list[Variable]]) -> None:
-        values = read(variant, tables.part(term.trace), term.taps())
+    def add(trace: Value, stencil: Stencil, running: list[list[Variable]]) -> None:
+        values = read(
+            variant, tables.part(trace), stencil, onto=[total.value for (total,) in running]
+        )
         for (total,), value in zip(running, values, strict=True):
-            total.value += value
-
-    def look_ahead(row: Value) -> None:
-        for member in loop(0, gathers.shape[0]):
-            panels.prefetch(gathers[member], row, start + variant.lanes)
+            total.set(value)
 
     for start in loop(curves.first, curves.samples, variant.lanes):
-        sweep(Strip(variant, curves, start), tables, totals, 1, add, look_ahead)
-        for row in loop(0, totals.shape[0]):
-            for member in loop(0, gathers.shape[0]):
-                total = totals.part(row, member, 0)
-                store_within(panels.part(gathers[member], row), start, total.load(0, variant.lanes))
+        sweep(Strip(variant, curves, start), tables, totals, 1, Term.stencil, add)
+        for member in loop(0, gathers.shape[0]):
+            for row in loop(0, totals.shape[0]):
+                total, result = totals.part(row, member, 0), panels.part(gathers[member], row)
+                store_within(result, start, total.load(0, variant.lanes))
                 total[0] = full(0, variant.real, variant.lanes)

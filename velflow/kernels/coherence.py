@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.adjoint import batches, filled_tables, store_within, sweep, zero_totals
+from velflow.kernels.adjoint import batches, filled_tables, store_within, sweep
 from velflow.kernels.curves import Curves, Plan, Variant
-from velflow.kernels.footprints import Strip, Term
+from velflow.kernels.footprints import Stencil, Strip, Term
 from velflow.kernels.reading import read
-from velflow.kernels.staging import Array, Variable, loop, staged
-from velflow.kernels.values import FLOAT32, Value, full, maximum, minimum, multiply_add, where
-from velflow.kernels.workspace import scratch
+from velflow.kernels.staging import Array, Variable, loop, staged, when
+from velflow.kernels.values import Value, full, maximum, minimum, multiply_add, where
+from velflow.kernels.workspace import zeros
 
-_ROWS_AT_ONCE = 32
 _EXPLAINED, _ENERGY, _FOLD = range(3)
 
 
@@ -38,9 +37,9 @@ class _Constant:
     @staticmethod
     def add(running: list[Variable], amplitude: Value, distance: Value) -> None:
         fold, energy, stack = running[:3]
-        fold.value = where(amplitude.differs(0), fold.value + 1, fold.value)
-        energy.value = multiply_add(amplitude, amplitude, energy.value)
-        stack.value += amplitude
+        fold.set(where(amplitude.differs(0), fold.value + 1, fold.value))
+        energy.set(multiply_add(amplitude, amplitude, energy.value))
+        stack.add(amplitude)
 
     @staticmethod
     def explained(totals: list[Value]) -> Value:
@@ -59,11 +58,11 @@ class _Line:
     @staticmethod
     def add(running: list[Variable], amplitude: Value, distance: Value) -> None:
         fold, _, _, nearest, sum_x, sum_xx, sum_xa = running
-        nearest.value = where(fold.value > 0, nearest.value, distance)
+        nearest.set(where(fold.value > 0, nearest.value, distance))
         x = where(amplitude.differs(0), distance - nearest.value, 0)
-        sum_x.value += x
-        sum_xx.value = multiply_add(x, x, sum_xx.value)
-        sum_xa.value = multiply_add(x, amplitude, sum_xa.value)
+        sum_x.add(x)
+        sum_xx.set(multiply_add(x, x, sum_xx.value))
+        sum_xa.set(multiply_add(x, amplitude, sum_xa.value))
         _Constant.add(running, amplitude, distance)
 
     @staticmethod
@@ -87,21 +86,20 @@ def coherence(
 ) -> None:
     """For each `n`, set `panels[gathers[n]]` to the coherence of `traces_of(n)`, which it spoils."""
     sums, registers = _MODELS[method].sums, plan.variant.instructions.registers
-    most = max(2, 1 << int(math.log2(registers / sums)))
-    length = plan.curves.samples + 2 * measure.half_window + 64
+    # Half the registers are for sums: with more, the curves' own values spill to memory.
+    most = max(2, 1 << int(math.log2(registers / 2 / sums)))
+    curves, lanes = plan.curves, plan.variant.lanes
+    lag = measure.half_window + -measure.half_window % lanes
+    panels[gathers, :, : -(-curves.first // measure.time_step)] = 0
     for variant, members in batches(plan.variant, len(gathers), most):
         scaled = (_scale(traces_of(member), 2 * measure.half_window + 1) for member in members)
-        tables = filled_tables(variant, plan.curves, scaled)
-        planes = scratch(
-            "planes", (_ROWS_AT_ONCE, variant.gathers, 3, length // 16 * 16), np.float32
+        tables = filled_tables(variant, curves, scaled)
+        totals = zeros(
+            "totals", (len(curves.curvature), variant.gathers, sums, lanes), variant.dtype
         )
-        planes[..., : measure.half_window + plan.curves.first] = 0
-        planes[..., measure.half_window + plan.curves.samples :] = 0
-        for first in range(0, panels.shape[1], _ROWS_AT_ONCE):
-            curves = plan.curves.of_rows(slice(first, first + _ROWS_AT_ONCE))
-            totals = zero_totals(variant, curves, sums)
-            arguments = curves, measure, tables, totals, planes, panels, gathers[members], first
-            _coherence_kernel((variant, method), *arguments)
+        recent = zeros("recent", (*totals.shape[:2], 3, 2 * lag + lanes), variant.dtype)
+        arguments = curves, measure, tables, totals, recent, panels, gathers[members]
+        _coherence_kernel((variant, method), *arguments)
 
 
 def _scale(traces: NDArray[np.float32], window: int) -> NDArray[np.float32]:
@@ -122,39 +120,45 @@ def _coherence_kernel(
     measure: Measure,
     tables: Array,
     totals: Array,
-    planes: Array,
+    recent: Array,
     panels: Array,
     gathers: Array,
-    first_row: Value,
 ) -> None:
+    """`recent` holds the last few strips' results, so a window's centre lags behind the sweep."""
     variant, model = choice[0], _MODELS[choice[1]]
     lanes = variant.lanes
+    lag = (recent.shape[3] - lanes) >> 1
 
-    def add(term: Term, running: list[list[Variable]]) -> None:
-        moveout = term.curve.moveout
-        term.keep((moveout <= most) & (moveout >= least) if variant.is_general else moveout <= most)
-        amplitudes = read(variant, tables.part(term.trace), term.taps())
-        for sums, amplitude in zip(running, amplitudes, strict=True):
-            model.add(sums, amplitude, curves.distance[term.trace])
+    def stencil_of(term: Term) -> Stencil:
+        term.keep(term.curve.moveout <= most)
+        if variant.is_general:
+            term.keep(term.curve.moveout >= least)
+        return term.stencil()
 
-    for start in loop(curves.first, curves.samples, lanes):
-        strip = Strip(variant, curves, start)
-        least, most = _live_moveouts(strip, measure.stretch)
-        sweep(strip, tables, totals, model.sums, add, lambda row: None)
+    def add(trace: Value, stencil: Stencil, running: list[list[Variable]]) -> None:
+        for sums, amplitude in zip(
+            running, read(variant, tables.part(trace), stencil), strict=True
+        ):
+            model.add(sums, amplitude, curves.distance[trace])
+
+    for start in loop(curves.first, curves.samples + lag, lanes):
+        with when(start < curves.samples):
+            strip = Strip(variant, curves, start)
+            least, most = _live_moveouts(strip, measure.stretch)
+            sweep(strip, tables, totals, model.sums, stencil_of, add)
         for row in loop(0, totals.shape[0]):
             for member in loop(0, gathers.shape[0]):
-                stored, plane = totals.part(row, member), planes.part(row, member)
+                stored = totals.part(row, member)
                 sums = [stored.load((each, 0), lanes) for each in range(model.sums)]
-                at = start + measure.half_window
-                plane[_EXPLAINED, at] = model.explained(sums)
-                plane[_ENERGY, at] = sums[0] * sums[1]
-                plane[_FOLD, at] = sums[0]
+                _push(recent.part(row, member), model.explained(sums), sums[0] * sums[1], sums[0])
                 for each in range(model.sums):
                     stored[each, 0] = full(0, variant.real, lanes)
-    for row in loop(0, totals.shape[0]):
-        for member in loop(0, gathers.shape[0]):
-            result = panels.part(gathers[member], first_row + row)
-            _divide(variant, curves, measure, planes.part(row, member), result)
+        with when(start - lag >= curves.first):
+            for row in loop(0, totals.shape[0]):
+                for member in loop(0, gathers.shape[0]):
+                    share = _share(recent.part(row, member), lag, lanes, measure)
+                    result = panels.part(gathers[member], row)
+                    store_within(result, start - lag, share, measure.time_step)
 
 
 def _live_moveouts(strip: Strip, stretch: Value) -> tuple[Value, Value]:
@@ -168,18 +172,25 @@ def _live_moveouts(strip: Strip, stretch: Value) -> tuple[Value, Value]:
     return (earliest - tau) * (earliest + tau), most
 
 
-def _divide(
-    variant: Variant, curves: Curves, measure: Measure, plane: Array, result: Array
-) -> None:
+def _push(recent: Array, *results: Value) -> None:
+    """Move each row of `recent` back by a strip, and end it with its new result."""
+    lanes = results[0].lanes
+    last = recent.shape[1] - lanes
+    for sample in loop(0, last, lanes):
+        for row in range(len(results)):
+            recent[row, sample] = recent.load((row, sample + lanes), lanes)
+    for row, result in enumerate(results):
+        recent[row, last] = result
+
+
+def _share(recent: Array, centre: Value, lanes: int, measure: Measure) -> Value:
     """Sum over the window directly: a running sum would drown weak events after strong ones."""
-    lanes = variant.instructions.vector_bytes // 4
-    for start in loop(0, curves.samples, lanes):
-        explained, energy = (Variable(full(0, FLOAT32, lanes)) for _ in range(2))
-        for sample in loop(start, start + 2 * measure.half_window + 1):
-            explained.value += plane.load((_EXPLAINED, sample), lanes)
-            energy.value += plane.load((_ENERGY, sample), lanes)
-        fold = plane.load((_FOLD, start + measure.half_window), lanes)
-        share = minimum(explained.value / energy.value, 1)
-        plane[_FOLD, start] = where((energy.value > 0) & (fold >= measure.min_fold), share, 0)
-    for sample in loop(0, result.shape[0]):
-        result[sample] = plane[_FOLD, sample * measure.time_step]
+    explained, energy = (
+        Variable(recent.load((row, centre), lanes)) for row in (_EXPLAINED, _ENERGY)
+    )
+    for step in loop(1, measure.half_window + 1):
+        for row, total in (_EXPLAINED, explained), (_ENERGY, energy):
+            before, after = (recent.load((row, at), lanes) for at in (centre - step, centre + step))
+            total.add(before + after)
+    enough = recent.load((_FOLD, centre), lanes) >= measure.min_fold
+    return where((energy.value > 0) & enough, minimum(explained.value / energy.value, 1), 0)

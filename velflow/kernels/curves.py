@@ -23,7 +23,8 @@ RUNNING_SUMS = {"nearest": 0, "linear": 0, "box": 1, "triangle": 2, "bin": 1, "s
 
 # In float32, t − τ is good to 2e-4 of a sample up to the first time, and if refined to the second.
 _LATEST_SINGLE, _LATEST_REFINED = 4096, 1 << 18
-_WIDEST_TILED = 128
+# A footprint's reach in samples, beyond which float32 loses its differences of running sums.
+_NARROWEST_TILED, _WIDEST_TILED = 0.125, 128
 _LARGEST_SINGLE_CURVATURE = 1e20
 
 
@@ -75,10 +76,6 @@ class Curves(NamedTuple):
         names = "distance", "distance_squared", "trace_gain"
         return self._replace(**{name: getattr(self, name)[part] for name in names})
 
-    def of_rows(self, part: slice) -> Curves:
-        names = "curvature", "breadth", "row_gain"
-        return self._replace(**{name: getattr(self, name)[part] for name in names})
-
 
 class Plan(NamedTuple):
     variant: Variant
@@ -109,7 +106,7 @@ def make_plan(
     downward = curvature.min() >= 0 and curvature.max() < _LARGEST_SINGLE_CURVATURE
     if downward and latest <= _LATEST_REFINED and origin >= -_LATEST_REFINED:
         reach = _reach(footprint, curvature, breadth, earliest=origin + first)
-        if reach <= _WIDEST_TILED:
+        if _NARROWEST_TILED <= reach <= _WIDEST_TILED:
             # A bin can be a small part of a sample, so its edges need every digit.
             coarse = latest <= _LATEST_SINGLE and footprint not in ("bin", "smooth_bin")
             variant = variant._replace(precision="single" if coarse else "refined")

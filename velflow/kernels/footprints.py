@@ -5,11 +5,11 @@ The adjoint gathers these taps and the forward scatters them, so each is the oth
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from velflow.kernels.curves import RUNNING_SUMS, Curves, Variant
-from velflow.kernels.staging import Variable, loop, when
+from velflow.kernels.staging import Array, Variable, loop, when
 from velflow.kernels.tables import TILE_SHIFT, TILE_STEP
 from velflow.kernels.values import (
     INT32,
@@ -23,7 +23,11 @@ from velflow.kernels.values import (
     maximum,
     minimum,
     multiply_add,
+    quotient,
+    rough_reciprocal,
+    rough_reciprocal_sqrt,
     sqrt,
+    vector,
     where,
 )
 
@@ -32,10 +36,27 @@ _ROUNDING = 1e-12  # A t² this small beside τ² is zero but for float64's roun
 
 
 class Tap(NamedTuple):
-    """Lane by lane, the entry of the table to read, and the weights of it and of the next."""
+    """Lane by lane, an entry of the table, counted from `base`, and weights for it and the next.
 
+    `first` is the entry of lane 0. A tap that `follows_curve` interpolates, and moves on by no
+    more than one entry a lane.
+    """
+
+    base: Value
+    first: Value
     entry: Value
     weights: tuple[Value, ...]
+    follows_curve: bool = False
+
+    def times(self, factor: Value) -> Tap:
+        return self._replace(weights=tuple(weight * factor for weight in self.weights))
+
+
+class Stencil(NamedTuple):
+    """A term's value is `gain` times the sum of its taps."""
+
+    taps: tuple[Tap, ...]
+    gain: Value
 
 
 class Strip:
@@ -44,164 +65,202 @@ class Strip:
     def __init__(self, variant: Variant, curves: Curves, start: Value) -> None:
         self.variant, self.curves, self.start = variant, curves, start
         self.tau = lane_numbers(variant.real, variant.lanes) + (curves.origin + start)
+        self.tau_squared = maximum(self.tau * self.tau, 0 if variant.is_general else _EARLIEST**2)
         self.sample = lane_numbers(INT32, variant.lanes) + start
         # Curves more curved than this pass beyond the end of the trace, footprint and all.
         end = curves.origin + curves.samples + curves.layout.margin - 1
         self.steepest = ((end - self.tau[0]) * (end + self.tau[0])).to(variant.real)
 
-    def last_trace(self, row: Value, first: Value, end: Value) -> Value:
-        """Where to stop among the traces `first:end`, since the rest are out of reach."""
+    def spread(self, value: Operand) -> Value:
+        """`value` in every lane."""
+        return full(value, self.variant.real, self.variant.lanes)
+
+    def rows(self, first: Value, end: Value) -> Iterator[tuple[Value, Value]]:
+        """Loop over the rows that reach any of the traces `first:end`, with where each stops."""
+        curvature, lanes = self.curves.curvature, self.variant.lanes
+        count = curvature.shape[0]
         if self.variant.is_general:
-            return end
-
-        def is_beyond(trace: Value) -> Value:
-            return self.curves.curvature[row] * self.curves.distance_squared[trace] > self.steepest
-
-        stop = Variable(end)
-        with when(is_beyond(end - 1)):
+            yield from ((row, end) for row in loop(0, count))
+            return
+        stops = Array.on_stack(INT32, lanes)
+        for top in loop(0, count, lanes):
+            curvatures = vector([curvature[minimum(top + n, count - 1)] for n in range(lanes)])
+            stop = Variable(full(first, INT32, lanes))
             for trace in loop(first, end):
-                stop.value = where(is_beyond(trace), stop.value - 1, stop.value)
-        return stop.value
+                within = curvatures * self.curves.distance_squared[trace] <= self.steepest
+                stop.set(where(within, stop.value + 1, stop.value))
+            stops[0] = stop.value
+            for row in loop(top, minimum(top + lanes, count)):
+                with when(stops[row - top].to(INT64) > first):
+                    yield row, stops[row - top].to(INT64)
 
 
-class Hyperbola:
-    """One curve through each τ of a strip, on one trace. `shift` is `t − τ`."""
+class Hyperbola(NamedTuple):
+    """One curve through each τ of a strip, on one trace. `moveout` is `t² − τ²`."""
 
-    def __init__(self, strip: Strip, curvature: Value, trace: Value) -> None:
-        variant, tau = strip.variant, strip.tau
-        self.moveout = (
-            full(curvature, tau.element, tau.lanes) * strip.curves.distance_squared[trace]
-        )
-        self.time_squared = multiply_add(tau, tau, self.moveout)
-        if variant.is_general:
-            rounded = abs(self.time_squared) <= tau * tau * _ROUNDING
-            self.time_squared = where(rounded, 0, self.time_squared)
-            self.time = sqrt(maximum(self.time_squared, 0))
-        else:
-            self.time = sqrt(self.time_squared)
-        if variant.precision == "refined":
-            self.shift = self.moveout / maximum(self.time + tau, _EARLIEST)
-        else:
-            self.shift = self.time - tau
+    moveout: Value
+    time_squared: Value
+    time: Value
+
+    @classmethod
+    def of(cls, strip: Strip, curvature: Value, trace: Value) -> Hyperbola:
+        factors = strip.spread(curvature), strip.curves.distance_squared[trace]
+        # Written as a product, LLVM would multiply the scalars and spend a third step to spread it.
+        moveout = multiply_add(*factors, 0)
+        squared = multiply_add(*factors, strip.tau_squared)
+        if not strip.variant.is_general:
+            return cls(moveout, squared, sqrt(squared))
+        squared = where(abs(squared) <= strip.tau_squared * _ROUNDING, 0, squared)
+        return cls(moveout, squared, sqrt(maximum(squared, 0)))
+
+    def shift(self, strip: Strip) -> Value:
+        """`t − τ`."""
+        if strip.variant.precision == "refined":
+            return quotient(self.moveout, self.time + strip.tau)
+        return self.time - strip.tau
+
+
+class Crossing(NamedTuple):
+    """Where a row's curves cross a trace. Only bins use `upper`, the curve of their upper edge."""
+
+    trace: Value
+    curve: Hyperbola
+    upper: Hyperbola
+
+    @classmethod
+    def of(cls, strip: Strip, row: Value, trace: Value) -> Crossing:
+        edges = strip.curves.curvature[row], strip.curves.breadth[row]
+        return cls(trace, *(Hyperbola.of(strip, edge, trace) for edge in edges))
 
 
 class Term:
-    """What one trace gives to one row of a strip. `gain` is None where it would be 1."""
+    """What one trace gives to one row of a strip."""
 
-    def __init__(self, strip: Strip, row: Value, trace: Value) -> None:
-        self.strip, self.row, self.trace = strip, row, trace
+    def __init__(self, strip: Strip, row: Value, crossing: Crossing) -> None:
+        self.strip, self.row, (self.trace, self.curve, self._upper) = strip, row, crossing
         self.variant, self.curves = strip.variant, strip.curves
-        self.curve = Hyperbola(strip, self.curves.curvature[row], trace)
-        self._reciprocal_time = 1 / maximum(self.curve.time, _EARLIEST)
-        self.gain: Value | None = self._weight() if self.variant.weighted else None
+        self._shift = self.curve.shift(strip)
+        time = maximum(self.curve.time, _EARLIEST) if self.variant.is_general else self.curve.time
+        self._reciprocal_root = rough_reciprocal_sqrt(time)
+        self._reciprocal_time = self._reciprocal_root * self._reciprocal_root
+        self._conditions: list[Value] = []
 
         # Each tap is counted from the entry of the sample nearest below the curve.
-        self._whole = floor(self.curve.shift)
-        self.position = self.curve.shift - self._whole
-        self._entry = strip.sample + self.curves.layout.margin
+        self._whole = floor(self._shift)
+        self.position = self._shift - self._whole
+        self._base, self._entry = full(0, INT64), strip.sample + self.curves.layout.margin
         if not self.variant.is_general:
-            whole = self._whole.to(INT32)
+            self._entry += self._whole.to(INT32)
             if RUNNING_SUMS[self.variant.footprint]:
-                tile = (strip.start + whole[0].to(INT64)) >> TILE_SHIFT
-                self._entry += tile * (self.curves.layout.tile_length - TILE_STEP)
-            self._entry += whole
+                tile = (self._entry[0].to(INT64) - self.curves.layout.margin) >> TILE_SHIFT
+                self._base = tile * (self.curves.layout.tile_length - TILE_STEP)
 
-    def taps(self) -> list[Tap]:
-        return _FOOTPRINTS[self.variant.footprint](self)
+    def stencil(self) -> Stencil:
+        taps, scale = _FOOTPRINTS[self.variant.footprint](self)
+        gain = scale * (self._weight() if self.variant.weighted else self.strip.spread(1))
+        if len(taps) > 1:
+            return Stencil(taps, self._kept(gain))
+        # One tap can go straight into a total, which saves each gather a step.
+        tap = taps[0].times(gain)
+        tap = tap._replace(weights=tuple(map(self._kept, tap.weights)))
+        return Stencil((tap,), self.strip.spread(1))
 
     def keep(self, condition: Value) -> None:
         """Drop the term in the lanes where `condition` fails."""
-        one = full(1, self.variant.real)
-        self.gain = where(condition, one if self.gain is None else self.gain, 0)
+        self._conditions.append(condition)
 
     def drop_unreal(self, reach: Operand = 1) -> None:
         """Drop it where `t² < 0`, or where all within `reach` of the curve is after the trace."""
         if self.variant.is_general:
-            within = self.curve.shift - reach + self.strip.sample < self.curves.samples
+            within = self._shift - reach + self.strip.sample < self.curves.samples
             self.keep((self.curve.time_squared >= 0) & within)
 
     def width(self) -> Value:
         """The antialiasing width `w`."""
-        distance = full(self.curves.distance[self.trace], self.variant.real, self.variant.lanes)
-        return multiply_add(distance * self.curves.breadth[self.row], self._reciprocal_time, 1)
+        slope = self._reciprocal_time * self.curves.distance[self.trace]
+        return multiply_add(slope, self.curves.breadth[self.row], 1)
 
     def upper_position(self) -> Value:
         """Of a bin: where its upper edge lies, counted like `position`, which is the lower's."""
-        upper = Hyperbola(self.strip, self.curves.breadth[self.row], self.trace)
-        return upper.shift - self._whole
+        return self._upper.shift(self.strip) - self._whole
 
-    def scaled(self, factor: Operand = 1.0) -> Value:
-        factor = full(factor, self.variant.real, self.variant.lanes)
-        return factor if self.gain is None else self.gain * factor
-
-    def sample(self, whole: Value, weight: Value) -> Tap:
+    def sample(self, whole: Value, weight: float = 1) -> Tap:
         """A tap on the entry at a whole position."""
-        return Tap(self._locate(whole)[0], (weight,))
+        return self._tap(self._locate(whole)[0], self.strip.spread(weight))
 
-    def between(self, position: Value, weight: Value) -> Tap:
+    def between(self, position: Value, weight: float = 1) -> Tap:
         """A tap that interpolates linearly between two entries."""
-        entry, whole = self._locate(None if position is self.position else floor(position))
-        upper = weight * (position if whole is None else position - whole)
-        return Tap(entry, (weight - upper, upper))
+        if position is self.position and not self.variant.is_general:
+            upper = weight * position
+            return self._tap(self._entry, weight - upper, upper)._replace(follows_curve=True)
+        entry, whole = self._locate(floor(position))
+        upper = weight * (position - whole)
+        return self._tap(entry, weight - upper, upper)
 
-    def _locate(self, whole: Value | None) -> tuple[Value, Value | None]:
+    def _tap(self, entry: Value, *weights: Value) -> Tap:
+        return Tap(self._base, entry[0].to(INT64), entry, weights)
+
+    def _kept(self, weight: Value) -> Value:
+        for condition in self._conditions:
+            weight = where(condition, weight, 0)
+        return weight
+
+    def _locate(self, whole: Value) -> tuple[Value, Value]:
+        """The entry that serves for a whole position, and the position that it really has."""
         if not self.variant.is_general:
-            return self._entry if whole is None else self._entry + whole.to(INT32), whole
+            return self._entry + whole.to(INT32), whole
         # Beyond its ends a table goes on as a straight line, so its end entries serve there.
-        base = self._whole + self._entry
-        entry = base if whole is None else base + whole
-        entry = minimum(maximum(entry, 0), self.curves.layout.tile_length - 2)
-        return entry.to(INT32), entry - base
+        origin = self._whole + self._entry
+        entry = minimum(maximum(origin + whole, 0), self.curves.layout.tile_length - 2)
+        return entry.to(INT32), entry - origin
 
     def _weight(self) -> Value:
         """`(τ/t)/√t` times the gains of the row and the trace; 0 where `t = 0`."""
         gain = self.strip.tau * self.curves.row_gain[self.row] * self.curves.trace_gain[self.trace]
-        weight = gain * self._reciprocal_time * sqrt(self._reciprocal_time)
+        weight = gain * self._reciprocal_time * self._reciprocal_root
         return where(self.curve.time > 0, weight, 0) if self.variant.is_general else weight
 
 
-def _nearest(term: Term) -> list[Tap]:
+# A footprint gives its taps, and a factor that they share.
+_Footprint = tuple[tuple[Tap, ...], Operand]
+
+
+def _nearest(term: Term) -> _Footprint:
     term.drop_unreal()
-    return [term.sample(floor(term.position + 0.5), term.scaled())]
+    return (term.sample(floor(term.position + 0.5)),), 1
 
 
-def _linear(term: Term) -> list[Tap]:
+def _linear(term: Term) -> _Footprint:
     term.drop_unreal()
-    return [term.between(term.position, term.scaled())]
+    return (term.between(term.position),), 1
 
 
-def _box(term: Term) -> list[Tap]:
+def _box(term: Term) -> _Footprint:
     """A first difference of the running sum, whose entry `i` lies at the start of sample `i`."""
     width = term.width()
     term.drop_unreal(width)
-    weight, centre, half = term.scaled(1 / width), term.position + 0.5, width * 0.5
-    return [term.between(centre - half, -weight), term.between(centre + half, weight)]
+    centre, half = term.position + 0.5, width * 0.5
+    return (term.between(centre - half, -1), term.between(centre + half)), rough_reciprocal(width)
 
 
-def _triangle(term: Term) -> list[Tap]:
+def _triangle(term: Term) -> _Footprint:
     """A second difference of the double running sum."""
-    width = term.width()
+    width, centre = term.width(), term.position
     term.drop_unreal(width)
-    weight = term.scaled(1 / (width * width))
-    return [
-        term.between(term.position - width, weight),
-        term.between(term.position, weight * -2),
-        term.between(term.position + width, weight),
-    ]
+    taps = term.between(centre - width), term.between(centre, -2), term.between(centre + width)
+    return taps, rough_reciprocal(width * width)
 
 
-def _bin(term: Term) -> list[Tap]:
+def _bin(term: Term) -> _Footprint:
     """The run of samples from the lower edge up to, but without, the upper edge."""
-    one = term.scaled()
-    return [term.sample(ceil(term.position), -one), term.sample(ceil(term.upper_position()), one)]
+    return (term.sample(ceil(term.position), -1), term.sample(ceil(term.upper_position()))), 1
 
 
-def _smooth_bin(term: Term) -> list[Tap]:
-    one, lower, upper = term.scaled(), term.position + 0.5, term.upper_position() + 0.5
-    return [term.between(lower, -one), term.between(upper, one)]
+def _smooth_bin(term: Term) -> _Footprint:
+    return (term.between(term.position + 0.5, -1), term.between(term.upper_position() + 0.5)), 1
 
 
-_FOOTPRINTS: dict[str, Callable[[Term], list[Tap]]] = {
+_FOOTPRINTS: dict[str, Callable[[Term], _Footprint]] = {
     "nearest": _nearest,
     "linear": _linear,
     "box": _box,

@@ -20,7 +20,17 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from velflow.kernels.compiler import compile_cached
-from velflow.kernels.values import INT32, INT64, Operand, Value, builder, call, full, type_of
+from velflow.kernels.values import (
+    INT32,
+    INT64,
+    Operand,
+    Value,
+    builder,
+    call,
+    full,
+    minimum,
+    type_of,
+)
 
 _FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of x86's MXCSR register.
 
@@ -38,6 +48,9 @@ def staged(write: Callable[..., None]) -> Callable[..., None]:
         def body(typing_context: Any, arguments: Any) -> Any:
             def generate(context: Any, emit: ir.IRBuilder, signature: Any, codes: Any) -> Any:
                 builder.set(emit)
+                # The code is vectorised and unrolled already: LLVM would take seconds to try again.
+                emit.function.attributes.add("optsize")
+                emit.function.attributes.add("noinline")
                 with _denormals_flushed():
                     write(variant, *_stand_in(context, arguments, codes[0]))
                 return context.get_dummy_value()
@@ -63,6 +76,49 @@ def loop(start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         yield Value(index)
 
 
+def while_(condition: Callable[[], Value]) -> Iterator[None]:
+    """`while`, run by the kernel: `for _ in while_(lambda: ...)`."""
+    emit = builder.get()
+    test = emit.append_basic_block()
+    emit.branch(test)
+    emit.position_at_end(test)
+    with when(condition()):
+        yield
+        emit.branch(test)
+
+
+def pipeline(start: Value, stop: Value, *stages: Callable[[Any], Any]) -> Iterator[Any]:
+    """Pass each of `loop(start, stop)`, which may not be empty, through the `stages` in turn.
+
+    Each stage works one turn ahead of the next, so that instructions find their operands ready:
+    a processor can hold only so many that wait. Stages return `Value`s in nested tuples.
+    """
+
+    def result(index: Value, depth: int) -> Any:
+        item = minimum(index, stop - 1)
+        for stage in stages[:depth]:
+            item = stage(item)
+        return item
+
+    count = len(stages)
+    held = [_map_values(Variable, result(start + count - n, n)) for n in range(1, count + 1)]
+    for index in loop(start, stop):
+        items = [_map_values(lambda variable: variable.value, each) for each in held]
+        for stage, variables, item in zip(
+            stages, held, [result(index + count, 0), *items], strict=False
+        ):
+            _map_values(Variable.set, variables, stage(item))
+        yield items[-1]
+
+
+def _map_values(function: Callable[..., Any], *trees: Any) -> Any:
+    tree = trees[0]
+    if not isinstance(tree, tuple):
+        return function(*trees) if isinstance(tree, Value | Variable) else tree
+    parts = [_map_values(function, *each) for each in zip(*trees, strict=True)]
+    return getattr(tree, "_make", tuple)(parts)
+
+
 def when(condition: Value) -> Any:
     """`if`, run by the kernel: `with when(condition): ...`."""
     return builder.get().if_then(condition.code)
@@ -78,15 +134,17 @@ class Variable:
 
     def __init__(self, initial: Value) -> None:
         self._slot = cgutils.alloca_once(builder.get(), initial.code.type)
-        self.value = initial
+        self.set(initial)
 
     @property
     def value(self) -> Value:
         return Value(builder.get().load(self._slot))
 
-    @value.setter
-    def value(self, value: Value) -> None:
+    def set(self, value: Value) -> None:
         builder.get().store(value.code, self._slot)
+
+    def add(self, value: Operand) -> None:
+        self.set(self.value + value)
 
 
 class Array:
@@ -103,6 +161,17 @@ class Array:
         pointer = cgutils.alloca_once(builder.get(), storage)
         pointer.align = 64
         return cls(builder.get().bitcast(pointer, element.as_pointer()), element, shape)
+
+    @classmethod
+    def holding(cls, vector: Value) -> Array:
+        """A copy of `vector` on the stack, so that a loop can pick its lanes."""
+        array = cls.on_stack(vector.element, vector.lanes)
+        array[0] = vector
+        return array
+
+    def after(self, start: Value) -> Array:
+        """`self[start:]`, in one dimension."""
+        return Array(self._address([start]), self.element, [self.shape[0] - start])
 
     def part(self, *index: Operand) -> Array:
         """The sub-array at the leading indices."""
@@ -132,9 +201,10 @@ class Array:
     def _address(self, index: Sequence[Operand], lanes: int | None = 1) -> ir.Value:
         positions = [full(position, INT64) for position in index]
         if numba.config.BOUNDSCHECK and lanes:
+            inside = positions[-1] + lanes <= self.shape[len(positions) - 1]
             for position, size in zip(positions, self.shape, strict=False):
-                _require((position >= 0) & (position < size))
-            _require(positions[-1] + lanes <= self.shape[len(positions) - 1])
+                inside &= (position >= 0) & (position < size)
+            _require(inside)
         offset = full(0, INT64)
         for axis, size in enumerate(self.shape):
             offset = offset * size + (positions[axis] if axis < len(positions) else 0)

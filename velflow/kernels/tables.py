@@ -43,7 +43,8 @@ def tiled_layout(samples: int, running_sums: int, reach: int) -> Layout:
     """Tiles that each hold all that a vector of curves reads, up to `reach` to either side."""
     margin = reach + 3
     tiles = (samples + margin + 1) // TILE_STEP + 1
-    return Layout(running_sums, margin, TILE_STEP + _MOST_LANES + 2 * margin, tiles)
+    length = TILE_STEP + _MOST_LANES + 2 * margin
+    return Layout(running_sums, margin, length + -length % _MOST_LANES, tiles)
 
 
 def fill(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layout) -> None:

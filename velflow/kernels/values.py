@@ -16,6 +16,7 @@ from numba.core import cgutils
 
 FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+_AVX512_FLOATS = ir.VectorType(FLOAT32, 16)
 
 builder: ContextVar[ir.IRBuilder] = ContextVar("builder")
 
@@ -53,6 +54,7 @@ class Value:
     __mul__ = __rmul__ = _arithmetic("mul", "fmul")
     __sub__, __rsub__ = _arithmetic("sub", "fsub"), _arithmetic("sub", "fsub", swap=True)
     __truediv__, __rtruediv__ = _arithmetic("", "fdiv"), _arithmetic("", "fdiv", swap=True)
+    __floordiv__ = _arithmetic("sdiv")  # Of numbers that are not negative.
     __and__, __or__, __rshift__ = _arithmetic("and_"), _arithmetic("or_"), _arithmetic("ashr")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals, differs = _comparison("=="), _comparison("!=")
@@ -115,6 +117,33 @@ def shuffle(lanes: Sequence[int], first: Value, second: Value | None = None) -> 
     return Value(builder.get().shuffle_vector(first.code, other.code, choice))
 
 
+def interleave(vectors: Sequence[Value]) -> list[Value]:
+    """Lane 0 of each of a power of two of vectors, then lane 1 of each, and so on, cut as before."""
+    lanes, half = vectors[0].lanes, len(vectors) // 2
+    order = [lane + side for lane in range(lanes) for side in (0, lanes)]
+    for _ in range(half.bit_length()):
+        pairs = zip(vectors[:half], vectors[half:], strict=True)
+        vectors = [
+            shuffle(part, *pair) for pair in pairs for part in (order[:lanes], order[lanes:])
+        ]
+    return list(vectors)
+
+
+def deinterleave(vectors: Sequence[Value]) -> list[Value]:
+    """The inverse of `interleave`."""
+    lanes = vectors[0].lanes
+    for _ in range(len(vectors).bit_length() - 1):
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+        vectors = [shuffle(range(odd, 2 * lanes, 2), *pair) for odd in (0, 1) for pair in pairs]
+    return list(vectors)
+
+
+def compress(value: Value, chosen: Value) -> Value:
+    """AVX-512: the `chosen` lanes moved together at the start, and zeros after them."""
+    kind = value.code.type
+    return Value(call("x86.avx512.mask.compress.v16f32", kind, value.code, kind(None), chosen.code))
+
+
 def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
     left, right = _alike(chosen, otherwise, lanes=condition.lanes)
     return Value(builder.get().select(condition.code, left.code, right.code))
@@ -139,6 +168,25 @@ def sqrt(value: Value) -> Value:
     return _overloaded("sqrt", value)
 
 
+def rough_reciprocal(value: Value) -> Value:
+    """`1/value`, to 14 bits at least."""
+    return _estimate("rcp14", value) if value.code.type == _AVX512_FLOATS else 1 / value
+
+
+def quotient(dividend: Value, divisor: Value) -> Value:
+    """Good to the last bit or so. AVX-512 then leaves its one slow unit to the square roots."""
+    if divisor.code.type != _AVX512_FLOATS:
+        return dividend / divisor
+    reciprocal = rough_reciprocal(divisor)
+    rough = dividend * reciprocal
+    return multiply_add(multiply_add(-rough, divisor, dividend), reciprocal, rough)
+
+
+def rough_reciprocal_sqrt(value: Value) -> Value:
+    """`1/√value`, to 14 bits at least."""
+    return _estimate("rsqrt14", value) if value.code.type == _AVX512_FLOATS else 1 / sqrt(value)
+
+
 def floor(value: Value) -> Value:
     return _overloaded("floor", value)
 
@@ -149,7 +197,19 @@ def ceil(value: Value) -> Value:
 
 def every(condition: Value) -> Value:
     """Whether `condition` holds in all lanes."""
-    return Value(builder.get().bitcast(condition.code, ir.IntType(condition.lanes))).equals(-1)
+    return as_bits(condition).equals((1 << condition.lanes) - 1)
+
+
+def as_bits(condition: Value) -> Value:
+    """An integer whose bit `n` is the truth in lane `n`."""
+    emit = builder.get()
+    return Value(emit.zext(emit.bitcast(condition.code, ir.IntType(condition.lanes)), INT32))
+
+
+def as_lanes(bits: Value, lanes: int) -> Value:
+    """The inverse of `as_bits`."""
+    truths = ir.VectorType(ir.IntType(1), lanes)
+    return Value(builder.get().bitcast(bits.to(ir.IntType(lanes)).code, truths))
 
 
 def call(name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
@@ -157,6 +217,11 @@ def call(name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.get().module, signature, f"llvm.{name}")
     return builder.get().call(function, arguments)
+
+
+def _estimate(name: str, value: Value) -> Value:
+    code, all_lanes = value.code, ir.IntType(value.lanes)(-1)
+    return Value(call(f"x86.avx512.{name}.ps.512", code.type, code, code, all_lanes))
 
 
 def _overloaded(name: str, *arguments: Value) -> Value:

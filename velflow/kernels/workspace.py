@@ -27,6 +27,13 @@ def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]
     return memory[:size].view(dtype).reshape(shape)
 
 
+def zeros(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """`scratch`, cleared."""
+    array = scratch(name, shape, dtype)
+    array.fill(0)
+    return array
+
+
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A view that cannot be written, so that one compiled kernel serves both kinds of input."""
     view = np.ascontiguousarray(array).view()

@@ -1,0 +1,157 @@
+"""Adding taps into the tables of several gathers: the transpose of reading them.
+
+Neighbouring τ often land on the same entry, so a vector cannot simply be added along time. Both
+ways around that keep what lands on an entry apart from what lands on the next, and add the same
+products in the same order. So a gather gets the same bits alone as in a batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from velflow.kernels.curves import Variant
+from velflow.kernels.footprints import Tap
+from velflow.kernels.instructions import AVX512
+from velflow.kernels.staging import Array, Variable, loop, usually, while_
+from velflow.kernels.values import (
+    INT32,
+    Value,
+    as_bits,
+    as_lanes,
+    compress,
+    deinterleave,
+    every,
+    full,
+    interleave,
+    shuffle,
+    where,
+)
+
+_MOST_TAPS = 3
+_NOTES = 4  # More than the traces that the pipeline has in flight.
+
+
+class Cells:
+    """A vector runs across the gathers: a cell holds, for each, the sums for an entry and the next.
+
+    `sums` is (trace, 2·gathers·(1 + entries)), with one spare cell before the first entry.
+    """
+
+    def __init__(self, variant: Variant, sums: Array) -> None:
+        self._variant, self._sums, self._cell = variant, sums, 2 * variant.gathers
+        self._entries = Array.on_stack(INT32, _NOTES, _MOST_TAPS, variant.lanes)
+        self._pairs = Array.on_stack(variant.real, _NOTES, _MOST_TAPS, 2 * variant.lanes)
+
+    def arrange(self, amplitudes: Sequence[Value], row: Array) -> None:
+        """Lay a row's `amplitudes`, a vector for each gather, out in `row` for `sprayer`."""
+        doubled = [vector for vector in amplitudes for _ in range(2)]
+        for number, vector in enumerate(interleave(doubled)):
+            row[number * vector.lanes] = vector
+
+    def sprayer(self, row: Array) -> tuple[Callable[..., Any], Callable[..., None]]:
+        """`prepare(trace, taps)`, and what adds its result times the amplitudes in `row`."""
+        lanes, cell = self._variant.lanes, self._cell
+        alone = self._variant.gathers == 1
+        amplitudes = [row.load(lane * cell, cell) for lane in range(lanes)]
+
+        # The taps go through memory, since loading a lane is faster than extracting it.
+        def prepare(trace: Value, taps: Sequence[Tap]) -> tuple[Value, Value, int]:
+            note = trace & _NOTES - 1
+            for number, tap in enumerate(taps):
+                self._entries[note, number, 0] = tap.entry * cell
+                weights = (*tap.weights, full(0, self._variant.real, lanes))[:2]
+                for half, pairs in enumerate(interleave(weights)):
+                    factor = row.load(half * lanes, lanes) if alone else 1
+                    self._pairs[note, number, half * lanes] = pairs * factor
+            return trace, taps[0].base, len(taps)
+
+        def add(trace: Value, base: Value, taps: int) -> None:
+            note, sums = trace & _NOTES - 1, self._sums.part(trace).after((base + 1) * cell)
+            for number in loop(0, taps):
+                for lane, amplitude in enumerate(amplitudes):
+                    at = self._entries[note, number, lane]
+                    pair = self._pairs.load((note, number, 2 * lane), 2)
+                    if not alone:
+                        pair = shuffle([0, 1] * self._variant.gathers, pair) * amplitude
+                    sums[at] = sums.load(at, cell) + pair
+
+        return prepare, add
+
+    def totals(self, trace: Value, entry: Value) -> list[Value]:
+        """For each gather, all that has landed on a vector of entries."""
+        lanes, cell, sums = self._variant.lanes, self._cell, self._sums.part(trace)
+        places = [entry * cell + number * lanes for number in range(cell)]
+        return deinterleave(
+            [sums.load(at + cell, lanes) + sums.load(at + 1, lanes) for at in places]
+        )[::2]
+
+
+class Runs:
+    """AVX-512, one gather: a vector runs along time, squeezed to one lane for each entry.
+
+    Lanes that share an entry are a run. All runs' first lanes are added at once, then their
+    second lanes, and so on. `sums` is (trace, 2·(1 + entries)): one half for each weight of a tap.
+    """
+
+    def __init__(self, variant: Variant, sums: Array) -> None:
+        self._lanes, self._sums, self._half = variant.lanes, sums, sums.shape[1] >> 1
+
+    def arrange(self, amplitudes: Sequence[Value], row: Array) -> None:
+        (row[0],) = amplitudes
+
+    def sprayer(self, row: Array) -> tuple[Callable[..., Any], Callable[..., None]]:
+        amplitude = row.load(0, self._lanes)
+
+        def prepare(trace: Value, taps: Sequence[Tap]) -> tuple[Value, tuple[Tap, ...]]:
+            return trace, tuple(tap.times(amplitude) for tap in taps)
+
+        def add(trace: Value, taps: Sequence[Tap]) -> None:
+            for tap in taps:
+                halves = [self._sums.part(trace).after(tap.base + 1 + at) for at in (0, self._half)]
+                self._add(tap, halves[: len(tap.weights)])
+
+        return prepare, add
+
+    def totals(self, trace: Value, entry: Value) -> list[Value]:
+        sums = self._sums.part(trace)
+        return [sums.load(entry + 1, self._lanes) + sums.load(self._half + entry, self._lanes)]
+
+    def _add(self, tap: Tap, halves: Sequence[Array]) -> None:
+        step = tap.entry - shuffle([0, *range(self._lanes - 1)], tap.entry)
+        with usually(every((step & -2).equals(0))) as (then, otherwise):
+            with then:
+                self._add_runs(tap, halves, as_bits(step.equals(0)) & -2)
+            with otherwise:
+                entries = Array.holding(tap.entry)
+                for half, products in zip(halves, map(Array.holding, tap.weights), strict=True):
+                    for lane in loop(0, self._lanes):
+                        half[entries[lane]] = half[entries[lane]] + products[lane]
+
+    def _add_runs(self, tap: Tap, halves: Sequence[Array], repeats: Value) -> None:
+        """`repeats` has a bit for each lane whose entry is that of the lane before."""
+        heads = as_lanes(-1 - repeats, self._lanes)
+        sums = [
+            Variable(half.load(tap.first, self._lanes) + compress(products, heads))
+            for half, products in zip(halves, tap.weights, strict=True)
+        ]
+        later, going_on = [Variable(products) for products in tap.weights], Variable(repeats >> 1)
+
+        def add_next_lanes() -> None:
+            wanted = as_lanes(going_on.value, self._lanes)
+            for total, products in zip(sums, later, strict=True):
+                products.set(where(wanted, shuffle([*range(1, self._lanes), 0], products.value), 0))
+                total.add(compress(products.value, heads))
+            going_on.set(going_on.value & going_on.value >> 1)
+
+        add_next_lanes()  # Needed half the time, so a branch could not be predicted.
+        for _ in while_(lambda: going_on.value > 0):
+            add_next_lanes()
+        for half, total in zip(halves, sums, strict=True):
+            half[tap.first] = total.value
+
+
+def target(variant: Variant, sums: Array) -> Cells | Runs:
+    """The faster of the two ways, adding into `sums`."""
+    has_runs = variant.instructions == AVX512 and not variant.is_general and variant.gathers == 1
+    return (Runs if has_runs else Cells)(variant, sums)
