@@ -173,10 +173,13 @@ def _pixel_terms(time, dt, offset, p, smooth=False):
     beyond = [2 * axis[0] - axis[1], *axis, 2 * axis[-1] - axis[-2]]
     edges = np.convolve(beyond, [0.5, 0.5], "valid")
     positive = np.flatnonzero(time >= 0)
-    for trace in np.flatnonzero(np.abs(offset) > 0):
+    for trace in np.flatnonzero((np.abs(offset) > 0) & (len(positive) > 0)):
         x = offset[trace]
-        for part in np.array_split(positive, len(time) // 256 + 1):
-            tau, sample = (each.ravel() for each in np.meshgrid(part, positive, indexing="ij"))
+        for part in np.split(positive, range(256, len(positive), 256)):
+            # Samples outside every bin for all these τ need no look.
+            ends = np.sqrt(np.maximum(time[part[[0, -1]]] ** 2 + edges[[0, -1]] * x**2, 0))
+            near = positive[(time[positive] > ends[0] - dt) & (time[positive] < ends[1] + dt)]
+            tau, sample = (each.ravel() for each in np.meshgrid(part, near, indexing="ij"))
             if not smooth:
                 slowness_squared = (time[sample] ** 2 - time[tau] ** 2) / x**2
                 bins = np.searchsorted(edges, slowness_squared, side="right") - 1
@@ -186,7 +189,7 @@ def _pixel_terms(time, dt, offset, p, smooth=False):
                         np.sqrt(np.maximum(time[part, None] ** 2 + edge * x**2, 0))
                         for edge in edges[number : number + 2]
                     )
-                    t = time[positive]
+                    t = time[near]
                     share = (np.minimum(upper, t + dt / 2) - np.maximum(lower, t - dt / 2)) / dt
                 else:
                     share = bins == number
