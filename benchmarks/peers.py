@@ -1,0 +1,85 @@
+"""Other programs' velocity transforms, run on NumPy arrays and timed.
+
+A program's function returns its result, and the processor seconds that one gather took.
+"""
+
+import re
+import resource
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+INTERVAL = 0.004
+VELOCITY = np.arange(1400.0, 4576, 25)
+SUVELAN_FLAGS = ("fv=1400", "dv=25", "nv=128", "dtratio=1", "nsmooth=11")
+
+
+def su_bytes(gather, offset, cdp) -> bytes:
+    """A gather as a native-endian SU file."""
+    words = {
+        "cdp": ("i4", 20),
+        "offset": ("i4", 36),
+        "samples": ("u2", 114),
+        "interval": ("u2", 116),
+        "amplitude": (("f4", gather.shape[1]), 240),
+    }
+    traces = np.zeros(len(gather), words)
+    traces["cdp"], traces["offset"], traces["amplitude"] = cdp, np.rint(offset), gather
+    traces["samples"], traces["interval"] = gather.shape[1], round(INTERVAL * 1e6)
+    return traces.tobytes()
+
+
+def suvelan(gathers, offsets):
+    """Seismic Unix's semblance, as (gather, velocity, time)."""
+    content = b"".join(map(su_bytes, gathers, offsets, range(1, len(gathers) + 1)))
+    output, seconds = _run(["suvelan", *SUVELAN_FLAGS], content)
+    traces = np.frombuffer(output, np.float32).reshape(len(gathers), len(VELOCITY), -1)
+    return traces[..., 60:], seconds / len(gathers)
+
+
+def sfveltran(gather, offset, antialias=1):
+    """Madagascar's adjoint with the modeling weight, and its axis. The offsets must be regular.
+
+    Its axis can only be uniform in slowness squared, and where that starts varies by version.
+    """
+    header = (
+        f"n1={gather.shape[1]} o1=0 d1={INTERVAL} "
+        f"n2={len(offset)} o2={offset[0]} d2={offset[1] - offset[0]} "
+        'data_format="native_float" esize=4 in="stdin"\n'
+    )
+    flags = "adj=y", "v0=1400", "dv=25", "nv=128", "s02=0", f"anti={antialias}", "--out=stdout"
+    end_of_header = b"\f\f\x04"
+    output, seconds = _run(
+        ["sfveltran", *flags], header.encode() + end_of_header + gather.tobytes()
+    )
+    text, _, samples = output.partition(end_of_header)
+    words = dict(re.findall(r"(\w+)=(\S+)", text.decode()))
+    axis = float(words["o2"]) + float(words["d2"]) * np.arange(len(VELOCITY))
+    return (np.frombuffer(samples, np.float32).reshape(len(axis), -1), axis), seconds
+
+
+def radon(time, offset):
+    """PyLops' operator on `VELOCITY`, at its fastest: Numba, float32, with tables.
+
+    It divides offsets by their first step, and wants velocities times `(dt/dx)²`.
+    """
+    import pylops
+
+    scale = (INTERVAL / (offset[1] - offset[0])) ** 2
+    return pylops.signalprocessing.Radon2D(
+        time, offset, VELOCITY * scale, "hyperbolic", centeredh=False, engine="numba", dtype="f4"
+    )
+
+
+def _run(command, content):
+    """Through files, since a pipe would cost the program time."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, result = Path(folder, "in"), Path(folder, "out")
+        source.write_bytes(content)
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        with source.open("rb") as reading, result.open("wb") as writing:
+            subprocess.run(command, stdin=reading, stdout=writing, cwd=folder, check=True)
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return result.read_bytes(), sum(after[:2]) - sum(before[:2])
