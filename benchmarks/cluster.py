@@ -94,9 +94,8 @@ def costs(scratch, options):
             velflow.write(source * 2, scratch / "doubled.zarr")
         blocks = len(marks) - 2
         print(f"  planning: {1e3 * (marks[1] - marks[0]) / blocks:.2f} ms of the driver a block")
-        print(
-            f"  running: {1e3 * (marks[-1] - marks[1]) / blocks:.2f} ms of the driver and the scheduler a block"
-        )
+        running = 1e3 * (marks[-1] - marks[1]) / blocks
+        print(f"  running: {running:.2f} ms of the driver and the scheduler a block")
 
         gathers = gathers_store(surveys.reference(), scratch)
         copy = scratch / "copy.zarr"

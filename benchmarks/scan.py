@@ -44,9 +44,8 @@ def suvelan(scratch, options):
         cube = scratch / "cube.zarr"
         ours = velflow("scan", gathers_store(survey, scratch), cube, options.repeats + 1, SEMBLANCE)
         print(f"  {name} offsets: velflow {ours}")
-        print(
-            f"    the disk alone takes {disk_seconds(scratch, size_of(cube)):.2f} s to sync that much"
-        )
+        disk = disk_seconds(scratch, size_of(cube))
+        print(f"    the disk alone takes {disk:.2f} s to write and sync that much")
         theirs, first_panel = time_suvelan(survey, scratch)
         # suvelan scores a lone trace as 1, and so differs where the mute leaves only one.
         panels = first_panel[:, 100:-20], xr.open_zarr(cube).spectrum[0, :, 100:-20].values

@@ -1,4 +1,4 @@
-"""Draw every picture of methods.md, and the README's overview, into docs/images/.
+"""Draw every picture of the manual into docs/images/.
 
     python docs/make_figures.py [NAME ...]
 
@@ -214,12 +214,53 @@ def overview():
     return figure
 
 
+def frame():
+    offset, trial = np.arange(25, 2001, 25.0), 2100
+    corrected = ricker(
+        np.hypot(TIME, offset[:, None] / trial) - np.hypot(1, offset[:, None] / 2000)
+    )
+    transform = velflow.OffsetSquaredTransform(TIME, offset, trial)
+    figure, (row,) = grid(1, 2, height=3.2)
+    colours = {"cmap": "gray_r", "vmin": -1, "vmax": 1}
+    canvas.draw_columns(row[0], offset / 2, trial * TIME / 2, corrected, colours)
+    canvas.dress(row[0], "After NMO at 2100 m/s: curved in h", "Half offset h (m)", "Depth d (m)")
+    canvas.draw_columns(row[1], transform.e, transform.d, transform.forward(corrected)[1], colours)
+    dip = ((trial / 2000) ** 2 - 1) / 2
+    row[1].plot(transform.e, trial / 2 + dip * transform.e, color=canvas.CYAN, lw=1, ls="--")
+    canvas.dress(row[1], "Straight in e, with the dip (v₀²/v² − 1)/2", "e = h²/d (m)")
+    row[1].set(xlim=(0, 900), ylim=(1180, 960))
+    return figure
+
+
+def diffractor():
+    midpoint, offset = np.arange(-1000, 1001, 20.0), np.arange(-1600, 1601, 40.0)
+    shot, receiver = (midpoint[:, None] + side * offset / 2 for side in (-1, 1))
+    arrival = (np.hypot(1000, shot - 200) + np.hypot(1000, receiver - 200)) / 2000
+    coordinates = {"time": TIME, "offset": ("trace", offset), "x": ("cmp", midpoint)}
+    amplitude = ("cmp", "trace", "time"), ricker(TIME - arrival[..., None], 20)
+    picks = xr.Dataset({"stacking_velocity": ("time", [2000.0, 2000.0])}, {"time": [0, 2]})
+    picks = picks.expand_dims(cmp=[0, 100])
+    line = velflow.offset_squared(
+        xr.Dataset({"amplitude": amplitude}, coordinates), picks=picks, e="0:600:10", d="700:1500:5"
+    ).compute()
+    figure, (row,) = grid(1, 3, height=3)
+    colours = {"cmap": "gray_r", "vmin": -2, "vmax": 2}
+    for axes, r in zip(row, (0, 1, 2), strict=True):
+        section = velflow.continue_downward(line, r=r).amplitude.sel(side=1, e=100)
+        canvas.draw_columns(axes, midpoint, line.d.values, section.values, colours)
+        axes.plot(200, 1000, "o", color=canvas.ORANGE, mfc="none", ms=22, mew=0.8)
+        canvas.dress(axes, f"r = {r}", "Midpoint (m)", "Depth d (m)" * (r == 0))
+    return figure
+
+
 def save(figure, path):
-    """With a palette, which makes the file a third of the size."""
+    """With a palette, which makes the file a third of the size but would band a smooth field."""
     png = io.BytesIO()
     figure.savefig(png, format="png")
     image = Image.open(png).convert("RGB")
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1).save(path, optimize=True)
+    if path.stem != "overview":
+        image = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    image.save(path, optimize=True)
 
 
 PICTURES = (
@@ -231,6 +272,8 @@ PICTURES = (
     field,
     inversion,
     demultiple,
+    frame,
+    diffractor,
     overview,
 )
 

@@ -6,6 +6,7 @@ import pytest
 import velflow
 from tests.datasets import field_of, gathers_of
 from velflow._errors import InputError
+from velflow.formats.segy.writer import write_segy
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store.folder import Folder
 
@@ -57,6 +58,17 @@ def test_the_page_is_whole_in_a_browser_and_markup_stays_text(stores, tmp_path, 
     assert browser_page.locator("#confidence td").all_inner_texts()[:2] == ["CMP 41", "0.250"]
     browser_page.set_viewport_size({"width": 400, "height": 800})
     assert browser_page.evaluate("document.documentElement.scrollWidth") <= 400
+
+
+def test_a_segy_files_name_and_text_header_reach_the_page_as_text(tmp_path):
+    source = tmp_path / "<i>line.sgy"
+    words = {"cdp": 1, "offset": [100, 200]}
+    options = {"trace_count": 2, "time": np.arange(9) * 0.004, "text": ["<script>boom()"]}
+    write_segy(source, [(np.eye(2, 9), words)], **options)
+    velflow.report(velflow.ingest(source, tmp_path / "gathers.zarr"), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "&lt;script&gt;boom()" in page and "&lt;i&gt;line.sgy" in page
+    assert "<script" not in page and "<i>" not in page
 
 
 def test_only_the_chunks_shown_are_read(stores, tmp_path, monkeypatch):

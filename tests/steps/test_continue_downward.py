@@ -72,7 +72,7 @@ def test_a_diffractor_focuses_at_its_place_near_r_2_on_either_side_of_the_shot(x
     y, e, d = np.arange(-1000, 1001, 25.0), np.arange(0, 601, 12.5), np.arange(600, 1401, 8.0)
     line = line_of(diffractor(x, z), y, e, d)
     peaks = {}
-    for r in (1, 1.5, 2, 2.5, 3):
+    for r in (1, 1.4, 2, 2.6, 3):
         result = continued(line, r=r)
         # The shot at 0 holds, at each midpoint y, the half offset y.
         square = xr.DataArray(y[:, None] ** 2 / d, dims=("cmp", "d"))

@@ -112,6 +112,18 @@ def test_a_bare_array_and_a_linear_cube_are_accepted(survey, cube):
     assert errors(field, survey)[0] < 0.02
 
 
+@pytest.mark.parametrize("background", [0, 0.1])
+def test_an_unbroken_ridge_is_followed_all_the_way(background):
+    time, velocity = np.arange(750) * 0.004, np.arange(1400.0, 4000, 25)
+    true = 1600 + 450 * time + 80 * np.sin(2 * time)
+    noise = background * np.random.default_rng(0).random((len(velocity), len(time)))
+    panel = 0.8 * np.exp(-(((velocity[:, None] - true) / 90) ** 2)) + noise
+    spectrum = xr.DataArray(panel, {"velocity": velocity, "time": time}, name="spectrum")
+    found = velflow.pick(spectrum).stacking_velocity.values[0]
+    clear_of_corners = (time > 0.3) & (time < 2.9)
+    np.testing.assert_allclose(found[clear_of_corners], true[clear_of_corners], rtol=0.005)
+
+
 def test_strong_multiples_and_peg_legs_do_not_draw_the_picks():
     time, total = layers([0.5, 0.9, 1.4, 1.9, 2.5, 3.1], [1500, 1900, 2300, 2700, 3100, 3600])
     velocity = np.sqrt(total / time)

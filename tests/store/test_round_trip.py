@@ -140,6 +140,15 @@ def test_format_version_1_still_opens():
     np.testing.assert_array_equal(stored.amplitude.sel(cmp=1, time=0.004), [1, 0, 0])
 
 
+def test_a_cube_and_a_field_of_format_version_1_still_serve_the_steps():
+    """The cube is the `sum` of one zero-offset trace, 0, 1, 0, at two velocities."""
+    cube, field = (SAMPLES / "version-1" / f"{name}.zarr" for name in ("cube", "field"))
+    np.testing.assert_allclose(velflow.model(cube).amplitude[0, 0], [0, 2, 0], atol=1e-6)
+    velocity = velflow.import_picks(cube, picks=field).stacking_velocity
+    assert velocity.values.tolist() == [[5000, 5500, 6000]]
+    assert velocity.units == "ft/s"
+
+
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     path = shutil.copytree(SAMPLES / "version-1" / "gathers.zarr", tmp_path / "later.zarr")
     root = json.loads((path / "zarr.json").read_text())

@@ -96,8 +96,9 @@ def command(
     say(
         f"\nDone in {time.perf_counter() - started:.0f} s. At the reflectors, the picks are within "
         f"{stacking:.2%} of the true stacking velocities\nand {interval:.1%} of the true interval "
-        f"velocities (RMS).\n\nOpen {folder.path / _REPORT} in a browser. The pictures are beside it."
+        f"velocities (RMS)."
     )
+    say(f"\nOpen {folder.path / _REPORT} in a browser. The pictures are beside it.")
 
 
 def _announce(folder: DemoFolder, words: list[str], flags: dict[str, Any], *outputs: str) -> bool:

@@ -66,7 +66,9 @@ def describe_store(path: str) -> dict[str, Any]:
             "units": variable.attrs.get("units"),
         }
         if variable.chunks is None and variable.notnull().any():
-            variables[name]["range"] = [variable.min().item(), variable.max().item()]
+            variables[name]["range"] = [
+                end.values.item() for end in (variable.min(), variable.max())
+            ]
     return {
         "path": dataset.encoding["source"],
         "kind": dataset.attrs["kind"],

@@ -133,7 +133,8 @@ def _fold(survey: Survey) -> Chapter:
 
 
 def _chosen_cmps(survey: Survey, cmps: Sequence[float] | None) -> Chapter:
-    stores, shown = survey.of_kind("gathers", "cube", "offset_squared"), []
+    stores = survey.of_kind("gathers", "cube", "offset_squared")
+    shown: list[Picture] = []
     if cmps and not stores:
         raise InputError("--cmp chooses gathers and panels, and no store holds any: add one.")
     if stores:

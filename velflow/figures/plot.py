@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import xarray as xr
 from pydantic import Field, model_validator
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Without dates, equal data give equal files.
-_FORMATS = {
+_FORMATS: dict[str, dict[str, Any]] = {
     ".png": {},
     ".jpg": {},
     ".jpeg": {},

@@ -126,7 +126,7 @@ def best_path(
             total[time, index] = best + score[time, index]
 
     path = np.empty(times, np.int64)
-    here = path[times - 1] = np.argmax(total[times - 1])
+    here = path[times - 1] = int(np.argmax(total[times - 1]))
     for time in range(times - 1, 0, -1):
         best, chosen = total[time - 1, here], here
         for source in range(lowest[time, here], highest[time, here] + 1):

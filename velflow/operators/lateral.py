@@ -12,9 +12,9 @@ _PAIRS_AT_ONCE = 2**21
 
 
 class Blend(NamedTuple):
-    """Wanted place `i` is the sum over `k` of ``weight[i, k]`` times known place ``index[i, k]``."""
+    """Wanted place `i` sums ``weight[i, k]`` times the known place ``source[i, k]``."""
 
-    index: NDArray[np.int64]
+    source: NDArray[np.int64]
     weight: NDArray[np.float64]
 
 
@@ -32,7 +32,7 @@ def blend(known: NDArray[np.float64], wanted: NDArray[np.float64]) -> Blend:
     result = Blend(np.repeat(nearest[:, None], 3, axis=1), np.tile([1.0, 0, 0], (len(wanted), 1)))
     if (between := distance > 0).any():
         centre = known.mean(axis=0)
-        result.index[between], result.weight[between] = _on_triangles(
+        result.source[between], result.weight[between] = _on_triangles(
             known - centre, wanted[between] - centre
         )
     return result
@@ -63,7 +63,7 @@ def _on_triangles(known: NDArray[np.float64], wanted: NDArray[np.float64]) -> Bl
         mesh.simplices[triangle].astype(np.int64), np.column_stack([two, 1 - two.sum(axis=1)])
     )
     outside = triangle < 0
-    result.index[outside], result.weight[outside] = _on_edges(
+    result.source[outside], result.weight[outside] = _on_edges(
         known, mesh.convex_hull, wanted[outside]
     )
     return result
@@ -82,6 +82,6 @@ def _on_edges(
         shares = np.clip((relative * along).sum(axis=2) / (along**2).sum(axis=1), 0, 1)
         edge = ((relative - shares[..., None] * along) ** 2).sum(axis=2).argmin(axis=1)
         share = shares[np.arange(len(edge)), edge]
-        result.index[part] = edges[edge][:, [0, 1, 1]]
+        result.source[part] = edges[edge][:, [0, 1, 1]]
         result.weight[part, :2] = np.column_stack([1 - share, share])
     return result

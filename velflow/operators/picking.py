@@ -17,13 +17,14 @@ from velflow.operators.ridges import Ridge
 _EVENT_SECONDS = 0.025  # smooths the evidence before it is cut into events
 _DEEPEST_SADDLE = 0.8  # of the higher peak, within one event
 _LONGEST_JUMP = 0.06  # of ln(velocity), within one event
+_LONGEST_EVENT, _PIECE = 0.35, 0.1  # s
 _LEAST_EVIDENCE = 0.01
 # An event is a side lobe with this share of the power of one within so many seconds, and noise
 # with the last share of any other's.
-_SIDE_LOBE, _NEARBY_SECONDS, _NOISE = 0.012, 0.4, 0.0003
+_SIDE_LOBE, _NEARBY_SECONDS, _NOISE = 0.008, 0.2, 0.0003
 # In ln(velocity): the change from one CMP to the next, the scatter of a weak event about the
 # trend, and the distance from the trend at which a ridge has half its weight.
-_DRIFT, _SCATTER, _OUTLIER = 0.002, 0.02, 0.06
+_DRIFT, _SCATTER, _OUTLIER = 0.002, 0.02, 0.1
 _ROUGHNESS = 0.2  # the change of ln(interval velocity) in one second
 _TYPICAL_INTERVAL = 1.25  # over the stacking velocity
 _REFITS = 2
@@ -64,7 +65,7 @@ def fit_events(
             return None
         events = events._replace(log_velocity=_trend(events, smoothing))
         miss = ridges.log_velocity - np.interp(time, events.time, events.log_velocity)
-        kept = 1 / (1 + (miss / _OUTLIER) ** 4)
+        kept = 1 / (1 + np.square(np.square(miss / _OUTLIER)))
     return events
 
 
@@ -78,7 +79,13 @@ def _cuts(
     peaks = np.maximum.reduceat(smooth, firsts)
     is_deep = smooth[firsts[1:]] < _DEEPEST_SADDLE * np.maximum(peaks[1:], peaks[:-1])
     jumps = np.flatnonzero(np.abs(np.diff(log_velocity)) > _LONGEST_JUMP) + 1
-    return np.union1d(firsts[np.concatenate([[True], is_deep])], jumps)
+    firsts = np.union1d(firsts[np.concatenate([[True], is_deep])], jumps)
+    # A ridge that is longer than any wavelet is a run of events.
+    event = np.searchsorted(firsts, np.arange(len(smooth)), side="right") - 1
+    is_strong = smooth > np.maximum.reduceat(smooth, firsts)[event] / 2
+    is_long = step * np.bincount(event, is_strong)[event] > _LONGEST_EVENT
+    piece = max(round(_PIECE / step), 1)
+    return np.union1d(firsts, piece * np.flatnonzero(is_long[::piece]))
 
 
 def _centres(
@@ -99,11 +106,12 @@ def _centres(
     total, peak = total[found], peak[found]
     at, log_velocity = at[found] / total, log_velocity[found] / total
     odds = (peak / (1.05 - peak)) ** 2
-    is_near = np.abs(at - at[:, None]) < _NEARBY_SECONDS
-    share = odds / np.where(is_near, odds, 0).max(axis=1)
+    share = odds / (odds / (1 + (np.abs(at - at[:, None]) / _NEARBY_SECONDS) ** 4)).max(axis=1)
     variance = _EVENT_SECONDS / step / total + _SCATTER**2 / (1 + 10 * odds)
-    kept = (share > _SIDE_LOBE) & (odds > _NOISE * odds.max())
-    return Events(at[kept], log_velocity[kept], (variance / np.sqrt(share))[kept], peak[kept])
+    # The weight fades out, so that one CMP does not jump where its neighbour drops an event.
+    standing = np.sqrt(share) - np.sqrt(_SIDE_LOBE)
+    kept = (standing > 0) & (odds > _NOISE * odds.max())
+    return Events(at[kept], log_velocity[kept], variance[kept] / standing[kept], peak[kept])
 
 
 def _trend(events: Events, smoothing: float) -> NDArray[np.float64]:

@@ -30,7 +30,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Ridge(NamedTuple):
-    """At each of a search's times: ln(velocity), its inverse variance, and the evidence, from 0 to 1."""
+    """At each time: ln(velocity), its inverse variance, and the evidence, from 0 to 1."""
 
     log_velocity: NDArray[np.floating]
     precision: NDArray[np.floating]
@@ -110,7 +110,7 @@ class RidgeSearch:
     ) -> NDArray[np.float64]:
         """The change in ln(velocity) that takes the widest live trace out of phase."""
         time, velocity = np.maximum(self.time, self._step), self.velocity[cells[1]]
-        widest = velocity * time / 2 if offset is None else np.abs(offset).max(initial=0)
+        widest = velocity * time if offset is None else np.abs(offset).max(initial=0)
         moveout = np.minimum(self._live_offset[cells], widest) / velocity
         return _PHASE_SECONDS * np.hypot(time, moveout) / (moveout**2 + 1e-12)
 
@@ -119,7 +119,8 @@ class RidgeSearch:
     ) -> NDArray[np.float64]:
         """The number of traces within each entry of `_reaches`."""
         if offset is not None:
-            return weight * np.searchsorted(np.sort(np.abs(offset)), self._reaches, side="right")
+            traces = np.searchsorted(np.sort(np.abs(offset)), self._reaches, side="right")
+            return weight * traces.astype(np.float64)
         # The geometric mean of noise's semblance is about 0.7/N, and events raise it little.
         live = coherence > 0
         cells = np.bincount(self._spread[live], minlength=_SPREAD_ENTRIES)

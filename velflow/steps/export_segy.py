@@ -38,7 +38,7 @@ def export_segy(
         raise InputError(f"--variable {name} is not one to export here. {suggest(name, fitting)}")
     sorting: Sorting = "shot" if is_by_shot(store) else "cmp"
     if kind.name == "gathers":
-        fold = np.isfinite(store["offset"].variable).sum("trace").values[chosen]
+        fold = (abs(store["offset"].variable) < np.inf).sum("trace").values[chosen]
         batches = _gather_batches(store, chosen)
     else:
         fold = np.full(len(chosen), store[name][0, ..., 0].size)

@@ -54,6 +54,7 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     attributes = {
         "key": survey.key,
         "files": names,
+        **layouts[0].text_attribute(),
         "trace_counts": survey.counts,
         "origins": json.dumps(layouts[0].origins | survey.findings.origins),
         "inputs": [

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from velflow.formats.locations import PathLike, display
 from velflow.formats.segy.alignment import TimeAxis
-from velflow.formats.segy.file_header import TEXT_BYTES, text_lines
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.survey import length_unit, name_files
@@ -67,8 +66,7 @@ def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dat
         labels = {"long_name": _NUMBERS[name]} if name in _NUMBERS else {"units": unit}
         coordinates[name] = ("trace", headers[name], labels)
     attributes = {"files": [display(x.source.url) for x in layouts], "length_unit": unit}
-    if first.framing.file_type == "segy":
-        attributes["text_header"] = "\n".join(text_lines(first.source.read(0, TEXT_BYTES)))
+    attributes |= first.text_attribute()
     dataset = xr.Dataset({"amplitude": (("trace", "time"), amplitude)}, coordinates, attributes)
     return labelled(dataset, unit)
 

@@ -81,5 +81,5 @@ def _residual(
         analysis.correction(gather, offset, time, velocity)
         for (gather, offset), velocity in zip(block, trial, strict=True)
     ]
-    log_ratio, share, confidence = np.moveaxis(corrections, 1, 0)
+    log_ratio, share, confidence = np.stack(corrections, axis=1)
     return field_values(trial * np.exp(share * log_ratio), confidence, time, dix_window)

@@ -40,7 +40,7 @@ class StackParameters(NmoParameters):
 
 @store_step(StackParameters, reads="gathers", makes="section")
 def stack(gathers: xr.Dataset, parameters: StackParameters) -> xr.Dataset:
-    """Correct each gather for moveout and average its live traces, giving `amplitude(cmp, time)`."""
+    """Correct gathers for moveout and average the live traces, giving `amplitude(cmp, time)`."""
     time, velocities = gathers["time"].values.astype(np.float64), None
     if parameters.picks is not None:
         time, velocities = prepare_correction(gathers, parameters)

@@ -105,7 +105,7 @@ class Velocities:
 
     def take(self, cmps: Positions) -> Pending:
         """For `map_cmps`: the velocity (cmp, time) at these positions of the target, in float32."""
-        index, weight = self._blend.index[cmps], self._blend.weight[cmps]
+        index, weight = self._blend.source[cmps], self._blend.weight[cmps]
         needed, place = np.unique(index, return_inverse=True)
         functions = self._functions.take(needed, self._time)
         mix = Blend(place.reshape(index.shape), weight)
@@ -185,8 +185,8 @@ def _sample_field(
 
 
 def _mix(functions: NDArray[np.float64], mix: Blend) -> NDArray[np.float32]:
-    total = np.zeros((len(mix.index), functions.shape[1]))
-    for index, weight in zip(mix.index.T, mix.weight.T, strict=True):
+    total = np.zeros((len(mix.source), functions.shape[1]))
+    for index, weight in zip(mix.source.T, mix.weight.T, strict=True):
         if weight.any():
             total += weight[:, None] * functions[index]
     return total.astype(np.float32)

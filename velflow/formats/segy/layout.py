@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy import diagnosis
-from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES, BinaryHeader
+from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES, BinaryHeader, text_lines
 from velflow.formats.segy.framing import Framing, Signature, Support, Trial, best_trial
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS, likelier_format
@@ -53,6 +53,12 @@ class Layout:
     origins: dict[str, str]
     warnings: tuple[str, ...]
     faults: tuple[str, ...]
+
+    def text_attribute(self) -> dict[str, str]:
+        """The text header as a dataset's attribute; none for SU."""
+        if self.framing.file_type != "segy":
+            return {}
+        return {"text_header": "\n".join(text_lines(self.source.read(0, TEXT_BYTES)))}
 
     def __dask_tokenize__(self) -> str:
         """All that decides the values read, and nothing of how the user spelt the path."""
