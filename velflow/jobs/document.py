@@ -130,8 +130,8 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
         remedy = "Put a value with a backslash in single quotes."
     elif "\t" in line:
         remedy = "Use spaces, not tabs."
-    elif "\xa0" in line:
-        remedy = "It holds a no-break space: use plain ones."
+    elif "\xa0" in "".join(text.splitlines()[max(number - 1, 0) : number + 1]):
+        remedy = "This line or the one above holds a no-break space: use plain ones."
     elif "single document" in context:
         remedy = "A file holds one job."
     elif is_unclosed:
