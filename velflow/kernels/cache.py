@@ -26,6 +26,8 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+numba_config: Any = numba.config  # Its names are made when it is imported.
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -50,7 +52,7 @@ class DiskCache(NullCache):
                     return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+    def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:  # It holds addresses of this process.
             return
         payload = dumps(cres._reduce())
@@ -64,7 +66,7 @@ class DiskCache(NullCache):
                 return
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        tools = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
+        tools = sys.version, numba.__version__, llvmlite.__version__, numba_config.BOUNDSCHECK
         variant = digest(self._identity, signature, codegen.magic_tuple(), tools)
         return f"{self._name}-{self._version}-{variant}.kernel"
 
@@ -72,8 +74,8 @@ class DiskCache(NullCache):
 def _folders(package: Path) -> list[Path]:
     """Where to keep kernels, best first. The folders outside the package serve many installs."""
     install = Path("velflow", digest(package))
-    if numba.config.CACHE_DIR:
-        return [numba.config.CACHE_DIR / install]
+    if numba_config.CACHE_DIR:
+        return [numba_config.CACHE_DIR / install]
     folders = [package / "__pycache__"]
     with contextlib.suppress(RuntimeError):  # The user may have no home at all.
         folders.append((os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / install)

@@ -1,20 +1,21 @@
-"""Semblance and AB semblance: the share of the energy along a curve that a simple model explains."""
+"""Semblance and AB semblance: the share of a curve's energy that a simple model explains."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.adjoint import batches, filled_tables, store_within, sweep
 from velflow.kernels.curves import Curves, Plan, Variant
 from velflow.kernels.footprints import Stencil, Strip, Term
 from velflow.kernels.reading import read
 from velflow.kernels.staging import Array, Variable, loop, staged, when
-from velflow.kernels.values import Value, full, maximum, minimum, multiply_add, where
+from velflow.kernels.sweep import batches, filled_tables, sweep
+from velflow.kernels.values import Operand, Value, full, minimum, multiply_add, where
 from velflow.kernels.workspace import zeros
 
 _EXPLAINED, _ENERGY, _FOLD = range(3)
@@ -80,11 +81,11 @@ def coherence(
     plan: Plan,
     method: str,
     measure: Measure,
-    traces_of: Callable[[int], NDArray[np.float32]],
+    traces: Iterator[NDArray[np.float32]],
     panels: NDArray[np.float32],
     gathers: NDArray[np.int64],
 ) -> None:
-    """For each `n`, set `panels[gathers[n]]` to the coherence of `traces_of(n)`, which it spoils."""
+    """For each of `gathers` in turn, set its panel to the coherence of the next `traces`."""
     sums, registers = _MODELS[method].sums, plan.variant.instructions.registers
     # Half the registers are for sums: with more, the curves' own values spill to memory.
     most = max(2, 1 << int(math.log2(registers / 2 / sums)))
@@ -92,25 +93,20 @@ def coherence(
     lag = measure.half_window + -measure.half_window % lanes
     panels[gathers, :, : -(-curves.first // measure.time_step)] = 0
     for variant, members in batches(plan.variant, len(gathers), most):
-        scaled = (_scale(traces_of(member), 2 * measure.half_window + 1) for member in members)
+        scaled = ((each, _scale(each, measure)) for each in islice(traces, len(members)))
         tables = filled_tables(variant, curves, scaled)
-        totals = zeros(
-            "totals", (len(curves.curvature), variant.gathers, sums, lanes), variant.dtype
-        )
-        recent = zeros("recent", (*totals.shape[:2], 3, 2 * lag + lanes), variant.dtype)
+        rows = panels.shape[1], variant.gathers
+        totals = zeros("totals", (*rows, sums, lanes), variant.dtype)
+        recent = zeros("recent", (*rows, 3, 2 * lag + lanes), variant.dtype)
         arguments = curves, measure, tables, totals, recent, panels, gathers[members]
         _coherence_kernel((variant, method), *arguments)
 
 
-def _scale(traces: NDArray[np.float32], window: int) -> NDArray[np.float32]:
-    """Scale by a power of two, as high as the sums of squares allow, so the fewest vanish."""
+def _scale(traces: NDArray[np.float32], measure: Measure) -> float:
+    """A power of two as high as the sums of squares allow, so that the fewest squares vanish."""
     peak = max(float(traces.max()), -float(traces.min()))
-    exponent = 62 - math.ceil(math.log2(len(traces) * math.sqrt(window))) - math.frexp(peak)[1]
-    while exponent:  # The factor itself may be beyond float32.
-        step = min(exponent, 120)
-        traces *= np.float32(2.0**step)
-        exponent -= step
-    return traces
+    growth = len(traces) * math.sqrt(2 * measure.half_window + 1)
+    return 2.0 ** min(62 - math.ceil(math.log2(growth)) - math.frexp(peak)[1], 127)
 
 
 @staged
@@ -130,21 +126,20 @@ def _coherence_kernel(
     lag = (recent.shape[3] - lanes) >> 1
 
     def stencil_of(term: Term) -> Stencil:
-        term.keep(term.curve.moveout <= most)
+        term.keep(term.shift <= most)
         if variant.is_general:
-            term.keep(term.curve.moveout >= least)
+            term.keep(term.shift >= least)
         return term.stencil()
 
     def add(trace: Value, stencil: Stencil, running: list[list[Variable]]) -> None:
-        for sums, amplitude in zip(
-            running, read(variant, tables.part(trace), stencil), strict=True
-        ):
+        amplitudes = read(variant, tables.part(trace), stencil)
+        for sums, amplitude in zip(running, amplitudes, strict=True):
             model.add(sums, amplitude, curves.distance[trace])
 
     for start in loop(curves.first, curves.samples + lag, lanes):
         with when(start < curves.samples):
             strip = Strip(variant, curves, start)
-            least, most = _live_moveouts(strip, measure.stretch)
+            least, most = _live_shifts(strip, measure.stretch)
             sweep(strip, tables, totals, model.sums, stencil_of, add)
         for row in loop(0, totals.shape[0]):
             for member in loop(0, gathers.shape[0]):
@@ -158,18 +153,17 @@ def _coherence_kernel(
                 for member in loop(0, gathers.shape[0]):
                     share = _share(recent.part(row, member), lag, lanes, measure)
                     result = panels.part(gathers[member], row)
-                    store_within(result, start - lag, share, measure.time_step)
+                    result.store_within(start - lag, share, measure.time_step)
 
 
-def _live_moveouts(strip: Strip, stretch: Value) -> tuple[Value, Value]:
-    """The range of `t² − τ²` that is on the trace and within the stretch. Narrows the strip to it."""
-    curves, tau = strip.curves, strip.tau
-    remaining = (curves.samples - 1 - strip.sample).to(tau.element)
-    stretched = tau * tau * (stretch * stretch - 1)
-    most = where(remaining >= 0, minimum(remaining * (tau + tau + remaining), stretched), -math.inf)
-    earliest = maximum(curves.origin, 0)
-    strip.steepest = minimum(strip.steepest, stretched[tau.lanes - 1])
-    return (earliest - tau) * (earliest + tau), most
+def _live_shifts(strip: Strip, stretch: Operand) -> tuple[Value, Value]:
+    """The range of `t − τ` on the trace and within the stretch. Narrows the strip to it."""
+    tau, sample = strip.tau, strip.sample.to(strip.tau.element)
+    latest = tau[tau.lanes - 1]
+    # A little more, so that it is never this test's rounding that decides.
+    strip.steepest = minimum(strip.steepest, latest * latest * (stretch * stretch * 1.001 - 1))
+    remaining = strip.curves.samples - 1 - sample
+    return -sample, where(remaining >= 0, minimum(remaining, tau * (stretch - 1)), -math.inf)
 
 
 def _push(recent: Array, *results: Value) -> None:

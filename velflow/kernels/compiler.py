@@ -24,8 +24,8 @@ def compile_cached(
 ) -> Any:
     """Like `kernel`, for a `function` whose code is settled by `origin` and `variant`."""
     if variant:
-        # Numba makes symbols of this name, and variants cached by different processes must not clash.
+        # Numba makes symbols of this name, and variants from different processes must not clash.
         function.__qualname__ = f"{origin.__name__}_{digest(variant)}"
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     dispatcher._cache = DiskCache(origin, variant)
     return dispatcher

@@ -6,6 +6,7 @@ a panel row's `curvature` is `p·x²` on the widest trace, so `t² = τ² + curv
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, Literal, NamedTuple
 
@@ -70,11 +71,13 @@ class Curves(NamedTuple):
     curvature: Any  # (row,); of a bin, its lower edge's.
     breadth: Any  # (row,); (w − 1)·t on the widest trace, or the curvature of a bin's upper edge.
     row_gain: Any
+    first_steady: Any  # (row,); see `_first_steady`.
     layout: Layout
 
     def of_traces(self, part: slice) -> Curves:
         names = "distance", "distance_squared", "trace_gain"
-        return self._replace(**{name: getattr(self, name)[part] for name in names})
+        arrays = {name: getattr(self, name)[part] for name in names}
+        return self._replace(first_steady=self.first_steady - part.start, **arrays)
 
 
 class Plan(NamedTuple):
@@ -113,14 +116,24 @@ def make_plan(
             if layout.running_sums:
                 layout = tiled_layout(samples, layout.running_sums, math.ceil(reach))
 
-    arrays = distance, distance**2, trace_gain, curvature, breadth, row_gain
-    distance, squared, trace_gain, curvature, breadth, row_gain = (
-        np.array(array, variant.dtype) for array in arrays
-    )
-    curves = Curves(
-        samples, origin, first, distance, squared, trace_gain, curvature, breadth, row_gain, layout
-    )
+    real = functools.partial(np.array, dtype=variant.dtype)
+    by_trace = real(distance), real(distance**2), real(trace_gain)
+    by_row = real(curvature), real(breadth), real(row_gain)
+    first_steady = _first_steady(distance, curvature, breadth)
+    curves = Curves(samples, origin, first, *by_trace, *by_row, first_steady, layout)
     return Plan(variant, curves)
+
+
+def _first_steady(
+    distance: NDArray[np.float64], curvature: NDArray[np.float64], breadth: NDArray[np.float64]
+) -> NDArray[np.int64]:
+    """For each row, the trace from which on `u ± w` rise by no more than one sample a sample.
+
+    With `q = t² − τ²` and `b = (w − 1)·t`, that is so where `q ≥ 2b`. Twice that, and a `q` well
+    above zero, keep rounding from deciding.
+    """
+    positive = np.maximum(curvature, 1e-50)
+    return np.searchsorted(distance, np.maximum(4 * breadth / positive, 8 / np.sqrt(positive)))
 
 
 def _reach(

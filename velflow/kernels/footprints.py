@@ -38,25 +38,28 @@ _ROUNDING = 1e-12  # A t² this small beside τ² is zero but for float64's roun
 class Tap(NamedTuple):
     """Lane by lane, an entry of the table, counted from `base`, and weights for it and the next.
 
-    `first` is the entry of lane 0. A tap that `follows_curve` interpolates, and moves on by no
-    more than one entry a lane.
+    `first` is the entry of lane 0.
     """
 
     base: Value
     first: Value
     entry: Value
     weights: tuple[Value, ...]
-    follows_curve: bool = False
 
-    def times(self, factor: Value) -> Tap:
+    def times(self, factor: Operand) -> Tap:
         return self._replace(weights=tuple(weight * factor for weight in self.weights))
 
 
 class Stencil(NamedTuple):
-    """A term's value is `gain` times the sum of its taps."""
+    """A term's value is `gain` times the sum of its taps.
+
+    It is `steady` if its taps are sure to interpolate, and to move on by no more than one entry a
+    lane. That may be known only when the kernel runs.
+    """
 
     taps: tuple[Tap, ...]
-    gain: Value
+    gain: Operand
+    steady: bool | Value
 
 
 class Strip:
@@ -65,7 +68,9 @@ class Strip:
     def __init__(self, variant: Variant, curves: Curves, start: Value) -> None:
         self.variant, self.curves, self.start = variant, curves, start
         self.tau = lane_numbers(variant.real, variant.lanes) + (curves.origin + start)
-        self.tau_squared = maximum(self.tau * self.tau, 0 if variant.is_general else _EARLIEST**2)
+        # Never quite 0, so that nor is t, a divisor.
+        self.least_time = self.tau if variant.is_general else maximum(self.tau, _EARLIEST)
+        self.tau_squared = self.least_time * self.least_time
         self.sample = lane_numbers(INT32, variant.lanes) + start
         # Curves more curved than this pass beyond the end of the trace, footprint and all.
         end = curves.origin + curves.samples + curves.layout.margin - 1
@@ -117,7 +122,7 @@ class Hyperbola(NamedTuple):
         """`t − τ`."""
         if strip.variant.precision == "refined":
             return quotient(self.moveout, self.time + strip.tau)
-        return self.time - strip.tau
+        return self.time - strip.least_time
 
 
 class Crossing(NamedTuple):
@@ -139,15 +144,15 @@ class Term:
     def __init__(self, strip: Strip, row: Value, crossing: Crossing) -> None:
         self.strip, self.row, (self.trace, self.curve, self._upper) = strip, row, crossing
         self.variant, self.curves = strip.variant, strip.curves
-        self._shift = self.curve.shift(strip)
+        self.shift = self.curve.shift(strip)
         time = maximum(self.curve.time, _EARLIEST) if self.variant.is_general else self.curve.time
         self._reciprocal_root = rough_reciprocal_sqrt(time)
         self._reciprocal_time = self._reciprocal_root * self._reciprocal_root
         self._conditions: list[Value] = []
 
         # Each tap is counted from the entry of the sample nearest below the curve.
-        self._whole = floor(self._shift)
-        self.position = self._shift - self._whole
+        self._whole = floor(self.shift)
+        self.position = self.shift - self._whole
         self._base, self._entry = full(0, INT64), strip.sample + self.curves.layout.margin
         if not self.variant.is_general:
             self._entry += self._whole.to(INT32)
@@ -156,14 +161,14 @@ class Term:
                 self._base = tile * (self.curves.layout.tile_length - TILE_STEP)
 
     def stencil(self) -> Stencil:
-        taps, scale = _FOOTPRINTS[self.variant.footprint](self)
+        taps, scale, steady = _FOOTPRINTS[self.variant.footprint](self)
         gain = scale * (self._weight() if self.variant.weighted else self.strip.spread(1))
+        steady = False if self.variant.is_general else steady
         if len(taps) > 1:
-            return Stencil(taps, self._kept(gain))
+            return Stencil(taps, self._kept(gain), steady)
         # One tap can go straight into a total, which saves each gather a step.
-        tap = taps[0].times(gain)
-        tap = tap._replace(weights=tuple(map(self._kept, tap.weights)))
-        return Stencil((tap,), self.strip.spread(1))
+        weights = tuple(self._kept(weight * gain) for weight in taps[0].weights)
+        return Stencil((taps[0]._replace(weights=weights),), 1, steady)
 
     def keep(self, condition: Value) -> None:
         """Drop the term in the lanes where `condition` fails."""
@@ -172,13 +177,17 @@ class Term:
     def drop_unreal(self, reach: Operand = 1) -> None:
         """Drop it where `t² < 0`, or where all within `reach` of the curve is after the trace."""
         if self.variant.is_general:
-            within = self._shift - reach + self.strip.sample < self.curves.samples
+            within = self.shift - reach + self.strip.sample < self.curves.samples
             self.keep((self.curve.time_squared >= 0) & within)
 
     def width(self) -> Value:
         """The antialiasing width `w`."""
         slope = self._reciprocal_time * self.curves.distance[self.trace]
         return multiply_add(slope, self.curves.breadth[self.row], 1)
+
+    def has_steady_feet(self) -> Value:
+        """Whether `u ± w` move on by no more than a sample from one τ to the next."""
+        return self.trace >= self.curves.first_steady[self.row]
 
     def upper_position(self) -> Value:
         """Of a bin: where its upper edge lies, counted like `position`, which is the lower's."""
@@ -191,10 +200,10 @@ class Term:
     def between(self, position: Value, weight: float = 1) -> Tap:
         """A tap that interpolates linearly between two entries."""
         if position is self.position and not self.variant.is_general:
-            upper = weight * position
-            return self._tap(self._entry, weight - upper, upper)._replace(follows_curve=True)
-        entry, whole = self._locate(floor(position))
-        upper = weight * (position - whole)
+            entry, upper = self._entry, weight * position
+        else:
+            entry, whole = self._locate(floor(position))
+            upper = weight * (position - whole)
         return self._tap(entry, weight - upper, upper)
 
     def _tap(self, entry: Value, *weights: Value) -> Tap:
@@ -221,46 +230,45 @@ class Term:
         return where(self.curve.time > 0, weight, 0) if self.variant.is_general else weight
 
 
-# A footprint gives its taps, and a factor that they share.
-_Footprint = tuple[tuple[Tap, ...], Operand]
-
-
-def _nearest(term: Term) -> _Footprint:
+def _nearest(term: Term) -> Stencil:
     term.drop_unreal()
-    return (term.sample(floor(term.position + 0.5)),), 1
+    return Stencil((term.sample(floor(term.position + 0.5)),), 1, steady=False)
 
 
-def _linear(term: Term) -> _Footprint:
+def _linear(term: Term) -> Stencil:
     term.drop_unreal()
-    return (term.between(term.position),), 1
+    return Stencil((term.between(term.position),), 1, steady=True)
 
 
-def _box(term: Term) -> _Footprint:
+def _box(term: Term) -> Stencil:
     """A first difference of the running sum, whose entry `i` lies at the start of sample `i`."""
     width = term.width()
     term.drop_unreal(width)
     centre, half = term.position + 0.5, width * 0.5
-    return (term.between(centre - half, -1), term.between(centre + half)), rough_reciprocal(width)
+    taps = term.between(centre - half, -1), term.between(centre + half)
+    return Stencil(taps, rough_reciprocal(width), term.has_steady_feet())
 
 
-def _triangle(term: Term) -> _Footprint:
+def _triangle(term: Term) -> Stencil:
     """A second difference of the double running sum."""
     width, centre = term.width(), term.position
     term.drop_unreal(width)
     taps = term.between(centre - width), term.between(centre, -2), term.between(centre + width)
-    return taps, rough_reciprocal(width * width)
+    return Stencil(taps, rough_reciprocal(width * width), term.has_steady_feet())
 
 
-def _bin(term: Term) -> _Footprint:
+def _bin(term: Term) -> Stencil:
     """The run of samples from the lower edge up to, but without, the upper edge."""
-    return (term.sample(ceil(term.position), -1), term.sample(ceil(term.upper_position()))), 1
+    taps = term.sample(ceil(term.position), -1), term.sample(ceil(term.upper_position()))
+    return Stencil(taps, 1, steady=False)
 
 
-def _smooth_bin(term: Term) -> _Footprint:
-    return (term.between(term.position + 0.5, -1), term.between(term.upper_position() + 0.5)), 1
+def _smooth_bin(term: Term) -> Stencil:
+    taps = term.between(term.position + 0.5, -1), term.between(term.upper_position() + 0.5)
+    return Stencil(taps, 1, steady=True)
 
 
-_FOOTPRINTS: dict[str, Callable[[Term], _Footprint]] = {
+_FOOTPRINTS: dict[str, Callable[[Term], Stencil]] = {
     "nearest": _nearest,
     "linear": _linear,
     "box": _box,

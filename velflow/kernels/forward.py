@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels import tables as table_layouts
-from velflow.kernels.adjoint import batches
 from velflow.kernels.curves import Curves, Plan, Variant
 from velflow.kernels.footprints import Crossing, Strip, Term
 from velflow.kernels.spraying import target
-from velflow.kernels.staging import Array, Variable, loop, pipeline, staged, usually
-from velflow.kernels.values import Value, full, minimum
+from velflow.kernels.staging import Array, loop, pipeline, staged
+from velflow.kernels.sweep import batches
+from velflow.kernels.values import Value, minimum
 from velflow.kernels.workspace import read_only, scratch, zeros
 
-_SUMS_BYTES = 16 << 20
+_SUMS_BYTES = 16 << 20  # A larger fold is sprayed part by part.
 _TABLES_IN_CACHE = 128
 
 
@@ -66,13 +66,13 @@ def _spray_kernel(
         return Crossing.of(strip, row, trace)
 
     def locate(crossing: Crossing) -> Any:
-        taps, gain = Term(strip, row, crossing).stencil()
+        taps, gain, _ = Term(strip, row, crossing).stencil()
         return prepare(crossing.trace, [tap.times(gain) for tap in taps])
 
     for start in loop(curves.first, curves.samples, lanes):
         strip = Strip(variant, curves, start)
         for row in loop(0, panels.shape[1]):
-            strips = [_load_within(panels.part(member, row), start, lanes) for member in members]
+            strips = [panels.part(member, row).load_within(start, lanes) for member in members]
             onto.arrange([each.to(variant.real) for each in strips], amplitudes.part(row))
         for first in loop(0, traces, group):
             for row, stop in strip.rows(first, minimum(first + group, traces)):
@@ -83,18 +83,3 @@ def _spray_kernel(
         for entry in loop(0, tables.shape[2], lanes):
             for member, total in enumerate(onto.totals(trace, entry)):
                 tables[trace, member, entry] = total
-
-
-def _load_within(row: Array, start: Value, lanes: int) -> Value:
-    """A vector from `start` on, with zeros where `row` has ended."""
-    values = Variable(full(0, row.element, lanes))
-    with usually(start + lanes <= row.shape[0]) as (then, otherwise):
-        with then:
-            row.prefetch(start + 2 * lanes)
-            values.set(row.load(start, lanes))
-        with otherwise:
-            spare = Array.holding(values.value)
-            for sample in loop(start, row.shape[0]):
-                spare[sample - start] = row[sample]
-            values.set(spare.load(0, lanes))
-    return values.value

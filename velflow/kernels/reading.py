@@ -13,14 +13,14 @@ from collections.abc import Sequence
 from velflow.kernels.curves import Variant
 from velflow.kernels.footprints import Stencil, Tap
 from velflow.kernels.instructions import AVX2, AVX512
-from velflow.kernels.staging import Array, Variable, loop, usually
+from velflow.kernels.staging import Array, either, loop
 from velflow.kernels.values import (
     INT32,
     INT64,
+    Operand,
     Value,
     call,
     every,
-    full,
     multiply_add,
     shuffle,
     vector,
@@ -32,40 +32,36 @@ def read(
 ) -> list[Value]:
     """For each gather, the `stencil` applied to its row of `tables`, and added `onto` its total."""
     taps = stencil.taps
-    totals = onto or [None] * variant.gathers
+    totals: Sequence[Value | None] = onto or [None] * variant.gathers
 
     def combine(sources: Sequence[_Source]) -> list[Value]:
         return [_combine(tables.part(n), stencil, sources, total) for n, total in enumerate(totals)]
 
-    if variant.instructions == AVX512:
-        windows: list[_Window] = [
-            _TwoBlocks(tap) if tap.follows_curve else _TwoVectors(tap) for tap in taps
-        ]
-    elif variant.instructions == AVX2 and not variant.is_general:
-        windows = [_OneVector(tap) for tap in taps]
-    else:
-        return combine([_Scattered(tap) for tap in taps])
+    def scattered() -> list[Value]:
+        # Not unrolled: this is rare, and long enough to slow the compiler.
+        results = Array.on_stack(variant.real, variant.gathers, variant.lanes)
+        for gather, total in enumerate(onto or ()):
+            results[gather, 0] = total
+        sources = [_Scattered(tap) for tap in taps]
+        for member in loop(0, tables.shape[0]):
+            so_far = results.load((member, 0), variant.lanes) if onto else None
+            results[member, 0] = _combine(tables.part(member), stencil, sources, so_far)
+        return [results.load((gather, 0), variant.lanes) for gather in range(variant.gathers)]
 
-    doubts = [window.fits for window in windows if window.fits is not None]
-    if not doubts:
-        return combine(windows)
-    values = [Variable(full(0, variant.real, variant.lanes)) for _ in totals]
-    with usually(every(functools.reduce(operator.and_, doubts))) as (then, otherwise):
-        with then:
-            for value, result in zip(values, combine(windows), strict=True):
-                value.set(result)
-        with otherwise:
-            # Not unrolled: this is rare, and long enough to slow the compiler.
-            results = Array.on_stack(variant.real, variant.gathers, variant.lanes)
-            for gather, total in enumerate(onto or ()):
-                results[gather, 0] = total
-            scattered = [_Scattered(tap) for tap in taps]
-            for member in loop(0, tables.shape[0]):
-                so_far = results.load((member, 0), variant.lanes) if onto else None
-                results[member, 0] = _combine(tables.part(member), stencil, scattered, so_far)
-            for gather, value in enumerate(values):
-                value.set(results.load((gather, 0), variant.lanes))
-    return [value.value for value in values]
+    def checked(window: type[_OneVector | _TwoVectors]) -> list[Value]:
+        windows = [window(tap) for tap in taps]
+        fits = functools.reduce(operator.and_, [each.fits() for each in windows])
+        return either(every(fits), lambda: combine(windows), scattered)
+
+    if variant.instructions == AVX512:
+        return either(
+            stencil.steady,
+            lambda: combine([_TwoLines(tap) for tap in taps]),
+            lambda: checked(_TwoVectors),
+        )
+    if variant.instructions == AVX2 and not variant.is_general:
+        return checked(_OneVector)
+    return combine([_Scattered(tap) for tap in taps])
 
 
 class _Scattered:
@@ -84,7 +80,9 @@ class _OneVector:
     def __init__(self, tap: Tap) -> None:
         self._start = tap.base + tap.first
         self._lane = tap.entry - shuffle([0] * tap.entry.lanes, tap.entry)
-        self.fits = (self._lane & -tap.entry.lanes).equals(0)
+
+    def fits(self) -> Value:
+        return (self._lane & -self._lane.lanes).equals(0)
 
     def pick(self, table: Array, after: int) -> Value:
         window = table.load(self._start + after, self._lane.lanes).code
@@ -99,7 +97,9 @@ class _TwoVectors:
         start = tap.first & -(lanes // 2)
         self._halves = [tap.base + start + step for step in (0, lanes)]
         self._lane = tap.entry - start
-        self.fits: Value | None = (self._lane >= 0) & (self._lane < 2 * lanes - 1)
+
+    def fits(self) -> Value:
+        return (self._lane >= 0) & (self._lane < 2 * self._lane.lanes - 1)
 
     def pick(self, table: Array, after: int) -> Value:
         lanes = self._lane.lanes
@@ -109,8 +109,8 @@ class _TwoVectors:
         return Value(call(f"x86.avx512.vpermi2var.{kind}.512", low.type, low, lane, high))
 
 
-class _TwoBlocks(_TwoVectors):
-    """AVX-512: a tap that follows the curve spans 17 entries, so two cache lines always hold it.
+class _TwoLines(_TwoVectors):
+    """AVX-512: a steady tap spans 17 entries, so two cache lines always hold it.
 
     The permutation sees only an entry's last five bits. With the even line as its lower half,
     entries serve as lane numbers as they are. Rounding can carry one an entry too far, but then
@@ -119,11 +119,10 @@ class _TwoBlocks(_TwoVectors):
 
     def __init__(self, tap: Tap) -> None:
         self._halves = [tap.base + ((tap.first + 16) & -32), tap.base + (tap.first & -32) + 16]
-        self._lane, self.fits = tap.entry, None
+        self._lane = tap.entry
 
 
-_Window = _OneVector | _TwoVectors
-_Source = _Window | _Scattered
+_Source = _Scattered | _OneVector | _TwoVectors
 
 
 def _combine(
@@ -139,5 +138,5 @@ def _combine(
     return total if is_alone else _add_product(onto, total, stencil.gain)
 
 
-def _add_product(total: Value | None, left: Value, right: Value) -> Value:
+def _add_product(total: Value | None, left: Value, right: Operand) -> Value:
     return left * right if total is None else multiply_add(left, right, total)

@@ -8,7 +8,7 @@ products in the same order. So a gather gets the same bits alone as in a batch.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from velflow.kernels.curves import Variant
 from velflow.kernels.footprints import Tap
@@ -35,7 +35,7 @@ _NOTES = 4  # More than the traces that the pipeline has in flight.
 class Cells:
     """A vector runs across the gathers: a cell holds, for each, the sums for an entry and the next.
 
-    `sums` is (trace, 2·gathers·(1 + entries)), with one spare cell before the first entry.
+    Each trace has a row of `sums`, whose first cell is spare.
     """
 
     def __init__(self, variant: Variant, sums: Array) -> None:
@@ -82,16 +82,16 @@ class Cells:
         """For each gather, all that has landed on a vector of entries."""
         lanes, cell, sums = self._variant.lanes, self._cell, self._sums.part(trace)
         places = [entry * cell + number * lanes for number in range(cell)]
-        return deinterleave(
-            [sums.load(at + cell, lanes) + sums.load(at + 1, lanes) for at in places]
-        )[::2]
+        # Each gather's sum for the entry, beside its sum for the next entry from the cell before.
+        pairs = [sums.load(at + cell, lanes) + sums.load(at + 1, lanes) for at in places]
+        return deinterleave(pairs)[::2]
 
 
 class Runs:
     """AVX-512, one gather: a vector runs along time, squeezed to one lane for each entry.
 
     Lanes that share an entry are a run. All runs' first lanes are added at once, then their
-    second lanes, and so on. `sums` is (trace, 2·(1 + entries)): one half for each weight of a tap.
+    second lanes, and so on. A trace's row of `sums` has a half for each weight of a tap.
     """
 
     def __init__(self, variant: Variant, sums: Array) -> None:
@@ -103,13 +103,13 @@ class Runs:
     def sprayer(self, row: Array) -> tuple[Callable[..., Any], Callable[..., None]]:
         amplitude = row.load(0, self._lanes)
 
-        def prepare(trace: Value, taps: Sequence[Tap]) -> tuple[Value, tuple[Tap, ...]]:
-            return trace, tuple(tap.times(amplitude) for tap in taps)
+        def prepare(trace: Value, taps: Sequence[Tap]) -> tuple[Value, tuple[_Runs, ...]]:
+            return trace, tuple(_Runs.of(tap.times(amplitude)) for tap in taps)
 
-        def add(trace: Value, taps: Sequence[Tap]) -> None:
-            for tap in taps:
-                halves = [self._sums.part(trace).after(tap.base + 1 + at) for at in (0, self._half)]
-                self._add(tap, halves[: len(tap.weights)])
+        def add(trace: Value, taps: Sequence[_Runs]) -> None:
+            for runs in taps:
+                row = self._sums.part(trace).after(runs.tap.base + 1)
+                runs.add_to([row, row.after(self._half)][: len(runs.tap.weights)])
 
         return prepare, add
 
@@ -117,30 +117,47 @@ class Runs:
         sums = self._sums.part(trace)
         return [sums.load(entry + 1, self._lanes) + sums.load(self._half + entry, self._lanes)]
 
-    def _add(self, tap: Tap, halves: Sequence[Array]) -> None:
-        step = tap.entry - shuffle([0, *range(self._lanes - 1)], tap.entry)
-        with usually(every((step & -2).equals(0))) as (then, otherwise):
+
+class _Runs(NamedTuple):
+    """A tap whose weights hold the amplitudes.
+
+    `repeats` has a bit for each lane whose entry is that of the lane before. It is `regular` if all
+    the other lanes move on by one.
+    """
+
+    tap: Tap
+    repeats: Value
+    regular: Value
+
+    @classmethod
+    def of(cls, tap: Tap) -> _Runs:
+        lanes = tap.entry.lanes
+        step = tap.entry - shuffle([lanes, *range(lanes - 1)], tap.entry, tap.entry - 1)
+        return cls(tap, as_bits(step.equals(0)), every((step & -2).equals(0)))
+
+    def add_to(self, halves: Sequence[Array]) -> None:
+        with usually(self.regular) as (then, otherwise):
             with then:
-                self._add_runs(tap, halves, as_bits(step.equals(0)) & -2)
+                self._add_runs(halves)
             with otherwise:
-                entries = Array.holding(tap.entry)
-                for half, products in zip(halves, map(Array.holding, tap.weights), strict=True):
-                    for lane in loop(0, self._lanes):
+                entries, *weights = map(Array.holding, (self.tap.entry, *self.tap.weights))
+                for half, products in zip(halves, weights, strict=True):
+                    for lane in loop(0, self.tap.entry.lanes):
                         half[entries[lane]] = half[entries[lane]] + products[lane]
 
-    def _add_runs(self, tap: Tap, halves: Sequence[Array], repeats: Value) -> None:
-        """`repeats` has a bit for each lane whose entry is that of the lane before."""
-        heads = as_lanes(-1 - repeats, self._lanes)
+    def _add_runs(self, halves: Sequence[Array]) -> None:
+        tap, repeats, lanes = self.tap, self.repeats, self.tap.entry.lanes
+        heads = as_lanes(-1 - repeats, lanes)
         sums = [
-            Variable(half.load(tap.first, self._lanes) + compress(products, heads))
+            Variable(half.load(tap.first, lanes) + compress(products, heads))
             for half, products in zip(halves, tap.weights, strict=True)
         ]
         later, going_on = [Variable(products) for products in tap.weights], Variable(repeats >> 1)
 
         def add_next_lanes() -> None:
-            wanted = as_lanes(going_on.value, self._lanes)
+            wanted = as_lanes(going_on.value, lanes)
             for total, products in zip(sums, later, strict=True):
-                products.set(where(wanted, shuffle([*range(1, self._lanes), 0], products.value), 0))
+                products.set(where(wanted, shuffle([*range(1, lanes), 0], products.value), 0))
                 total.add(compress(products.value, heads))
             going_on.set(going_on.value & going_on.value >> 1)
 

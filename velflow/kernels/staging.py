@@ -13,12 +13,12 @@ import platform
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from velflow.kernels.cache import numba_config
 from velflow.kernels.compiler import compile_cached
 from velflow.kernels.values import (
     INT32,
@@ -58,7 +58,7 @@ def staged(write: Callable[..., None]) -> Callable[..., None]:
             return types.none(arguments), generate
 
         def run(arguments: tuple[Any, ...]) -> None:
-            body(arguments)
+            body(arguments)  # type: ignore[call-arg]
 
         return compile_cached(run, origin=write, variant=variant)
 
@@ -129,6 +129,21 @@ def usually(condition: Value) -> Any:
     return builder.get().if_else(condition.code, likely=True)
 
 
+def either(
+    condition: Value | bool, usual: Callable[[], list[Value]], rare: Callable[[], list[Value]]
+) -> list[Value]:
+    """`usual() if condition else rare()`, decided now if it can be, and else by the kernel."""
+    if isinstance(condition, bool):
+        return usual() if condition else rare()
+    with usually(condition) as (then, otherwise):
+        with then:
+            results = [Variable(value) for value in usual()]
+        with otherwise:
+            for result, value in zip(results, rare(), strict=True):
+                result.set(value)
+    return [result.value for result in results]
+
+
 class Variable:
     """A value that changes as the kernel runs. It lives in a register if one is free."""
 
@@ -189,7 +204,34 @@ class Array:
         address = self._typed_address(index, value.lanes)
         builder.get().store(value.to(self.element).code, address, align=4)
 
-    def prefetch(self, *index: Operand) -> None:
+    def load_within(self, start: Value, lanes: int) -> Value:
+        """In one dimension: a vector from `start` on, with zeros beyond the end."""
+        values = Variable(full(0, self.element, lanes))
+        with usually(start + lanes <= self.shape[0]) as (then, otherwise):
+            with then:
+                self._prefetch(start + 2 * lanes)
+                values.set(self.load(start, lanes))
+            with otherwise:
+                spare = Array.holding(values.value)
+                for place in loop(start, self.shape[0]):
+                    spare[place - start] = self[place]
+                values.set(spare.load(0, lanes))
+        return values.value
+
+    def store_within(self, start: Value, values: Value, step: Operand = 1) -> None:
+        """In one dimension: store the lanes that fit, keeping every `step`-th of the series."""
+        step, end = full(step, INT64), start + values.lanes
+        with usually(step.equals(1) & (end <= self.shape[0])) as (then, otherwise):
+            with then:
+                self._prefetch(end + values.lanes)
+                self[start] = values
+            with otherwise:
+                spare = Array.holding(values)
+                first, stop = ((sample + step - 1) // step for sample in (start, end))
+                for place in loop(first, minimum(stop, self.shape[0])):
+                    self[place] = spare[place * step - start]
+
+    def _prefetch(self, *index: Operand) -> None:
         """Start bringing an element into the second-level cache. It need not exist."""
         address = builder.get().bitcast(self._address(index, lanes=None), cgutils.voidptr_t)
         call("prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
@@ -200,7 +242,7 @@ class Array:
 
     def _address(self, index: Sequence[Operand], lanes: int | None = 1) -> ir.Value:
         positions = [full(position, INT64) for position in index]
-        if numba.config.BOUNDSCHECK and lanes:
+        if numba_config.BOUNDSCHECK and lanes:
             inside = positions[-1] + lanes <= self.shape[len(positions) - 1]
             for position, size in zip(positions, self.shape, strict=False):
                 inside &= (position >= 0) & (position < size)
@@ -217,13 +259,13 @@ def _require(condition: Value) -> None:
         convention.return_user_exc(builder.get(), IndexError, ("index is out of bounds",))
 
 
-def _stand_in(context: Any, kind: types.Type, code: ir.Value) -> Any:
+def _stand_in(context: Any, kind: Any, code: ir.Value) -> Any:
     emit = builder.get()
-    if isinstance(kind, types.BaseTuple):
+    if hasattr(kind, "types"):  # A tuple, named or not.
         parts = [
             _stand_in(context, part, emit.extract_value(code, i)) for i, part in enumerate(kind)
         ]
-        return kind.instance_class(*parts) if isinstance(kind, types.BaseNamedTuple) else parts
+        return kind.instance_class(*parts) if hasattr(kind, "instance_class") else parts
     if not isinstance(kind, types.Array):
         return Value(code)
     if kind.layout != "C":

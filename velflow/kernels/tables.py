@@ -9,9 +9,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.compiler import kernel
+from velflow.kernels.workspace import read_only
 
 TILE_SHIFT = 6
 TILE_STEP = 1 << TILE_SHIFT
@@ -29,7 +31,7 @@ class Layout(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The length of a table: an odd number of cache lines, so that tables share no cache set."""
+        """A table's length: an odd number of cache lines, so that tables share no cache set."""
         return (-(-(self.tiles * self.tile_length + _WINDOW) // 16) | 1) * 16
 
 
@@ -47,20 +49,24 @@ def tiled_layout(samples: int, running_sums: int, reach: int) -> Layout:
     return Layout(running_sums, margin, length + -length % _MOST_LANES, tiles)
 
 
-def fill(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layout) -> None:
-    """Lay a gather's `traces` out in `tables[:, member]`."""
+def fill(
+    tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: Layout
+) -> None:
+    """Lay a gather's `traces`, times `scale`, out in `tables[:, member]`."""
     if layout.running_sums:
-        _integrate(tables, member, traces, layout)
+        _integrate(tables, member, read_only(traces), float(scale), layout)
         end = layout.tiles * layout.tile_length
     else:
         end = layout.margin + traces.shape[1]
         tables[:, member, : layout.margin] = 0
-        tables[:, member, layout.margin : end] = traces
+        np.multiply(traces, scale, out=tables[:, member, layout.margin : end])
     tables[:, member, end:] = 0
 
 
 @kernel
-def _integrate(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layout) -> None:
+def _integrate(
+    tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: Layout
+) -> None:
     """Once summed, entry `i` is `Σ d[j]` over `j < i`; twice, it is `Σ (i − j)·d[j]`."""
     samples, centre, twice = traces.shape[1], layout.tile_length // 2, layout.running_sums == 2
     for number in range(len(traces)):
@@ -70,14 +76,14 @@ def _integrate(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: 
             start = tile * TILE_STEP - layout.margin
             single = double = 0.0
             for entry in range(centre, layout.tile_length):
-                table[entry] = double if twice else single
+                table[entry] = scale * (double if twice else single)
                 single += trace[start + entry] if 0 <= start + entry < samples else 0.0
                 double += single
             single = double = 0.0
             for entry in range(centre - 1, -1, -1):
                 double -= single
                 single -= trace[start + entry] if 0 <= start + entry < samples else 0.0
-                table[entry] = double if twice else single
+                table[entry] = scale * (double if twice else single)
 
 
 def empty(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layout) -> None:

@@ -118,7 +118,7 @@ def shuffle(lanes: Sequence[int], first: Value, second: Value | None = None) -> 
 
 
 def interleave(vectors: Sequence[Value]) -> list[Value]:
-    """Lane 0 of each of a power of two of vectors, then lane 1 of each, and so on, cut as before."""
+    """Lane 0 of each of 2ⁿ vectors, then lane 1 of each, and so on, cut into vectors again."""
     lanes, half = vectors[0].lanes, len(vectors) // 2
     order = [lane + side for lane in range(lanes) for side in (0, lanes)]
     for _ in range(half.bit_length()):

@@ -15,6 +15,7 @@ from velflow.operators.sampling import (
     finite_vector,
     number,
     offsets_of,
+    rows_of,
     samples_of,
     slowness_squared_of,
     spreads,
@@ -118,14 +119,8 @@ def coherence_block(
             distance=spread.offset / widest,
             curvature=times.curvature(axis, widest),
         )
-        coherence(
-            plan,
-            method,
-            measure,
-            lambda n: block.amplitude[spread.traces[n]],
-            panels,
-            spread.gathers,
-        )
+        traces = (rows_of(block.amplitude, rows) for rows in spread.traces)
+        coherence(plan, method, measure, traces, panels, spread.gathers)
     return panels
 
 

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
-import scipy
 from numpy.typing import NDArray
+
+# H = (1 − Z)·∫ sech(u) / (1 − Z/(1 + e²ᵘ)) du/π, and the trapezoid rule converges fast on that.
+# So a few one-pole filters give H, several times faster than a Fourier transform does.
+_STEP = 0.5
+_NODES = np.arange(-80, 81) * _STEP
+_WEIGHTS = _STEP / np.pi / np.cosh(_NODES)
+# Beyond these nodes the poles are as good as 1, which cancels 1 − Z, and as good as 0.
+_SLOW, _FAST = _NODES < -7, _NODES > 3
+_POLES = (*(1 / (1 + np.exp(2 * _NODES[~_SLOW & ~_FAST]))).tolist(), 0.0)
+_GAINS = (*_WEIGHTS[~_SLOW & ~_FAST].tolist(), float(_WEIGHTS[_FAST].sum()))
+_DIRECT = float(_WEIGHTS[_SLOW].sum())
 
 
 def half_derivative(
     traces: NDArray[np.float32], *, transposed: bool = False
 ) -> NDArray[np.float32]:
     """Convolve (trace, time) with `h₀ = 1, hₙ = hₙ₋₁·(n − 1.5)/n`, with no wrap-around."""
-    samples = traces.shape[-1]
-    length, response = _response(samples, transposed)
-    spectrum = scipy.fft.rfft(traces, length)
-    spectrum *= response
-    return scipy.fft.irfft(spectrum, length, overwrite_x=True)[..., :samples]
+    from velflow.kernels.recursion import Bank, filtered
 
-
-@functools.lru_cache(maxsize=8)
-def _response(samples: int, transposed: bool) -> tuple[int, NDArray[np.complex64]]:
-    lag = np.arange(1, samples)
-    length = scipy.fft.next_fast_len(2 * samples - 1, real=True)
-    response = scipy.fft.rfft(np.cumprod([1, *((lag - 1.5) / lag)]), length).astype(np.complex64)
-    return length, response.conj() if transposed else response
+    return filtered(Bank(_DIRECT, _POLES, _GAINS), traces, backward=transposed)

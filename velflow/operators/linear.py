@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.half_derivative import half_derivative
-from velflow.operators.sampling import Spread, TimeAxis, finite_vector, number, spreads
+from velflow.operators.sampling import Spread, TimeAxis, finite_vector, number, rows_of, spreads
 
 FOOTPRINTS = "nearest", "linear", "box", "triangle"
 WEIGHTINGS = {"modeling": 0.0, "pseudounitary": 0.5, "analysis": 1.0}
@@ -181,10 +181,9 @@ class SpreadOperator:
         """For each `n`, set `panels[gathers[n]]` from `amplitude[traces[n]]`."""
         from velflow.kernels.adjoint import adjoint
 
-        def filtered(member: int) -> NDArray[np.float32]:
-            gather = amplitude[traces[member, self._live]].astype(np.float32, copy=False)
-            return self._filter(gather, transposed=True)
-
+        filtered = (
+            self._filter(rows_of(amplitude, rows[self._live]), transposed=True) for rows in traces
+        )
         if len(self._arguments["distance"]):
             adjoint(self._planned(), filtered, panels, gathers)
         else:
@@ -197,7 +196,7 @@ class SpreadOperator:
         amplitude: NDArray[np.float32],
         traces: NDArray[np.int64],
     ) -> None:
-        """For each `n`, set `amplitude[traces[n]]`, which starts as zero, from `panels[gathers[n]]`."""
+        """For each `n`, set `amplitude[traces[n]]`, zero so far, from `panels[gathers[n]]`."""
         from velflow.kernels.forward import forward
 
         def deliver(member: int, part: slice, sprayed: NDArray[np.float32]) -> None:
@@ -207,8 +206,9 @@ class SpreadOperator:
 
     def _filter(self, gather: NDArray[np.float32], *, transposed: bool) -> NDArray[np.float32]:
         if self._method.method == "veltran":
-            return np.ascontiguousarray(half_derivative(gather, transposed=transposed))
-        if self._method.method == "pixel":
+            return half_derivative(gather, transposed=transposed)
+        if self._method.method == "pixel" and self._before_zero:
+            gather = gather.copy()
             gather[:, : self._before_zero] = 0
         return gather
 

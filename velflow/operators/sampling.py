@@ -90,6 +90,13 @@ def spreads(
         yield Spread(distance[traces[0]], shared, np.array(list(members), np.int64), traces)
 
 
+def rows_of(amplitude: NDArray[np.float32], rows: NDArray[np.int64]) -> NDArray[np.float32]:
+    """`amplitude[rows]`, not to be written to: it is a view if the rows are consecutive."""
+    is_run = len(rows) > 0 and (np.diff(rows) == 1).all()
+    chosen = amplitude[rows[0] : rows[-1] + 1] if is_run else amplitude[rows]
+    return chosen.astype(np.float32, copy=False)
+
+
 def slowness_squared_of(
     velocity: ArrayLike | None, slowness_squared: ArrayLike | None
 ) -> NDArray[np.float64]:
@@ -151,7 +158,7 @@ def samples_of(
         if len(bad):
             raise InputError(
                 f"The {name} holds {len(bad)} values that are not finite in float32; the first is "
-                f"{array[tuple(bad[0])]} at {bad[0].tolist()}. Replace them, with zero for instance."
+                f"{array[tuple(bad[0])]} at {bad[0].tolist()}. Replace them, say with zero."
             )
     return single
 

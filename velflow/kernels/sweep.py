@@ -1,0 +1,77 @@
+"""The pass over the curves that the adjoints and the coherence measures share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.kernels import tables as table_layouts
+from velflow.kernels.curves import Curves, Variant
+from velflow.kernels.footprints import Crossing, Stencil, Strip, Term
+from velflow.kernels.staging import Array, Variable, loop, pipeline
+from velflow.kernels.values import Value, minimum
+from velflow.kernels.workspace import scratch
+
+# The windows of so many tables stay in the first-level cache from one row to the next.
+_TABLES_IN_CACHE = 96
+
+
+def batches(variant: Variant, count: int, most: int) -> Iterator[tuple[Variant, list[int]]]:
+    """Split gathers that share offsets into batches of `most`, a power of two, and smaller ones.
+
+    A batch shares its square roots and weights, and repays that even when part of it is idle.
+    """
+    for first in range(0, count, most):
+        members = list(range(first, min(first + most, count)))
+        if len(members) >= min(3, most):
+            yield variant._replace(gathers=1 << (len(members) - 1).bit_length()), members
+        else:
+            yield from ((variant, [member]) for member in members)
+
+
+def filled_tables(
+    variant: Variant, curves: Curves, gathers: Iterable[tuple[NDArray[np.float32], float]]
+) -> NDArray[Any]:
+    """The tables of each gather's traces times its scale, as (trace, gather, entry)."""
+    shape = len(curves.distance), variant.gathers, curves.layout.width
+    tables = scratch("tables", shape, variant.dtype)
+    for member, (traces, scale) in enumerate(gathers):
+        table_layouts.fill(tables, member, traces, scale, curves.layout)
+    tables[:, member + 1 :] = 0  # The batch's idle places.
+    return tables
+
+
+def sweep(
+    strip: Strip,
+    tables: Array,
+    totals: Array,
+    sums: int,
+    stencil_of: Callable[[Term], Stencil],
+    add: Callable[[Value, Stencil, list[list[Variable]]], None],
+) -> None:
+    """Add every term of a strip to `totals`, through registers, always in the traces' order.
+
+    `add(trace, stencil, running)` adds one trace to the running sums of each gather.
+    """
+    variant, traces = strip.variant, tables.shape[0]
+    group = _TABLES_IN_CACHE // variant.gathers
+    places = [[(gather, each, 0) for each in range(sums)] for gather in range(variant.gathers)]
+
+    def cross(trace: Value) -> Crossing:
+        return Crossing.of(strip, row, trace)
+
+    def prepare(crossing: Crossing) -> tuple[Value, Stencil]:
+        return crossing.trace, stencil_of(Term(strip, row, crossing))
+
+    for first in loop(0, traces, group):
+        for row, stop in strip.rows(first, minimum(first + group, traces)):
+            stored = totals.part(row)
+            running = [[Variable(stored.load(at, variant.lanes)) for at in each] for each in places]
+            for trace, stencil in pipeline(first, stop, cross, prepare):
+                add(trace, stencil, running)
+            for variables, each in zip(running, places, strict=True):
+                for variable, at in zip(variables, each, strict=True):
+                    stored[at] = variable.value
