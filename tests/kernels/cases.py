@@ -76,9 +76,8 @@ def tolerance(method, footprint=None, smooth=False, **_):
     return 3e-2 if ties else 1e-3
 
 
-def check_linear(geometry, options, gathers=None, panels=None):
+def check_linear(geometry, options, gathers, panels=None):
     """Both ways against float64, and the dot test, for the first gather and for the last."""
-    gathers = geometry.noise(geometry.offset) if gathers is None else gathers
     panels = geometry.noise(geometry.p, len(gathers)) if panels is None else panels
     operator, axes = geometry.transform(**options), (geometry.time, geometry.offset, geometry.p)
     summed, sprayed = operator.adjoint(gathers), operator.forward(panels)

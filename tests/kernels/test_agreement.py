@@ -13,13 +13,19 @@ from velflow.kernels import instructions
 
 FASTEST, *SLOWER = instructions.available()
 SEEDS = range(8)
+# An instruction set, a regime, a kernel, and how many gathers: batches are compiled separately.
 CASES = [
-    *((FASTEST, "ordinary", name) for name in KERNELS),
-    *((FASTEST, "upward", name) for name in ("velsimp", "box", "veltran", "pixel", "smooth_pixel")),
-    (FASTEST, "late", "linear"),
-    (FASTEST, "late", "smooth_pixel"),
-    *((each, "ordinary", name) for each in SLOWER for name in ("linear", "veltran", "pixel")),
-    *((each, "upward", "linear") for each in (FASTEST, *SLOWER)),
+    *((FASTEST, "ordinary", name, GATHERS) for name in KERNELS),
+    *(
+        (FASTEST, "upward", name, 1)
+        for name in ("velsimp", "box", "veltran", "pixel", "smooth_pixel")
+    ),
+    (FASTEST, "upward", "linear", GATHERS),
+    (FASTEST, "late", "linear", 1),
+    (FASTEST, "late", "smooth_pixel", 1),
+    *((each, "ordinary", name, GATHERS) for each in SLOWER for name in ("linear", "veltran")),
+    *((each, "ordinary", "pixel", 1) for each in SLOWER),
+    *((each, "upward", "linear", 1) for each in SLOWER),
 ]
 
 
@@ -31,10 +37,13 @@ def instruction_set(request, monkeypatch):
 every_set = pytest.mark.parametrize("instruction_set", [FASTEST, *SLOWER], indirect=True)
 
 
-@pytest.mark.parametrize(("instruction_set", "regime", "name"), CASES, indirect=["instruction_set"])
-def test_linear_kernels_agree_with_float64_and_pass_the_dot_test(instruction_set, regime, name):
+@pytest.mark.parametrize(
+    ("instruction_set", "regime", "name", "count"), CASES, indirect=["instruction_set"]
+)
+def test_linear_kernels_match_float64_and_pass_the_dot_test(instruction_set, regime, name, count):
     for seed in SEEDS:
-        check_linear(Geometry.draw(seed, regime), KERNELS[name])
+        geometry = Geometry.draw(seed, regime)
+        check_linear(geometry, KERNELS[name], geometry.noise(geometry.offset, count))
 
 
 @every_set
@@ -47,7 +56,8 @@ def test_coherence_agrees_with_float64(instruction_set, method):
 @pytest.mark.parametrize("regime", ["late", "upward"])
 def test_coherence_agrees_with_float64_on_rarer_curves(regime):
     for seed in SEEDS:
-        check_coherence(Geometry.draw(seed, regime))
+        geometry = Geometry.draw(seed, regime)
+        check_coherence(geometry, geometry.noise(geometry.offset, 1))
 
 
 @every_set
@@ -73,7 +83,7 @@ def test_a_footprint_that_outruns_the_vector_window_is_still_right(instruction_s
     """Near a wide spacing's first trace, a triangle's feet move many samples from τ to τ."""
     geometry = Geometry.draw(0)
     geometry.time, geometry.offset = np.arange(100) * 0.004, np.array([3.0, 10, 40, 400])
-    check_linear(geometry, {"method": "veltran", "spacing": 400})
+    check_linear(geometry, {"method": "veltran", "spacing": 400}, geometry.noise(geometry.offset))
 
 
 def test_an_unknown_instruction_set_is_refused(monkeypatch):

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 
 BOUNDS = """
 import os
+from dataclasses import replace
 import numpy as np
 import pytest
 from tests.kernels.cases import KERNELS, Geometry
@@ -31,25 +32,26 @@ def geometries(regime):
     for seed in range(12):
         geometry = Geometry.draw(seed, regime)
         yield geometry
-        yield Geometry(geometry.time[: 2 + 3 * seed], geometry.offset, geometry.p, geometry.random)
-        yield Geometry(geometry.time, geometry.offset, geometry.p * 10.0 ** (seed - 8), geometry.random)
+        yield replace(geometry, time=geometry.time[: 2 + 3 * seed])
+        yield replace(geometry, p=geometry.p * 10.0 ** (seed - 8))
 
 fastest, *slower = instructions.available()
-for instruction_set, regime, names, counts in [
-    (fastest, "ordinary", ["linear"], [1, 3]),
-    (fastest, "ordinary", ["velsimp", "veltran", "smooth_pixel"], [1]),
-    (fastest, "upward", ["triangle"], [1]),
-    *((each, "ordinary", ["box"], [1]) for each in slower),
+for instruction_set, regime, name, count in [
+    (fastest, "ordinary", "semblance", 3),
+    (fastest, "ordinary", "linear", 3),
+    (fastest, "ordinary", "veltran", 1),
+    (fastest, "ordinary", "pixel", 1),
+    (fastest, "upward", "triangle", 1),
+    *((each, "ordinary", "linear", 1) for each in slower),
 ]:
     os.environ[instructions.VARIABLE] = instruction_set
     for geometry in geometries(regime):
-        for count in counts:
-            gathers = geometry.noise(geometry.offset, count)
-            for name in names:
-                operator = geometry.transform(**KERNELS[name])
-                assert np.isfinite(operator.forward(operator.adjoint(gathers))).all()
-            if "linear" in names:
-                geometry.semblance(gathers, window=geometry.random.choice([0, 0.04, 0.3, 9]))
+        gathers = geometry.noise(geometry.offset, count)
+        if name == "semblance":
+            geometry.semblance(gathers, window=geometry.random.choice([0, 0.04, 0.3, 9]))
+        else:
+            operator = geometry.transform(**KERNELS[name])
+            assert np.isfinite(operator.forward(operator.adjoint(gathers))).all()
 """
 
 # Prints whether it compiled. Nothing in the paths named on its command line can be written: modes
@@ -88,7 +90,7 @@ def run(script, *arguments, folder, **variables):
 
 def test_no_kernel_reads_or_writes_outside_its_arrays(tmp_path):
     # Optimising the checks would double the time.
-    run(BOUNDS, folder=ROOT, NUMBA_BOUNDSCHECK=1, NUMBA_OPT=1, NUMBA_CACHE_DIR=tmp_path)
+    run(BOUNDS, folder=ROOT, NUMBA_BOUNDSCHECK=1, NUMBA_OPT=0, NUMBA_CACHE_DIR=tmp_path)
 
 
 @pytest.fixture
