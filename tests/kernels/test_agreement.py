@@ -86,6 +86,12 @@ def test_a_footprint_that_outruns_the_vector_window_is_still_right(instruction_s
     check_linear(geometry, {"method": "veltran", "spacing": 400}, geometry.noise(geometry.offset))
 
 
+def test_the_edges_of_a_very_wide_box_are_in_their_place():
+    """Its mean of a wavelet is so small that a hundredth of a sample shows."""
+    geometry = Geometry.draw(19)
+    check_linear(geometry, KERNELS["box"], geometry.noise(geometry.offset, 1))
+
+
 def test_an_unknown_instruction_set_is_refused(monkeypatch):
     monkeypatch.setenv(instructions.VARIABLE, "sse9")
     with pytest.raises(velflow.VelflowError, match=r"sse9.*portable"):

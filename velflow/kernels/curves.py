@@ -26,6 +26,8 @@ RUNNING_SUMS = {"nearest": 0, "linear": 0, "box": 1, "triangle": 2, "bin": 1, "s
 _LATEST_SINGLE, _LATEST_REFINED = 4096, 1 << 18
 # A footprint's reach in samples, beyond which float32 loses its differences of running sums.
 _NARROWEST_TILED, _WIDEST_TILED = 0.125, 128
+# Unless refined, a width is good to 1e-4 of itself. That would misplace a wider footprint's edges.
+_WIDEST_SINGLE = 20
 _LARGEST_SINGLE_CURVATURE = 1e20
 
 
@@ -33,7 +35,8 @@ class Variant(NamedTuple):
     """What a kernel is compiled for.
 
     `precision` is "single" for float32 throughout, and "refined" for float32 with a formula for
-    the moveout that does not cancel. "double" is float64, and assumes nothing of the curves.
+    the moveout that does not cancel, and exact widths. "double" is float64, and assumes nothing of
+    the curves.
     """
 
     instructions: InstructionSet
@@ -111,7 +114,8 @@ def make_plan(
         reach = _reach(footprint, curvature, breadth, earliest=origin + first)
         if _NARROWEST_TILED <= reach <= _WIDEST_TILED:
             # A bin can be a small part of a sample, so its edges need every digit.
-            coarse = latest <= _LATEST_SINGLE and footprint not in ("bin", "smooth_bin")
+            is_bin = footprint in ("bin", "smooth_bin")
+            coarse = latest <= _LATEST_SINGLE and reach <= _WIDEST_SINGLE and not is_bin
             variant = variant._replace(precision="single" if coarse else "refined")
             if layout.running_sums:
                 layout = tiled_layout(samples, layout.running_sums, math.ceil(reach))

@@ -182,7 +182,11 @@ class Term:
 
     def width(self) -> Value:
         """The antialiasing width `w`."""
-        slope = self._reciprocal_time * self.curves.distance[self.trace]
+        distance = self.strip.spread(self.curves.distance[self.trace])
+        is_refined = self.variant.precision == "refined"
+        slope = (
+            quotient(distance, self.curve.time) if is_refined else distance * self._reciprocal_time
+        )
         return multiply_add(slope, self.curves.breadth[self.row], 1)
 
     def has_steady_feet(self) -> Value:
