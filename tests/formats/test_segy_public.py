@@ -55,11 +55,15 @@ def test_coordinate_scalar_that_changes(gathers):
     np.testing.assert_allclose(gather.receiver_x - gather.source_x, gather.offset, atol=1)
 
 
-def test_land_shot_without_offsets(traces, gathers, tmp_path):
+def test_land_shot_without_offsets(traces, gathers):
     assert traces("ozdata.02.su").time[0] == -0.096
+    with pytest.warns(VelflowWarning, match="no offsets|fold 1"):
+        shot = gathers("ozdata.02.su")
+    assert shot.time[0] == -0.096
     with pytest.raises(VelflowError, match="no offsets"):
-        gathers("ozdata.02.su")
-    assert not list(tmp_path.iterdir())
+        velflow.scan(shot)
+    with pytest.raises(VelflowError, match="no offsets"):
+        velflow.stack(shot, picks="never-read.csv")
 
 
 def test_cut_off_in_transfer(traces):

@@ -138,6 +138,7 @@ def test_the_formats_are_as_other_programs_read_them(tmp_path):
         ("field", "out.sgy", {"variable": "confidense"}, "Did you mean `confidence`"),
         ("field", "out.csv", {"variable": "confidence"}, "to SEG-Y"),
         ("field", "out.sgy", {"tolerance": 0.1}, "only to pick files"),
+        ("volume", "out.par", {"every": 2}, "mix the inlines"),
         ("empty", "out.csv", {}, "no positive velocity"),
     ],
 )
@@ -145,6 +146,7 @@ def test_what_cannot_be_exported_leaves_no_file(kind, name, options, message, tm
     field = field_of(SURVEYS["line"])
     field = field.assign(confidence=field.stacking_velocity.drop_attrs() * 0)
     store = {"field": field, "gathers": noise_gathers([2]), "empty": field.where(field.cmp < 9)}
+    store["volume"] = field_of(SURVEYS["volume"])
     with pytest.raises(velflow.VelflowError, match=message):
         velflow.export(store[kind], tmp_path / name, **options)
     assert not list(tmp_path.iterdir())

@@ -288,9 +288,7 @@ DEGREES = LINE.but(offset=0, coordinate_units=3, scalar=-1000)
 @pytest.mark.parametrize(
     ("file", "parameters", "message"),
     [
-        (LINE.but(offset=0, **NO_POSITIONS), {}, "no offsets.*--header offset"),
         (LINE.but(offset=0, source_x=0, source_y=0), {}, "no offsets.*origin"),
-        (DEGREES, {}, "no offsets.*angles"),
         (LINE.but(offset=WORDS["offset"] * 65_536), {}, "over the limit"),
         (LINE.but(cdp=0), {}, "no CDP numbers.*--bin-size"),
         (LINE.but(cdp=0, inline=WORDS["shot"], crossline=WORDS["channel"]), {}, "no CDP numbers"),
@@ -314,6 +312,8 @@ def test_unfit_survey_is_refused(gather, file, parameters, message):
     ("file", "message"),
     [
         (LINE.but(cdp=np.arange(COUNT)), "fold 1"),
+        (LINE.but(offset=0, **NO_POSITIONS), "no offsets.*--header offset"),
+        (DEGREES, "no offsets.*angles"),
         (LINE.but(offset=WORDS["offset"] / 0.3048), "disagrees.*feet"),
         (LINE.but(offset=100, **NO_POSITIONS), "Every trace has an offset of 100"),
         (line(cmps=40).but(cdp=1), "may not name common midpoints"),

@@ -152,6 +152,6 @@ def layered_velocity(events: Events, time: NDArray[np.float64]) -> NDArray[np.fl
 def confidence_of(events: Events, time: NDArray[np.float64]) -> NDArray[np.float64]:
     """Each event's evidence, fading with the time from it."""
     after = np.searchsorted(events.time, time)
-    sides = np.clip([after - 1, after], 0, len(events.time) - 1)
-    nearness = 1 - np.abs(events.time[sides] - time) / _CONFIDENCE_SECONDS
-    return (events.evidence[sides] * np.maximum(nearness, 0)).max(axis=0)
+    near = np.clip(after + np.arange(-2, 2)[:, None], 0, len(events.time) - 1)
+    nearness = 1 - np.abs(events.time[near] - time) / _CONFIDENCE_SECONDS
+    return (events.evidence[near] * np.maximum(nearness, 0)).max(axis=0)

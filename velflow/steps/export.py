@@ -66,7 +66,7 @@ def export(store: xr.Dataset, path: Path, parameters: ExportParameters) -> str:
         if parameters.tolerance != _DEFAULT_TOLERANCE:
             raise InputError("--tolerance applies only to pick files: leave it out.")
         return export_segy(store, chosen, path, parameters.variable)
-    _check_picks(store, name, parameters)
+    _check_picks(store, chosen, name, parameters.variable)
     keys = ("inline", "crossline") if is_3d(store) else ("cmp",)
     functions = _functions(store, chosen, keys, parameters.tolerance)
     if name == "csv":
@@ -81,18 +81,20 @@ def export(store: xr.Dataset, path: Path, parameters: ExportParameters) -> str:
     return f"picks at {len(chosen):,} CMPs, in {length_unit(store)}/s, as {_NAMES[name]}"
 
 
-def _check_picks(store: xr.Dataset, name: str, parameters: ExportParameters) -> None:
+def _check_picks(
+    store: xr.Dataset, chosen: NDArray[np.int64], name: str, variable: str | None
+) -> None:
     if (kind := kind_of(store)).name != "velocity_field":
         raise InputError(
             f"A pick file holds a velocity field, and this is {kind.described}. Export it to "
             "SEG-Y, or export the result of `velflow pick`."
         )
-    if parameters.variable not in (None, kind.variable):
+    if variable not in (None, kind.variable):
         raise InputError("A pick file holds stacking velocities: export --variable to SEG-Y.")
-    if name == "su" and is_3d(store) and max(parameters.every) > 1:
+    if name == "su" and is_3d(store) and np.any(np.diff(store["cmp"].values[chosen]) != 1):
         raise InputError(
             "Seismic Unix interpolates along CDP numbers, which would mix the inlines of a 3-D "
-            "survey. Leave out --every, or export to CSV or VFUNC."
+            "survey. Export to CSV or VFUNC, or fill in every bin with `velflow import-picks`."
         )
 
 

@@ -19,6 +19,7 @@ from velflow.steps.definition import store_step
 from velflow.steps.provenance import provenance_of
 from velflow.steps.rows import GatherRows
 from velflow.steps.velocities import PicksParameters, Velocities
+from velflow.steps.velocity_axis import widest_offset
 
 
 class NmoParameters(PicksParameters):
@@ -52,6 +53,7 @@ def prepare_correction(
     """The checked times of `gathers`, and the velocities to correct them with."""
     time = gathers["time"].values.astype(np.float64)
     TimeAxis.of(time)
+    widest_offset(gathers)
     if provenance_of(gathers).get("step") == "nmo":
         warnings.warn(
             "These gathers come from `nmo`, and --picks corrects them a second time.",

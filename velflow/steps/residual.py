@@ -17,7 +17,6 @@ from velflow.steps.definition import store_step
 from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
 from velflow.steps.nmo import NmoParameters, prepare_correction
 from velflow.steps.rows import GatherRows
-from velflow.steps.velocity_axis import widest_offset
 
 
 class _Choices(NmoParameters):
@@ -53,7 +52,6 @@ def residual(gathers: xr.Dataset, parameters: ResidualParameters) -> xr.Dataset:
     Give it gathers without NMO. It gives a velocity field, as `pick` does. Where there is no
     coherent event, the velocity stays as it was and the confidence is zero.
     """
-    widest_offset(gathers)
     time, velocities = prepare_correction(gathers, parameters)
     analysis = DipAnalysis(
         parameters.window, parameters.stretch, parameters.max_change, parameters.reach

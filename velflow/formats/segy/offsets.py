@@ -142,7 +142,9 @@ def _check(
                 "source and receiver positions coincide or are angles "
                 "(--header coordinate_units=none takes them as lengths)"
             )
-        findings.faults.append(NO_OFFSETS.format(positions=positions))
+        # Where a flag could make offsets of the positions, the user must choose.
+        said = findings.faults if has_distance else findings.warnings
+        said.append(NO_OFFSETS.format(positions=positions))
     elif most > _SUSPICIOUS_OFFSET:
         beyond = most > limits.MAX_OFFSET
         (findings.faults if beyond else findings.warnings).append(
