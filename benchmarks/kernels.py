@@ -51,7 +51,7 @@ def peers(scratch, options):
         contestants |= {(name, layout): run for name, run in peer_runs(layout, radons).items()}
         contestants |= {(name, layout): velflow_run(name, layout) for name in TRANSFORMS}
     contestants["semblance", "interleaved"] = velflow_run("semblance", "interleaved")
-    best = best_of(contestants, rounds=4 * options.repeats)
+    best = best_of(contestants, rounds=3 * options.repeats)
 
     print(f"\n  {instruction_sets.chosen().name:32}" + "".join(f"{each:36}" for each in LAYOUTS))
     met = [table_row(name, best) for name in TRANSFORMS]
@@ -77,7 +77,7 @@ def instructions(scratch, options):
         for layout, gathers in zip(LAYOUTS, (2, 16), strict=True)
         for each in sets
     }
-    best = best_of(contestants, rounds=2 * options.repeats)
+    best = best_of(contestants, rounds=options.repeats + 1)
     print(" " * 18 + "".join(f"{each:>16}" for each in sets))
     for name in TRANSFORMS:
         cells = (" / ".join(f"{1e3 * best[name, n, each]:.1f}" for n in LAYOUTS) for each in sets)

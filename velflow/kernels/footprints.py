@@ -53,8 +53,8 @@ class Tap(NamedTuple):
 class Stencil(NamedTuple):
     """A term's value is `gain` times the sum of its taps.
 
-    It is `steady` if its taps are sure to interpolate, and to move on by no more than one entry a
-    lane. That may be known only when the kernel runs.
+    It is `steady` if its taps are sure to move on by no more than one entry a lane, as a curve
+    does. That may be known only when the kernel runs.
     """
 
     taps: tuple[Tap, ...]
@@ -236,7 +236,7 @@ class Term:
 
 def _nearest(term: Term) -> Stencil:
     term.drop_unreal()
-    return Stencil((term.sample(floor(term.position + 0.5)),), 1, steady=False)
+    return Stencil((term.sample(floor(term.position + 0.5)),), 1, steady=True)
 
 
 def _linear(term: Term) -> Stencil:
@@ -264,7 +264,7 @@ def _triangle(term: Term) -> Stencil:
 def _bin(term: Term) -> Stencil:
     """The run of samples from the lower edge up to, but without, the upper edge."""
     taps = term.sample(ceil(term.position), -1), term.sample(ceil(term.upper_position()))
-    return Stencil(taps, 1, steady=False)
+    return Stencil(taps, 1, steady=True)
 
 
 def _smooth_bin(term: Term) -> Stencil:

@@ -113,12 +113,14 @@ class _TwoLines(_TwoVectors):
     """AVX-512: a steady tap spans 17 entries, so two cache lines always hold it.
 
     The permutation sees only an entry's last five bits. With the even line as its lower half,
-    entries serve as lane numbers as they are. Rounding can carry one an entry too far, but then
-    its weight is no more than that rounding.
+    entries serve as lane numbers as they are. Near τ = 0, where a curve is flat, rounding can put
+    an entry before lane 0's. A tap that interpolates then gives it no more weight than that
+    rounding; one that does not has an entry to spare.
     """
 
     def __init__(self, tap: Tap) -> None:
-        self._halves = [tap.base + ((tap.first + 16) & -32), tap.base + (tap.first & -32) + 16]
+        first = tap.first - (2 - len(tap.weights))
+        self._halves = [tap.base + ((first + 16) & -32), tap.base + (first & -32) + 16]
         self._lane = tap.entry
 
 
