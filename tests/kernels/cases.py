@@ -8,14 +8,15 @@ import velflow
 from tests import reference
 from tests.reference import relative_error
 
-# One of each compiled combination of a footprint and a weight.
+# One of each compiled combination of a footprint and a weight. Wide footprints are compiled apart,
+# so the spacing is that of a usual survey, not of a few random traces.
 KERNELS = {
     "nearest": {"method": "sum", "footprint": "nearest"},
     "linear": {"method": "sum"},
-    "box": {"method": "sum", "footprint": "box"},
-    "triangle": {"method": "sum", "footprint": "triangle"},
+    "box": {"method": "sum", "footprint": "box", "spacing": 25},
+    "triangle": {"method": "sum", "footprint": "triangle", "spacing": 25},
     "velsimp": {"method": "velsimp"},
-    "veltran": {"method": "veltran"},
+    "veltran": {"method": "veltran", "spacing": 25},
     "sharp_veltran": {"method": "veltran", "antialias": 0},
     "pixel": {"method": "pixel"},
     "smooth_pixel": {"method": "pixel", "smooth": True},

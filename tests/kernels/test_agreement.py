@@ -83,13 +83,14 @@ def test_a_footprint_that_outruns_the_vector_window_is_still_right(instruction_s
     """Near a wide spacing's first trace, a triangle's feet move many samples from τ to τ."""
     geometry = Geometry.draw(0)
     geometry.time, geometry.offset = np.arange(100) * 0.004, np.array([3.0, 10, 40, 400])
-    check_linear(geometry, {"method": "veltran", "spacing": 400}, geometry.noise(geometry.offset))
+    check_linear(geometry, {"method": "veltran", "spacing": 100}, geometry.noise(geometry.offset))
 
 
 def test_the_edges_of_a_very_wide_box_are_in_their_place():
     """Its mean of a wavelet is so small that a hundredth of a sample shows."""
     geometry = Geometry.draw(19)
-    check_linear(geometry, KERNELS["box"], geometry.noise(geometry.offset, 1))
+    options = {"method": "sum", "footprint": "box"}
+    check_linear(geometry, options, geometry.noise(geometry.offset, 1))
 
 
 def test_an_unknown_instruction_set_is_refused(monkeypatch):

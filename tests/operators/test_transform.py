@@ -20,17 +20,12 @@ OFFSET = np.arange(50.0, 1001, 50)
 VELOCITY = np.arange(1500.0, 3001, 100)
 
 
-def finely_spaced(name):
-    """A kernel's options, with a spacing at which antialiasing leaves steep events their height."""
-    return KERNELS[name] | ({"spacing": 25} if name in ("box", "triangle", "veltran") else {})
-
-
 # The pixel methods sample a bin rather than follow a curve: test_pixel.py has their times.
 @pytest.mark.parametrize("start", [0, 0.25, -0.102])
 @pytest.mark.parametrize("name", [name for name in KERNELS if "pixel" not in name])
 def test_a_point_is_sprayed_to_its_analytic_times(name, start):
     time, offset = start + TIME, np.array([-900, -410, 170, 170, 655.5])
-    velocity, options = np.array([1900, 2000, 2100]), finely_spaced(name)
+    velocity, options = np.array([1900, 2000, 2100]), KERNELS[name]
     panel = np.zeros((3, len(time)))
     panel[1] = np.exp(-(((time - time[150]) / 0.012) ** 2))
     gather = VelocityTransform(time, offset, velocity=velocity, **options).forward(panel)
@@ -48,7 +43,7 @@ def test_an_event_is_summed_to_its_time_and_velocity(name, start):
     gather = event(time, offset, 0.6, 2000**-2, frequency=15)
     if KERNELS[name]["method"] == "veltran":  # Hᵀ·H is free of phase.
         gather = reference.half_derivative(gather)
-    operator = VelocityTransform(time, offset, velocity=VELOCITY, **finely_spaced(name))
+    operator = VelocityTransform(time, offset, velocity=VELOCITY, **KERNELS[name])
     row, sample = np.unravel_index(operator.adjoint(gather).argmax(), operator.dims)
     assert (VELOCITY[row], time[sample]) == (2000, pytest.approx(0.6))
 
@@ -56,6 +51,7 @@ def test_an_event_is_summed_to_its_time_and_velocity(name, start):
 @pytest.mark.parametrize(
     "options",
     [
+        {"method": "veltran"},
         {"method": "veltran", "weighting": "modeling"},
         {"method": "veltran", "weighting": "analysis", "antialias": 0.4},
         {"method": "veltran", "reference_velocity": 2100},
@@ -81,7 +77,7 @@ def test_long_traces_with_a_bias_keep_their_digits_at_any_scale(name):
     geometry = Geometry(np.arange(6000) * 0.002, np.array([150, -700, 2900.0]), p, random)
     gather, panel = (band_limited(random, (1, 3, 6000)) + 10 for _ in range(2))
     for scale in 1e-20, 1e14:
-        check_linear(geometry, finely_spaced(name), gather * scale, panel * scale)
+        check_linear(geometry, KERNELS[name], gather * scale, panel * scale)
 
 
 def test_the_reference_half_derivative_twice_is_a_first_difference():
