@@ -3,11 +3,12 @@
     python -m benchmarks.kernels [peers] [instructions]
 
 PyLops always runs; `suvelan` and `sfveltran` do where they are on the PATH. All take turns, and
-the best time of each counts. velflow gets the blocks that `scan` and `model` would give it.
+the median time of each counts. velflow gets the blocks that `scan` and `model` give it.
 """
 
 import os
 import shutil
+import statistics
 import time
 from functools import cache, partial
 
@@ -51,19 +52,19 @@ def peers(scratch, options):
         contestants |= {(name, layout): run for name, run in peer_runs(layout, radons).items()}
         contestants |= {(name, layout): velflow_run(name, layout) for name in TRANSFORMS}
     contestants["semblance", "interleaved"] = velflow_run("semblance", "interleaved")
-    best = best_of(contestants, rounds=3 * options.repeats)
+    times = medians(contestants, rounds=3 * options.repeats + 1)
 
     print(f"\n  {instruction_sets.chosen().name:32}" + "".join(f"{each:36}" for each in LAYOUTS))
-    met = [table_row(name, best) for name in TRANSFORMS]
-    interleaved = 1e3 * best["semblance", "interleaved"]
+    met = [table_row(name, times) for name in TRANSFORMS]
+    interleaved = 1e3 * times["semblance", "interleaved"]
     print(f"  semblance, {PATTERNS} patterns of offsets interleaved: {interleaved:.2f}\n")
     for layout in LAYOUTS:
         for name, most in ("velsimp", 1), ("pixel", 1), ("veltran forward", 2):
-            ratio = best[name, layout] / best["veltran", layout]
+            ratio = times[name, layout] / times["veltran", layout]
             claim = f"{name} over veltran, {layout}, at most {most}"
             met.append(verdict(claim, ratio, ratio <= most))
     # Half a second where PyLops takes 77 ms.
-    seconds, limit = best["large", "shared"], 0.5 * best["PyLops adjoint", "shared"] / 0.077
+    seconds, limit = times["large", "shared"], 0.5 * times["PyLops adjoint", "shared"] / 0.077
     claim = f"seconds for a sum of 1,000 × 1,000 × 1,000, under {limit:.2f}"
     return all([agreed, *met, verdict(claim, seconds, seconds < limit)])
 
@@ -77,27 +78,27 @@ def instructions(scratch, options):
         for layout, gathers in zip(LAYOUTS, (2, 16), strict=True)
         for each in sets
     }
-    best = best_of(contestants, rounds=options.repeats + 1)
+    times = medians(contestants, rounds=options.repeats + 1)
     print(" " * 18 + "".join(f"{each:>16}" for each in sets))
     for name in TRANSFORMS:
-        cells = (" / ".join(f"{1e3 * best[name, n, each]:.1f}" for n in LAYOUTS) for each in sets)
+        cells = (" / ".join(f"{1e3 * times[name, n, each]:.1f}" for n in LAYOUTS) for each in sets)
         print(f"  {name:16}" + "".join(f"{cell:>16}" for cell in cells))
     return True
 
 
-def table_row(name, best):
+def table_row(name, times):
     peer, *targets = TARGETS.get(name, (None, 0, 0))
     cells, met = [], True
     for layout, target in zip(LAYOUTS, targets, strict=True):
-        cell = f"{1e3 * best[name, layout]:5.2f}"
-        if theirs := best.get((peer, layout), best.get((peer, "shared"))):
-            ratio = theirs / best[name, layout]
+        cell = f"{1e3 * times[name, layout]:5.2f}"
+        if theirs := times.get((peer, layout), times.get((peer, "shared"))):
+            ratio = theirs / times[name, layout]
             cell += (
                 f" : {1e3 * theirs:5.1f} ={ratio:5.1f}× ({target}{' MISSED' * (ratio < target)})"
             )
             met &= ratio >= target
         cells.append(f"{cell:36}")
-    label = f"{name} : {peer}" if (peer, "shared") in best else name
+    label = f"{name} : {peer}" if (peer, "shared") in times else name
     print(f"  {label:32}{''.join(cells)}".rstrip())
     return met
 
@@ -156,7 +157,14 @@ def peer_runs(layout, radons):
 
 def velflow_run(name, layout, gathers=BLOCK):
     compute = transform(name, layout, gathers)
-    return lambda: seconds_of(compute) / gathers
+
+    def run():
+        # In a scan, each block gets the memory that the last one freed. Memory that has lain idle
+        # can cost a virtual machine a millisecond a panel.
+        np.ones((gathers, len(AXIS), SURVEY.samples), np.float32)
+        return seconds_of(compute) / gathers
+
+    return run
 
 
 def transform(name, layout, count):
@@ -207,10 +215,12 @@ def panels():
     return transform("sum", "shared", BLOCK)()
 
 
-def best_of(contestants, rounds):
-    """The first round compiles, so there is one more."""
-    times = [{key: run() for key, run in contestants.items()} for _ in range(rounds + 1)]
-    return {key: min(each[key] for each in times) for key in contestants}
+def medians(contestants, rounds):
+    """Not the best times: on a busy host, only the shortest runs would find a quiet moment."""
+    _compiling, *times = (
+        {key: run() for key, run in contestants.items()} for _ in range(rounds + 1)
+    )
+    return {key: statistics.median(each[key] for each in times) for key in contestants}
 
 
 def seconds_of(function):
