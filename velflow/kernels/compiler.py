@@ -26,6 +26,7 @@ def compile_cached(
     if variant:
         # Numba makes symbols of this name, and variants from different processes must not clash.
         function.__qualname__ = f"{origin.__name__}_{digest(variant)}"
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = DiskCache(origin, variant)
     return dispatcher
