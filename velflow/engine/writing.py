@@ -75,6 +75,8 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
     staging.check_space(
         plan.estimated_bytes * (plan.block_count - len(earlier)) // plan.block_count
     )
+    # Now, since importing Zarr takes a while, and workers may still be starting.
+    documents = zarr_documents(list(plan.layouts.values()))
     check_access(reads, workspace.marker)
 
     def cmps_of(block: int) -> str:
@@ -91,7 +93,8 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
     ):
         receipts[missing[index]] = receipt
 
-    _finish(plan, workspace, [receipts[block] for block in range(plan.block_count)])
+    checksums = _write_whole(plan, workspace, [receipts[i] for i in range(plan.block_count)])
+    write_metadata(workspace.store, documents, plan.attributes, checksums)
     staging.publish()
     size = sum(receipts[block].size for block in missing)
     return Written(size, len(missing), plan.block_count - len(missing))
@@ -154,8 +157,10 @@ def _commit(writer: BlockWriter, block: int, written: tuple[Receipt, str]) -> Re
     return writer.commit(block, *written)
 
 
-def _finish(plan: StorePlan, workspace: Workspace, receipts: Sequence[Receipt]) -> None:
-    """Write the small arrays and the metadata, once every block is there."""
+def _write_whole(
+    plan: StorePlan, workspace: Workspace, receipts: Sequence[Receipt]
+) -> dict[str, int]:
+    """Write the small arrays, once every block is there, and give every chunk's checksum."""
     whole = dict(plan.whole)
     for name in receipts[0].measured:
         whole[name] = np.concatenate([receipt.measured[name] for receipt in receipts])
@@ -165,5 +170,4 @@ def _finish(plan: StorePlan, workspace: Workspace, receipts: Sequence[Receipt]) 
         data, checksums[key] = plan.layouts[name].encode(whole[name])
         workspace.store.write(key, data)
     workspace.store.sync(keys.values())
-    documents = zarr_documents(list(plan.layouts.values()))
-    write_metadata(workspace.store, documents, plan.attributes, checksums)
+    return checksums

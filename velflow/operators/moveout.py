@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.kernels.workspace import read_only
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sampling import TimeAxis
 
@@ -32,8 +33,8 @@ def nmo_block(
     corrected = np.empty(block.amplitude.shape, np.float32)
     for index, (amplitude, offset) in enumerate(block):
         moveout.correct(
-            _read_only(amplitude),
-            _read_only(offset),
+            read_only(amplitude),
+            read_only(offset),
             1 / (axis.step * velocity[index].astype(np.float64)),
             axis.origin,
             min(float(stretch), 1e30),
@@ -49,15 +50,8 @@ def stack_block(block: GatherBlock) -> NDArray[np.float32]:
 
     stacked = np.empty((len(block), block.amplitude.shape[1]), np.float32)
     for (amplitude, _), trace in zip(block, stacked, strict=True):
-        moveout.stack_live(_read_only(amplitude), trace)
+        moveout.stack_live(read_only(amplitude), trace)
     return stacked
-
-
-def _read_only(array: NDArray[np.floating]) -> NDArray[np.floating]:
-    """Numba would compile once for arrays that can be written, and again for those that cannot."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 @cache

@@ -69,7 +69,7 @@ class BlockWriter:
         store = self.workspace.store
         if store.is_local:
             for key in receipt.checksums:
-                sync_path(self._scratch_path(attempt, key))
+                sync_path(self._scratch_path(attempt, key), release=True)
             for key in receipt.checksums:
                 (store.path / key).parent.mkdir(parents=True, exist_ok=True)
                 self._scratch_path(attempt, key).replace(store.path / key)

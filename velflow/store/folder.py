@@ -109,11 +109,17 @@ class Folder:
         _for_each(lambda name: filesystem.cp_file(f"{path}/{name}", f"{target_path}/{name}"), names)
 
 
-def sync_path(path: Path) -> None:
-    """Wait until a file's contents, or a directory's entries, are on the disk."""
+def sync_path(path: Path, *, release: bool = False) -> None:
+    """Wait until a file's contents, or a directory's entries, are on the disk.
+
+    With `release`, the file then leaves the page cache. Its pages serve the next one, which is
+    much cheaper than fresh memory, and a large result does not push the input out.
+    """
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+        if release and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     finally:
         os.close(descriptor)
 
