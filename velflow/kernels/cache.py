@@ -24,6 +24,7 @@ import llvmlite
 import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 numba_config: Any = numba.config  # Its names are made when it is imported.
@@ -48,7 +49,8 @@ class DiskCache(NullCache):
                 content = (folder / name).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
-                    target_context.refresh()
+                    # Not `refresh`, which takes half a second to load what only compiling needs.
+                    rtsys.initialize(target_context)
                     return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
