@@ -38,14 +38,15 @@ def adjoint(
 def _sum_kernel(
     variant: Variant, curves: Curves, tables: Array, totals: Array, panels: Array, gathers: Array
 ) -> None:
-    def add(trace: Value, stencil: Stencil, running: list[list[Variable]]) -> None:
+    def add(trace: Value, stencil: Stencil, running: list[list[Variable]], _: Array) -> None:
         so_far = [total.value for (total,) in running]
         values = read(variant, tables.part(trace), stencil, onto=so_far)
         for (total,), value in zip(running, values, strict=True):
             total.set(value)
 
+    places = [[(gather, 0)] for gather in range(variant.gathers)]
     for start in loop(curves.first, curves.samples, variant.lanes):
-        sweep(Strip(variant, curves, start), tables, totals, 1, Term.stencil, add)
+        sweep(Strip(variant, curves, start), tables, totals, places, Term.stencil, add)
         for member in loop(0, gathers.shape[0]):
             for row in loop(0, totals.shape[0]):
                 total, result = totals.part(row, member, 0), panels.part(gathers[member], row)

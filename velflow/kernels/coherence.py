@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,14 +31,18 @@ class Measure(NamedTuple):
 
 
 class _Constant:
-    """The model of semblance: one amplitude at all offsets."""
+    """The model of semblance: one amplitude at all offsets.
 
-    sums = 3
+    Its sums are the fold, the energy and the stack. A trace without zeros is live wherever a curve
+    reaches it, so one count serves the whole batch and the fold needs no register: it holds
+    only what a gather falls short of that count by.
+    """
+
+    sums, shares_fold = 3, True
 
     @staticmethod
     def add(running: list[Variable], amplitude: Value, distance: Value) -> None:
-        fold, energy, stack = running[:3]
-        fold.set(where(amplitude.differs(0), fold.value + 1, fold.value))
+        energy, stack = running
         energy.set(multiply_add(amplitude, amplitude, energy.value))
         stack.add(amplitude)
 
@@ -54,17 +58,18 @@ class _Line:
     Offsets count from the first live trace's, so that their variance does not cancel.
     """
 
-    sums = 7
+    sums, shares_fold = 7, False
 
     @staticmethod
     def add(running: list[Variable], amplitude: Value, distance: Value) -> None:
-        fold, _, _, nearest, sum_x, sum_xx, sum_xa = running
+        fold, energy, stack, nearest, sum_x, sum_xx, sum_xa = running
         nearest.set(where(fold.value > 0, nearest.value, distance))
         x = where(amplitude.differs(0), distance - nearest.value, 0)
         sum_x.add(x)
         sum_xx.set(multiply_add(x, x, sum_xx.value))
         sum_xa.set(multiply_add(x, amplitude, sum_xa.value))
-        _Constant.add(running, amplitude, distance)
+        fold.set(where(amplitude.differs(0), fold.value + 1, fold.value))
+        _Constant.add([energy, stack], amplitude, distance)
 
     @staticmethod
     def explained(totals: list[Value]) -> Value:
@@ -86,20 +91,32 @@ def coherence(
     gathers: NDArray[np.int64],
 ) -> None:
     """For each of `gathers` in turn, set its panel to the coherence of the next `traces`."""
-    sums, registers = _MODELS[method].sums, plan.variant.instructions.registers
+    model, registers = _MODELS[method], plan.variant.instructions.registers
     # Half the registers are for sums: with more, the curves' own values spill to memory.
-    most = max(2, 1 << int(math.log2(registers / 2 / sums)))
+    most = max(2, 1 << int(math.log2(registers / 2 / (model.sums - model.shares_fold))))
     curves, lanes = plan.curves, plan.variant.lanes
     lag = measure.half_window + -measure.half_window % lanes
     panels[gathers, :, : -(-curves.first // measure.time_step)] = 0
     for variant, members in batches(plan.variant, len(gathers), most):
-        scaled = ((each, _scale(each, measure)) for each in islice(traces, len(members)))
-        tables = filled_tables(variant, curves, scaled)
-        rows = panels.shape[1], variant.gathers
-        totals = zeros("totals", (*rows, sums, lanes), variant.dtype)
-        recent = zeros("recent", (*rows, 3, 2 * lag + lanes), variant.dtype)
-        arguments = curves, measure, tables, totals, recent, panels, gathers[members]
+        batch, rows = list(islice(traces, len(members))), panels.shape[1]
+        tables = filled_tables(variant, curves, ((each, _scale(each, measure)) for each in batch))
+        totals = zeros("totals", (rows, variant.gathers + 1, model.sums, lanes), variant.dtype)
+        recent = zeros("recent", (rows, variant.gathers, 3, 2 * lag + lanes), variant.dtype)
+        dead = _dead_values(variant, batch)
+        arguments = curves, measure, tables, dead, totals, recent, panels, gathers[members]
         _coherence_kernel((variant, method), *arguments)
+
+
+def _dead_values(variant: Variant, batch: list[NDArray[np.float32]]) -> NDArray[np.floating]:
+    """(trace, gather + 1): the amplitude that is not live, and last the least of the batch's.
+
+    That is 0, or infinity for a trace with no sample of 0, which reads 0 only by rounding.
+    """
+    dead = np.full((len(batch[0]), variant.gathers + 1), np.inf, variant.dtype)
+    for member, traces in enumerate(batch):
+        dead[(traces == 0).any(axis=1), member] = 0
+    dead[:, -1] = dead.min(axis=1)
+    return dead
 
 
 def _scale(traces: NDArray[np.float32], measure: Measure) -> float:
@@ -115,6 +132,7 @@ def _coherence_kernel(
     curves: Curves,
     measure: Measure,
     tables: Array,
+    dead: Array,
     totals: Array,
     recent: Array,
     panels: Array,
@@ -125,35 +143,59 @@ def _coherence_kernel(
     lanes = variant.lanes
     lag = (recent.shape[3] - lanes) >> 1
 
-    def stencil_of(term: Term) -> Stencil:
+    def stencil_of(term: Term) -> tuple[Stencil, Value]:
         term.keep(term.shift <= most)
         if variant.is_general:
             term.keep(term.shift >= least)
-        return term.stencil()
+        return term.stencil(), term.is_kept()
 
-    def add(trace: Value, stencil: Stencil, running: list[list[Variable]]) -> None:
+    def add(trace: Value, term: Any, running: list[list[Variable]], stored: Array) -> None:
+        stencil, is_reached = term
         amplitudes = read(variant, tables.part(trace), stencil)
-        for sums, amplitude in zip(running, amplitudes, strict=True):
+        if model.shares_fold:
+            _count(is_reached, amplitudes, dead.part(trace), running[-1][0], stored)
+        for sums, amplitude in zip(running, amplitudes, strict=False):
             model.add(sums, amplitude, curves.distance[trace])
+
+    held, shared = range(model.shares_fold, model.sums), (variant.gathers, 0)
+    places = [[(gather, each) for each in held] for gather in range(variant.gathers)]
+    places += [[shared]] * model.shares_fold
 
     for start in loop(curves.first, curves.samples + lag, lanes):
         with when(start < curves.samples):
             strip = Strip(variant, curves, start)
             least, most = _live_shifts(strip, measure.stretch)
-            sweep(strip, tables, totals, model.sums, stencil_of, add)
+            sweep(strip, tables, totals, places, stencil_of, add)
         for row in loop(0, totals.shape[0]):
             for member in loop(0, gathers.shape[0]):
                 stored = totals.part(row, member)
                 sums = [stored.load((each, 0), lanes) for each in range(model.sums)]
+                sums[0] += totals.load((row, *shared, 0), lanes)
                 _push(recent.part(row, member), model.explained(sums), sums[0] * sums[1], sums[0])
                 for each in range(model.sums):
                     stored[each, 0] = full(0, variant.real, lanes)
+            totals[(row, *shared, 0)] = full(0, variant.real, lanes)
         with when(start - lag >= curves.first):
             for row in loop(0, totals.shape[0]):
                 for member in loop(0, gathers.shape[0]):
                     share = _share(recent.part(row, member), lag, lanes, measure)
                     result = panels.part(gathers[member], row)
                     result.store_within(start - lag, share, measure.time_step)
+
+
+def _count(
+    is_reached: Value, amplitudes: list[Value], dead: Array, count: Variable, totals: Array
+) -> None:
+    """Add a trace to the batch's `count`, and take it off a gather's fold where it is dead."""
+    if len(amplitudes) == 1:  # A lone gather has the count to itself, and needs no branch.
+        count.set(where(is_reached & amplitudes[0].differs(dead[0]), count.value + 1, count.value))
+        return
+    count.set(where(is_reached, count.value + 1, count.value))
+    with when(dead[len(amplitudes)].equals(0)):
+        for gather, amplitude in enumerate(amplitudes):
+            fold = totals.load((gather, 0, 0), amplitude.lanes)
+            is_dead = is_reached & amplitude.equals(dead[gather])
+            totals[gather, 0, 0] = where(is_dead, fold - 1, fold)
 
 
 def _live_shifts(strip: Strip, stretch: Operand) -> tuple[Value, Value]:

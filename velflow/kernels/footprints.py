@@ -5,6 +5,8 @@ The adjoint gathers these taps and the forward scatters them, so each is the oth
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -173,6 +175,10 @@ class Term:
     def keep(self, condition: Value) -> None:
         """Drop the term in the lanes where `condition` fails."""
         self._conditions.append(condition)
+
+    def is_kept(self) -> Value:
+        """The lanes that `keep` has left."""
+        return functools.reduce(operator.and_, self._conditions)
 
     def drop_unreal(self, reach: Operand = 1) -> None:
         """Drop it where `t² < 0`, or where all within `reach` of the curve is after the trace."""

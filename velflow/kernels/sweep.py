@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from velflow.kernels import tables as table_layouts
 from velflow.kernels.curves import Curves, Variant
-from velflow.kernels.footprints import Crossing, Stencil, Strip, Term
+from velflow.kernels.footprints import Crossing, Strip, Term
 from velflow.kernels.staging import Array, Variable, loop, pipeline
 from velflow.kernels.values import Value, minimum
 from velflow.kernels.workspace import scratch
 
-# The windows of so many tables stay in the first-level cache from one row to the next.
-_TABLES_IN_CACHE = 96
+# The windows of so many tables stay near in the cache from one row to the next. With fewer, more
+# time goes to moving the totals in and out of registers.
+_TABLES_IN_CACHE = 320
 
 
 def batches(variant: Variant, count: int, most: int) -> Iterator[tuple[Variant, list[int]]]:
@@ -48,30 +49,31 @@ def sweep(
     strip: Strip,
     tables: Array,
     totals: Array,
-    sums: int,
-    stencil_of: Callable[[Term], Stencil],
-    add: Callable[[Value, Stencil, list[list[Variable]]], None],
+    places: Sequence[Sequence[tuple[int, int]]],
+    stencil_of: Callable[[Term], Any],
+    add: Callable[[Value, Any, list[list[Variable]], Array], None],
 ) -> None:
     """Add every term of a strip to `totals`, through registers, always in the traces' order.
 
-    `add(trace, stencil, running)` adds one trace to the running sums of each gather.
+    `places` are the (gather, sum) of a row's totals to hold in registers. `add(trace, stencil,
+    running, totals)` adds one trace to those, nested alike, and to any others of the row's totals.
     """
     variant, traces = strip.variant, tables.shape[0]
     group = _TABLES_IN_CACHE // variant.gathers
-    places = [[(gather, each, 0) for each in range(sums)] for gather in range(variant.gathers)]
+    starts = [[(*place, 0) for place in each] for each in places]
 
     def cross(trace: Value) -> Crossing:
         return Crossing.of(strip, row, trace)
 
-    def prepare(crossing: Crossing) -> tuple[Value, Stencil]:
+    def prepare(crossing: Crossing) -> tuple[Value, Any]:
         return crossing.trace, stencil_of(Term(strip, row, crossing))
 
     for first in loop(0, traces, group):
         for row, stop in strip.rows(first, minimum(first + group, traces)):
             stored = totals.part(row)
-            running = [[Variable(stored.load(at, variant.lanes)) for at in each] for each in places]
+            running = [[Variable(stored.load(at, variant.lanes)) for at in each] for each in starts]
             for trace, stencil in pipeline(first, stop, cross, prepare):
-                add(trace, stencil, running)
-            for variables, each in zip(running, places, strict=True):
+                add(trace, stencil, running, stored)
+            for variables, each in zip(running, starts, strict=True):
                 for variable, at in zip(variables, each, strict=True):
                     stored[at] = variable.value
