@@ -38,7 +38,7 @@ MOMENTS = {
 def kill_at(moment, driver, staging, generator):
     """Kill something of the run, and say what; None if the run ended first."""
     pattern, longest_pause = MOMENTS[moment]
-    victim = generator.choice(["driver", "everything", *["worker"] * (moment == "writing")])
+    victim = generator.choice(["driver", "everything", *["worker"] * 2 * (moment == "writing")])
     family = []
     while pattern and driver.poll() is None:
         with suppress(OSError, psutil.Error):

@@ -4,10 +4,12 @@ import ipaddress
 import os
 import signal
 from contextlib import suppress
+from functools import partial
 
 import psutil
 import pytest
 import xarray as xr
+from distributed import Client
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
@@ -32,9 +34,9 @@ class Run:
         os.mkfifo(self._gate)
         driver = self.start(*flags)
         self._pipe = wait_until(lambda: self._open_gate(driver))
-        wait_until(lambda: len(self._receipts()) >= 2)
+        wait_until(lambda: len(self.receipts()) >= 2)
         store = next(self.folder.glob("*.partial/*/store"))
-        chunks = [f"spectrum/c/{receipt.name}/0/0" for receipt in self._receipts()]
+        chunks = [f"spectrum/c/{receipt.name}/0/0" for receipt in self.receipts()]
         self._finished = {name: identity(store / name) for name in chunks}
         return driver
 
@@ -43,7 +45,7 @@ class Run:
         with suppress(OSError):
             return os.open(self._gate, os.O_WRONLY | os.O_NONBLOCK)
 
-    def _receipts(self):
+    def receipts(self):
         return [file for file in self.folder.glob("*.partial/*/receipts/*") if file.stat().st_size]
 
     def release(self):
@@ -81,6 +83,10 @@ def test_a_killed_worker_costs_only_its_block(run):
     scheduler = run.processes.scheduler()
     first = run.processes.worker(scheduler)
     driver = run.start_and_hold("--scheduler", scheduler.file)
+    # A block counts as the worker's until the driver has fetched its receipt.
+    with Client(scheduler.address, set_as_default=False) as client:
+        tasks = partial(client.run_on_scheduler, lambda dask_scheduler: len(dask_scheduler.tasks))
+        wait_until(lambda: tasks() + len(run.receipts()) == 8)
     first.kill()
     first.wait()
     run.assert_unfinished()

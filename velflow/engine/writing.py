@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import errno
+import importlib
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -75,8 +77,8 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
     staging.check_space(
         plan.estimated_bytes * (plan.block_count - len(earlier)) // plan.block_count
     )
-    # Now, since importing Zarr takes a while, and workers may still be starting.
-    documents = zarr_documents(list(plan.layouts.values()))
+    # Zarr is needed only for the metadata, and takes a while to import: do that while we wait.
+    threading.Thread(target=importlib.import_module, args=["zarr"]).start()
     check_access(reads, workspace.marker)
 
     def cmps_of(block: int) -> str:
@@ -94,6 +96,7 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
         receipts[missing[index]] = receipt
 
     checksums = _write_whole(plan, workspace, [receipts[i] for i in range(plan.block_count)])
+    documents = zarr_documents(list(plan.layouts.values()))
     write_metadata(workspace.store, documents, plan.attributes, checksums)
     staging.publish()
     size = sum(receipts[block].size for block in missing)

@@ -20,10 +20,11 @@ from numpy.typing import NDArray
 
 ChunkIndex = tuple[int, ...]
 
-# LZ4 without a shuffle squeezes padding and mutes to nothing and passes over samples at the speed
-# of a copy. Any more effort saves under a tenth of the bytes and doubles the cost of a scan.
+# LZ4 without a shuffle squeezes padding and mutes to nothing and passes quickly over samples.
+# Any more effort saves under a tenth of the bytes and doubles the cost of a scan.
 _COMPRESSION = {"cname": "lz4", "clevel": 1, "shuffle": "noshuffle", "blocksize": 2**17}
 _CHECKSUM_BYTES = 4
+_PIECES, _PIECE, _GOLDEN = 64, 512, (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -66,13 +67,8 @@ class ArrayLayout:
             whole = np.full(self.chunks, self.fill, dtype)
             whole[tuple(map(slice, values.shape))] = values
             values = whole
-        packed = blosc.compress(
-            np.ascontiguousarray(values, dtype),
-            b"lz4",
-            _COMPRESSION["clevel"],
-            blosc.NOSHUFFLE,
-            _COMPRESSION["blocksize"],
-        )
+        values = np.ascontiguousarray(values, dtype)
+        packed = _compress(values, _COMPRESSION["clevel"] if _is_compressible(values) else 0)
         checksum = google_crc32c.value(packed)
         return packed + checksum.to_bytes(_CHECKSUM_BYTES, "little"), checksum
 
@@ -85,6 +81,22 @@ class ArrayLayout:
 
 # Blosc's own threads would write a chunk's blocks in an order that differs from run to run.
 blosc.use_threads = False
+
+
+def _compress(values: NDArray[Any], level: Any) -> bytes:
+    """At level 0, Blosc keeps the bytes as they are. Its header tells a reader so."""
+    return blosc.compress(values, b"lz4", level, blosc.NOSHUFFLE, _COMPRESSION["blocksize"])
+
+
+def _is_compressible(values: NDArray[Any]) -> bool:
+    """Whether LZ4 saves a twentieth of some pieces spread through a large chunk."""
+    count = values.size // _PIECE
+    if count < 8 * _PIECES:
+        return True
+    # Not evenly: a step that matched a gather's length would see only one part of each.
+    chosen = (np.arange(_PIECES) * _GOLDEN % 1 * count).astype(int)
+    sample = values.reshape(-1)[: count * _PIECE].reshape(count, _PIECE)[chosen]
+    return len(_compress(sample, _COMPRESSION["clevel"])) < 0.95 * sample.nbytes
 
 
 def parse_key(key: str) -> tuple[str, ChunkIndex]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import glob
+import os
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -82,14 +83,16 @@ class Source:
         breaks = np.diff(starts) - length > (_LOCAL_GAP if self.is_local else _REMOTE_GAP)
         breaks |= np.diff((starts - starts[0]) // _LONGEST_RANGE) > 0
         spans = list(pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(rows)]))
-        ranges = [(int(starts[begin]), int(starts[end - 1]) + length) for begin, end in spans]
+        places = starts.tolist()
+        ranges = [(places[begin], places[end - 1] + length) for begin, end in spans]
+        if len(spans) == len(rows):  # as with the headers of long traces
+            joined = b"".join(self._read_ranges(ranges))
+            result[order] = np.frombuffer(joined, np.uint8).reshape(result.shape)
+            return result
         for (begin, end), data in zip(spans, self._read_ranges(ranges), strict=True):
-            if end - begin == 1:
-                result[order[begin]] = np.frombuffer(data, np.uint8)
-            else:
-                wanted = (starts[begin:end] - starts[begin]) // stride
-                table = np.ndarray((wanted[-1] + 1, length), np.uint8, data, strides=(stride, 1))
-                result[order[begin:end]] = table[wanted]
+            wanted = (starts[begin:end] - starts[begin]) // stride
+            table = np.ndarray((wanted[-1] + 1, length), np.uint8, data, strides=(stride, 1))
+            result[order[begin:end]] = table[wanted]
         return result
 
     def _read_ranges(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
@@ -100,10 +103,10 @@ class Source:
             yield data
 
     def _read_local(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
-        with Path(self.url).open("rb", buffering=512) as file:
+        with Path(self.url).open("rb", buffering=0) as file:
+            descriptor = file.fileno()
             for start, end in ranges:
-                file.seek(start)
-                yield file.read(end - start)
+                yield os.pread(descriptor, end - start, start)
 
     def _read_remote(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
         filesystem, path = resolve(self.url)

@@ -181,7 +181,7 @@ def _read(
 
 
 def _checksums(rows: NDArray[Any]) -> NDArray[np.uint64]:
-    return np.array([google_crc32c.value(row.tobytes()) for row in rows], np.uint64)
+    return np.array(list(map(google_crc32c.value, map(np.ndarray.tobytes, rows))), np.uint64)
 
 
 def _narrow(numbers: NDArray[np.int64]) -> NDArray[np.integer]:
