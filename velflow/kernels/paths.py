@@ -96,6 +96,15 @@ def dim_multiples(
 
 
 @kernel
+def _keep_best(
+    best: NDArray[np.float32], offered: NDArray[np.float32], longest: NDArray[np.int32], move: int
+) -> None:
+    for index in range(len(best)):
+        is_better = (longest[index] >= np.int32(move)) & (offered[index] > best[index])
+        best[index] = offered[index] if is_better else best[index]
+
+
+@kernel
 def best_path(
     score: NDArray[np.float32],
     lowest: NDArray[np.int32],
@@ -112,17 +121,20 @@ def best_path(
     total = np.empty((times, count), np.float32)
     total[0] = score[0]
     rising, falling = np.empty(count, np.float32), np.empty(count, np.float32)
+    below, above = np.empty(count, np.float32), np.empty(count, np.float32)
+    down, up = np.empty(count, np.int32), np.empty(count, np.int32)
     for time in range(1, times):
         for index in range(count):
-            rising[index] = total[time - 1, index] + rise_cost[index]
-            falling[index] = total[time - 1, index] - fall_cost[index]
+            below[index] = rising[index] = total[time - 1, index] + rise_cost[index]
+            above[index] = falling[index] = total[time - 1, index] - fall_cost[index]
+            down[index], up[index] = index - lowest[time, index], highest[time, index] - index
+        # One length of move at a time, so that the inner loops are vectorised.
+        for move in range(1, down.max() + 1):
+            _keep_best(below[move:], rising, down[move:], move)
+        for move in range(1, up.max() + 1):
+            _keep_best(above[:-move], falling[move:], up, move)
         for index in range(count):
-            below, above = rising[index], falling[index]
-            for source in range(np.uint32(lowest[time, index]), np.uint32(index)):
-                below = max(below, rising[source])
-            for source in range(np.uint32(index + 1), np.uint32(highest[time, index] + 1)):
-                above = max(above, falling[source])
-            best = max(below - rise_cost[index], above + fall_cost[index])
+            best = max(below[index] - rise_cost[index], above[index] + fall_cost[index])
             total[time, index] = best + score[time, index]
 
     path = np.empty(times, np.int64)

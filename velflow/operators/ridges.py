@@ -69,14 +69,14 @@ class RidgeSearch:
         weight: float = 1,
         corridor: NDArray[np.floating] | None = None,
     ) -> Ridge:
-        """The ridge of a (velocity, time) panel of coherence.
+        """The ridge of a (velocity, time) panel of coherence, given at its `samples` only.
 
         Each of the `offset`s counts as `weight` traces; without them, the fold is judged by the
         panel's own level. `corridor` holds the least and the greatest velocity at each `time`.
         """
         from velflow.kernels import paths
 
-        coherence = np.ascontiguousarray(panel[:, self.samples].T, np.float32)
+        coherence = np.ascontiguousarray(panel.T, np.float32)
         if not 0 <= coherence.min() <= coherence.max() <= 1:
             coherence = np.nan_to_num(coherence).clip(0, 1)
         fold = self._fold(coherence, offset, weight)

@@ -88,6 +88,10 @@ class _Panels:
     coverage: Coverage
     corridor: float
 
+    @property
+    def is_coherence(self) -> bool:
+        return self.method in COHERENCE_METHODS
+
 
 @store_step(PickParameters, reads="cube", makes="velocity_field")
 def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
@@ -101,13 +105,14 @@ def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
     if math.prod(size) > _MOST_SMOOTHED_CMPS:
         raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
     guide = None if parameters.guide is None else Velocities(parameters.guide, cube, parameters)
-    spectrum = CmpRows(cube["spectrum"])
+    spectrum = cube["spectrum"]
+    blocks = split_cmps(cube.sizes["cmp"], spectrum.nbytes / cube.sizes["cmp"])
+    spectra = CmpRows(spectrum[..., panels.search.samples] if panels.is_coherence else spectrum)
     has_offsets = "offset" in cube.coords and cube["offset"].dims == ("cmp", "trace")
     offset = CmpRows(cube["offset"]) if has_offsets else None
-    blocks = split_cmps(cube.sizes["cmp"], spectrum.bytes_per_cmp)
     found = map_cmps(
         partial(_ridges, panels),
-        lambda block: [rows and rows.take(block) for rows in (spectrum, offset, guide)],
+        lambda block: [rows and rows.take(block) for rows in (spectra, offset, guide)],
         blocks,
         {"ridges": Output({"part": len(Ridge._fields), "time": len(panels.search.time)})},
     )
@@ -184,9 +189,12 @@ def _ridges(
     ridges = []
     for index, spectrum in enumerate(spectra):
         panel, offset, corridor = spectrum[panels.rows], None, None
-        if panels.method not in COHERENCE_METHODS and not 0 <= panel.min() <= panel.max() <= 1:
-            panel = as_coherence(panel, search.panel_time)
-        elif offsets is not None:
+        # A cube that does not name its method is judged by its values.
+        is_linear = not panels.is_coherence and not 0 <= panel.min() <= panel.max() <= 1
+        if not panels.is_coherence:
+            panel = as_coherence(panel, search.panel_time) if is_linear else panel
+            panel = panel[:, search.samples]
+        if offsets is not None and not is_linear:
             offset = np.abs(offsets[index])
             nearest, farthest = coverage.nearest_offset or 0, coverage.farthest_offset or math.inf
             offset = offset[(offset >= nearest) & (offset <= farthest)]
