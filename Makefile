@@ -1,11 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL = $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable
 
-.PHONY: install demo test lint docs
+.PHONY: install install-test demo test lint docs
 
 install: $(VENV)/installed
+
+install-test: $(VENV)/installed-test
 
 demo: $(VENV)/installed
 	$(BIN)/velflow demo --overwrite
