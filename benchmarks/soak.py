@@ -39,12 +39,13 @@ def kill_at(moment, driver, staging, generator):
     """Kill something of the run, and say what; None if the run ended first."""
     pattern, longest_pause = MOMENTS[moment]
     victim = generator.choice(["driver", "everything", *["worker"] * 2 * (moment == "writing")])
-    family = []
+    family, started = [], time.time()
     while pattern and driver.poll() is None:
         with suppress(OSError, psutil.Error):
-            if any(staging.glob(pattern)):
+            # What an earlier run left would have this one killed before it had begun.
+            if any(path.stat().st_mtime > started for path in staging.glob(pattern)):
                 break
-            if not any(staging.glob("*/store")):
+            if time.time() - started < 1 or not any(staging.glob("*/store")):
                 family = psutil.Process(driver.pid).children(recursive=True)
                 time.sleep(0.01)
     time.sleep(generator.uniform(0, longest_pause))
