@@ -1,4 +1,4 @@
-"""A real browser for the tests of pages: `from tests.browser import browser_page`."""
+"""A real browser for the tests of pages: the fixture `browser_page`."""
 
 import shutil
 from urllib.parse import urlsplit

@@ -7,7 +7,6 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.browser import browser_page  # noqa: F401
 from tests.jobs.surveys import SCAN_JOB, WHOLE_JOB, write_survey
 from tests.service.serving import TOKEN, Service, group_of, put
 
@@ -38,7 +37,7 @@ def sign_in(page, token):
     page.get_by_role("button", name="Sign in").click()
 
 
-def test_a_run_is_started_followed_and_its_report_opened(guarded, browser_page):  # noqa: F811
+def test_a_run_is_started_followed_and_its_report_opened(guarded, browser_page):
     page = browser_page
     page.goto(guarded.url)
     sign_in(page, "not-the-right-token")
@@ -104,7 +103,7 @@ def test_a_run_is_started_followed_and_its_report_opened(guarded, browser_page):
     assert group_of(pid) == []
 
 
-def test_a_form_on_another_origin_cannot_start_a_run(service, guarded, browser_page):  # noqa: F811
+def test_a_form_on_another_origin_cannot_start_a_run(service, guarded, browser_page):
     before = service.history("ready")
     form = f'<form method="post" action="{service.url}/api/jobs/ready/runs"><button>Win'
     browser_page.route(

@@ -95,9 +95,7 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
     ):
         receipts[missing[index]] = receipt
 
-    checksums = _write_whole(plan, workspace, [receipts[i] for i in range(plan.block_count)])
-    documents = zarr_documents(list(plan.layouts.values()))
-    write_metadata(workspace.store, documents, plan.attributes, checksums)
+    _finish(plan, workspace, [receipts[block] for block in range(plan.block_count)])
     staging.publish()
     size = sum(receipts[block].size for block in missing)
     return Written(size, len(missing), plan.block_count - len(missing))
@@ -160,10 +158,8 @@ def _commit(writer: BlockWriter, block: int, written: tuple[Receipt, str]) -> Re
     return writer.commit(block, *written)
 
 
-def _write_whole(
-    plan: StorePlan, workspace: Workspace, receipts: Sequence[Receipt]
-) -> dict[str, int]:
-    """Write the small arrays, once every block is there, and give every chunk's checksum."""
+def _finish(plan: StorePlan, workspace: Workspace, receipts: Sequence[Receipt]) -> None:
+    """Write the small arrays and the metadata, once every block is there."""
     whole = dict(plan.whole)
     for name in receipts[0].measured:
         whole[name] = np.concatenate([receipt.measured[name] for receipt in receipts])
@@ -173,4 +169,5 @@ def _write_whole(
         data, checksums[key] = plan.layouts[name].encode(whole[name])
         workspace.store.write(key, data)
     workspace.store.sync(keys.values())
-    return checksums
+    documents = zarr_documents(list(plan.layouts.values()))
+    write_metadata(workspace.store, documents, plan.attributes, checksums)

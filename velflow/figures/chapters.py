@@ -29,7 +29,7 @@ from velflow.figures.places import (
 )
 from velflow.figures.survey_views import draw_over_cmps
 from velflow.steps.velocities import PicksParameters
-from velflow.store.schema import is_3d, kind_of, length_unit
+from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +90,7 @@ class Survey:
         for store in self.of_kind("velocity_field"):
             if (own := at_same_cmp(store, one)) is not None:
                 return PicksParameters(picks=own)
-            names = ("inline", "crossline") if is_3d(one) else ("cmp",)
+            names = key_names(one)
             if all(store[n].values.min() <= one[n].values <= store[n].values.max() for n in names):
                 return PicksParameters(picks=store)
         return None

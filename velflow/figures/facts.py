@@ -13,7 +13,7 @@ from velflow.figures.places import fold_of, name_of
 from velflow.steps.parameters import flag_name
 from velflow.steps.provenance import inputs_of, provenance_of, steps_behind
 from velflow.store.manifest import STORE_ATTRIBUTES
-from velflow.store.schema import is_3d, kind_of, length_unit
+from velflow.store.schema import key_names, kind_of, length_unit
 
 _SHOWN_ELSEWHERE = (*STORE_ATTRIBUTES, "provenance", "kind", "length_unit")
 _LONGEST_LIST = 8
@@ -23,7 +23,7 @@ def headline_facts(survey: Survey) -> list[tuple[str, str]]:
     """The survey's size, as (what, value)."""
     store = next(iter(survey.of_kind("gathers")), survey.widest)
     facts = [("CMPs", f"{store.sizes['cmp']:,}")]
-    for name in ("inline", "crossline") if is_3d(store) else ("cmp",):
+    for name in key_names(store):
         facts.append(("CMP numbers" if name == "cmp" else f"{name}s", _span(store[name].values)))
     if (fold := fold_of(store)) is not None:
         facts += [("traces", f"{fold.sum():,.0f}"), ("fold", _span(fold))]

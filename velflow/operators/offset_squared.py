@@ -12,12 +12,18 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
+from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.resampling import RowInterpolation, sinc_matrix, spans, within
-from velflow.operators.sampling import TimeAxis, finite_vector, number, offsets_of, samples_of
-from velflow.operators.transform import _unflatten
+from velflow.operators.sampling import (
+    TimeAxis,
+    finite_vector,
+    number,
+    offsets_of,
+    samples_of,
+    unflatten,
+)
 
 SIDES = (-1, 1)
-DEFAULT_STRETCH = 1.5
 _MOST_DEPTHS_PER_SAMPLE = 8
 
 
@@ -122,11 +128,11 @@ class OffsetSquaredTransform:
 
     def matvec(self, gather: ArrayLike) -> NDArray[np.float32]:
         """`forward` on a flattened gather."""
-        return self.forward(_unflatten(gather, "gather", self.dims)).ravel()
+        return self.forward(unflatten(gather, "gather", self.dims)).ravel()
 
     def rmatvec(self, frame: ArrayLike) -> NDArray[np.float32]:
         """`adjoint` on a flattened frame."""
-        rows = _unflatten(frame, "frame", (2 * len(self.e), len(self.d)))
+        rows = unflatten(frame, "frame", (2 * len(self.e), len(self.d)))
         return self.adjoint(np.reshape(rows, self.dimsd)).ravel()
 
     def _frames(self, frame: ArrayLike) -> NDArray[np.float32]:

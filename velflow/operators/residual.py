@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.sampling import TimeAxis
 
 # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1) in each window.
@@ -51,7 +52,7 @@ class DipAnalysis:
     """How to measure: `window` and `reach` are in seconds, and `max_change` is a fraction."""
 
     window: float = 0.04
-    stretch: float = 1.5
+    stretch: float = DEFAULT_STRETCH
     max_change: float = 0.1
     reach: float = 0.4
 

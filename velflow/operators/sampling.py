@@ -182,3 +182,13 @@ def _real(values: ArrayLike, name: str) -> NDArray[Any]:
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
     return array
+
+
+def unflatten(vector: ArrayLike, name: str, shape: tuple[int, int]) -> ArrayLike:
+    """A vector from SciPy or PyLops, checked and given its `shape` again."""
+    size = math.prod(shape)
+    if np.shape(vector) not in ((size,), (size, 1), shape):
+        raise InputError(
+            f"A flattened {name} of {shape} has the shape ({size},), not {np.shape(vector)}."
+        )
+    return np.asanyarray(vector).reshape(shape)

@@ -7,7 +7,6 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from velflow._errors import InputError
 from velflow.operators.linear import LinearMethod, SpreadOperator, default_spacing
 from velflow.operators.sampling import (
     TimeAxis,
@@ -16,6 +15,7 @@ from velflow.operators.sampling import (
     samples_of,
     slowness_squared_of,
     spreads,
+    unflatten,
 )
 
 
@@ -113,21 +113,12 @@ class VelocityTransform:
 
     def matvec(self, panel: ArrayLike) -> NDArray[np.float32]:
         """`forward` on a flattened panel."""
-        return self.forward(_unflatten(panel, "panel", self.dims)).ravel()
+        return self.forward(unflatten(panel, "panel", self.dims)).ravel()
 
     def rmatvec(self, gather: ArrayLike) -> NDArray[np.float32]:
         """`adjoint` on a flattened gather."""
-        return self.adjoint(_unflatten(gather, "gather", self.dimsd)).ravel()
+        return self.adjoint(unflatten(gather, "gather", self.dimsd)).ravel()
 
     def _indices(self, array: NDArray[np.float32]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         gathers = np.arange(math.prod(array.shape[:-2]))
         return gathers, gathers[:, None] * self.dimsd[0] + self._order
-
-
-def _unflatten(vector: ArrayLike, name: str, shape: tuple[int, int]) -> ArrayLike:
-    size = math.prod(shape)
-    if np.shape(vector) not in ((size,), (size, 1), shape):
-        raise InputError(
-            f"A flattened {name} of {shape} has the shape ({size},), not {np.shape(vector)}."
-        )
-    return np.asanyarray(vector).reshape(shape)

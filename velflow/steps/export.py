@@ -19,7 +19,7 @@ from velflow.steps.export_segy import export_segy
 from velflow.steps.neighbours import Lattice
 from velflow.steps.parameters import BinCounts, Parameters
 from velflow.steps.rows import CmpRows, in_turn
-from velflow.store.schema import is_3d, kind_of, length_unit
+from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 _FORMATS = {".sgy": "segy", ".segy": "segy", ".csv": "csv", ".par": "su", ".vfunc": "vfunc"}
 _NAMES = {"csv": "CSV", "su": "a Seismic Unix parameter file", "vfunc": "VFUNC"}
@@ -67,7 +67,7 @@ def export(store: xr.Dataset, path: Path, parameters: ExportParameters) -> str:
             raise InputError("--tolerance applies only to pick files: leave it out.")
         return export_segy(store, chosen, path, parameters.variable)
     _check_picks(store, chosen, name, parameters.variable)
-    keys = ("inline", "crossline") if is_3d(store) else ("cmp",)
+    keys = key_names(store)
     functions = _functions(store, chosen, keys, parameters.tolerance)
     if name == "csv":
         headings = keys if is_3d(store) else ("cdp",)

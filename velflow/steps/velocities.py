@@ -27,7 +27,7 @@ from velflow.operators.lateral import Blend, blend
 from velflow.steps.parameters import Parameters, Source
 from velflow.steps.rows import CmpRows, Pending, Positions
 from velflow.store.reading import as_dataset
-from velflow.store.schema import METRES_PER_UNIT, is_3d, length_unit
+from velflow.store.schema import METRES_PER_UNIT, is_3d, key_names, length_unit
 
 #: Picks are held without remark for this many CMP, inline or crossline numbers past their last.
 _NEAR = 20
@@ -98,7 +98,7 @@ class Velocities:
                 )
             _check_times_meet(name, field["time"].values, self._time)
             self._functions = _FieldFunctions(field, name, unit)
-            keys = {key: field[key].values for key in _key_names(field)}
+            keys = {key: field[key].values for key in key_names(field)}
             self.reads = list(field.encoding.get("reads", []))
             self.bounds = self._functions.bounds
         self._blend = _match(name, keys, target)
@@ -200,10 +200,6 @@ def _is_file(source: Any) -> bool:
     return file_system.isfile(path) or not (path.endswith(".zarr") or file_system.exists(path))
 
 
-def _key_names(dataset: xr.Dataset) -> tuple[str, ...]:
-    return ("inline", "crossline") if is_3d(dataset) else ("cmp",)
-
-
 def _check_time_scale(name: str, picked: NDArray[np.float64], time: NDArray[np.float64]) -> None:
     last, end = picked.max(), time[-1]
     if last > 0 and end > 0 and max(last / end, end / last) > _WRONG_TIME_SCALE:
@@ -225,7 +221,7 @@ def _check_times_meet(name: str, picked: NDArray[Any], time: NDArray[np.float64]
 
 def _match(name: str, keys: dict[str, NDArray[Any]], target: xr.Dataset) -> Blend:
     """Which functions make each CMP of `target`."""
-    count, names = target.sizes["cmp"], _key_names(target)
+    count, names = target.sizes["cmp"], key_names(target)
     if not keys:
         return Blend(np.zeros((count, 1), np.int64), np.ones((count, 1)))
     if set(keys) == {"cmp"} and np.array_equal(keys["cmp"], target["cmp"].values):

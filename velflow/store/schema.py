@@ -261,6 +261,11 @@ def is_3d(dataset: xr.Dataset) -> bool:
     return "inline" in dataset.coords and "crossline" in dataset.coords
 
 
+def key_names(dataset: xr.Dataset) -> tuple[str, ...]:
+    """The coordinates that place a CMP. In 3-D, `cmp` only counts the bins."""
+    return ("inline", "crossline") if is_3d(dataset) else ("cmp",)
+
+
 def is_by_shot(dataset: xr.Dataset) -> bool:
     """Whether `cmp` holds shot numbers."""
     return dataset["cmp"].attrs.get("long_name") == "shot number"
