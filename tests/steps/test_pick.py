@@ -224,6 +224,14 @@ def test_unfit_parameters_are_refused(cube, parameters, message):
         velflow.pick(cube, **parameters)
 
 
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_a_cube_of_a_few_times_about_an_event_is_picked(survey, cube, count):
+    truth = survey.truth(0)
+    first = int(np.searchsorted(cube.time, truth.time[2])) - count // 2
+    field = velflow.pick(cube.isel(cmp=[0], time=slice(first, first + count)))
+    np.testing.assert_allclose(field.stacking_velocity, truth.stacking_velocity[2], rtol=0.01)
+
+
 def test_unfit_data_are_refused(survey, cube):
     with pytest.raises(velflow.VelflowError, match="at least 3 positive velocities"):
         velflow.pick(cube.isel(velocity=[4, 9]))

@@ -53,10 +53,10 @@ class RidgeSearch:
 
     @cached_property
     def samples(self) -> slice:
-        """The times of a panel that the search looks at."""
+        """The times of a panel that the search looks at: at least two."""
         time = self.panel_time
         step = (time[-1] - time[0]) / (len(time) - 1)
-        return slice(None, None, max(int(_CELL_SECONDS / step + 1e-6), 1))
+        return slice(None, None, min(max(int(_CELL_SECONDS / step + 1e-6), 1), len(time) - 1))
 
     @cached_property
     def time(self) -> NDArray[np.float64]:
