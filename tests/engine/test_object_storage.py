@@ -13,7 +13,7 @@ from tests.datasets import noise_gathers
 from tests.processes import Processes
 from velflow.engine import runner
 from velflow.engine.writing import write_store
-from velflow.formats.locations import display, redact
+from velflow.files.locations import display, redact
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store import locks

@@ -19,7 +19,7 @@ import click
 
 from velflow._errors import InputError, VelflowError, VelflowWarning
 from velflow.engine.progress import listening
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 
 if TYPE_CHECKING:
     from velflow.steps.definition import Outcome

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from velflow._errors import InputError
-from velflow.formats.locations import is_local
-from velflow.formats.new_file import new_file
+from velflow.files.locations import is_local
+from velflow.files.new_file import new_file
 
 _LEDGER = ".velflow-demo.json"
 

@@ -12,7 +12,7 @@ from velflow._errors import InputError
 from velflow.cli.console import say
 from velflow.cli.inspect_segy import inspect_segy, segy_options
 from velflow.cli.options import given
-from velflow.formats.locations import absolute, resolve
+from velflow.files.locations import absolute, resolve
 from velflow.steps.ingest import describe_counts
 from velflow.steps.provenance import provenance_of
 from velflow.store.folder import Folder

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from velflow.cli.console import say
-from velflow.formats.text import read_text
+from velflow.files.text import read_text
 from velflow.service.access import TOKEN_VARIABLE
 from velflow.service.supervisor import Options
 

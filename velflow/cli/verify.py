@@ -8,7 +8,7 @@ from velflow.cli.console import say
 from velflow.cli.options import cluster_options
 from velflow.engine.cluster import use_cluster
 from velflow.engine.verifying import verify
-from velflow.formats.locations import display
+from velflow.files.locations import display
 
 
 @click.command("verify", params=[click.Argument(["store"]), *cluster_options()])

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError, RunError
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 
 if TYPE_CHECKING:
     from distributed import Client

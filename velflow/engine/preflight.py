@@ -18,7 +18,7 @@ from dask.utils import parse_timedelta
 from velflow._errors import InputError, RunError
 from velflow._version import __version__
 from velflow.engine.cluster import current_client, is_own
-from velflow.formats.locations import display, is_local, redact, resolve
+from velflow.files.locations import display, is_local, redact, resolve
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -18,7 +18,7 @@ from velflow._errors import InputError, RunError
 from velflow.engine.executors import Executor, current_executor
 from velflow.engine.fusion import Group, fuse, is_future
 from velflow.engine.progress import report
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 
 #: Seconds to wait before each further attempt at a block.
 RETRY_DELAYS = (0.25, 1.0, 4.0)

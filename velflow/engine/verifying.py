@@ -7,7 +7,7 @@ from typing import Any
 
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls
-from velflow.formats.locations import PathLike
+from velflow.files.locations import PathLike
 from velflow.store.arrays import ArrayLayout, chunk_fault, parse_key
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT, DamagedStoreError

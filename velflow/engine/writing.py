@@ -21,7 +21,7 @@ from velflow._version import __version__
 from velflow.engine.executors import step_aside
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls, run_graph
-from velflow.formats.locations import PathLike, absolute, display, redact
+from velflow.files.locations import PathLike, absolute, display, redact
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writing import BlockWriter, Receipt
 from velflow.store.manifest import write_metadata

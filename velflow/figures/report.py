@@ -14,7 +14,7 @@ from velflow.figures.canvas import printable
 from velflow.figures.chapters import Survey, chapters
 from velflow.figures.facts import describe_store, headline_facts
 from velflow.figures.options import PictureParameters
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 from velflow.steps.definition import file_step
 from velflow.steps.parameters import Flag, Parameters, Values
 

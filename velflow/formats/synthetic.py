@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.new_file import check_new_file, new_file
+from velflow.files.new_file import check_new_file, new_file
 from velflow.formats.segy.writer import Batch, write_segy
 from velflow.operators.synthetic import SyntheticSurvey
 

@@ -13,8 +13,8 @@ from typing import Any
 import yaml
 
 from velflow._errors import InputError
-from velflow.formats.locations import redact
-from velflow.formats.text import read_text
+from velflow.files.locations import redact
+from velflow.files.text import read_text
 
 #: The keys and list positions that lead to a value.
 Place = tuple[str | int, ...]

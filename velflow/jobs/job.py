@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from velflow._catalog import STEPS
-from velflow.formats.locations import PathLike, absolute, display, is_local
+from velflow.files.locations import PathLike, absolute, display, is_local
 from velflow.jobs.document import Document, JobError, Place, key_name, parse, read_document
 from velflow.jobs.settings import Cluster, Schedule, Settings, parse_at
 from velflow.steps.parameters import suggest

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from velflow._errors import InputError
-from velflow.formats.new_file import check_new_file
+from velflow.files.new_file import check_new_file
 from velflow.jobs.document import Place
 from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps, output_stamp

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from velflow._catalog import load_step
 from velflow._errors import InputError, RunError, VelflowError
-from velflow.formats.locations import display
+from velflow.files.locations import display
 from velflow.jobs.descriptions import Descriptions, parameters_of
 from velflow.jobs.job import Job
 from velflow.jobs.plan import Plan

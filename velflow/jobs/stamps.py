@@ -6,7 +6,7 @@ import hashlib
 from pathlib import Path
 
 from velflow._errors import InputError, RunError, VelflowError
-from velflow.formats.locations import display, redact
+from velflow.files.locations import display, redact
 from velflow.formats.segy.source import Source, find_sources
 from velflow.jobs.wiring import JobStep, Link
 from velflow.store.folder import Folder

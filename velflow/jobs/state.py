@@ -18,8 +18,8 @@ from typing import Any
 from velflow._errors import InputError, RunError, VelflowError
 from velflow._version import __version__
 from velflow.engine.preflight import code_identity
-from velflow.formats.locations import display, is_local, redact
-from velflow.formats.new_file import new_file
+from velflow.files.locations import display, is_local, redact
+from velflow.files.new_file import new_file
 from velflow.jobs.job import Job
 from velflow.store.folder import Folder
 from velflow.store.locks import exclusive

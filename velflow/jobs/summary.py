@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from velflow._errors import VelflowError
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 
 _SECONDS_BETWEEN_SAVES = 0.25
 

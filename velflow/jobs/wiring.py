@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from velflow.formats.locations import is_local
+from velflow.files.locations import is_local
 from velflow.jobs.descriptions import Descriptions, Traits
 from velflow.jobs.document import Place, key_name
 from velflow.jobs.job import Entry, Job

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from velflow._errors import VelflowError
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 from velflow.jobs.job import Job, read_job
 from velflow.jobs.wiring import outside_links, wire
 from velflow.service.watching import InputWatch

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from velflow.formats.locations import redact
+from velflow.files.locations import redact
 
 _MOST_BYTES = 2**20
 

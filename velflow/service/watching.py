@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from velflow._errors import VelflowError
-from velflow.formats.locations import is_local, redact
+from velflow.files.locations import is_local, redact
 from velflow.jobs.stamps import input_stamps
 from velflow.jobs.wiring import Link
 

@@ -13,8 +13,8 @@ import xarray as xr
 
 from velflow._errors import InputError
 from velflow.engine.writing import write_store
-from velflow.formats.locations import PathLike, display
-from velflow.formats.new_file import new_file
+from velflow.files.locations import PathLike, display
+from velflow.files.new_file import new_file
 from velflow.steps.parameters import Parameters
 from velflow.steps.provenance import with_provenance
 from velflow.store.reading import as_dataset, open_store

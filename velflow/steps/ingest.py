@@ -6,7 +6,7 @@ import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
-from velflow.formats.locations import PathLike
+from velflow.files.locations import PathLike
 from velflow.formats.segy.options import GatherOptions, ReadOptions
 from velflow.steps.definition import store_step
 from velflow.steps.parameters import Flag, Parameters

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from velflow._errors import InputError, VelflowWarning
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls
-from velflow.formats.locations import PathLike
+from velflow.files.locations import PathLike
 from velflow.formats.segy.alignment import TimeAxis
 from velflow.formats.segy.layout import Layout, detect_layout
 from velflow.formats.segy.options import ReadOptions

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.formats.locations import PathLike, display
+from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import TimeAxis
 from velflow.formats.segy.layout import Layout
 from velflow.formats.segy.options import GatherOptions

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from velflow._errors import InputError
-from velflow.formats.locations import PathLike
+from velflow.files.locations import PathLike
 from velflow.formats.segy.file_header import (
     FILE_HEADER_BYTES,
     TEXT_BYTES,

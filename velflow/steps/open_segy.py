@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
-from velflow.formats.locations import PathLike, display
+from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import TimeAxis
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.readers import open_reader

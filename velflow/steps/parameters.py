@@ -14,7 +14,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic.fields import FieldInfo
 
 from velflow._errors import InputError
-from velflow.formats.locations import display
+from velflow.files.locations import display
 
 MOST_AXIS_VALUES = 20_000
 

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from velflow._version import __version__
-from velflow.formats.locations import absolute, display
+from velflow.files.locations import absolute, display
 from velflow.steps.parameters import Parameters
 from velflow.store.manifest import DIGEST_KEY
 from velflow.store.schema import conform, kind_of

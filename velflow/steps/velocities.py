@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.formats.locations import display, resolve
+from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
 from velflow.operators.lateral import Blend, blend

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from velflow.formats.locations import display, is_local, resolve
+from velflow.files.locations import display, is_local, resolve
 
 _REQUESTS_AT_ONCE = 32
 

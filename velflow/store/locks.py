@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 
 from velflow._errors import InputError, RunError
-from velflow.formats.locations import resolve
+from velflow.files.locations import resolve
 from velflow.store.folder import Folder
 
 LOCK = "lock"

@@ -15,7 +15,7 @@ from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.locations import PathLike, absolute
+from velflow.files.locations import PathLike, absolute
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import Folder
 from velflow.store.manifest import (

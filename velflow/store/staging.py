@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from velflow._errors import InputError, RunError, VelflowWarning
-from velflow.formats.locations import PathLike, absolute
+from velflow.files.locations import PathLike, absolute
 from velflow.store.folder import Folder
 from velflow.store.locks import LOCK, Lock, exclusive
 from velflow.store.manifest import is_store, strangers

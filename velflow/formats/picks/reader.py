@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.locations import PathLike, display
+from velflow.files.locations import PathLike, display
+from velflow.files.text import read_text
 from velflow.formats.picks import seismic_unix, table, units, vfunc
 from velflow.formats.picks.listing import LineError, Listing
-from velflow.formats.text import read_text
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, RunError, VelflowError
-from velflow.formats.locations import absolute, display, is_local, redact, resolve
+from velflow.files.locations import absolute, display, is_local, redact, resolve
 
 # Ranges closer than this are read as one: a request costs about as much as that many bytes.
 _LOCAL_GAP, _REMOTE_GAP = 4 * 2**10, 512 * 2**10

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError, RunError
-from velflow.formats.new_file import new_file
+from velflow.files.new_file import new_file
 from velflow.formats.segy.words import COORDINATES, STANDARD_WORDS
 
 Batch = tuple[ArrayLike, Mapping[str, ArrayLike]]

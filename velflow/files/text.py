@@ -6,7 +6,7 @@ import codecs
 import re
 
 from velflow._errors import InputError
-from velflow.formats.locations import PathLike, display, redact, resolve
+from velflow.files.locations import PathLike, display, redact, resolve
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (
