@@ -20,7 +20,7 @@ from benchmarks import peers as others
 from benchmarks import surveys
 from benchmarks.commands import run_parts, verdict
 from velflow import VelocityTransform
-from velflow.kernels import instructions as instruction_sets
+from velflow.kernels.codegen import instructions as instruction_sets
 from velflow.operators.coherence import coherence_block
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.linear import LinearMethod, adjoint_block, forward_block

@@ -9,7 +9,7 @@ import pytest
 
 import velflow
 from tests.kernels.cases import GATHERS, KERNELS, Geometry, check_coherence, check_linear
-from velflow.kernels import instructions
+from velflow.kernels.codegen import instructions
 
 FASTEST, *SLOWER = instructions.available()
 SEEDS = range(8)

@@ -18,8 +18,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from tests.kernels.cases import KERNELS, Geometry
-from velflow.kernels import instructions
-from velflow.kernels.staging import staged
+from velflow.kernels.codegen import instructions
+from velflow.kernels.codegen.staging import staged
 
 @staged
 def overrun(lanes, array):
@@ -115,7 +115,7 @@ def test_a_kernel_is_compiled_again_only_if_its_file_is_damaged_or_stale(compile
     assert compiles()
     assert not compiles()
 
-    with (tmp_path / "velflow/kernels/footprints.py").open("a") as imported:
+    with (tmp_path / "velflow/kernels/hyperbolic/footprints.py").open("a") as imported:
         imported.write("# changed\n")
     assert compiles()
     assert not cached.exists()

@@ -84,7 +84,7 @@ def command(
     folder = DemoFolder(directory, f"velflow {__version__}, {cmps} CMPs", names, overwrite)
     stores = [stage for stage in _STAGES if stage.step in STORE_STEPS]
     if scheduler is None and not folder.keeps(*(stage.output for stage in stores)):
-        warm_up([*(STEPS[stage.step][0] for stage in stores), "velflow.kernels.compiler"])
+        warm_up([*(STEPS[stage.step][0] for stage in stores), "velflow.kernels.codegen.compiler"])
     from velflow.operators.synthetic import SyntheticSurvey
 
     survey = SyntheticSurvey(cmps=cmps, **SURVEY)

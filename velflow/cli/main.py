@@ -51,7 +51,12 @@ class _Commands(click.Group):
         if name in STORE_STEPS and starts_cluster:
             from velflow.engine.local_cluster import warm_up
 
-            warm_up([STEPS[name][0], "segyio" if name == "ingest" else "velflow.kernels.compiler"])
+            warm_up(
+                [
+                    STEPS[name][0],
+                    "segyio" if name == "ingest" else "velflow.kernels.codegen.compiler",
+                ]
+            )
         return _typed(name), self.get_command(ctx, name), rest
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:

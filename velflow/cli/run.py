@@ -35,7 +35,7 @@ class _Narrator(Observer):
     def expect_work(self, steps: Sequence[str]) -> None:
         modules = [STEPS[step][0] for step in steps if step in STORE_STEPS]
         if self.starts_cluster and modules:
-            warm_up([*modules, "velflow.kernels.compiler"])
+            warm_up([*modules, "velflow.kernels.codegen.compiler"])
 
     def planned(self) -> None:
         self._status.save()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.compiler import kernel
+from velflow.kernels.codegen.compiler import kernel
 
 
 @kernel

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.compiler import kernel
+from velflow.kernels.codegen.compiler import kernel
 
 TAPS = 8
 _BEFORE = TAPS // 2 - 1  # taps before the sample at or below the point that is read

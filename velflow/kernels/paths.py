@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.compiler import kernel
+from velflow.kernels.codegen.compiler import kernel
 
 # Dimming takes this share of a cell's evidence, once the cause is 1/strength as strong as the cell.
 _SHADOW_DEPTH, _SHADOW_STRENGTH = np.float32(0.7), np.float32(1.5)

@@ -7,9 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels import instructions
-from velflow.kernels.staging import Array, Variable, loop, staged
-from velflow.kernels.values import FLOAT32, Value, full, interleave, minimum, multiply_add, where
+from velflow.kernels.codegen import instructions
+from velflow.kernels.codegen.staging import Array, Variable, loop, staged
+from velflow.kernels.codegen.values import (
+    FLOAT32,
+    Value,
+    full,
+    interleave,
+    minimum,
+    multiply_add,
+    where,
+)
 from velflow.kernels.workspace import read_only
 
 _CHAINS = 4  # Partial sums, so that one product need not wait for the last.

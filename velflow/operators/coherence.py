@@ -89,8 +89,8 @@ def coherence_block(
     time_step: int = 1,
 ) -> NDArray[np.float32]:
     """`semblance` of each gather, as (gather, axis, time), at every `time_step`-th time."""
-    from velflow.kernels.coherence import Measure, coherence
-    from velflow.kernels.curves import make_plan
+    from velflow.kernels.hyperbolic.coherence import Measure, coherence
+    from velflow.kernels.hyperbolic.curves import make_plan
 
     if not isinstance(method, str) or method not in DEFAULT_MIN_FOLD:
         raise InputError(f"method must be {' or '.join(DEFAULT_MIN_FOLD)}, not {method!r}.")

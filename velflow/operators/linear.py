@@ -179,7 +179,7 @@ class SpreadOperator:
         gathers: NDArray[np.int64],
     ) -> None:
         """For each `n`, set `panels[gathers[n]]` from `amplitude[traces[n]]`."""
-        from velflow.kernels.adjoint import adjoint
+        from velflow.kernels.hyperbolic.adjoint import adjoint
 
         filtered = (
             self._filter(rows_of(amplitude, rows[self._live]), transposed=True) for rows in traces
@@ -197,7 +197,7 @@ class SpreadOperator:
         traces: NDArray[np.int64],
     ) -> None:
         """For each `n`, set `amplitude[traces[n]]`, zero so far, from `panels[gathers[n]]`."""
-        from velflow.kernels.forward import forward
+        from velflow.kernels.hyperbolic.forward import forward
 
         def deliver(member: int, part: slice, sprayed: NDArray[np.float32]) -> None:
             amplitude[traces[member, self._live][part]] = self._filter(sprayed, transposed=False)
@@ -213,7 +213,7 @@ class SpreadOperator:
         return gather
 
     def _planned(self) -> Any:
-        from velflow.kernels.curves import make_plan
+        from velflow.kernels.hyperbolic.curves import make_plan
 
         if self._plan is None:
             self._plan = make_plan(**self._arguments)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.compiler import kernel
+from velflow.kernels.codegen.compiler import kernel
 from velflow.kernels.workspace import read_only
 
 TILE_SHIFT = 6

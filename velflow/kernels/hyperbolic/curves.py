@@ -14,10 +14,10 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
-from velflow.kernels import instructions
-from velflow.kernels.instructions import InstructionSet
-from velflow.kernels.tables import Layout, tiled_layout, whole_layout
-from velflow.kernels.values import FLOAT32, FLOAT64
+from velflow.kernels.codegen import instructions
+from velflow.kernels.codegen.instructions import InstructionSet
+from velflow.kernels.codegen.values import FLOAT32, FLOAT64
+from velflow.kernels.hyperbolic.tables import Layout, tiled_layout, whole_layout
 
 # How many times a trace is summed along time before each footprint reads it.
 RUNNING_SUMS = {"nearest": 0, "linear": 0, "box": 1, "triangle": 2, "bin": 1, "smooth_bin": 1}

@@ -10,11 +10,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from velflow.kernels.curves import Variant
-from velflow.kernels.footprints import Tap
-from velflow.kernels.instructions import AVX512
-from velflow.kernels.staging import Array, Variable, loop, usually, while_
-from velflow.kernels.values import (
+from velflow.kernels.codegen.instructions import AVX512
+from velflow.kernels.codegen.staging import Array, Variable, loop, usually, while_
+from velflow.kernels.codegen.values import (
     INT32,
     Value,
     as_bits,
@@ -27,6 +25,8 @@ from velflow.kernels.values import (
     shuffle,
     where,
 )
+from velflow.kernels.hyperbolic.curves import Variant
+from velflow.kernels.hyperbolic.footprints import Tap
 
 _MOST_TAPS = 3
 _NOTES = 4  # More than the traces that the pipeline has in flight.

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels import tables as table_layouts
-from velflow.kernels.curves import Curves, Plan, Variant
-from velflow.kernels.footprints import Crossing, Strip, Term
-from velflow.kernels.spraying import target
-from velflow.kernels.staging import Array, loop, pipeline, staged
-from velflow.kernels.sweep import batches
-from velflow.kernels.values import Value, minimum
+from velflow.kernels.codegen.staging import Array, loop, pipeline, staged
+from velflow.kernels.codegen.values import Value, minimum
+from velflow.kernels.hyperbolic import tables as table_layouts
+from velflow.kernels.hyperbolic.curves import Curves, Plan, Variant
+from velflow.kernels.hyperbolic.footprints import Crossing, Strip, Term
+from velflow.kernels.hyperbolic.spraying import target
+from velflow.kernels.hyperbolic.sweep import batches
 from velflow.kernels.workspace import read_only, scratch, zeros
 
 _SUMS_BYTES = 16 << 20  # A larger fold is sprayed part by part.

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.curves import Curves, Plan, Variant
-from velflow.kernels.footprints import Stencil, Strip, Term
-from velflow.kernels.reading import read
-from velflow.kernels.staging import Array, Variable, loop, staged
-from velflow.kernels.sweep import batches, filled_tables, sweep
-from velflow.kernels.values import Value, full
+from velflow.kernels.codegen.staging import Array, Variable, loop, staged
+from velflow.kernels.codegen.values import Value, full
+from velflow.kernels.hyperbolic.curves import Curves, Plan, Variant
+from velflow.kernels.hyperbolic.footprints import Stencil, Strip, Term
+from velflow.kernels.hyperbolic.reading import read
+from velflow.kernels.hyperbolic.sweep import batches, filled_tables, sweep
 from velflow.kernels.workspace import zeros
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels import tables as table_layouts
-from velflow.kernels.curves import Curves, Variant
-from velflow.kernels.footprints import Crossing, Strip, Term
-from velflow.kernels.staging import Array, Variable, loop, pipeline
-from velflow.kernels.values import Value, minimum
+from velflow.kernels.codegen.staging import Array, Variable, loop, pipeline
+from velflow.kernels.codegen.values import Value, minimum
+from velflow.kernels.hyperbolic import tables as table_layouts
+from velflow.kernels.hyperbolic.curves import Curves, Variant
+from velflow.kernels.hyperbolic.footprints import Crossing, Strip, Term
 from velflow.kernels.workspace import scratch
 
 # The windows of so many tables stay near in the cache from one row to the next. With fewer, more

@@ -10,10 +10,8 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from velflow.kernels.curves import RUNNING_SUMS, Curves, Variant
-from velflow.kernels.staging import Array, Variable, loop, when
-from velflow.kernels.tables import TILE_SHIFT, TILE_STEP
-from velflow.kernels.values import (
+from velflow.kernels.codegen.staging import Array, Variable, loop, when
+from velflow.kernels.codegen.values import (
     INT32,
     INT64,
     Operand,
@@ -32,6 +30,8 @@ from velflow.kernels.values import (
     vector,
     where,
 )
+from velflow.kernels.hyperbolic.curves import RUNNING_SUMS, Curves, Variant
+from velflow.kernels.hyperbolic.tables import TILE_SHIFT, TILE_STEP
 
 _EARLIEST = 1e-12  # Stands in for t = 0 in a divisor.
 _ROUNDING = 1e-12  # A t² this small beside τ² is zero but for float64's rounding.

@@ -18,9 +18,9 @@ from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from velflow.kernels.cache import numba_config
-from velflow.kernels.compiler import compile_cached
-from velflow.kernels.values import (
+from velflow.kernels.codegen.cache import numba_config
+from velflow.kernels.codegen.compiler import compile_cached
+from velflow.kernels.codegen.values import (
     INT32,
     INT64,
     Operand,

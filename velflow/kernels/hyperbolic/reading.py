@@ -10,11 +10,9 @@ import functools
 import operator
 from collections.abc import Sequence
 
-from velflow.kernels.curves import Variant
-from velflow.kernels.footprints import Stencil, Tap
-from velflow.kernels.instructions import AVX2, AVX512
-from velflow.kernels.staging import Array, either, loop
-from velflow.kernels.values import (
+from velflow.kernels.codegen.instructions import AVX2, AVX512
+from velflow.kernels.codegen.staging import Array, either, loop
+from velflow.kernels.codegen.values import (
     INT32,
     INT64,
     Operand,
@@ -25,6 +23,8 @@ from velflow.kernels.values import (
     shuffle,
     vector,
 )
+from velflow.kernels.hyperbolic.curves import Variant
+from velflow.kernels.hyperbolic.footprints import Stencil, Tap
 
 
 def read(

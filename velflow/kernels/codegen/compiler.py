@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 
-from velflow.kernels.cache import DiskCache, digest
+from velflow.kernels.codegen.cache import DiskCache, digest
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -1,0 +1,1 @@
+"""Emitting, compiling and caching the code of kernels."""

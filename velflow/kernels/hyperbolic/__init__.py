@@ -1,0 +1,1 @@
+"""The exact velocity transform: sums and sprays along each hyperbola."""
