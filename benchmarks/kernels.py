@@ -21,9 +21,9 @@ from benchmarks import surveys
 from benchmarks.commands import run_parts, verdict
 from velflow import VelocityTransform
 from velflow.kernels.codegen import instructions as instruction_sets
-from velflow.operators.coherence import coherence_block
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.linear import LinearMethod, adjoint_block, forward_block
+from velflow.operators.transforms.coherence import coherence_block
+from velflow.operators.transforms.linear import LinearMethod, adjoint_block, forward_block
 from velflow.steps.cubes import spacing_of
 from velflow.store.sizing import cmps_per_block
 

@@ -12,12 +12,12 @@ from velflow._version import __version__
 
 # Imported on first use, so that the command line starts at once.
 _EXPORTS = {
-    "OffsetSquaredTransform": "velflow.operators.offset_squared:OffsetSquaredTransform",
-    "VelocityTransform": "velflow.operators.transform:VelocityTransform",
+    "OffsetSquaredTransform": "velflow.operators.frame.offset_squared:OffsetSquaredTransform",
+    "VelocityTransform": "velflow.operators.transforms.transform:VelocityTransform",
     "grid": "velflow.store.grid:grid",
     "open": "velflow.store.reading:open_store",
     "open_segy": "velflow.steps.open_segy:open_segy",
-    "semblance": "velflow.operators.coherence:semblance",
+    "semblance": "velflow.operators.transforms.coherence:semblance",
     "verify": "velflow.engine.verifying:verify",
     "write": "velflow.engine.writing:write",
     **{name: f"{module}:{name}" for name, (module, _) in STEPS.items()},

@@ -7,8 +7,8 @@ import velflow
 from tests import reference
 from tests.kernels.cases import Geometry, band_limited, check_coherence
 from tests.reference import event, relative_error
-from velflow.operators.coherence import coherence_block
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.transforms.coherence import coherence_block
 
 TIME = np.arange(301) * 0.004
 OFFSET = np.arange(25.0, 1001, 25)

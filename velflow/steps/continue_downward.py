@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError
-from velflow.operators.continuation import LineFrame, ShotContinuation
-from velflow.operators.offset_squared import SIDES, even_step, frame_axis, split_sides
+from velflow.operators.frame.continuation import LineFrame, ShotContinuation
+from velflow.operators.frame.offset_squared import SIDES, even_step, frame_axis, split_sides
 from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.definition import store_step
 from velflow.steps.line_geometry import line_bins

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.linear import LinearMethod, default_spacing
+from velflow.operators.transforms.linear import LinearMethod, default_spacing
 from velflow.steps.parameters import Parameters
 from velflow.steps.velocity_axis import VelocityAxis
 from velflow.store.schema import cmp_coordinates, length_unit

@@ -12,8 +12,8 @@ from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.inversion import Inversion
-from velflow.operators.multiples import model_multiples
+from velflow.operators.transforms.inversion import Inversion
+from velflow.operators.transforms.multiples import model_multiples
 from velflow.steps.blocks import Output, TraceValues, map_cmps
 from velflow.steps.cubes import spacing_of
 from velflow.steps.definition import store_step

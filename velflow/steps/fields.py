@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
-from velflow.operators import dix
+from velflow.operators.picking import dix
 from velflow.steps.blocks import Output
 from velflow.steps.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, labelled, length_unit

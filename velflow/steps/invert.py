@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.inversion import Inversion
-from velflow.operators.linear import LinearMethod
 from velflow.operators.sampling import TimeAxis
+from velflow.operators.transforms.inversion import Inversion
+from velflow.operators.transforms.linear import LinearMethod
 from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import (
     LinearName,

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError
-from velflow.operators.linear import LinearMethod, forward_block
 from velflow.operators.sampling import TimeAxis
+from velflow.operators.transforms.linear import LinearMethod, forward_block
 from velflow.steps.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.steps.cubes import stored_method
 from velflow.steps.definition import store_step

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
-from velflow.operators import offset_squared as frames
+from velflow.operators.frame import offset_squared as frames
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
 from velflow.operators.sampling import TimeAxis

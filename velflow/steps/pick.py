@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.operators.picking import Events, confidence_of, fit_events, layered_velocity
-from velflow.operators.ridges import Ridge, RidgeSearch, as_coherence
+from velflow.operators.picking.events import Events, confidence_of, fit_events, layered_velocity
+from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
 from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.definition import store_step

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
+from velflow.operators.frame.residual import DipAnalysis
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.residual import DipAnalysis
 from velflow.steps.blocks import map_cmps, split_cmps
 from velflow.steps.definition import store_step
 from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError
-from velflow.operators import conditioning
-from velflow.operators.coherence import coherence_block
+from velflow.operators.conditioning import gains as conditioning
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.linear import LinearMethod, adjoint_block
+from velflow.operators.transforms.coherence import coherence_block
+from velflow.operators.transforms.linear import LinearMethod, adjoint_block
 from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import (
     COHERENCE_METHODS,

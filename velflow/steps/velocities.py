@@ -23,7 +23,7 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
-from velflow.operators.lateral import Blend, blend
+from velflow.operators.picking.lateral import Blend, blend
 from velflow.steps.parameters import Parameters, Source
 from velflow.steps.rows import CmpRows, Pending, Positions
 from velflow.store.reading import as_dataset

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.operators import axes
+from velflow.operators.transforms import axes
 from velflow.steps.parameters import MOST_AXIS_VALUES, Interval, Parameters, Values
 from velflow.store.schema import METRES_PER_UNIT, labels, length_unit
 

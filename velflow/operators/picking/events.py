@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.ridges import Ridge
+from velflow.operators.picking.ridges import Ridge
 
 _EVENT_SECONDS = 0.025  # smooths the evidence before it is cut into events
 _DEEPEST_SADDLE = 0.8  # of the higher peak, within one event

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.half_derivative import half_derivative
 from velflow.operators.sampling import Spread, TimeAxis, finite_vector, number, rows_of, spreads
+from velflow.operators.transforms.half_derivative import half_derivative
 
 FOOTPRINTS = "nearest", "linear", "box", "triangle"
 WEIGHTINGS = {"modeling": 0.0, "pseudounitary": 0.5, "analysis": 1.0}

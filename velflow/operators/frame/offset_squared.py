@@ -12,8 +12,8 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
+from velflow.operators.frame.resampling import RowInterpolation, sinc_matrix, spans, within
 from velflow.operators.moveout import DEFAULT_STRETCH
-from velflow.operators.resampling import RowInterpolation, sinc_matrix, spans, within
 from velflow.operators.sampling import (
     TimeAxis,
     finite_vector,

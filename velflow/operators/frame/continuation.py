@@ -21,8 +21,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.offset_squared import even_step, live_spans, signed_roots
-from velflow.operators.resampling import RowInterpolation, sinc_matrix, spans, within
+from velflow.operators.frame.offset_squared import even_step, live_spans, signed_roots
+from velflow.operators.frame.resampling import RowInterpolation, sinc_matrix, spans, within
 
 #: The greatest `|h|/d` that takes part: rays up to 63° from the vertical.
 APERTURE = 2.0

@@ -15,9 +15,9 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.linear import LinearMethod
 from velflow.operators.sampling import TimeAxis, spreads
-from velflow.operators.transform import VelocityTransform
+from velflow.operators.transforms.linear import LinearMethod
+from velflow.operators.transforms.transform import VelocityTransform
 
 Floats = NDArray[np.float32]
 

@@ -7,7 +7,6 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from velflow.operators.linear import LinearMethod, SpreadOperator, default_spacing
 from velflow.operators.sampling import (
     TimeAxis,
     number,
@@ -17,6 +16,7 @@ from velflow.operators.sampling import (
     spreads,
     unflatten,
 )
+from velflow.operators.transforms.linear import LinearMethod, SpreadOperator, default_spacing
 
 
 class VelocityTransform:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.inversion import Inversion
-from velflow.operators.linear import forward_block
+from velflow.operators.transforms.inversion import Inversion
+from velflow.operators.transforms.linear import forward_block
 
 # A sharp edge would cut wavelets short wherever the picks cross an axis value.
 _RAMP = 0.03

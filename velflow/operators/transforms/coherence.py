@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.linear import check_block
 from velflow.operators.sampling import (
     TimeAxis,
     finite_vector,
@@ -20,6 +19,7 @@ from velflow.operators.sampling import (
     slowness_squared_of,
     spreads,
 )
+from velflow.operators.transforms.linear import check_block
 
 DEFAULT_MIN_FOLD = {"semblance": 2, "ab_semblance": 4}
 

@@ -1,0 +1,1 @@
+"""Preparing raw traces for velocity analysis."""

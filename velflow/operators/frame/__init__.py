@@ -1,0 +1,1 @@
+"""Claerbout's offset-squared frame: resampling, residual velocity and continuation."""

@@ -1,0 +1,1 @@
+"""From panels of coherence to stacking and interval velocities."""

@@ -1,0 +1,1 @@
+"""The velocity transforms, their inverses, and measures of coherence."""
