@@ -18,7 +18,7 @@ from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store import locks
 from velflow.store.folder import Folder
-from velflow.store.staging import claim
+from velflow.store.publishing import claim
 
 GATHERS = noise_gathers([3] * 48)
 

@@ -15,7 +15,7 @@ import sys
 import velflow
 from velflow._catalog import load_step
 from velflow.engine.writing import _token
-from velflow.store.plan import plan_store
+from velflow.store.chunking import plan_store
 
 gathers, picks = velflow.open("gathers.zarr"), {"picks": sys.argv[1]}
 ingest = load_step("ingest")

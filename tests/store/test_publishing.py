@@ -13,7 +13,7 @@ import xarray as xr
 import velflow
 from tests.datasets import noise_gathers, store_bytes
 from velflow.store import swapping
-from velflow.store.staging import claim
+from velflow.store.publishing import claim
 
 OLD, NEW = noise_gathers([2] * 4, seed=1), noise_gathers([2] * 5, seed=2)
 

@@ -16,8 +16,8 @@ from velflow.files.locations import absolute, resolve
 from velflow.steps.ingest import describe_counts
 from velflow.steps.provenance import provenance_of
 from velflow.store.folder import Folder
+from velflow.store.publishing import is_unfinished
 from velflow.store.reading import open_store
-from velflow.store.staging import is_unfinished
 
 _LONGEST_LIST = 6
 

@@ -24,11 +24,11 @@ from velflow.engine.runner import run_calls, run_graph
 from velflow.files.locations import PathLike, absolute, display, redact
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writing import BlockWriter, Receipt
+from velflow.store.chunking import StorePlan, plan_store
 from velflow.store.manifest import write_metadata
-from velflow.store.plan import StorePlan, plan_store
+from velflow.store.publishing import Staging, Workspace, claim
 from velflow.store.reading import open_store
 from velflow.store.schema import conform, name_cmps
-from velflow.store.staging import Staging, Workspace, claim
 
 
 @dataclass(frozen=True)

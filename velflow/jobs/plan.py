@@ -17,7 +17,7 @@ from velflow.jobs.state import Recipe, State
 from velflow.jobs.wiring import INPUT, JobStep, Link, outside_links
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
-from velflow.store.staging import check_output
+from velflow.store.publishing import check_output
 
 _NAMED_CHANGES = 3
 

@@ -121,7 +121,7 @@ def _run_step(plan: Plan, state: State, step: JobStep) -> Outcome:
 
 def _estimate(plan: Plan, step: JobStep, lazy: Mapping[str, Any], account: StepSummary) -> Any:
     from velflow.steps.definition import StoreStep, describe
-    from velflow.store.plan import plan_store
+    from velflow.store.chunking import plan_store
 
     declared = load_step(step.entry.step)
     assert isinstance(declared, StoreStep)

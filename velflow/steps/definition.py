@@ -17,9 +17,9 @@ from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.parameters import Parameters
 from velflow.steps.provenance import with_provenance
+from velflow.store.publishing import check_output
 from velflow.store.reading import as_dataset, open_store
 from velflow.store.schema import kind_of
-from velflow.store.staging import check_output
 
 
 @dataclass(frozen=True)

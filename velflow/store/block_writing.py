@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from velflow._errors import RunError
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import sync_path
+from velflow.store.publishing import Workspace
 from velflow.store.sizing import check_fetched
-from velflow.store.staging import Workspace
 
 #: Each variable's values for one block, in consecutive parts along `trace`.
 Parts = Mapping[str, Sequence[NDArray[Any]]]

@@ -25,8 +25,8 @@ from velflow.store.manifest import (
     read_contents,
     store_digest,
 )
+from velflow.store.publishing import is_unfinished
 from velflow.store.schema import conform, name_cmps
-from velflow.store.staging import is_unfinished
 
 
 def open_store(path: PathLike) -> xr.Dataset:
