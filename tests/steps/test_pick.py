@@ -194,7 +194,7 @@ def test_the_result_does_not_depend_on_chunks_or_blocks(cube, lines, monkeypatch
         cube = cube.assign_coords(inline=("cmp", inline), crossline=("cmp", crossline))
     cube = cube.drop_isel(cmp=[5, 17, 18])
     expected = velflow.pick(cube).compute()
-    monkeypatch.setattr("velflow.steps.blocks.cmps_per_block", lambda *_: 4)
+    monkeypatch.setattr("velflow.graph.blocks.cmps_per_block", lambda *_: 4)
     found = velflow.write(velflow.pick(cube.chunk(cmp=7, velocity=50, time=300)), tmp_path / "f")
     xr.testing.assert_equal(found.reset_coords(drop=True), expected.reset_coords(drop=True))
 

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.line_geometry import line_bins
+from velflow.graph.rows import CmpRows
+from velflow.graph.shots import along_shots
 from velflow.operators.frame.continuation import LineFrame, ShotContinuation
 from velflow.operators.frame.offset_squared import SIDES, even_step, frame_axis, split_sides
-from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.definition import store_step
-from velflow.steps.line_geometry import line_bins
 from velflow.steps.parameters import Parameters
-from velflow.steps.rows import CmpRows
-from velflow.steps.shots import along_shots
 from velflow.store.schema import cmp_coordinates, is_3d, labelled, length_unit
 
 _LARGEST_SHOT_BYTES = 2**26

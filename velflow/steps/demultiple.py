@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
+from velflow.graph.blocks import Output, TraceValues, map_cmps
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.multiples import model_multiples
-from velflow.steps.blocks import Output, TraceValues, map_cmps
 from velflow.steps.cubes import spacing_of
 from velflow.steps.definition import store_step
 from velflow.steps.invert import InvertParameters, plan_inversion

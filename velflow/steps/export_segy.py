@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow._version import __version__
 from velflow.formats.segy.writer import Batch, Sorting, write_segy
+from velflow.graph.rows import CmpRows, GatherRows, in_turn
 from velflow.steps.parameters import suggest
 from velflow.steps.provenance import steps_behind
-from velflow.steps.rows import CmpRows, GatherRows, in_turn
 from velflow.steps.velocity_axis import VelocityAxis
 from velflow.store.schema import is_3d, is_by_shot, kind_of, length_unit
 

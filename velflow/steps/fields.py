@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
+from velflow.graph.blocks import Output
 from velflow.operators.picking import dix
-from velflow.steps.blocks import Output
 from velflow.steps.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.steps.blocks import map_cmps, split_cmps
+from velflow.graph.blocks import map_cmps, split_cmps
 from velflow.steps.definition import store_step
 from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
 from velflow.steps.velocities import PicksParameters

@@ -10,11 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.rows import GatherRows
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sampling import TimeAxis
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.linear import LinearMethod
-from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import (
     LinearName,
     LinearParameters,
@@ -24,7 +25,6 @@ from velflow.steps.cubes import (
 )
 from velflow.steps.definition import store_step
 from velflow.steps.parameters import Parameters
-from velflow.steps.rows import GatherRows
 from velflow.steps.velocity_axis import AxisParameters, VelocityAxis, choose_axis, widest_offset
 
 # A CMP takes about a hundred transforms, so a block of these is some seconds of work.

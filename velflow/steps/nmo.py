@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import VelflowWarning
+from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.rows import GatherRows
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
 from velflow.operators.sampling import TimeAxis
-from velflow.steps.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.steps.definition import store_step
 from velflow.steps.provenance import provenance_of
-from velflow.steps.rows import GatherRows
 from velflow.steps.velocities import PicksParameters, Velocities
 from velflow.steps.velocity_axis import widest_offset
 

@@ -10,16 +10,16 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.rows import GatherRows
 from velflow.operators.frame import offset_squared as frames
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
 from velflow.operators.sampling import TimeAxis
-from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.definition import store_step
 from velflow.steps.nmo import NmoParameters
 from velflow.steps.parameters import Values
 from velflow.steps.provenance import provenance_of
-from velflow.steps.rows import GatherRows
 from velflow.steps.velocities import Velocities
 from velflow.steps.velocity_axis import widest_offset
 from velflow.store.schema import cmp_coordinates, labelled, length_unit

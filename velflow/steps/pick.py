@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.neighbours import Lattice
+from velflow.graph.rows import CmpRows
 from velflow.operators.picking.events import Events, confidence_of, fit_events, layered_velocity
 from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
-from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.definition import store_step
 from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
-from velflow.steps.neighbours import Lattice
 from velflow.steps.parameters import BinCounts, Interval, Parameters, Source
-from velflow.steps.rows import CmpRows
 from velflow.steps.velocities import PickUnits, Velocities
 from velflow.steps.velocity_axis import VelocityAxis
 from velflow.store.schema import METRES_PER_UNIT, is_3d, length_unit

@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.neighbours import Lattice
+from velflow.graph.rows import GatherRows
 from velflow.operators.conditioning import gains as conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
-from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.cubes import (
     COHERENCE_METHODS,
     Coverage,
@@ -28,9 +30,7 @@ from velflow.steps.cubes import (
     spacing_of,
 )
 from velflow.steps.definition import store_step
-from velflow.steps.neighbours import Lattice
 from velflow.steps.parameters import BinCounts, Interval, Parameters, flag_name
-from velflow.steps.rows import GatherRows
 from velflow.steps.velocity_axis import AxisParameters, choose_axis, widest_offset
 from velflow.store.schema import length_unit
 

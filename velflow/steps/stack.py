@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from velflow._errors import VelflowWarning
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.rows import GatherRows
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block, stack_block
-from velflow.steps.blocks import Output, map_cmps, split_cmps
 from velflow.steps.definition import store_step
 from velflow.steps.nmo import NmoParameters, prepare_correction
 from velflow.steps.parameters import Source
 from velflow.steps.provenance import provenance_of
-from velflow.steps.rows import GatherRows
 from velflow.store.schema import cmp_coordinates, length_unit
 
 

@@ -23,9 +23,9 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
+from velflow.graph.rows import CmpRows, Pending, Positions
 from velflow.operators.picking.lateral import Blend, blend
 from velflow.steps.parameters import Parameters, Source
-from velflow.steps.rows import CmpRows, Pending, Positions
 from velflow.store.reading import as_dataset
 from velflow.store.schema import METRES_PER_UNIT, is_3d, key_names, length_unit
 

@@ -19,8 +19,8 @@ from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
-from velflow.steps.blocks import map_calls
-from velflow.steps.rows import Pending
+from velflow.graph.blocks import map_calls
+from velflow.graph.rows import Pending
 
 Rows = NDArray[np.int64]
 Values = NDArray[np.float32]

@@ -25,7 +25,7 @@ from dask.tokenize import tokenize
 from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
-from velflow.steps.rows import Pending
+from velflow.graph.rows import Pending
 from velflow.store.sizing import cmps_per_block, power_of_two, traces_per_chunk
 
 
@@ -70,7 +70,7 @@ def map_cmps(
 ) -> dict[str, xr.Variable]:
     """The lazy variables that ``function(*arguments(block))`` gives, block after block.
 
-    Arguments are plain values or what `velflow.steps.rows` gives. They and `function` name the
+    Arguments are plain values or what `velflow.graph.rows` gives. They and `function` name the
     result, so they must pickle alike in every process: module-level functions, `partial`s,
     arrays, dataclasses and parameters do; lambdas and sets do not.
     """

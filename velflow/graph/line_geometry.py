@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.steps.neighbours import Lattice
+from velflow.graph.neighbours import Lattice
 from velflow.store.schema import METRES_PER_UNIT, length_unit
 
 # Midpoints scatter within their bins, so distances are taken over several of them.

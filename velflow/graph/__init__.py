@@ -1,0 +1,1 @@
+"""Building Dask graphs over blocks of CMPs."""
