@@ -24,7 +24,7 @@ from velflow.kernels.codegen import instructions as instruction_sets
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block, forward_block
-from velflow.steps.cubes import spacing_of
+from velflow.steps.common.cubes import spacing_of
 from velflow.store.sizing import cmps_per_block
 
 SURVEY = surveys.reference()

@@ -16,7 +16,7 @@ _EXPORTS = {
     "VelocityTransform": "velflow.operators.transforms.transform:VelocityTransform",
     "grid": "velflow.store.grid:grid",
     "open": "velflow.store.reading:open_store",
-    "open_segy": "velflow.steps.open_segy:open_segy",
+    "open_segy": "velflow.steps.ingest.open_segy:open_segy",
     "semblance": "velflow.operators.transforms.coherence:semblance",
     "verify": "velflow.engine.verifying:verify",
     "write": "velflow.engine.writing:write",

@@ -6,11 +6,11 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from velflow.steps.definition import Step
+    from velflow.steps.common.definition import Step
 
 # name: (the module that declares it, its line in `velflow --help`)
 STORE_STEPS = {
-    "ingest": ("velflow.steps.ingest", "Sort SEG-Y or SU traces into a store of gathers."),
+    "ingest": ("velflow.steps.ingest.step", "Sort SEG-Y or SU traces into a store of gathers."),
     "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
     "invert": ("velflow.steps.invert", "Find the sharp velocity cube that models the gathers."),
     "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),
@@ -30,7 +30,10 @@ STORE_STEPS = {
     ),
 }
 FILE_STEPS = {
-    "export": ("velflow.steps.export", "Write a store as SEG-Y, or velocities as a pick file."),
+    "export": (
+        "velflow.steps.export.step",
+        "Write a store as SEG-Y, or velocities as a pick file.",
+    ),
     "plot": ("velflow.figures.plot", "Draw a picture of any store."),
     "report": ("velflow.figures.report", "Write one HTML page on the stores of a survey."),
 }

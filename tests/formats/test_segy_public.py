@@ -145,8 +145,8 @@ def test_two_sort_orders_of_a_volume(gathers):
 
 
 def test_intervals_and_no_traces(traces, public_data):
-    from velflow.steps.ingest import ReadParameters
-    from velflow.steps.ingest_files import readable_layouts
+    from velflow.steps.ingest.files import readable_layouts
+    from velflow.steps.ingest.step import ReadParameters
 
     path = public_data / "format/interval-neg-bin-pos-trace.sgy"
     assert readable_layouts(path, ReadParameters())[0].interval == 4000

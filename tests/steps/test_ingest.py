@@ -10,8 +10,8 @@ import velflow
 from tests.formats.segy_files import CMPS, FOLD, NO_POSITIONS, SAMPLES, line, volume
 from velflow import VelflowError, VelflowWarning
 from velflow.formats.segy import limits
-from velflow.steps.ingest import IngestParameters
-from velflow.steps.ingest_gathers import lazy_gathers
+from velflow.steps.ingest.gathers import lazy_gathers
+from velflow.steps.ingest.step import IngestParameters
 
 pytestmark = pytest.mark.filterwarnings("error::velflow.VelflowWarning")
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import velflow
 from tests.formats.segy_files import WORDS, line, text_block, volume
 from velflow._errors import InputError
-from velflow.steps.ingest import IngestParameters
-from velflow.steps.ingest_gathers import lazy_gathers
-from velflow.steps.ingest_inspection import describe_segy
+from velflow.steps.ingest.gathers import lazy_gathers
+from velflow.steps.ingest.inspection import describe_segy
+from velflow.steps.ingest.step import IngestParameters
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::velflow.VelflowWarning")
 

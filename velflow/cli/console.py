@@ -22,7 +22,7 @@ from velflow.engine.progress import listening
 from velflow.files.locations import redact
 
 if TYPE_CHECKING:
-    from velflow.steps.definition import Outcome
+    from velflow.steps.common.definition import Outcome
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\udc80-\udcff]")
 _SECONDS_BETWEEN_LINES = 5.0

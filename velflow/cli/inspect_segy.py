@@ -14,7 +14,7 @@ from velflow._errors import InputError
 from velflow.cli.console import say
 from velflow.cli.options import cluster_options, given, parameter_options
 from velflow.engine.cluster import use_cluster
-from velflow.steps.ingest import IngestParameters, describe_counts
+from velflow.steps.ingest.step import IngestParameters, describe_counts
 
 _FILES_IN_FULL = 3
 _EMPTY_CARD = re.compile(r"(C ?\d*)?")
@@ -29,7 +29,7 @@ def segy_options() -> list[click.Option]:
 
 def inspect_segy(files: Sequence[str], values: Mapping[str, Any], as_json: bool) -> None:
     """Print what `ingest` would make of `files`, given the `values` of `segy_options`."""
-    from velflow.steps.ingest_inspection import describe_segy, text_header
+    from velflow.steps.ingest.inspection import describe_segy, text_header
 
     flags = given(values)
     scheduler = flags.pop("scheduler", None)

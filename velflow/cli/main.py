@@ -44,7 +44,7 @@ class _Commands(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, rest = args[0].replace("-", "_"), args[1:]
         if name not in STEPS and name not in COMMANDS:
-            from velflow.steps.parameters import suggest
+            from velflow.steps.common.parameters import suggest
 
             ctx.fail(f"There is no command {args[0]!r}. {suggest(name, self.list_commands(ctx))}")
         starts_cluster = rest and not any(a.startswith(("--scheduler", "--help")) for a in rest)

@@ -10,7 +10,7 @@ import click
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from velflow.steps.parameters import annotation_parts, flag_name, flag_of
+from velflow.steps.common.parameters import annotation_parts, flag_name, flag_of
 
 
 def cluster_options() -> list[click.Option]:

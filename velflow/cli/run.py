@@ -22,7 +22,7 @@ from velflow.jobs.running import Observer, rehearse_job, run_job
 from velflow.jobs.summary import StatusFile, StepSummary, Summary
 
 if TYPE_CHECKING:
-    from velflow.steps.definition import Outcome
+    from velflow.steps.common.definition import Outcome
 
 
 class _Narrator(Observer):

@@ -11,7 +11,7 @@ from velflow._catalog import load_step
 from velflow.cli.console import say_outcome
 from velflow.cli.options import cluster_options, given, overwrite_option, parameter_options
 from velflow.engine.cluster import use_cluster
-from velflow.steps.definition import StoreStep
+from velflow.steps.common.definition import StoreStep
 
 _INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
 

@@ -10,7 +10,7 @@ from velflow.cli.console import say
 from velflow.cli.options import given, overwrite_option, parameter_options
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
-from velflow.steps.parameters import Parameters
+from velflow.steps.common.parameters import Parameters
 
 
 class _SynthParameters(Parameters, SyntheticSurvey):

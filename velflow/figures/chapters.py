@@ -28,7 +28,7 @@ from velflow.figures.places import (
     typical_cmps,
 )
 from velflow.figures.survey_views import draw_over_cmps
-from velflow.steps.velocities import PicksParameters
+from velflow.steps.common.velocities import PicksParameters
 from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 if TYPE_CHECKING:

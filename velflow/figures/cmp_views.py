@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, draw_columns, dress, label_of
-from velflow.steps.cubes import COHERENCE_METHODS
-from velflow.steps.velocity_axis import VelocityAxis
+from velflow.steps.common.cubes import COHERENCE_METHODS
+from velflow.steps.common.velocity_axis import VelocityAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

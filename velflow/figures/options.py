@@ -6,8 +6,8 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from velflow.steps.parameters import Parameters, Source
-from velflow.steps.velocities import PicksParameters, PickUnits
+from velflow.steps.common.parameters import Parameters, Source
+from velflow.steps.common.velocities import PicksParameters, PickUnits
 
 
 class _Display(Parameters):

@@ -12,9 +12,9 @@ from velflow.figures.canvas import label_of, new_figure
 from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_functions
 from velflow.figures.places import Line, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
+from velflow.steps.common.provenance import steps_behind
+from velflow.steps.common.velocities import PicksParameters
 from velflow.steps.nmo import nmo
-from velflow.steps.provenance import steps_behind
-from velflow.steps.velocities import PicksParameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -22,8 +22,8 @@ from velflow.figures.places import (
     name_of,
     name_place,
 )
-from velflow.steps.definition import file_step
-from velflow.steps.parameters import Parameters, Source
+from velflow.steps.common.definition import file_step
+from velflow.steps.common.parameters import Parameters, Source
 from velflow.store.reading import as_dataset
 from velflow.store.schema import kind_of
 

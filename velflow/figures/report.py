@@ -15,8 +15,8 @@ from velflow.figures.chapters import Survey, chapters
 from velflow.figures.facts import describe_store, headline_facts
 from velflow.figures.options import PictureParameters
 from velflow.files.locations import redact
-from velflow.steps.definition import file_step
-from velflow.steps.parameters import Flag, Parameters, Values
+from velflow.steps.common.definition import file_step
+from velflow.steps.common.parameters import Flag, Parameters, Values
 
 _MOST_CMPS = 50
 

@@ -16,7 +16,7 @@ from velflow._catalog import load_step
 from velflow.jobs.document import Document, Place
 from velflow.jobs.job import Entry
 from velflow.jobs.settings import as_list, parse_at
-from velflow.steps.parameters import Parameters, flag_of
+from velflow.steps.common.parameters import Parameters, flag_of
 
 
 @dataclass(frozen=True)

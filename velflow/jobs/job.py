@@ -14,7 +14,7 @@ from velflow._catalog import STEPS
 from velflow.files.locations import PathLike, absolute, display, is_local
 from velflow.jobs.document import Document, JobError, Place, key_name, parse, read_document
 from velflow.jobs.settings import Cluster, Schedule, Settings, parse_at
-from velflow.steps.parameters import suggest
+from velflow.steps.common.parameters import suggest
 
 _STEP_NAME = re.compile(r"\w[\w-]{0,79}")
 

@@ -17,10 +17,10 @@ from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State
 from velflow.jobs.summary import StepSummary, Summary
 from velflow.jobs.wiring import JobStep, wire
-from velflow.steps.parameters import Parameters
+from velflow.steps.common.parameters import Parameters
 
 if TYPE_CHECKING:
-    from velflow.steps.definition import Outcome
+    from velflow.steps.common.definition import Outcome
 
 
 class Observer:
@@ -120,7 +120,7 @@ def _run_step(plan: Plan, state: State, step: JobStep) -> Outcome:
 
 
 def _estimate(plan: Plan, step: JobStep, lazy: Mapping[str, Any], account: StepSummary) -> Any:
-    from velflow.steps.definition import StoreStep, describe
+    from velflow.steps.common.definition import StoreStep, describe
     from velflow.store.chunking import plan_store
 
     declared = load_step(step.entry.step)

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from velflow.jobs.document import Document, Place
 from velflow.jobs.schedule import check_cron, check_timezone
-from velflow.steps.parameters import ParameterError, Parameters, flag_name, suggest
+from velflow.steps.common.parameters import ParameterError, Parameters, flag_name, suggest
 
 _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1),

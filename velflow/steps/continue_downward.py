@@ -17,8 +17,8 @@ from velflow.graph.rows import CmpRows
 from velflow.graph.shots import along_shots
 from velflow.operators.frame.continuation import LineFrame, ShotContinuation
 from velflow.operators.frame.offset_squared import SIDES, even_step, frame_axis, split_sides
-from velflow.steps.definition import store_step
-from velflow.steps.parameters import Parameters
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, is_3d, labelled, length_unit
 
 _LARGEST_SHOT_BYTES = 2**26

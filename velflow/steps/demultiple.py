@@ -15,11 +15,11 @@ from velflow.graph.blocks import Output, TraceValues, map_cmps
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.multiples import model_multiples
-from velflow.steps.cubes import spacing_of
-from velflow.steps.definition import store_step
+from velflow.steps.common.cubes import spacing_of
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.provenance import provenance_of
+from velflow.steps.common.velocities import PicksParameters
 from velflow.steps.invert import InvertParameters, plan_inversion
-from velflow.steps.provenance import provenance_of
-from velflow.steps.velocities import PicksParameters
 from velflow.store.schema import length_unit
 
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.graph.blocks import map_cmps, split_cmps
-from velflow.steps.definition import store_step
-from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
-from velflow.steps.velocities import PicksParameters
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.common.velocities import PicksParameters
 
 
 class ImportParameters(FieldParameters, PicksParameters):

@@ -16,16 +16,21 @@ from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sampling import TimeAxis
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.linear import LinearMethod
-from velflow.steps.cubes import (
+from velflow.steps.common.cubes import (
     LinearName,
     LinearParameters,
     cube_dataset,
     method_attributes,
     spacing_of,
 )
-from velflow.steps.definition import store_step
-from velflow.steps.parameters import Parameters
-from velflow.steps.velocity_axis import AxisParameters, VelocityAxis, choose_axis, widest_offset
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.parameters import Parameters
+from velflow.steps.common.velocity_axis import (
+    AxisParameters,
+    VelocityAxis,
+    choose_axis,
+    widest_offset,
+)
 
 # A CMP takes about a hundred transforms, so a block of these is some seconds of work.
 _MOST_CMPS = 8

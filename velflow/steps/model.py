@@ -17,10 +17,10 @@ from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
 from velflow.operators.sampling import TimeAxis
 from velflow.operators.transforms.linear import LinearMethod, forward_block
-from velflow.steps.cubes import stored_method
-from velflow.steps.definition import store_step
-from velflow.steps.parameters import Parameters, Values
-from velflow.steps.velocity_axis import VelocityAxis
+from velflow.steps.common.cubes import stored_method
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.parameters import Parameters, Values
+from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import cmp_coordinates, labels, length_unit
 from velflow.store.sizing import CHUNK_BYTES, fold_bound, power_of_two, traces_per_chunk
 

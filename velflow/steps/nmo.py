@@ -16,10 +16,10 @@ from velflow.graph.rows import GatherRows
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
 from velflow.operators.sampling import TimeAxis
-from velflow.steps.definition import store_step
-from velflow.steps.provenance import provenance_of
-from velflow.steps.velocities import PicksParameters, Velocities
-from velflow.steps.velocity_axis import widest_offset
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.provenance import provenance_of
+from velflow.steps.common.velocities import PicksParameters, Velocities
+from velflow.steps.common.velocity_axis import widest_offset
 
 
 class NmoParameters(PicksParameters):

@@ -22,12 +22,12 @@ from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows
 from velflow.operators.picking.events import Events, confidence_of, fit_events, layered_velocity
 from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
-from velflow.steps.cubes import COHERENCE_METHODS, Coverage
-from velflow.steps.definition import store_step
-from velflow.steps.fields import FieldParameters, field_dataset, field_outputs, field_values
-from velflow.steps.parameters import BinCounts, Interval, Parameters, Source
-from velflow.steps.velocities import PickUnits, Velocities
-from velflow.steps.velocity_axis import VelocityAxis
+from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.common.parameters import BinCounts, Interval, Parameters, Source
+from velflow.steps.common.velocities import PickUnits, Velocities
+from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import METRES_PER_UNIT, is_3d, length_unit
 
 _INTERVAL_RANGE = (1300.0, 7000.0)  # m/s

@@ -20,7 +20,7 @@ from velflow.operators.conditioning import gains as conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
-from velflow.steps.cubes import (
+from velflow.steps.common.cubes import (
     COHERENCE_METHODS,
     Coverage,
     LinearName,
@@ -29,9 +29,9 @@ from velflow.steps.cubes import (
     method_attributes,
     spacing_of,
 )
-from velflow.steps.definition import store_step
-from velflow.steps.parameters import BinCounts, Interval, Parameters, flag_name
-from velflow.steps.velocity_axis import AxisParameters, choose_axis, widest_offset
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.parameters import BinCounts, Interval, Parameters, flag_name
+from velflow.steps.common.velocity_axis import AxisParameters, choose_axis, widest_offset
 from velflow.store.schema import length_unit
 
 _COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step")

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from velflow.graph.blocks import Output
 from velflow.operators.picking import dix
-from velflow.steps.parameters import Parameters
+from velflow.steps.common.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 
 _VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")

@@ -21,7 +21,7 @@ from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS
 from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import Survey, length_unit, read_survey
-from velflow.steps.ingest_files import find_layouts, map_pieces
+from velflow.steps.ingest.files import find_layouts, map_pieces
 
 
 def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str, Any]:

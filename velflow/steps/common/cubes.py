@@ -14,8 +14,8 @@ from pydantic import Field
 from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.linear import LinearMethod, default_spacing
-from velflow.steps.parameters import Parameters
-from velflow.steps.velocity_axis import VelocityAxis
+from velflow.steps.common.parameters import Parameters
+from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import cmp_coordinates, length_unit
 
 LinearName = Literal["veltran", "velsimp", "sum", "pixel"]

@@ -19,8 +19,8 @@ from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.survey import length_unit, name_files
 from velflow.formats.segy.trace_table import Piece, split_into_pieces
 from velflow.formats.segy.words import COORDINATES
-from velflow.steps.ingest import ReadParameters
-from velflow.steps.ingest_files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.steps.ingest.step import ReadParameters
 from velflow.store.schema import labelled
 from velflow.store.sizing import BLOCK_BYTES
 

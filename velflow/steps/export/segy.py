@@ -14,9 +14,9 @@ from velflow._errors import InputError
 from velflow._version import __version__
 from velflow.formats.segy.writer import Batch, Sorting, write_segy
 from velflow.graph.rows import CmpRows, GatherRows, in_turn
-from velflow.steps.parameters import suggest
-from velflow.steps.provenance import steps_behind
-from velflow.steps.velocity_axis import VelocityAxis
+from velflow.steps.common.parameters import suggest
+from velflow.steps.common.provenance import steps_behind
+from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import is_3d, is_by_shot, kind_of, length_unit
 
 _CMP_WORDS = {"inline": "inline", "crossline": "crossline", "x": "cdp_x", "y": "cdp_y"}

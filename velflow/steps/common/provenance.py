@@ -10,7 +10,7 @@ import xarray as xr
 
 from velflow._version import __version__
 from velflow.files.locations import absolute, display
-from velflow.steps.parameters import Parameters
+from velflow.steps.common.parameters import Parameters
 from velflow.store.manifest import DIGEST_KEY
 from velflow.store.schema import conform, kind_of
 

@@ -14,7 +14,7 @@ from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.operators.transforms import axes
-from velflow.steps.parameters import MOST_AXIS_VALUES, Interval, Parameters, Values
+from velflow.steps.common.parameters import MOST_AXIS_VALUES, Interval, Parameters, Values
 from velflow.store.schema import METRES_PER_UNIT, labels, length_unit
 
 #: From below the speed of water to that of hard rock, in m/s.

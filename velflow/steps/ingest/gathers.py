@@ -26,7 +26,7 @@ from velflow.formats.segy.survey import (
     refuse_one_huge_gather,
 )
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
-from velflow.steps.ingest_files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
 from velflow.store.schema import labelled
 from velflow.store.sizing import BLOCK_BYTES, traces_per_chunk
 

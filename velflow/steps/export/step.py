@@ -16,9 +16,9 @@ from velflow.formats.picks import seismic_unix, table, vfunc
 from velflow.formats.picks.listing import Function
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows, in_turn
-from velflow.steps.definition import file_step
-from velflow.steps.export_segy import export_segy
-from velflow.steps.parameters import BinCounts, Parameters
+from velflow.steps.common.definition import file_step
+from velflow.steps.common.parameters import BinCounts, Parameters
+from velflow.steps.export.segy import export_segy
 from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 _FORMATS = {".sgy": "segy", ".segy": "segy", ".csv": "csv", ".par": "su", ".vfunc": "vfunc"}

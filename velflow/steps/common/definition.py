@@ -15,8 +15,8 @@ from velflow._errors import InputError
 from velflow.engine.writing import write_store
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
-from velflow.steps.parameters import Parameters
-from velflow.steps.provenance import with_provenance
+from velflow.steps.common.parameters import Parameters
+from velflow.steps.common.provenance import with_provenance
 from velflow.store.publishing import check_output
 from velflow.store.reading import as_dataset, open_store
 from velflow.store.schema import kind_of

@@ -25,7 +25,7 @@ from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
 from velflow.graph.rows import CmpRows, Pending, Positions
 from velflow.operators.picking.lateral import Blend, blend
-from velflow.steps.parameters import Parameters, Source
+from velflow.steps.common.parameters import Parameters, Source
 from velflow.store.reading import as_dataset
 from velflow.store.schema import METRES_PER_UNIT, is_3d, key_names, length_unit
 

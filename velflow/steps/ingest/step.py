@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from velflow.files.locations import PathLike
 from velflow.formats.segy.options import GatherOptions, ReadOptions
-from velflow.steps.definition import store_step
-from velflow.steps.parameters import Flag, Parameters
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.parameters import Flag, Parameters
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,6 +69,6 @@ def ingest(files: Sequence[PathLike], parameters: IngestParameters) -> xr.Datase
     geometry are worked out from the headers; every parameter overrides one such choice. Dead,
     auxiliary and duplicate traces are left out, and counted in the attribute `trace_counts`.
     """
-    from velflow.steps.ingest_gathers import lazy_gathers
+    from velflow.steps.ingest.gathers import lazy_gathers
 
     return lazy_gathers(files, parameters)

@@ -1,0 +1,1 @@
+"""What steps share: their declaration, parameters, provenance, picks and velocity axis."""

@@ -1,0 +1,1 @@
+"""Writing a store as a file that other programs read."""
