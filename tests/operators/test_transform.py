@@ -12,13 +12,13 @@ from tests.kernels.cases import KERNELS, Geometry, band_limited, check_linear
 from tests.reference import event, relative_error
 from velflow import VelocityTransform
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.sampling import spreads
 from velflow.operators.transforms.linear import (
     LinearMethod,
     adjoint_block,
     default_spacing,
     forward_block,
 )
+from velflow.operators.transforms.spreads import spreads
 
 TIME = np.arange(301) * 0.004
 OFFSET = np.arange(50.0, 1001, 50)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from velflow.kernels.workspace import read_only
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.sampling import TimeAxis
+from velflow.operators.time_axis import TimeAxis
 
 DEFAULT_STRETCH = 1.5
 _PHASES = 1024

@@ -17,9 +17,9 @@ from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.multiples import model_multiples
 from velflow.steps.common.cubes import spacing_of
 from velflow.steps.common.definition import store_step
+from velflow.steps.common.inversion import InvertParameters, plan_inversion
 from velflow.steps.common.provenance import provenance_of
 from velflow.steps.common.velocities import PicksParameters
-from velflow.steps.invert import InvertParameters, plan_inversion
 from velflow.store.schema import length_unit
 
 

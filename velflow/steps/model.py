@@ -15,7 +15,7 @@ from pydantic import Field
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.sampling import TimeAxis
+from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import LinearMethod, forward_block
 from velflow.steps.common.cubes import stored_method
 from velflow.steps.common.definition import store_step

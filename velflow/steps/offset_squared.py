@@ -15,13 +15,13 @@ from velflow.graph.rows import GatherRows
 from velflow.operators.frame import offset_squared as frames
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
-from velflow.operators.sampling import TimeAxis
+from velflow.operators.time_axis import TimeAxis
+from velflow.steps.common.correction import NmoParameters
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Values
 from velflow.steps.common.provenance import provenance_of
 from velflow.steps.common.velocities import Velocities
 from velflow.steps.common.velocity_axis import widest_offset
-from velflow.steps.nmo import NmoParameters
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 
 _SAMPLED_CMPS = 5

@@ -16,7 +16,7 @@ from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import GatherRows
-from velflow.operators.conditioning import gains as conditioning
+from velflow.operators.conditioning import gains, selection
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
@@ -228,13 +228,13 @@ def _scan(
     supergather_members: NDArray[np.int64] | None,
 ) -> dict[str, NDArray[np.float32]]:
     if parameters.offset_range:
-        block = conditioning.within_offsets(block, *_ends(parameters.offset_range))
+        block = selection.within_offsets(block, *_ends(parameters.offset_range))
     if parameters.time_power:
-        block = conditioning.gain_by_time(block, sampling.time, parameters.time_power)
+        block = gains.gain_by_time(block, sampling.time, parameters.time_power)
     if parameters.agc:
-        block = conditioning.automatic_gain(block, round(parameters.agc / 2 / sampling.interval))
+        block = gains.automatic_gain(block, round(parameters.agc / 2 / sampling.interval))
     if supergather_members is not None:
-        block = conditioning.supergathers(block, supergather_members)
+        block = selection.supergathers(block, supergather_members)
 
     spacing = spacing_of(block, parameters.spacing)
     if method := parameters.linear_method():

@@ -16,10 +16,10 @@ from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import GatherRows
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block, stack_block
+from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Source
 from velflow.steps.common.provenance import provenance_of
-from velflow.steps.nmo import NmoParameters, prepare_correction
 from velflow.store.schema import cmp_coordinates, length_unit
 
 

@@ -1,4 +1,4 @@
-"""Preparing gathers for a velocity transform: gains, a range of offsets, and supergathers."""
+"""Gains: a power of time, and automatic gain control."""
 
 from __future__ import annotations
 
@@ -40,22 +40,3 @@ def _window_sums(values: NDArray[np.generic], half_window: int) -> NDArray[np.fl
     half_window = min(half_window, values.shape[1])
     running = np.pad(values, ((0, 0), (half_window + 1, half_window))).cumsum(1, np.float64)
     return running[:, 2 * half_window + 1 :] - running[:, : values.shape[1]]
-
-
-def within_offsets(block: GatherBlock, nearest: float, farthest: float) -> GatherBlock:
-    """Only the traces whose absolute offset is within these two, which are included."""
-    kept = (np.abs(block.offset) >= nearest) & (np.abs(block.offset) <= farthest)
-    start = np.concatenate([[0], np.cumsum(kept)])[block.start]
-    return GatherBlock(block.amplitude[kept], block.offset[kept], start)
-
-
-def supergathers(block: GatherBlock, members: NDArray[np.int64]) -> GatherBlock:
-    """One gather for each row of `members`, with all the traces of those gathers; -1 is none."""
-    fold = np.where(members >= 0, block.fold[members], 0)
-    counts = fold.ravel()
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    traces = np.repeat(block.start[members.ravel()], counts) + within
-    gather = np.repeat(np.arange(len(members)), fold.sum(axis=1))
-    traces = traces[np.lexsort((np.abs(block.offset[traces]), gather))]
-    start = np.concatenate([[0], np.cumsum(fold.sum(axis=1))])
-    return GatherBlock(block.amplitude[traces], block.offset[traces], start)

@@ -12,16 +12,10 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
+from velflow.operators.arguments import finite_vector, number, offsets_of, samples_of, unflatten
 from velflow.operators.frame.resampling import RowInterpolation, sinc_matrix, spans, within
 from velflow.operators.moveout import DEFAULT_STRETCH
-from velflow.operators.sampling import (
-    TimeAxis,
-    finite_vector,
-    number,
-    offsets_of,
-    samples_of,
-    unflatten,
-)
+from velflow.operators.time_axis import TimeAxis
 
 SIDES = (-1, 1)
 _MOST_DEPTHS_PER_SAMPLE = 8

@@ -15,7 +15,7 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.moveout import DEFAULT_STRETCH
-from velflow.operators.sampling import TimeAxis
+from velflow.operators.time_axis import TimeAxis
 
 # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1) in each window.
 _LEAST_SURPRISE = 11.0  # −ln of that chance

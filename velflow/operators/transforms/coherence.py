@@ -8,18 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
-from velflow.operators.gather_block import GatherBlock
-from velflow.operators.sampling import (
-    TimeAxis,
+from velflow.operators.arguments import (
     finite_vector,
     number,
     offsets_of,
-    rows_of,
     samples_of,
     slowness_squared_of,
-    spreads,
 )
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import check_block
+from velflow.operators.transforms.spreads import rows_of, spreads
 
 DEFAULT_MIN_FOLD = {"semblance": 2, "ab_semblance": 4}
 

@@ -15,8 +15,9 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.sampling import TimeAxis, spreads
+from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import LinearMethod
+from velflow.operators.transforms.spreads import spreads
 from velflow.operators.transforms.transform import VelocityTransform
 
 Floats = NDArray[np.float32]

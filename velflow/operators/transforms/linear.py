@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
+from velflow.operators.arguments import finite_vector, number
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.sampling import Spread, TimeAxis, finite_vector, number, rows_of, spreads
+from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.half_derivative import half_derivative
+from velflow.operators.transforms.spreads import Spread, rows_of, spreads
 
 FOOTPRINTS = "nearest", "linear", "box", "triangle"
 WEIGHTINGS = {"modeling": 0.0, "pseudounitary": 0.5, "analysis": 1.0}

@@ -7,16 +7,16 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from velflow.operators.sampling import (
-    TimeAxis,
+from velflow.operators.arguments import (
     number,
     offsets_of,
     samples_of,
     slowness_squared_of,
-    spreads,
     unflatten,
 )
+from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import LinearMethod, SpreadOperator, default_spacing
+from velflow.operators.transforms.spreads import spreads
 
 
 class VelocityTransform:

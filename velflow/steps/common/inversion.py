@@ -1,0 +1,108 @@
+"""What the steps that invert gathers share: their parameters, and the solver that those ask for."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, model_validator
+
+from velflow.graph.blocks import split_cmps
+from velflow.graph.rows import GatherRows
+from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.inversion import Inversion
+from velflow.operators.transforms.linear import LinearMethod
+from velflow.steps.common.cubes import (
+    LinearName,
+    LinearParameters,
+)
+from velflow.steps.common.parameters import Parameters
+from velflow.steps.common.velocity_axis import (
+    AxisParameters,
+    VelocityAxis,
+    choose_axis,
+    widest_offset,
+)
+
+# A CMP takes about a hundred transforms, so a block of these is some seconds of work.
+_MOST_CMPS = 8
+
+
+_THRESHOLD = 2.0
+
+
+class _Solver(Parameters):
+    solver: Literal["sparse", "least_squares"] = Field(
+        "sparse",
+        description="sparse gives sharp peaks, and predicts missing traces well; least_squares is "
+        "damped, smooth, and fits the data most closely.",
+    )
+    iterations: int = Field(
+        50,
+        ge=1,
+        le=100_000,
+        description="Iterations in all. Each costs a forward and an adjoint transform.",
+    )
+    damping: float = Field(
+        0.1,
+        ge=0,
+        le=1e6,
+        description="The expected ratio of noise to signal, in RMS. More gives a smaller panel "
+        "that fits the gather less closely.",
+    )
+    threshold: float = Field(
+        _THRESHOLD,
+        ge=0,
+        le=1e6,
+        description="The sparse solver takes for noise whatever stays under this many times the "
+        "panel's median at its time. 0 keeps the faintest events, and fits noise too.",
+    )
+    method: LinearName = Field("veltran", description="The linear transform to invert.")
+
+
+class InvertParameters(LinearParameters, AxisParameters, _Solver):
+    """The parameters of every step that inverts gathers."""
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        if self.solver != "sparse" and self.threshold != _THRESHOLD:
+            raise ValueError(f"--threshold does not apply to --solver {self.solver}")
+        method = self.linear_method()
+        if self.reference_velocity is not None and not method.antialias:
+            raise ValueError("--reference-velocity steers antialiasing: add --antialias 1")
+        if self.spacing is not None and not method.antialias:
+            raise ValueError("--spacing steers antialiasing: add --antialias 1")
+        return self
+
+    def linear_method(self) -> LinearMethod:
+        """The method, by default with no weight or blur that the solver would have to undo."""
+        options = self.linear_options()
+        usual = LinearMethod(self.method, **options)
+        defaults: dict[str, Any] = {"weighting": "modeling", "antialias": 0.0}
+        plain = {name: v for name, v in defaults.items() if getattr(usual, name) is not None}
+        return LinearMethod(self.method, **plain | options)
+
+
+def plan_inversion(
+    gathers: xr.Dataset, parameters: InvertParameters
+) -> tuple[Inversion, VelocityAxis, GatherRows, list[slice]]:
+    """The inversion that `parameters` ask for, its axis, the gathers' rows and their blocks."""
+    time = gathers["time"].values.astype(np.float64)
+    TimeAxis.of(time)
+    axis = choose_axis(
+        parameters, gathers, widest_offset(gathers), warn=parameters.method != "pixel"
+    )
+    inversion = Inversion(
+        time,
+        axis.slowness_squared,
+        parameters.linear_method(),
+        sparse=parameters.solver == "sparse",
+        iterations=parameters.iterations,
+        damping=parameters.damping,
+        threshold=parameters.threshold,
+        frequency=parameters.frequency,
+    )
+    rows = GatherRows(gathers)
+    bytes_per_cmp = max(4 * len(axis.values) * len(time), rows.bytes_per_cmp)
+    return inversion, axis, rows, split_cmps(gathers.sizes["cmp"], bytes_per_cmp, most=_MOST_CMPS)
