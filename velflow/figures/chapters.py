@@ -28,7 +28,7 @@ from velflow.figures.places import (
     typical_cmps,
 )
 from velflow.figures.survey_views import draw_over_cmps
-from velflow.steps.common.velocities import PicksParameters
+from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 if TYPE_CHECKING:
@@ -62,11 +62,11 @@ class Chapter:
     table: list[tuple[str, ...]] = field(default_factory=list)
 
 
-class Survey:
+class ReportedStores:
     """The stores of one report."""
 
     def __init__(
-        self, stores: Sequence[xr.Dataset], picks: PicksParameters | None, gain: bool
+        self, stores: Sequence[xr.Dataset], picks: GivenVelocities | None, gain: bool
     ) -> None:
         self.stores, self.gain = stores, gain
         self._picks = picks
@@ -85,14 +85,14 @@ class Survey:
         """The store with the most CMPs."""
         return max(self.stores, key=lambda store: store.sizes["cmp"])
 
-    def _field_at(self, one: xr.Dataset) -> PicksParameters | None:
+    def _field_at(self, one: xr.Dataset) -> GivenVelocities | None:
         """The first velocity field that has the CMP `one`, or has picks on both sides of it."""
         for store in self.of_kind("velocity_field"):
             if (own := at_same_cmp(store, one)) is not None:
-                return PicksParameters(picks=own)
+                return GivenVelocities(picks=own)
             names = key_names(one)
             if all(store[n].values.min() <= one[n].values <= store[n].values.max() for n in names):
-                return PicksParameters(picks=store)
+                return GivenVelocities(picks=store)
         return None
 
     def cmp_picture(self, one: xr.Dataset, remark: str = "") -> Iterator[Picture]:
@@ -110,7 +110,7 @@ class Survey:
             yield Picture.of(pictures.abreast([view]), name_place(one), name_of(frame))
 
 
-def chapters(survey: Survey, cmps: Sequence[float] | None) -> list[Chapter]:
+def chapters(survey: ReportedStores, cmps: Sequence[float] | None) -> list[Chapter]:
     """Every chapter that the stores allow, with these CMPs or else typical ones."""
     chosen = _chosen_cmps(survey, cmps)
     every = (_fold(survey), chosen, _velocities(survey), _stacks(survey), _confidence(survey))
@@ -123,7 +123,7 @@ def _overview(store: xr.Dataset, name: str, values: Any, title: str) -> Figure:
     return figure
 
 
-def _fold(survey: Survey) -> Chapter:
+def _fold(survey: ReportedStores) -> Chapter:
     shown = []
     for store in [*survey.of_kind("gathers"), survey.widest, *survey.stores]:
         if (fold := fold_of(store)) is not None:
@@ -132,7 +132,7 @@ def _fold(survey: Survey) -> Chapter:
     return Chapter("fold", "Fold", "The number of live traces in each CMP.", shown)
 
 
-def _chosen_cmps(survey: Survey, cmps: Sequence[float] | None) -> Chapter:
+def _chosen_cmps(survey: ReportedStores, cmps: Sequence[float] | None) -> Chapter:
     stores = survey.of_kind("gathers", "cube", "offset_squared")
     shown: list[Picture] = []
     if cmps and not stores:
@@ -157,7 +157,7 @@ def _time_slices(store: xr.Dataset, name: str) -> Iterator[Picture]:
         yield Picture.of(pictures.slices_figure(store, cuts), name_of(store), "time slices")
 
 
-def _velocities(survey: Survey) -> Chapter:
+def _velocities(survey: ReportedStores) -> Chapter:
     shown = []
     for store in survey.of_kind("velocity_field"):
         position = find_cmp(store)
@@ -169,7 +169,7 @@ def _velocities(survey: Survey) -> Chapter:
     return Chapter("velocities", "Velocities", text, shown)
 
 
-def _stacks(survey: Survey) -> Chapter:
+def _stacks(survey: ReportedStores) -> Chapter:
     shown = []
     for store in survey.of_kind("section"):
         line = line_through(store, find_cmp(store))
@@ -179,7 +179,7 @@ def _stacks(survey: Survey) -> Chapter:
     return Chapter("stack", "Stack", f"{text}.", shown)
 
 
-def _confidence(survey: Survey) -> Chapter:
+def _confidence(survey: ReportedStores) -> Chapter:
     shown: list[Picture] = []
     table: list[tuple[str, ...]] = []
     for store in [each for each in survey.of_kind("velocity_field") if "confidence" in each][:1]:

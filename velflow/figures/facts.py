@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from velflow.figures.chapters import Survey
+from velflow.figures.chapters import ReportedStores
 from velflow.figures.places import fold_of, name_of
 from velflow.steps.common.parameters import flag_name
 from velflow.steps.common.provenance import inputs_of, provenance_of, steps_behind
@@ -19,7 +19,7 @@ _SHOWN_ELSEWHERE = (*STORE_ATTRIBUTES, "provenance", "kind", "length_unit")
 _LONGEST_LIST = 8
 
 
-def headline_facts(survey: Survey) -> list[tuple[str, str]]:
+def headline_facts(survey: ReportedStores) -> list[tuple[str, str]]:
     """The survey's size, as (what, value)."""
     store = next(iter(survey.of_kind("gathers")), survey.widest)
     facts = [("CMPs", f"{store.sizes['cmp']:,}")]

@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from velflow.steps.common.parameters import Parameters, Source
-from velflow.steps.common.velocities import PicksParameters, PickUnits
+from velflow.steps.common.velocities import GivenVelocities, PickUnits
 
 
 class _Display(Parameters):
@@ -28,8 +28,8 @@ class PictureParameters(PickUnits, _Display):
             raise ValueError("--time-unit and --velocity-unit describe the file of --picks")
         return self
 
-    def given_picks(self) -> PicksParameters | None:
+    def given_picks(self) -> GivenVelocities | None:
         """`--picks` and its units, as the steps take them."""
         if self.picks is None:
             return None
-        return PicksParameters.parse({n: getattr(self, n) for n in PicksParameters.model_fields})
+        return GivenVelocities.parse({n: getattr(self, n) for n in GivenVelocities.model_fields})

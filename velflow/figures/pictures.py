@@ -13,7 +13,7 @@ from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_fun
 from velflow.figures.places import Line, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
 from velflow.steps.common.provenance import steps_behind
-from velflow.steps.common.velocities import PicksParameters
+from velflow.steps.common.velocities import GivenVelocities
 from velflow.steps.nmo import nmo
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _MOST_ABREAST = 4
 def cmp_views(
     gathers: Sequence[xr.Dataset],
     cubes: Sequence[xr.Dataset],
-    picks: PicksParameters | None,
+    picks: GivenVelocities | None,
     *,
     gain: bool,
 ) -> list[View]:

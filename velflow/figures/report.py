@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field
 from velflow._errors import InputError
 from velflow._version import __version__
 from velflow.figures.canvas import printable
-from velflow.figures.chapters import Survey, chapters
+from velflow.figures.chapters import ReportedStores, chapters
 from velflow.figures.facts import describe_store, headline_facts
 from velflow.figures.options import PictureParameters
 from velflow.files.locations import redact
@@ -52,7 +52,7 @@ def report(stores: list[xr.Dataset], path: Path, parameters: ReportParameters) -
 
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError("A report is a web page: end the output's name in .html.")
-    survey = Survey(stores, parameters.given_picks(), parameters.gain)
+    survey = ReportedStores(stores, parameters.given_picks(), parameters.gain)
     shown = chapters(survey, parameters.cmp)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("velflow.figures"),

@@ -30,7 +30,7 @@ class Decision:
     reason: str | None
 
 
-class Plan:
+class JobPlan:
     """The decision on each step, from one look at the job's inputs.
 
     Making it refuses what the steps would: a missing input, or an output that may not be replaced.

@@ -11,7 +11,7 @@ from velflow._errors import InputError, RunError, VelflowError
 from velflow.files.locations import display
 from velflow.jobs.descriptions import Descriptions, parameters_of
 from velflow.jobs.job import Job
-from velflow.jobs.plan import Plan
+from velflow.jobs.plan import JobPlan
 from velflow.jobs.settings import first_named, with_keys
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State
@@ -50,7 +50,7 @@ def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool =
     remembered = state.remembered_answers()
     descriptions = Descriptions(remembered)
     steps = wire(job, descriptions)
-    plan = Plan(job, steps, state, overwrite)
+    plan = JobPlan(job, steps, state, overwrite)
     if descriptions.answers != remembered:
         state.remember_answers(descriptions.answers)
     if not plan.work:
@@ -58,7 +58,7 @@ def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool =
         return
     observer.expect_work([step.entry.step for step in plan.work])
     with state.locked():
-        plan = Plan(job, steps, state, overwrite)  # another run may have just ended
+        plan = JobPlan(job, steps, state, overwrite)  # another run may have just ended
         for step, account in _announce(plan, summary, observer):
             account.state = "running"
             observer.started(account)
@@ -77,7 +77,7 @@ def rehearse_job(
     against the data as well.
     """
     state = State(job)
-    plan = Plan(job, wire(job, Descriptions(state.remembered_answers())), state, overwrite)
+    plan = JobPlan(job, wire(job, Descriptions(state.remembered_answers())), state, overwrite)
     lazy: dict[str, Any] = {}
     for step, account in _announce(plan, summary, observer):
         if step.makes_store:
@@ -87,7 +87,7 @@ def rehearse_job(
 
 
 def _announce(
-    plan: Plan, summary: Summary, observer: Observer
+    plan: JobPlan, summary: Summary, observer: Observer
 ) -> list[tuple[JobStep, StepSummary]]:
     """Fill in the summary's steps, and give those that must run."""
     work = []
@@ -102,7 +102,7 @@ def _announce(
     return work
 
 
-def _run_step(plan: Plan, state: State, step: JobStep) -> Outcome:
+def _run_step(plan: JobPlan, state: State, step: JobStep) -> Outcome:
     overwrite, before = plan.may_replace(step), output_stamp(step)
     state.begin(step.output, plan.recipe(step), before)
     try:
@@ -119,7 +119,7 @@ def _run_step(plan: Plan, state: State, step: JobStep) -> Outcome:
     return outcome
 
 
-def _estimate(plan: Plan, step: JobStep, lazy: Mapping[str, Any], account: StepSummary) -> Any:
+def _estimate(plan: JobPlan, step: JobStep, lazy: Mapping[str, Any], account: StepSummary) -> Any:
     from velflow.steps.common.definition import StoreStep, describe
     from velflow.store.chunking import plan_store
 
@@ -131,7 +131,7 @@ def _estimate(plan: Plan, step: JobStep, lazy: Mapping[str, Any], account: StepS
     return result
 
 
-def _parameters(plan: Plan, step: JobStep, lazy: Mapping[str, Any]) -> Parameters:
+def _parameters(plan: JobPlan, step: JobStep, lazy: Mapping[str, Any]) -> Parameters:
     paths = {x.role: lazy.get(x.url, x.url) for x in step.links if x.role in step.traits.paths}
     return parameters_of(step.entry.step, step.values | paths, plan.job.document, step.entry.place)
 

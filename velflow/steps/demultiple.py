@@ -19,11 +19,11 @@ from velflow.steps.common.cubes import spacing_of
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.inversion import InvertParameters, plan_inversion
 from velflow.steps.common.provenance import provenance_of
-from velflow.steps.common.velocities import PicksParameters
+from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import length_unit
 
 
-class _Separation(PicksParameters):
+class _Separation(GivenVelocities):
     margin: float = Field(
         0.08,
         ge=0,

@@ -13,10 +13,10 @@ from velflow._errors import InputError
 from velflow.graph.blocks import map_cmps, split_cmps
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
-from velflow.steps.common.velocities import PicksParameters
+from velflow.steps.common.velocities import GivenVelocities
 
 
-class ImportParameters(FieldParameters, PicksParameters):
+class ImportParameters(FieldParameters, GivenVelocities):
     pass
 
 

@@ -20,7 +20,12 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows
-from velflow.operators.picking.events import Events, confidence_of, fit_events, layered_velocity
+from velflow.operators.picking.events import (
+    PickedEvents,
+    confidence_of,
+    fit_events,
+    layered_velocity,
+)
 from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
 from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step
@@ -223,7 +228,9 @@ def _field(
     taper = np.prod(1 - np.abs(shift) / (shift.max(axis=0) + 1), axis=1)
     distance = np.hypot(*shift.T)
 
-    def pooled(ridges: NDArray[np.float32], index: NDArray[np.int64], stride: int) -> Events | None:
+    def pooled(
+        ridges: NDArray[np.float32], index: NDArray[np.int64], stride: int
+    ) -> PickedEvents | None:
         there = index >= 0
         pool = Ridge(*ridges[index[there]].transpose(1, 0, 2))
         return fit_events(pool, search.time, taper[there], stride * distance[there], smoothing)

@@ -17,7 +17,7 @@ _ON_A_SAMPLE = 1e-4  # of the interval
 
 
 @dataclass(frozen=True)
-class TimeAxis:
+class RecordingTimes:
     """`count` samples from `start`, `interval` apart; both are in microseconds."""
 
     start: float
@@ -25,7 +25,9 @@ class TimeAxis:
     count: int
 
     @classmethod
-    def spanning(cls, earliest: float, latest: float, interval: float, samples: int) -> TimeAxis:
+    def spanning(
+        cls, earliest: float, latest: float, interval: float, samples: int
+    ) -> RecordingTimes:
         """The axis that holds traces of `samples` that start from `earliest` to `latest`."""
         count = samples + math.ceil((latest - earliest) / interval - _ON_A_SAMPLE)
         if count > min(limits.MAX_DELAY_GROWTH * samples, limits.MAX_SAMPLES):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy.layout import PLAUSIBLE_INTERVALS, Layout
+from velflow.formats.segy.layout import PLAUSIBLE_INTERVALS, FileLayout
 from velflow.formats.segy.words import TIME_SCALARS, apply_scalar
 
 # The largest value of each angular unit: arc seconds, degrees, and DDDMMSS. Larger coordinates
@@ -19,11 +19,11 @@ _POSITIONS = ("source_x", "source_y", "receiver_x", "receiver_y")
 class TraceHeaders:
     """The headers of some of a file's traces."""
 
-    def __init__(self, layout: Layout, raw: NDArray[np.uint8]) -> None:
+    def __init__(self, layout: FileLayout, raw: NDArray[np.uint8]) -> None:
         self.layout, self.raw = layout, raw
 
     @classmethod
-    def read(cls, layout: Layout, traces: NDArray[np.int64]) -> TraceHeaders:
+    def read(cls, layout: FileLayout, traces: NDArray[np.int64]) -> TraceHeaders:
         """The headers at these positions in the file, counted from 0."""
         return cls(layout, layout.framing.read_headers(layout.source, traces))
 

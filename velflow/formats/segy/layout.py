@@ -33,7 +33,7 @@ _BYTES_SAMPLED = 2**18
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """A file, and how to read it. It is small and picklable, so tasks carry it.
 
     `words` holds the trace header words to believe; any other reads as zero. `origins` says where
@@ -67,7 +67,7 @@ class Layout:
         return repr((file, self.framing, self.trace_count, times, self.words, self.extension_words))
 
 
-def detect_layout(source: Source, options: ReadOptions) -> Layout:
+def detect_layout(source: Source, options: ReadOptions) -> FileLayout:
     """Work out how to read `source`, from a few small reads spread through it."""
     with source.unchanged():
         head = source.read(0, FILE_HEADER_BYTES)
@@ -88,7 +88,7 @@ class _Detection:
         self.warnings: list[str] = []
         self.faults: list[str] = []
 
-    def layout(self) -> Layout:
+    def layout(self) -> FileLayout:
         count = self._trace_count()
         traces = self.trial.traces[self.trial.traces < count]
         headers = self.trial.headers[: len(traces)]
@@ -98,7 +98,7 @@ class _Detection:
         extension = headers[0, 472:480].tobytes() in _EXTENSION_NAMES
         wide = {name: word for name, word in EXTENSION_WORDS.items() if name in words and extension}
         can_tell = self.trial.support == Support.HEADERS and self.trial.signature.is_strong
-        return Layout(
+        return FileLayout(
             source=self.source,
             framing=self.framing,
             signature=self.trial.signature if can_tell else None,

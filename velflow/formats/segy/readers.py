@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES
 from velflow.formats.segy.headers import TraceHeaders
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.samples import IEEE, decode
 
 # segyio misreads 3-byte samples, and IBM floats that are not normalised. Any trace may hold
@@ -28,7 +28,7 @@ class Reader(Protocol):
 class RangeReader:
     """Reads any layout from any storage."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FileLayout) -> None:
         self._layout = layout
 
     def read(self, traces: NDArray[np.int64]) -> tuple[TraceHeaders, NDArray[np.float32]]:
@@ -52,7 +52,7 @@ class SegyioReader:
     Headers still come as bytes, since segyio knows only the standard's words.
     """
 
-    def __init__(self, layout: Layout, file: Any) -> None:
+    def __init__(self, layout: FileLayout, file: Any) -> None:
         self._layout, self._file = layout, file
 
     def read(self, traces: NDArray[np.int64]) -> tuple[TraceHeaders, NDArray[np.float32]]:
@@ -70,7 +70,7 @@ class SegyioReader:
 
 
 @contextmanager
-def open_reader(layout: Layout) -> Iterator[Reader]:
+def open_reader(layout: FileLayout) -> Iterator[Reader]:
     """The reader for `layout`. On leaving, it fails if the file is not the one that was found."""
     with layout.source.unchanged():
         file = _open_with_segyio(layout)
@@ -81,7 +81,7 @@ def open_reader(layout: Layout) -> Iterator[Reader]:
                 yield SegyioReader(layout, file)
 
 
-def _open_with_segyio(layout: Layout) -> Any:
+def _open_with_segyio(layout: FileLayout) -> Any:
     """segyio's handle, if it finds by itself the very traces that the layout describes."""
     framing, source = layout.framing, layout.source
     is_su = framing.file_type == "su"

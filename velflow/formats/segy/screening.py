@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.formats.segy.findings import Findings
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.trace_table import Status, TraceTable
 
 # Peaks, as multiples of the survey's typical one, that no real trace reaches. A trace that has
@@ -20,7 +20,7 @@ _SAMPLE = 100_000
 
 def screen_traces(
     table: TraceTable,
-    layouts: Sequence[Layout],
+    layouts: Sequence[FileLayout],
     file_starts: NDArray[np.int64],
     salvage: bool,
     findings: Findings,

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy import limits
-from velflow.formats.segy.alignment import TimeAxis
+from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.keys import resolve_keys
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.offsets import resolve_offsets
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.screening import screen_traces
@@ -40,11 +40,11 @@ _FOLD_REMEDY = (
 
 
 @dataclass(frozen=True)
-class Survey:
+class SegySurvey:
     """The result of reading every trace once. `gathers` is None if no trace is live."""
 
-    layouts: Sequence[Layout]
-    time: TimeAxis | None
+    layouts: Sequence[FileLayout]
+    time: RecordingTimes | None
     key: str | None
     gathers: Gathers | None
     ranges: dict[str, tuple[float, float]]
@@ -53,7 +53,7 @@ class Survey:
     findings: Findings
 
 
-def check_alike(layouts: Sequence[Layout]) -> None:
+def check_alike(layouts: Sequence[FileLayout]) -> None:
     """Refuse, by name, files that cannot form one survey."""
     aspects = {
         "sample count": (lambda x: x.framing.samples, "{:,}", "Ingest them apart."),
@@ -77,23 +77,23 @@ def check_alike(layouts: Sequence[Layout]) -> None:
             raise InputError("\n".join([f"The files differ in their {aspect}:", *lines, remedy]))
 
 
-def length_unit(layouts: Sequence[Layout]) -> str:
+def length_unit(layouts: Sequence[FileLayout]) -> str:
     """The unit that any of the files states, or else metres."""
     return next((layout.units for layout in layouts if layout.units), "m")
 
 
-def file_starts(layouts: Sequence[Layout]) -> NDArray[np.int64]:
+def file_starts(layouts: Sequence[FileLayout]) -> NDArray[np.int64]:
     """Where each file's traces begin in the survey's, and where the last ends."""
     return np.cumsum([0, *(layout.trace_count for layout in layouts)])
 
 
-def name_files(layouts: Sequence[Layout]) -> str:
+def name_files(layouts: Sequence[FileLayout]) -> str:
     """The survey's files in a few words, for messages."""
     more = f" and {len(layouts) - 1:,} more" if len(layouts) > 1 else ""
     return layouts[0].source.name + more
 
 
-def refuse_one_huge_gather(layouts: Sequence[Layout], options: GatherOptions) -> None:
+def refuse_one_huge_gather(layouts: Sequence[FileLayout], options: GatherOptions) -> None:
     """Catch, before the whole survey is read, keys that would put all of it in one gather."""
     total = int(file_starts(layouts)[-1])
     if total <= 2 * limits.MAX_FOLD or options.bin_size:
@@ -113,7 +113,9 @@ def refuse_one_huge_gather(layouts: Sequence[Layout], options: GatherOptions) ->
     )
 
 
-def read_survey(layouts: Sequence[Layout], options: GatherOptions, mapper: Mapper) -> Survey:
+def read_survey(
+    layouts: Sequence[FileLayout], options: GatherOptions, mapper: Mapper
+) -> SegySurvey:
     """Read every trace through `mapper`, and sort the live ones into gathers."""
     starts, findings = file_starts(layouts), Findings()
     table = TraceTable.empty(int(starts[-1]))
@@ -143,10 +145,10 @@ def read_survey(layouts: Sequence[Layout], options: GatherOptions, mapper: Mappe
         "non_finite_samples": table.counts["non_finite_samples"],
     }
     has_positions = table.counts["positioned"] > 0
-    return Survey(layouts, time, key, gathers, table.ranges, counts, has_positions, findings)
+    return SegySurvey(layouts, time, key, gathers, table.ranges, counts, has_positions, findings)
 
 
-def _time_axis(table: TraceTable, layout: Layout, findings: Findings) -> TimeAxis | None:
+def _time_axis(table: TraceTable, layout: FileLayout, findings: Findings) -> RecordingTimes | None:
     earliest, latest = table.ranges["start_time"]
     origin = "the trace headers' delay" + layout.origins.get("time_scalar", "")
     if latest > earliest:
@@ -155,7 +157,7 @@ def _time_axis(table: TraceTable, layout: Layout, findings: Findings) -> TimeAxi
     if not layout.interval:
         return None
     try:
-        time = TimeAxis.spanning(earliest, latest, layout.interval, layout.framing.samples)
+        time = RecordingTimes.spanning(earliest, latest, layout.interval, layout.framing.samples)
     except InputError as error:
         findings.faults.append(str(error))
         return None

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.formats.segy.headers import TraceHeaders
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import decode
 from velflow.formats.segy.words import STANDARD_WORDS
@@ -56,7 +56,7 @@ class Status(IntEnum):
 class Piece:
     """A run of one file's traces. `position` is where it starts in the whole survey."""
 
-    layout: Layout
+    layout: FileLayout
     first: int
     end: int
     position: int
@@ -94,7 +94,9 @@ class TraceTable:
         self.faults |= part.faults
 
 
-def split_into_pieces(layouts: Sequence[Layout], piece_bytes: int = _PIECE_BYTES) -> list[Piece]:
+def split_into_pieces(
+    layouts: Sequence[FileLayout], piece_bytes: int = _PIECE_BYTES
+) -> list[Piece]:
     """The survey's traces, file after file, in runs that make a task each."""
     pieces, position = [], 0
     for layout in layouts:

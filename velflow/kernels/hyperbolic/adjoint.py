@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from velflow.kernels.codegen.staging import Array, Variable, loop, staged
 from velflow.kernels.codegen.values import Value, full
-from velflow.kernels.hyperbolic.curves import Curves, Plan, Variant
+from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Stencil, Strip, Term
 from velflow.kernels.hyperbolic.reading import read
 from velflow.kernels.hyperbolic.sweep import batches, filled_tables, sweep
@@ -17,7 +17,7 @@ from velflow.kernels.workspace import zeros
 
 
 def adjoint(
-    plan: Plan,
+    plan: CurvePlan,
     traces: Iterator[NDArray[np.float32]],
     panels: NDArray[np.float32],
     gathers: NDArray[np.int64],

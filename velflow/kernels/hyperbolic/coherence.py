@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from velflow.kernels.codegen.staging import Array, Variable, loop, staged, when
 from velflow.kernels.codegen.values import Operand, Value, full, minimum, multiply_add, where
-from velflow.kernels.hyperbolic.curves import Curves, Plan, Variant
+from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Stencil, Strip, Term
 from velflow.kernels.hyperbolic.reading import read
 from velflow.kernels.hyperbolic.sweep import batches, filled_tables, sweep
@@ -83,7 +83,7 @@ _MODELS: dict[str, type[_Constant | _Line]] = {"semblance": _Constant, "ab_sembl
 
 
 def coherence(
-    plan: Plan,
+    plan: CurvePlan,
     method: str,
     measure: Measure,
     traces: Iterator[NDArray[np.float32]],

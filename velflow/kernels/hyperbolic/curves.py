@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from velflow.kernels.codegen import instructions
 from velflow.kernels.codegen.instructions import InstructionSet
 from velflow.kernels.codegen.values import FLOAT32, FLOAT64
-from velflow.kernels.hyperbolic.tables import Layout, tiled_layout, whole_layout
+from velflow.kernels.hyperbolic.tables import TableLayout, tiled_layout, whole_layout
 
 # How many times a trace is summed along time before each footprint reads it.
 RUNNING_SUMS = {"nearest": 0, "linear": 0, "box": 1, "triangle": 2, "bin": 1, "smooth_bin": 1}
@@ -75,7 +75,7 @@ class Curves(NamedTuple):
     breadth: Any  # (row,); (w − 1)·t on the widest trace, or the curvature of a bin's upper edge.
     row_gain: Any
     first_steady: Any  # (row,); see `_first_steady`.
-    layout: Layout
+    layout: TableLayout
 
     def of_traces(self, part: slice) -> Curves:
         names = "distance", "distance_squared", "trace_gain"
@@ -83,7 +83,7 @@ class Curves(NamedTuple):
         return self._replace(first_steady=self.first_steady - part.start, **arrays)
 
 
-class Plan(NamedTuple):
+class CurvePlan(NamedTuple):
     variant: Variant
     curves: Curves
 
@@ -98,7 +98,7 @@ def make_plan(
     curvature: NDArray[np.float64],
     breadth: NDArray[np.float64] | None = None,
     gains: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None,
-) -> Plan:
+) -> CurvePlan:
     """Choose the fastest variant that is accurate on these curves. See `Curves` for the arguments.
 
     With `gains`, by row and by trace, terms are weighted by their product and by `(τ/t)/√t`.
@@ -125,7 +125,7 @@ def make_plan(
     by_row = real(curvature), real(breadth), real(row_gain)
     first_steady = _first_steady(distance, curvature, breadth)
     curves = Curves(samples, origin, first, *by_trace, *by_row, first_steady, layout)
-    return Plan(variant, curves)
+    return CurvePlan(variant, curves)
 
 
 def _first_steady(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from velflow.kernels.codegen.staging import Array, loop, pipeline, staged
 from velflow.kernels.codegen.values import Value, minimum
 from velflow.kernels.hyperbolic import tables as table_layouts
-from velflow.kernels.hyperbolic.curves import Curves, Plan, Variant
+from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Crossing, Strip, Term
 from velflow.kernels.hyperbolic.spraying import target
 from velflow.kernels.hyperbolic.sweep import batches
@@ -22,7 +22,7 @@ _TABLES_IN_CACHE = 128
 
 
 def forward(
-    plan: Plan,
+    plan: CurvePlan,
     panels: NDArray[np.float32],
     gathers: NDArray[np.int64],
     deliver: Callable[[int, slice, NDArray[np.float32]], None],

@@ -21,7 +21,7 @@ _MOST_LANES = 16
 _WINDOW = 32  # A vector read may start at a table's last entry.
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """Entry `e` of tile `k` stands for sample `k·TILE_STEP − margin + e`."""
 
     running_sums: Any
@@ -35,22 +35,22 @@ class Layout(NamedTuple):
         return (-(-(self.tiles * self.tile_length + _WINDOW) // 16) | 1) * 16
 
 
-def whole_layout(samples: int, running_sums: int) -> Layout:
+def whole_layout(samples: int, running_sums: int) -> TableLayout:
     """One tile for the whole trace."""
     margin = 4
-    return Layout(running_sums, margin, samples + _MOST_LANES + 3 * margin, 1)
+    return TableLayout(running_sums, margin, samples + _MOST_LANES + 3 * margin, 1)
 
 
-def tiled_layout(samples: int, running_sums: int, reach: int) -> Layout:
+def tiled_layout(samples: int, running_sums: int, reach: int) -> TableLayout:
     """Tiles that each hold all that a vector of curves reads, up to `reach` to either side."""
     margin = reach + 3
     tiles = (samples + margin + 1) // TILE_STEP + 1
     length = TILE_STEP + _MOST_LANES + 2 * margin
-    return Layout(running_sums, margin, length + -length % _MOST_LANES, tiles)
+    return TableLayout(running_sums, margin, length + -length % _MOST_LANES, tiles)
 
 
 def fill(
-    tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: Layout
+    tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: TableLayout
 ) -> None:
     """Lay a gather's `traces`, times `scale`, out in `tables[:, member]`."""
     if layout.running_sums:
@@ -65,7 +65,7 @@ def fill(
 
 @kernel
 def _integrate(
-    tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: Layout
+    tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: TableLayout
 ) -> None:
     """Once summed, entry `i` is `Σ d[j]` over `j < i`; twice, it is `Σ (i − j)·d[j]`."""
     samples, centre, twice = traces.shape[1], layout.tile_length // 2, layout.running_sums == 2
@@ -86,7 +86,7 @@ def _integrate(
                 table[entry] = scale * (double if twice else single)
 
 
-def empty(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layout) -> None:
+def empty(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: TableLayout) -> None:
     """The transpose of `fill`: set `traces` from `tables[:, member]`."""
     if layout.running_sums:
         traces[:] = 0
@@ -97,7 +97,7 @@ def empty(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layou
 
 @kernel
 def _integrate_transposed(
-    tables: NDArray[Any], member: int, traces: NDArray[Any], layout: Layout
+    tables: NDArray[Any], member: int, traces: NDArray[Any], layout: TableLayout
 ) -> None:
     samples, centre, twice = traces.shape[1], layout.tile_length // 2, layout.running_sums == 2
     for number in range(len(traces)):

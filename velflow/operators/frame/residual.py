@@ -30,7 +30,7 @@ _DRIFT = 0.02
 _SCATTER = 0.01
 
 
-class Events(NamedTuple):
+class MeasuredEvents(NamedTuple):
     """Coherent events, in order of `time`; `error` is the relative deviation of `velocity`."""
 
     time: NDArray[np.float64]
@@ -89,11 +89,11 @@ class DipAnalysis:
         offset: NDArray[np.float64],
         time: NDArray[np.float64],
         trial: NDArray[np.floating],
-    ) -> Events:
+    ) -> MeasuredEvents:
         """The events that stand out from noise, within `max_change` of the `trial` velocity."""
         axis, peak = TimeAxis.of(time), np.abs(gather).max(axis=1)
         if np.count_nonzero(peak) < _FEWEST_TRACES:
-            return Events(*np.zeros((4, 0)))
+            return MeasuredEvents(*np.zeros((4, 0)))
         # Squares of field amplitudes would overflow or vanish.
         traces = _Traces(gather[peak > 0] / peak.max(), np.abs(offset[peak > 0]), axis.origin)
         slowness = 1 / (trial.astype(np.float64) * axis.step)
@@ -109,7 +109,7 @@ class DipAnalysis:
             & (_surprise(semblance, fold) >= _LEAST_SURPRISE)
         )
         kept = kept[np.argsort(tau[kept])]
-        return Events(
+        return MeasuredEvents(
             tau[kept] * axis.step, 1 / (found[kept] * axis.step), error[kept], semblance[kept]
         )
 

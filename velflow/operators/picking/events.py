@@ -32,7 +32,7 @@ _CONFIDENCE_SECONDS = 0.2
 _STEEPEST_TAIL = 1.3  # interval over stacking velocity, beneath the last event
 
 
-class Events(NamedTuple):
+class PickedEvents(NamedTuple):
     time: NDArray[np.float64]
     log_velocity: NDArray[np.float64]
     variance: NDArray[np.float64]
@@ -45,7 +45,7 @@ def fit_events(
     taper: NDArray[np.float64],
     distance: NDArray[np.float64],
     smoothing: float,
-) -> Events | None:
+) -> PickedEvents | None:
     """The events that some CMPs' ridges (cmp, time) share, on a smooth trend; None without any.
 
     Each CMP counts by its `taper`, and less with its `distance` in bins where the nearer ones are
@@ -95,7 +95,7 @@ def _centres(
     evidence: NDArray[np.float64],
     ridges: Ridge,
     step: float,
-) -> Events | None:
+) -> PickedEvents | None:
     by_time = weight.sum(axis=0)
     moments = [by_time, by_time * time, (weight * ridges.log_velocity).sum(axis=0)]
     total, at, log_velocity = np.add.reduceat(moments, firsts, axis=1)
@@ -111,10 +111,10 @@ def _centres(
     # The weight fades out, so that one CMP does not jump where its neighbour drops an event.
     standing = np.sqrt(share) - np.sqrt(_SIDE_LOBE)
     kept = (standing > 0) & (odds > _NOISE * odds.max())
-    return Events(at[kept], log_velocity[kept], variance[kept] / standing[kept], peak[kept])
+    return PickedEvents(at[kept], log_velocity[kept], variance[kept] / standing[kept], peak[kept])
 
 
-def _trend(events: Events, smoothing: float) -> NDArray[np.float64]:
+def _trend(events: PickedEvents, smoothing: float) -> NDArray[np.float64]:
     """The likeliest ln(velocity) at the events, if interval velocity takes a random walk."""
     if len(events.time) < 2 or not smoothing:
         return events.log_velocity
@@ -134,13 +134,13 @@ def _trend(events: Events, smoothing: float) -> NDArray[np.float64]:
     return events.log_velocity + np.log(np.clip(factor, 0.25, 4)) / 2
 
 
-def _dix_sums(events: Events) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _dix_sums(events: PickedEvents) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Time zero and the events' times, and at each the sum of interval velocity² × thickness."""
     time = np.concatenate([[0], events.time])
     return time, time * np.exp(2 * np.concatenate([[0], events.log_velocity]))
 
 
-def layered_velocity(events: Events, time: NDArray[np.float64]) -> NDArray[np.float64]:
+def layered_velocity(events: PickedEvents, time: NDArray[np.float64]) -> NDArray[np.float64]:
     """The stacking velocity at each `time`, with a constant interval velocity between events."""
     at, total = _dix_sums(events)
     last = total[-1] / at[-1]
@@ -149,7 +149,7 @@ def layered_velocity(events: Events, time: NDArray[np.float64]) -> NDArray[np.fl
     return np.sqrt((np.interp(time, at, total) + tail * np.maximum(time - at[-1], 0)) / time)
 
 
-def confidence_of(events: Events, time: NDArray[np.float64]) -> NDArray[np.float64]:
+def confidence_of(events: PickedEvents, time: NDArray[np.float64]) -> NDArray[np.float64]:
     """Each event's evidence, fading with the time from it."""
     after = np.searchsorted(events.time, time)
     near = np.clip(after + np.arange(-2, 2)[:, None], 0, len(events.time) - 1)

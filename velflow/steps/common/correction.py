@@ -13,11 +13,11 @@ from velflow._errors import VelflowWarning
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.provenance import provenance_of
-from velflow.steps.common.velocities import PicksParameters, Velocities
+from velflow.steps.common.velocities import GivenVelocities, Velocities
 from velflow.steps.common.velocity_axis import widest_offset
 
 
-class NmoParameters(PicksParameters):
+class NmoParameters(GivenVelocities):
     stretch: float = Field(
         DEFAULT_STRETCH,
         ge=1,

@@ -58,7 +58,7 @@ class _Picks(Parameters):
     )
 
 
-class PicksParameters(PickUnits, _Picks):
+class GivenVelocities(PickUnits, _Picks):
     """The parameters of every step that takes `--picks`."""
 
     def velocities(self, target: xr.Dataset) -> Velocities:

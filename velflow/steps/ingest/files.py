@@ -14,8 +14,8 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls
 from velflow.files.locations import PathLike
-from velflow.formats.segy.alignment import TimeAxis
-from velflow.formats.segy.layout import Layout, detect_layout
+from velflow.formats.segy.alignment import RecordingTimes
+from velflow.formats.segy.layout import FileLayout, detect_layout
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import check_alike
@@ -25,7 +25,7 @@ from velflow.store.schema import time_axis
 _MOST_MESSAGES = 10
 
 
-def find_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> list[Layout]:
+def find_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> list[FileLayout]:
     """The layout of each file that the paths, URLs or globs name."""
     listed: Sequence[Any] = files if isinstance(files, list | tuple) else [files]
     for file in listed:
@@ -40,7 +40,9 @@ def find_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> 
     return layouts
 
 
-def readable_layouts(files: PathLike | Sequence[PathLike], options: ReadOptions) -> list[Layout]:
+def readable_layouts(
+    files: PathLike | Sequence[PathLike], options: ReadOptions
+) -> list[FileLayout]:
     """As `find_layouts`, raising the files' faults and giving their warnings."""
     layouts = find_layouts(files, options)
     refuse(fault for layout in layouts for fault in layout.faults)
@@ -78,6 +80,6 @@ def map_pieces(
         yield pieces[index], result
 
 
-def seconds(time: TimeAxis) -> NDArray[np.float64]:
+def seconds(time: RecordingTimes) -> NDArray[np.float64]:
     """The `time` coordinate."""
     return time_axis(time.start / 1e6, time.interval / 1e6, time.count)

@@ -12,13 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.files.locations import PathLike, display
-from velflow.formats.segy.alignment import TimeAxis
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.alignment import RecordingTimes
+from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.sorting import Gathers
 from velflow.formats.segy.survey import (
-    Survey,
+    SegySurvey,
     file_starts,
     length_unit,
     name_files,
@@ -89,7 +89,9 @@ def _cmp_coordinates(gathers: Gathers, key: str | None) -> dict[str, Any]:
     return coordinates
 
 
-def _lazy_variables(survey: Survey, gathers: Gathers, time: TimeAxis) -> dict[str, xr.Variable]:
+def _lazy_variables(
+    survey: SegySurvey, gathers: Gathers, time: RecordingTimes
+) -> dict[str, xr.Variable]:
     starts, fold = file_starts(survey.layouts), gathers.fold
     traces = {"trace": int(fold.max())}
     lengths = ("offset", *(_POSITIONS if survey.has_positions else ()))
@@ -125,8 +127,8 @@ def _blocks(gathers: Gathers, samples: int) -> list[slice]:
 
 
 def _read_gathers(
-    time: TimeAxis,
-    files: Sequence[tuple[int, int, Layout]],
+    time: RecordingTimes,
+    files: Sequence[tuple[int, int, FileLayout]],
     trace: NDArray[np.int64],
     offset: NDArray[np.float32],
     start: NDArray[np.int64],
@@ -145,7 +147,7 @@ def _read_gathers(
 
 
 def _read_traces(
-    layout: Layout, file: int, traces: NDArray[np.int64], time: TimeAxis
+    layout: FileLayout, file: int, traces: NDArray[np.int64], time: RecordingTimes
 ) -> dict[str, NDArray[Any]]:
     with open_reader(layout) as reader:
         headers, samples = reader.read(traces)

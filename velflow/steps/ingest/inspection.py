@@ -16,11 +16,11 @@ from velflow.formats.segy.file_header import (
     text_encoding,
     text_lines,
 )
-from velflow.formats.segy.layout import Layout
+from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS
 from velflow.formats.segy.source import find_sources
-from velflow.formats.segy.survey import Survey, length_unit, read_survey
+from velflow.formats.segy.survey import SegySurvey, length_unit, read_survey
 from velflow.steps.ingest.files import find_layouts, map_pieces
 
 
@@ -60,7 +60,7 @@ def text_header(file: str) -> list[str]:
     return text_lines(head[:TEXT_BYTES]) if is_segy and is_text(head[:TEXT_BYTES]) else []
 
 
-def _describe_file(layout: Layout) -> dict[str, Any]:
+def _describe_file(layout: FileLayout) -> dict[str, Any]:
     framing, source = layout.framing, layout.source
     values = {
         "file_type": framing.file_type,
@@ -85,7 +85,7 @@ def _describe_file(layout: Layout) -> dict[str, Any]:
     return described
 
 
-def _describe_geometry(survey: Survey) -> dict[str, Any] | None:
+def _describe_geometry(survey: SegySurvey) -> dict[str, Any] | None:
     gathers, origins = survey.gathers, survey.findings.origins
     if gathers is None:
         return None

@@ -13,7 +13,7 @@ from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
 from velflow.files.locations import PathLike, display
-from velflow.formats.segy.alignment import TimeAxis
+from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.survey import length_unit, name_files
@@ -53,7 +53,9 @@ def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dat
     earliest, latest, damaged = zip(
         *(x for _, x in map_pieces(_check_headers, pieces)), strict=True
     )
-    time = TimeAxis.spanning(min(earliest), max(latest), first.interval, first.framing.samples)
+    time = RecordingTimes.spanning(
+        min(earliest), max(latest), first.interval, first.framing.samples
+    )
     if count := sum(damaged):
         warn(
             [f"{name_files(layouts)}: {count:,} trace headers are damaged, blank or out of place."]
@@ -71,7 +73,9 @@ def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dat
     return labelled(dataset, unit)
 
 
-def _lazy(read: Any, pieces: Sequence[Piece], dtype: np.dtype[Any], *time: TimeAxis) -> da.Array:
+def _lazy(
+    read: Any, pieces: Sequence[Piece], dtype: np.dtype[Any], *time: RecordingTimes
+) -> da.Array:
     """An array with a chunk for each piece, and a second dimension if it is given `time`."""
     name = f"{read.__name__.strip('_')}-{tokenize(pieces, time)}"
     keys = [(name, index, *(0 for _ in time)) for index in range(len(pieces))]
@@ -97,7 +101,7 @@ def _check_headers(piece: Piece) -> tuple[float, float, int]:
     return start.min(initial=np.inf), start.max(initial=-np.inf), int((~sound).sum())
 
 
-def _amplitudes(piece: Piece, time: TimeAxis) -> NDArray[np.float32]:
+def _amplitudes(piece: Piece, time: RecordingTimes) -> NDArray[np.float32]:
     with open_reader(piece.layout) as reader:
         headers, samples = reader.read(piece.traces)
     return time.align(samples, np.where(headers.damaged(), time.start, headers.start_time()))
