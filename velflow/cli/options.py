@@ -10,7 +10,7 @@ import click
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from velflow.steps.common.parameters import annotation_parts, flag_name, flag_of
+from velflow.steps.common.parameters import annotation_parts, flag_name, flag_of, ordered_fields
 
 
 def cluster_options() -> list[click.Option]:
@@ -36,7 +36,7 @@ def overwrite_option() -> click.Option:
 
 def parameter_options(model: type[BaseModel]) -> list[click.Option]:
     """A flag for each field. Values stay text, for the model to read as it does in a job file."""
-    return [_option(name, field) for name, field in model.model_fields.items()]
+    return [_option(name, field) for name, field in ordered_fields(model).items()]
 
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:

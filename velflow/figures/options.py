@@ -6,11 +6,11 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from velflow.steps.common.parameters import Parameters, Source
+from velflow.steps.common.parameters import Source
 from velflow.steps.common.velocities import GivenVelocities, PickUnits
 
 
-class _Display(Parameters):
+class PictureParameters(PickUnits):
     gain: bool = Field(
         True, description="Even out the decay of amplitudes with time, for display only."
     )
@@ -20,8 +20,6 @@ class _Display(Parameters):
         "with. A report takes by default the first field among its stores.",
     )
 
-
-class PictureParameters(PickUnits, _Display):
     @model_validator(mode="after")
     def _units_have_picks(self) -> Self:
         if self.picks is None and (self.time_unit or self.velocity_unit):

@@ -23,7 +23,7 @@ from velflow.figures.places import (
     name_place,
 )
 from velflow.steps.common.definition import file_step
-from velflow.steps.common.parameters import Parameters, Source
+from velflow.steps.common.parameters import Source
 from velflow.store.reading import as_dataset
 from velflow.store.schema import kind_of
 
@@ -45,7 +45,7 @@ _KINDS_OF_OPTION = {
 }
 
 
-class _Choices(Parameters):
+class PlotParameters(PictureParameters):
     cmp: int | None = Field(
         None, description="The CMP to show; by default, a full one near the middle."
     )
@@ -69,10 +69,6 @@ class _Choices(Parameters):
         if (self.cmp is not None) + has_bin + (self.time is not None) > 1:
             raise ValueError("Give only one of --cmp, --inline with --crossline, and --time")
         return self
-
-
-class PlotParameters(PictureParameters, _Choices):
-    pass
 
 
 @file_step(PlotParameters, reads="any")

@@ -16,7 +16,7 @@ from velflow.figures.facts import describe_store, headline_facts
 from velflow.figures.options import PictureParameters
 from velflow.files.locations import redact
 from velflow.steps.common.definition import file_step
-from velflow.steps.common.parameters import Flag, Parameters, Values
+from velflow.steps.common.parameters import Flag, Values
 
 _MOST_CMPS = 50
 
@@ -27,17 +27,13 @@ def _few(numbers: Any) -> Any:
     return numbers
 
 
-class _Choices(Parameters):
+class ReportParameters(PictureParameters):
     title: str = Field("Velocity analysis", description="The heading of the page.")
     cmp: Annotated[Values | None, AfterValidator(_few), Flag("A,B,C")] = Field(
         None,
         description="The CMPs to show, as a list or FIRST:LAST:STEP; by default, three full ones "
         "spread over the survey.",
     )
-
-
-class ReportParameters(PictureParameters, _Choices):
-    pass
 
 
 @file_step(ReportParameters, reads="any", many=True)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.graph.neighbours import Lattice
-from velflow.store.schema import METRES_PER_UNIT, length_unit
+from velflow.operators.units import METRES_PER_UNIT
+from velflow.store.schema import length_unit
 
 # Midpoints scatter within their bins, so distances are taken over several of them.
 _BASELINE = 16

@@ -15,7 +15,8 @@ import scipy
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-METRES_PER_FOOT = 0.3048
+from velflow.operators.units import METRES_PER_UNIT
+
 WATER_VELOCITY = 1500.0  # m/s
 MULTIPLE_DECAY = -0.7  # from one bounce in the water to the next
 
@@ -119,7 +120,7 @@ class SyntheticSurvey(BaseModel):
 
     def truth(self, index: int) -> Reflectors:
         """The true times and velocities."""
-        metres = 1.0 if self.units == "m" else METRES_PER_FOOT
+        metres = METRES_PER_UNIT[self.units]
         x, y = np.subtract(self.position(index), self.position(0)) * metres
         thickness, velocity, amplitude, phase = self._layers
         # Swells some kilometres long, out of step from layer to layer.

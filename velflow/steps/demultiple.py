@@ -23,7 +23,7 @@ from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import length_unit
 
 
-class _Separation(GivenVelocities):
+class DemultipleParameters(InvertParameters, GivenVelocities):
     margin: float = Field(
         0.08,
         ge=0,
@@ -33,10 +33,6 @@ class _Separation(GivenVelocities):
     multiples: bool = Field(
         False, description="Write the modelled multiples, instead of the gathers without them."
     )
-
-
-class DemultipleParameters(InvertParameters, _Separation):
-    pass
 
 
 @store_step(DemultipleParameters, reads="gathers", makes="gathers")

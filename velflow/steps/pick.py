@@ -27,13 +27,14 @@ from velflow.operators.picking.events import (
     layered_velocity,
 )
 from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
+from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
-from velflow.steps.common.parameters import BinCounts, Interval, Parameters, Source
+from velflow.steps.common.parameters import BinCounts, Interval, Source
 from velflow.steps.common.velocities import PickUnits, Velocities
 from velflow.steps.common.velocity_axis import VelocityAxis
-from velflow.store.schema import METRES_PER_UNIT, is_3d, length_unit
+from velflow.store.schema import is_3d, length_unit
 
 _INTERVAL_RANGE = (1300.0, 7000.0)  # m/s
 _DEFAULT_CORRIDOR = 0.2
@@ -42,7 +43,7 @@ _MOST_SMOOTHED_CMPS = 1000
 _FAINT, _FAR = 0.1, 4
 
 
-class _Choices(Parameters):
+class PickParameters(FieldParameters, PickUnits):
     guide: Source | None = Field(
         None,
         description="Pick only near these velocities: a velocity field, or a pick file. They also "
@@ -71,8 +72,6 @@ class _Choices(Parameters):
         description="How strongly weak events are drawn to a smooth trend in time; 0 is off.",
     )
 
-
-class PickParameters(PickUnits, FieldParameters, _Choices):
     @model_validator(mode="after")
     def _options_fit(self) -> Self:
         is_set = self.corridor != _DEFAULT_CORRIDOR or self.time_unit or self.velocity_unit

@@ -19,7 +19,7 @@ from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
 
 
-class _Choices(NmoParameters):
+class ResidualParameters(NmoParameters, FieldParameters):
     max_change: float = Field(
         DipAnalysis.max_change,
         gt=0,
@@ -39,10 +39,6 @@ class _Choices(NmoParameters):
         le=100,
         description="The velocity stays as it was this many seconds from any event.",
     )
-
-
-class ResidualParameters(FieldParameters, _Choices):
-    pass
 
 
 @store_step(ResidualParameters, reads="gathers", makes="velocity_field")

@@ -18,6 +18,7 @@ from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import GatherRows
 from velflow.operators.conditioning import gains, selection
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
 from velflow.steps.common.cubes import (
@@ -30,7 +31,7 @@ from velflow.steps.common.cubes import (
     spacing_of,
 )
 from velflow.steps.common.definition import store_step
-from velflow.steps.common.parameters import BinCounts, Interval, Parameters, flag_name
+from velflow.steps.common.parameters import BinCounts, Interval, flag_name
 from velflow.steps.common.velocity_axis import AxisParameters, choose_axis, widest_offset
 from velflow.store.schema import length_unit
 
@@ -39,16 +40,15 @@ _MOST_SUPERGATHER_CMPS = 1000
 _TOLERANCE = 1e-6  # of a sample
 
 
-class _Method(Parameters):
+class ScanParameters(AxisParameters, LinearParameters):
     method: Literal["semblance", "ab_semblance", LinearName] = Field(
         "semblance", description="The transform: a measure of coherence, or a linear one."
     )
-
-
-class ScanParameters(LinearParameters, AxisParameters, _Method):
     window: float = Field(0.04, ge=0, description="The length of coherence's window, in seconds.")
     stretch: float = Field(
-        1.5, ge=1, description="Coherence leaves out samples that NMO would stretch by more."
+        DEFAULT_STRETCH,
+        ge=1,
+        description="Coherence leaves out samples that NMO would stretch by more.",
     )
     min_fold: int | None = Field(
         None,

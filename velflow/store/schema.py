@@ -83,7 +83,6 @@ _LENGTH_UNITS = {
 }
 _PER_CMP = ("fold", "offset", "max_offset", "inline", "crossline", "x", "y", "spacing")
 _PER_TRACE = ("offset", "source_x", "source_y", "receiver_x", "receiver_y")
-METRES_PER_UNIT = {"m": 1.0, "ft": 0.3048}
 
 
 def labels(name: str, unit: str = "m") -> dict[str, str]:

@@ -10,12 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
+from velflow.operators.units import METRES_PER_FOOT
 
 TimeUnit = Literal["s", "ms"]
 VelocityUnit = Literal["m/s", "ft/s", "km/s", "kft/s"]
 
 SECONDS = {"s": 1.0, "ms": 1e-3}
-METRES_PER_SECOND = {"m/s": 1.0, "ft/s": 0.3048, "km/s": 1000.0, "kft/s": 304.8}
+METRES_PER_SECOND = {
+    "m/s": 1.0,
+    "ft/s": METRES_PER_FOOT,
+    "km/s": 1000.0,
+    "kft/s": 1000 * METRES_PER_FOOT,
+}
 
 # As they are once punctuation is gone and letters are small.
 _SECOND = ("s", "sec", "secs", "second", "seconds")

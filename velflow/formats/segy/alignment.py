@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy import limits
+from velflow.operators.sinc import delayed
 
-_HALF_TAPS = 8
-_KAISER_BETA = 7.0
 _ON_A_SAMPLE = 1e-4  # of the interval
 
 
@@ -52,13 +51,6 @@ class RecordingTimes:
         for row, trace, shift in zip(aligned, samples, shifts.tolist(), strict=True):
             first = round(shift)
             if abs(shift - first) > _ON_A_SAMPLE:
-                trace = np.convolve(trace, _sinc(shift - first))[_HALF_TAPS:-_HALF_TAPS]
+                trace = delayed(trace, shift - first)
             row[first : first + len(trace)] = trace
         return aligned
-
-
-def _sinc(fraction: float) -> NDArray[np.float32]:
-    """The taps that delay a trace by `fraction` of a sample."""
-    distance = np.arange(-_HALF_TAPS, _HALF_TAPS + 1) - fraction
-    taps = np.sinc(distance) * np.i0(_KAISER_BETA * np.sqrt(1 - (distance / (_HALF_TAPS + 1)) ** 2))
-    return (taps / taps.sum()).astype(np.float32)

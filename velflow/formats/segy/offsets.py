@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from velflow.formats.segy import limits
 from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.trace_table import TraceTable
+from velflow.operators.units import METRES_PER_FOOT
 
 _SUSPICIOUS_OFFSET = 100_000
 _SAMPLE = 100_000
-_METRES_PER_FOOT = 0.3048
 
 NO_OFFSETS = (
     "The traces have no offsets, so there is no moveout to measure velocity from: the offset word "
@@ -104,7 +104,7 @@ def _compare(
     share = np.mean(np.abs(stated - measured) > 2 + 0.05 * measured)
     if share > 0.1 and choice is None:
         ratio = np.median(stated / measured)
-        in_feet = min(abs(ratio * _METRES_PER_FOOT - 1), abs(ratio / _METRES_PER_FOOT - 1)) < 0.02
+        in_feet = min(abs(ratio * METRES_PER_FOOT - 1), abs(ratio / METRES_PER_FOOT - 1)) < 0.02
         findings.warnings.append(
             f"The offset word disagrees with the source and receiver positions in {share:.0%} of "
             f"the traces; it is typically {ratio:.3g} times their distance"

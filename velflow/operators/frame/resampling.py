@@ -9,8 +9,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-_HALF_TAPS = 6
-_WINDOW_SHAPE = 8.0
+from velflow.operators.sinc import sinc_table, tap_lags
+
+_TAPS, _PHASES = 12, 4096
 
 
 def sinc_matrix(position: NDArray[np.float64], count: int) -> Any:
@@ -20,13 +21,10 @@ def sinc_matrix(position: NDArray[np.float64], count: int) -> Any:
     """
     inside = (position > -1e-6) & (position < count - 1 + 1e-6)
     position = np.where(inside, position, 0)
-    sample = np.floor(position).astype(np.int32)[:, None] + np.arange(
-        1 - _HALF_TAPS, _HALF_TAPS + 1, dtype=np.int32
-    )
-    distance = (sample - position[:, None]).astype(np.float32)
-    window = np.exp(_WINDOW_SHAPE * np.sqrt(np.maximum(1 - (distance / _HALF_TAPS) ** 2, 0)))
-    weight = np.sinc(distance) * window
-    weight *= inside[:, None] / weight.sum(axis=1, keepdims=True)
+    before = np.floor(position).astype(np.int32)
+    sample = before[:, None] + tap_lags(_TAPS)
+    phase = np.rint((position - before) * _PHASES).astype(np.intp)
+    weight = sinc_table(_TAPS, _PHASES)[phase] * inside[:, None]
     rows = np.arange(0, weight.size + 1, weight.shape[1], dtype=np.int32)
     return scipy.sparse.csr_array(
         (weight.ravel(), sample.clip(0, count - 1).ravel(), rows), shape=(len(position), count)

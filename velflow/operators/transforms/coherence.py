@@ -16,6 +16,7 @@ from velflow.operators.arguments import (
     slowness_squared_of,
 )
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import check_block
 from velflow.operators.transforms.spreads import rows_of, spreads
@@ -34,7 +35,7 @@ def semblance(
     slowness_squared: ArrayLike | None = None,
     method: str = "semblance",
     window: float = 0.04,
-    stretch: float = 1.5,
+    stretch: float = DEFAULT_STRETCH,
     min_fold: int | None = None,
 ) -> NDArray[np.float32]:
     """The coherence of gathers along the hyperbolas `t = √(τ² + p·x²)`, from 0 to 1.
@@ -83,7 +84,7 @@ def coherence_block(
     *,
     method: str = "semblance",
     window: float = 0.04,
-    stretch: float = 1.5,
+    stretch: float = DEFAULT_STRETCH,
     min_fold: int | None = None,
     time_step: int = 1,
 ) -> NDArray[np.float32]:

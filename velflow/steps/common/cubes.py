@@ -13,6 +13,7 @@ from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.transforms.linear import LinearMethod, default_spacing
 from velflow.steps.common.parameters import Parameters
 from velflow.steps.common.velocity_axis import VelocityAxis
@@ -69,7 +70,7 @@ class Coverage:
     the absolute offsets from `nearest_offset` to `farthest_offset`. None is no limit.
     """
 
-    stretch: float = 1.5
+    stretch: float = DEFAULT_STRETCH
     last_time: float | None = None
     supergather: int = 1
     nearest_offset: float | None = None

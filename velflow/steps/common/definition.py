@@ -15,7 +15,7 @@ from velflow._errors import InputError
 from velflow.engine.writing import write_store
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
-from velflow.steps.common.parameters import Parameters
+from velflow.steps.common.parameters import Parameters, ordered_fields
 from velflow.steps.common.provenance import with_provenance
 from velflow.store.publishing import check_output
 from velflow.store.reading import as_dataset, open_store
@@ -81,7 +81,7 @@ class Step:
 
     def _publish_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Give `function` the work's name and docstring, and the parameters as its keywords."""
-        fields = self.parameters.model_fields
+        fields = ordered_fields(self.parameters)
         keywords = [
             inspect.Parameter(
                 name,

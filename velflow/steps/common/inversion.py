@@ -17,7 +17,6 @@ from velflow.steps.common.cubes import (
     LinearName,
     LinearParameters,
 )
-from velflow.steps.common.parameters import Parameters
 from velflow.steps.common.velocity_axis import (
     AxisParameters,
     VelocityAxis,
@@ -32,7 +31,9 @@ _MOST_CMPS = 8
 _THRESHOLD = 2.0
 
 
-class _Solver(Parameters):
+class InvertParameters(AxisParameters, LinearParameters):
+    """The parameters of every step that inverts gathers."""
+
     solver: Literal["sparse", "least_squares"] = Field(
         "sparse",
         description="sparse gives sharp peaks, and predicts missing traces well; least_squares is "
@@ -59,10 +60,6 @@ class _Solver(Parameters):
         "panel's median at its time. 0 keeps the faintest events, and fits noise too.",
     )
     method: LinearName = Field("veltran", description="The linear transform to invert.")
-
-
-class InvertParameters(LinearParameters, AxisParameters, _Solver):
-    """The parameters of every step that inverts gathers."""
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:

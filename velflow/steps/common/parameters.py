@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import os
 import typing
@@ -95,6 +96,14 @@ class Parameters(BaseModel):
         from dask.tokenize import normalize_token
 
         return type(self).__name__, normalize_token([self.recorded(), self.further_inputs()])
+
+
+def ordered_fields(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """The fields as users see them: the required ones, the model's own, then each base's."""
+    fields = model.model_fields
+    declared = [name for base in model.__mro__ for name in inspect.get_annotations(base)]
+    names = sorted(fields, key=lambda name: (not fields[name].is_required(), declared.index(name)))
+    return {name: fields[name] for name in names}
 
 
 def suggest(name: str, known: list[str]) -> str:

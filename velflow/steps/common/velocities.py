@@ -25,9 +25,10 @@ from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
 from velflow.graph.rows import CmpRows, Pending, Positions
 from velflow.operators.picking.lateral import Blend, blend
+from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.parameters import Parameters, Source
 from velflow.store.reading import as_dataset
-from velflow.store.schema import METRES_PER_UNIT, is_3d, key_names, length_unit
+from velflow.store.schema import is_3d, key_names, length_unit
 
 #: Picks are held without remark for this many CMP, inline or crossline numbers past their last.
 _NEAR = 20
@@ -51,15 +52,13 @@ class PickUnits(Parameters):
     )
 
 
-class _Picks(Parameters):
+class GivenVelocities(PickUnits):
+    """The parameters of every step that takes `--picks`."""
+
     picks: Source = Field(
         description="The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix "
         "or VFUNC). Sparse picks are interpolated to every CMP."
     )
-
-
-class GivenVelocities(PickUnits, _Picks):
-    """The parameters of every step that takes `--picks`."""
 
     def velocities(self, target: xr.Dataset) -> Velocities:
         """The picks, matched to the CMPs, times and unit of `target`."""

@@ -14,8 +14,9 @@ from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.operators.transforms import axes
+from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.parameters import MOST_AXIS_VALUES, Interval, Parameters, Values
-from velflow.store.schema import METRES_PER_UNIT, labels, length_unit
+from velflow.store.schema import labels, length_unit
 
 #: From below the speed of water to that of hard rock, in m/s.
 DEFAULT_VELOCITIES = (1300.0, 6000.0)
