@@ -66,3 +66,8 @@ def test_the_readme_lists_every_page():
 def test_the_reference_is_current():
     page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
     assert (ROOT / "docs" / "reference.md").read_text() == page, "run `make docs`"
+
+
+def test_the_stub_is_current():
+    made = runpy.run_path(str(ROOT / "docs" / "make_stub.py"))
+    assert made["STUB"].read_text() == made["stub"](), "run `make docs`"

@@ -1,4 +1,22 @@
-"""The errors and warnings that velflow raises on purpose."""
+"""The errors and warnings that velflow raises on purpose.
+
+Messages are written with the command line's flags. For a Python caller, `naming_keywords` respells
+those as keywords.
+"""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_caller: ContextVar[Literal["python", "command"] | None] = ContextVar("caller", default=None)
+# What stands in backticks is a whole command, or a name already.
+_FLAG = re.compile(r"`[^`\n]*`|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)")
 
 
 class VelflowError(Exception):
@@ -15,3 +33,44 @@ class RunError(VelflowError):
 
 class VelflowWarning(UserWarning):
     """The result is as asked for, but probably not as wanted."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(_respelled(args) if _caller.get() == "python" else args))
+
+
+@contextmanager
+def called_from(caller: Literal["python", "command"]) -> Iterator[None]:
+    """Word the messages inside for this `caller`, unless an outer one has been named."""
+    token = _caller.set(_caller.get() or caller)
+    try:
+        yield
+    except VelflowError as error:
+        if _caller.get() == "python":
+            error.args = _respelled(error.args)
+        raise
+    finally:
+        _caller.reset(token)
+
+
+def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a public function's errors and warnings name its keywords, and not flags."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with called_from("python"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def _respelled(args: tuple[object, ...]) -> tuple[object, ...]:
+    return tuple(_FLAG.sub(_as_keyword, arg) if isinstance(arg, str) else arg for arg in args)
+
+
+def _as_keyword(found: re.Match[str]) -> str:
+    if found[1] is None:
+        return found[0]
+    name = found[1].replace("-", "_")
+    if name.startswith("no_"):
+        return f"`{name[3:]}=False`"
+    return "`overwrite=True`" if name == "overwrite" else f"`{name}`"

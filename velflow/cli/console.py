@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from velflow._errors import InputError, VelflowError, VelflowWarning
+from velflow._errors import InputError, VelflowError, VelflowWarning, called_from
 from velflow.engine.progress import listening
 from velflow.files.locations import redact
 
@@ -93,7 +93,12 @@ def console_session(debug: bool) -> Iterator[Session]:
     """Show the progress, warnings and failure of a command, and set its exit status."""
     session, progress = Session(), _Progress()
     try:
-        with listening(progress), _plain_warnings(progress, debug), _stopping_on_signals():
+        with (
+            called_from("command"),
+            listening(progress),
+            _plain_warnings(progress, debug),
+            _stopping_on_signals(),
+        ):
             yield session
     except click.ClickException as error:
         error.show()

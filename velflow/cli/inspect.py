@@ -13,9 +13,9 @@ from velflow.cli.console import say
 from velflow.cli.inspect_segy import inspect_segy, segy_options
 from velflow.cli.options import given
 from velflow.files.locations import absolute, resolve
-from velflow.steps.common.provenance import provenance_of
 from velflow.steps.ingest.step import describe_counts
 from velflow.store.folder import Folder
+from velflow.store.provenance import provenance_of
 from velflow.store.publishing import is_unfinished
 from velflow.store.reading import open_store
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from typing import Any
 
+from velflow._errors import naming_keywords
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls
 from velflow.files.locations import PathLike
@@ -17,6 +18,7 @@ _CHUNKS_PER_TASK = 32
 _MOST_LISTED = 50
 
 
+@naming_keywords
 def verify(path: PathLike) -> int:
     """Check every chunk of the store at `path` against its manifest, and return their number.
 

@@ -9,24 +9,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 from dask.typing import Key
 
-from velflow._errors import InputError, RunError
+from velflow._errors import RunError, naming_keywords
 from velflow._version import __version__
 from velflow.engine.executors import step_aside
+from velflow.engine.inputs import check_apart, files_read
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls, run_graph
-from velflow.files.locations import PathLike, absolute, display, redact
+from velflow.files.locations import PathLike, display, redact
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writing import BlockWriter, Receipt
 from velflow.store.chunking import StorePlan, plan_store
 from velflow.store.manifest import write_metadata
-from velflow.store.publishing import Staging, Workspace, claim
+from velflow.store.publishing import Staging, Workspace, check_output, claim
 from velflow.store.reading import open_store
 from velflow.store.schema import conform, name_cmps
 
@@ -40,6 +40,7 @@ class Written:
     blocks_reused: int
 
 
+@naming_keywords
 def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> xr.Dataset:
     """Compute `dataset` into a store at `path`, a directory or an fsspec URL, and open that.
 
@@ -54,11 +55,10 @@ def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> xr
 def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Written:
     """Do the work of `write`, and say what it came to."""
     dataset = conform(dataset)
-    reads = dataset.encoding.get("reads", [])
-    if "source" not in dataset.encoding:  # a store may be replaced by a part of itself
-        _check_apart(reads, output)
-    plan = plan_store(dataset)
+    reads, plan = files_read(dataset), plan_store(dataset)
+    check_output(output, overwrite=True)
     try:
+        check_apart(dataset, reads, output)
         with claim(output, _token(plan), overwrite) as staging:
             if staging.is_published:
                 return Written(0, 0, plan.block_count)
@@ -108,17 +108,6 @@ def _token(plan: StorePlan) -> str:
     return tokenize(__version__, names, plan.whole, layouts, plan.attributes, plan.block_size)
 
 
-def _check_apart(reads: Sequence[str], output: PathLike) -> None:
-    target = absolute(output)
-    for url in reads:
-        source = url.removesuffix("/zarr.json")
-        if f"{target}/".startswith(f"{source}/"):
-            raise InputError(
-                f"The output {display(output)} would take the place of the input, or lie inside "
-                "it. Choose another output."
-            )
-
-
 def _write_graph(
     plan: StorePlan, writer: BlockWriter, blocks: Sequence[int]
 ) -> tuple[dict[Key, Any], list[Key]]:
@@ -160,9 +149,7 @@ def _commit(writer: BlockWriter, block: int, written: tuple[Receipt, str]) -> Re
 
 def _finish(plan: StorePlan, workspace: Workspace, receipts: Sequence[Receipt]) -> None:
     """Write the small arrays and the metadata, once every block is there."""
-    whole = dict(plan.whole)
-    for name in receipts[0].measured:
-        whole[name] = np.concatenate([receipt.measured[name] for receipt in receipts])
+    whole = plan.whole
     checksums = {key: crc for receipt in receipts for key, crc in receipt.checksums.items()}
     keys = {name: plan.layouts[name].key((0,) * values.ndim) for name, values in whole.items()}
     for name, key in keys.items():

@@ -10,8 +10,8 @@ import xarray as xr
 from velflow._errors import VelflowError, VelflowWarning
 from velflow.figures.places import at_same_cmp
 from velflow.files.locations import is_local
-from velflow.steps.common.provenance import inputs_of, provenance_of
 from velflow.store.manifest import DIGEST_KEY
+from velflow.store.provenance import inputs_of, provenance_of
 from velflow.store.reading import as_dataset
 
 

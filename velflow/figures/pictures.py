@@ -12,9 +12,9 @@ from velflow.figures.canvas import label_of, new_figure
 from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_functions
 from velflow.figures.places import Line, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
-from velflow.steps.common.provenance import steps_behind
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.steps.nmo import nmo
+from velflow.store.schema import is_nmo_corrected
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ def cmp_views(
         velocity = None if picks is None else picks.velocities(one).take(slice(0, 1)).compute()[0]
         title = titled("Velocity panel", one, cubes)
         views.append(partial(draw_panel, cube=one, title=title, picks=velocity, gain=gain))
-    uncorrected = [one for one in gathers if "nmo" not in steps_behind(one)]
+    uncorrected = [one for one in gathers if not is_nmo_corrected(one)]
     if uncorrected and picks is not None:
         title = titled("After NMO", uncorrected[-1], gathers)
         flat = nmo(uncorrected[-1], **dict(picks))

@@ -25,6 +25,7 @@ from dask.tokenize import tokenize
 from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
+from velflow.engine.inputs import STEP_MARK
 from velflow.graph.rows import Pending
 from velflow.store.sizing import cmps_per_block, power_of_two, traces_per_chunk
 
@@ -87,7 +88,8 @@ def map_calls(
     This is one stage of a graph. Arguments are as for `map_cmps`; `blocks` sizes the chunks.
     """
     label = getattr(function, "func", function).__name__.strip("_")
-    name = f"{label}-{tokenize(function, calls, [(block.start, block.stop) for block in blocks])}"
+    token = tokenize(function, calls, [(block.start, block.stop) for block in blocks])
+    name = f"{label}{STEP_MARK}{token}"
     layer: dict[Key, Any] = {
         (name, index): Task((name, index), function, *map(_as_node, call))
         for index, call in enumerate(calls)

@@ -64,7 +64,10 @@ class Lattice:
     def around(
         self, cmps: slice | NDArray[np.integer], size: tuple[int, int], stride: int = 1
     ) -> Neighbourhoods:
-        """A window of `size` bins, `stride` apart, about each of `cmps`; even ones lean up."""
+        """A window of `size` bins, `stride` apart, about each of `cmps`.
+
+        An even size takes the extra CMP from the higher-numbered side.
+        """
         steps = [stride * (np.arange(count) - (count - 1) // 2) for count in size]
         shift = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, 2)
         line, column = np.moveaxis(self.bins[cmps][:, None] + shift, -1, 0)

@@ -17,11 +17,10 @@ from numpy.typing import NDArray
 
 from velflow.engine.progress import report
 from velflow.operators.gather_block import GatherBlock
+from velflow.store.gather_sizes import gather_sizes
 from velflow.store.sizing import (
     BLOCK_BYTES,
     CHUNK_BYTES,
-    check_fetched,
-    fold_bound,
     power_of_two,
     rechunked,
     traces_per_chunk,
@@ -90,8 +89,8 @@ class GatherRows:
         self._amplitude = CmpRows(gathers["amplitude"], split="trace")
         self._offset = CmpRows(gathers["offset"])
         self._trace_edges = np.cumsum((0, *self._amplitude.array.chunks[1]))
-        #: No CMP has more live traces than this.
-        self.fold = fold_bound(gathers)
+        #: For each CMP, the position along `trace` from which all is padding.
+        self.fold = gather_sizes(gathers).extent
         self.cmps_per_chunk = max(self._amplitude.array.chunks[0])
         self.bytes_per_cmp = 4 * (
             traces_per_chunk(self.fold) * gathers.sizes["time"] + gathers.sizes["trace"]
@@ -144,7 +143,6 @@ def _pack(offset: NDArray[Any], pieces: list[Any], sample_count: int) -> GatherB
     for parts, rows in pieces:
         here = live[first_gather : first_gather + len(rows)]
         packed = amplitude[start[first_gather] : start[first_gather + len(rows)]]
-        check_fetched(here, sum(part.shape[1] for part in parts))
         _copy_live(parts, rows, here, packed)
         first_gather += len(rows)
     return GatherBlock(amplitude, offset[live].astype(np.float64), start, np.nonzero(live)[1])

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.graph.blocks import Output, TraceValues, map_cmps
+from velflow.graph.blocks import TraceValues, map_cmps
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.multiples import model_multiples
 from velflow.steps.common.cubes import spacing_of
 from velflow.steps.common.definition import store_step
+from velflow.steps.common.gathers import amplitude_output, processed_gathers
 from velflow.steps.common.inversion import InvertParameters, plan_inversion
-from velflow.steps.common.provenance import provenance_of
 from velflow.steps.common.velocities import GivenVelocities
-from velflow.store.schema import length_unit
+from velflow.store.schema import is_nmo_corrected, length_unit
 
 
 class DemultipleParameters(InvertParameters, GivenVelocities):
@@ -42,7 +42,7 @@ def demultiple(gathers: xr.Dataset, parameters: DemultipleParameters) -> xr.Data
     Each gather is inverted as by `invert`, and the slow part of its panel is modelled and taken
     away. Give it gathers without NMO, and picks that follow the primaries.
     """
-    if provenance_of(gathers).get("step") == "nmo":
+    if is_nmo_corrected(gathers):
         raise InputError(
             "These gathers come from `nmo`, so their moveout no longer tells multiples from "
             "primaries. Run `demultiple` first."
@@ -51,18 +51,15 @@ def demultiple(gathers: xr.Dataset, parameters: DemultipleParameters) -> xr.Data
     velocities = parameters.velocities(gathers)
     if velocities.bounds:
         _check_axis(inversion, velocities.bounds[1], parameters.margin, length_unit(gathers))
-    sizes = {dim: gathers.sizes[dim] for dim in ("trace", "time")}
     variables = map_cmps(
         partial(
             _demultiple, inversion, parameters.spacing, parameters.margin, parameters.multiples
         ),
         lambda block: (rows.take(block), velocities.take(block)),
         blocks,
-        {"amplitude": Output(sizes, fold=rows.fold)},
+        amplitude_output(gathers, rows),
     )
-    result = xr.Dataset(variables, gathers.coords)
-    result.encoding["reads"] = velocities.reads
-    return result
+    return processed_gathers(variables, gathers)
 
 
 def _check_axis(inversion: Inversion, fastest_pick: float, margin: float, unit: str) -> None:

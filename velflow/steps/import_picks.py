@@ -36,9 +36,7 @@ def import_picks(store: xr.Dataset, parameters: ImportParameters) -> xr.Dataset:
         split_cmps(store.sizes["cmp"], 48 * len(time)),
         field_outputs(len(time)),
     )
-    field = field_dataset(variables, store)
-    field.encoding["reads"] = velocities.reads
-    return field
+    return field_dataset(variables, store)
 
 
 def _field(

@@ -17,12 +17,14 @@ from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import LinearMethod, forward_block
+from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.cubes import stored_method
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Parameters, Values
 from velflow.steps.common.velocity_axis import VelocityAxis
-from velflow.store.schema import cmp_coordinates, labels, length_unit
-from velflow.store.sizing import CHUNK_BYTES, fold_bound, power_of_two, traces_per_chunk
+from velflow.store.gather_sizes import declare_sizes, gather_sizes, has_offsets
+from velflow.store.schema import cmp_coordinates, labels, length_unit, nmo_state
+from velflow.store.sizing import CHUNK_BYTES, power_of_two, traces_per_chunk
 
 
 class ModelParameters(Parameters):
@@ -49,7 +51,7 @@ def model(cube: xr.Dataset, parameters: ModelParameters) -> xr.Dataset:
     time = cube["time"].values.astype(np.float64)
     TimeAxis.of(time)
     geometry = _geometry(cube, parameters.offset)
-    fold = fold_bound(geometry)
+    fold = gather_sizes(geometry).extent
     panels, offsets = CmpRows(cube["spectrum"]), CmpRows(geometry["offset"])
     spacing = CmpRows(_spacing(cube, method))
     gather_bytes = 4 * traces_per_chunk(fold) * len(time)
@@ -59,25 +61,22 @@ def model(cube: xr.Dataset, parameters: ModelParameters) -> xr.Dataset:
         split_cmps(cube.sizes["cmp"], max(panels.bytes_per_cmp, gather_bytes)),
         {"amplitude": Output({"trace": geometry.sizes["trace"], "time": len(time)}, fold=fold)},
     )
-    return geometry.assign(variables).assign_coords(time=time)
+    return geometry.assign(variables).assign_coords(time=time, **nmo_state(cube))
 
 
 def _geometry(cube: xr.Dataset, given: tuple[float, ...] | None) -> xr.Dataset:
     """The coordinates of the gathers to come, but for time."""
     coordinates = cmp_coordinates(cube)
     if given is None:
-        if "offset" not in cube.variables or cube["offset"].dims != ("cmp", "trace"):
+        if not has_offsets(cube):
             raise InputError("The cube holds no offsets to model at: give them with --offset.")
         return xr.Dataset(coords=coordinates | {"offset": cube["offset"].variable})
     count, row = cube.sizes["cmp"], np.array(sorted(given, key=abs))
     chunks = power_of_two(CHUNK_BYTES / row.nbytes), len(row)
-    offset = da.broadcast_to(da.from_array(row), (count, len(row)), chunks=chunks)
-    geometry = {
-        "offset": (("cmp", "trace"), offset, labels("offset", length_unit(cube))),
-        "fold": ("cmp", np.full(count, len(row), np.int32)),
-        "max_offset": ("cmp", np.full(count, abs(row[-1]))),
-    }
-    return xr.Dataset(coords=coordinates | geometry)
+    lazy = da.broadcast_to(da.from_array(row), (count, len(row)), chunks=chunks)
+    offset = xr.Variable(("cmp", "trace"), lazy, labels("offset", length_unit(cube)))
+    declare_sizes(offset, np.full(count, len(row)), np.full(count, abs(row[-1])))
+    return xr.Dataset(coords=coordinates | {"offset": offset})
 
 
 def _spacing(cube: xr.Dataset, method: LinearMethod) -> xr.Variable:
@@ -88,7 +87,11 @@ def _spacing(cube: xr.Dataset, method: LinearMethod) -> xr.Variable:
             "The cube was antialiased, but has lost its coordinate `spacing`, which says by how "
             "much. Keep it, or add it with `assign_coords(spacing=...)`."
         )
-    return cube["spacing"].variable.set_dims({"cmp": cube.sizes["cmp"]})
+    # Converting a cube's offsets and velocities to another unit leaves this in the old one.
+    unit = length_unit(cube)
+    scale = METRES_PER_UNIT.get(cube["spacing"].attrs["units"], METRES_PER_UNIT[unit])
+    spacing = cube["spacing"].variable * (scale / METRES_PER_UNIT[unit])
+    return spacing.set_dims({"cmp": cube.sizes["cmp"]})
 
 
 def _model(

@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.blocks import TraceValues, map_cmps, split_cmps
 from velflow.graph.rows import GatherRows
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
 from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.definition import store_step
+from velflow.steps.common.gathers import amplitude_output, processed_gathers
+from velflow.store.schema import NMO_CORRECTED
 
 
 @store_step(NmoParameters, reads="gathers", makes="gathers")
@@ -25,11 +27,9 @@ def nmo(gathers: xr.Dataset, parameters: NmoParameters) -> xr.Dataset:
         partial(_nmo, time, parameters.stretch),
         lambda block: (rows.take(block), velocities.take(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
-        {"amplitude": Output({"trace": gathers.sizes["trace"], "time": len(time)}, fold=rows.fold)},
+        amplitude_output(gathers, rows),
     )
-    corrected = xr.Dataset(variables, gathers.coords)
-    corrected.encoding["reads"] = velocities.reads
-    return corrected
+    return processed_gathers(variables, gathers).assign_coords(NMO_CORRECTED)
 
 
 def _nmo(

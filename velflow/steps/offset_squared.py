@@ -19,10 +19,9 @@ from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.correction import NmoParameters
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Values
-from velflow.steps.common.provenance import provenance_of
 from velflow.steps.common.velocities import Velocities
 from velflow.steps.common.velocity_axis import widest_offset
-from velflow.store.schema import cmp_coordinates, labelled, length_unit
+from velflow.store.schema import cmp_coordinates, is_nmo_corrected, labelled, length_unit
 
 _SAMPLED_CMPS = 5
 _DEPTH_MARGIN = 1.1  # for the CMPs between those
@@ -59,7 +58,7 @@ def offset_squared(gathers: xr.Dataset, parameters: OffsetSquaredParameters) -> 
     e = parameters.e or frames.default_e(widest, int(rows.fold.max()), parameters.stretch)
     d = parameters.d or _default_depths(velocities, time, gathers.sizes["cmp"])
     e, d = frames.frame_axis(e, "--e"), frames.frame_axis(d, "--d")
-    is_corrected = parameters.corrected or provenance_of(gathers).get("step") == "nmo"
+    is_corrected = parameters.corrected or is_nmo_corrected(gathers)
     variables = map_cmps(
         partial(_offset_squared, time, e, d, parameters.stretch, is_corrected),
         lambda block: (rows.take(block), velocities.take(block)),
@@ -72,9 +71,7 @@ def offset_squared(gathers: xr.Dataset, parameters: OffsetSquaredParameters) -> 
     )
     axes = {"side": list(frames.SIDES), "e": e, "d": d}
     frame = xr.Dataset(variables, cmp_coordinates(gathers) | axes).set_coords(["h_min", "h_max"])
-    frame = labelled(frame, length_unit(gathers))
-    frame.encoding["reads"] = velocities.reads
-    return frame
+    return labelled(frame, length_unit(gathers))
 
 
 def _default_depths(

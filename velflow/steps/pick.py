@@ -34,6 +34,7 @@ from velflow.steps.common.fields import FieldParameters, field_dataset, field_ou
 from velflow.steps.common.parameters import BinCounts, Interval, Source
 from velflow.steps.common.velocities import PickUnits, Velocities
 from velflow.steps.common.velocity_axis import VelocityAxis
+from velflow.store.gather_sizes import has_offsets
 from velflow.store.schema import is_3d, length_unit
 
 _INTERVAL_RANGE = (1300.0, 7000.0)  # m/s
@@ -112,8 +113,7 @@ def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
     spectrum = cube["spectrum"]
     blocks = split_cmps(cube.sizes["cmp"], spectrum.nbytes / cube.sizes["cmp"])
     spectra = CmpRows(spectrum[..., panels.search.samples] if panels.is_coherence else spectrum)
-    has_offsets = "offset" in cube.coords and cube["offset"].dims == ("cmp", "trace")
-    offset = CmpRows(cube["offset"]) if has_offsets else None
+    offset = CmpRows(cube["offset"]) if has_offsets(cube) else None
     found = map_cmps(
         partial(_ridges, panels),
         lambda block: [rows and rows.take(block) for rows in (spectra, offset, guide)],
@@ -133,9 +133,7 @@ def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
         blocks,
         field_outputs(cube.sizes["time"]),
     )
-    field = field_dataset(variables, cube)
-    field.encoding["reads"] = guide.reads if guide else []
-    return field
+    return field_dataset(variables, cube)
 
 
 def _panels(cube: xr.Dataset, parameters: PickParameters) -> _Panels:

@@ -59,9 +59,7 @@ def residual(gathers: xr.Dataset, parameters: ResidualParameters) -> xr.Dataset:
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         field_outputs(len(time)),
     )
-    field = field_dataset(variables, gathers)
-    field.encoding["reads"] = velocities.reads
-    return field
+    return field_dataset(variables, gathers)
 
 
 def _residual(

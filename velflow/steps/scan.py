@@ -15,7 +15,7 @@ from pydantic import Field, field_validator, model_validator
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.neighbours import Lattice
-from velflow.graph.rows import GatherRows
+from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.conditioning import gains, selection
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
@@ -33,10 +33,12 @@ from velflow.steps.common.cubes import (
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import BinCounts, Interval, flag_name
 from velflow.steps.common.velocity_axis import AxisParameters, choose_axis, widest_offset
+from velflow.store.gather_sizes import select_cmps
 from velflow.store.schema import length_unit
 
 _COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step")
 _MOST_SUPERGATHER_CMPS = 1000
+_CMPS_CHECKED_AT_ONCE = 256
 _TOLERANCE = 1e-6  # of a sample
 
 
@@ -141,6 +143,9 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     if math.prod(size) > _MOST_SUPERGATHER_CMPS:
         raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
     centres, rows = lattice.every(parameters.every), GatherRows(gathers)
+    if parameters.offset_range:
+        used = centres if size == (1, 1) else np.arange(gathers.sizes["cmp"])
+        _check_offset_range(gathers, used, *_ends(parameters.offset_range))
 
     def arguments(block: slice) -> tuple[Any, ...]:
         if size == (1, 1):
@@ -168,7 +173,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     )
     scanned = gathers.drop_vars("amplitude")
     if len(centres) < gathers.sizes["cmp"]:
-        scanned = scanned.isel(cmp=centres)
+        scanned = select_cmps(scanned, centres)
     return cube_dataset(variables, scanned, axis, sampling.cube_time)
 
 
@@ -186,6 +191,21 @@ def _widest_used(gathers: xr.Dataset, parameters: ScanParameters) -> float:
             f"{length_unit(gathers)}."
         )
     return min(widest, farthest)
+
+
+def _check_offset_range(
+    gathers: xr.Dataset, positions: NDArray[np.int64], nearest: float, farthest: float
+) -> None:
+    """Read offsets until one is in the range, which is mostly at once."""
+    rows = CmpRows(gathers["offset"])
+    for part in np.array_split(positions, -(-len(positions) // _CMPS_CHECKED_AT_ONCE)):
+        distance = np.abs(rows.take(part).compute())
+        if np.any((distance >= nearest) & (distance <= farthest) & (distance > 0)):
+            return
+    raise InputError(
+        "--offset-range holds no trace of these CMPs: it lies before the nearest offset, or "
+        "between two. Widen it."
+    )
 
 
 def _ends(interval: tuple[float | None, float | None] | None) -> tuple[float, float]:

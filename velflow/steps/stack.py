@@ -19,8 +19,7 @@ from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block, stack_block
 from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Source
-from velflow.steps.common.provenance import provenance_of
-from velflow.store.schema import cmp_coordinates, length_unit
+from velflow.store.schema import cmp_coordinates, is_nmo_corrected, length_unit
 
 
 class StackParameters(NmoParameters):
@@ -44,7 +43,7 @@ def stack(gathers: xr.Dataset, parameters: StackParameters) -> xr.Dataset:
     time, velocities = gathers["time"].values.astype(np.float64), None
     if parameters.picks is not None:
         time, velocities = prepare_correction(gathers, parameters)
-    elif provenance_of(gathers).get("step") != "nmo":
+    elif not is_nmo_corrected(gathers):
         warnings.warn(
             "These gathers do not come from `nmo`, and are stacked as they are. "
             "Unless they were corrected elsewhere, give --picks.",
@@ -59,9 +58,7 @@ def stack(gathers: xr.Dataset, parameters: StackParameters) -> xr.Dataset:
         {"amplitude": Output({"time": len(time)})},
     )
     coordinates = {**cmp_coordinates(gathers), "time": gathers["time"].variable}
-    section = xr.Dataset(variables, coordinates, {"length_unit": length_unit(gathers)})
-    section.encoding["reads"] = velocities.reads if velocities else []
-    return section
+    return xr.Dataset(variables, coordinates, {"length_unit": length_unit(gathers)})
 
 
 def _stack(

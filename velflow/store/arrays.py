@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import math
+import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -79,13 +80,35 @@ class ArrayLayout:
         return values
 
 
-# Blosc's own threads would write a chunk's blocks in an order that differs from run to run.
-blosc.use_threads = False
+class _SerialBlosc:
+    """Turns Blosc's threads off while any chunk is being compressed, and then back as they were.
+
+    They would write a chunk's blocks in an order that differs from run to run.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._setting = threading.Lock(), 0, None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._setting, blosc.use_threads = blosc.use_threads, False
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                blosc.use_threads = self._setting
+
+
+_serial_blosc = _SerialBlosc()
 
 
 def _compress(values: NDArray[Any], level: Any) -> bytes:
     """At level 0, Blosc keeps the bytes as they are. Its header tells a reader so."""
-    return blosc.compress(values, b"lz4", level, blosc.NOSHUFFLE, _COMPRESSION["blocksize"])
+    with _serial_blosc:
+        return blosc.compress(values, b"lz4", level, blosc.NOSHUFFLE, _COMPRESSION["blocksize"])
 
 
 def _is_compressible(values: NDArray[Any]) -> bool:

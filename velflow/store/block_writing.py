@@ -16,7 +16,6 @@ from velflow._errors import RunError
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import sync_path
 from velflow.store.publishing import Workspace
-from velflow.store.sizing import check_fetched
 
 #: Each variable's values for one block, in consecutive parts along `trace`.
 Parts = Mapping[str, Sequence[NDArray[Any]]]
@@ -24,11 +23,10 @@ Parts = Mapping[str, Sequence[NDArray[Any]]]
 
 @dataclass(frozen=True)
 class Receipt:
-    """A finished block: its chunks' checksums and size, and each CMP's `fold` and `max_offset`."""
+    """A finished block: its chunks' checksums and size."""
 
     checksums: dict[str, int]
     size: int
-    measured: dict[str, list[float]]
 
 
 @dataclass(frozen=True)
@@ -42,11 +40,9 @@ class BlockWriter:
 
     def write(self, block: int, parts: Parts) -> tuple[Receipt, str]:
         """Write the block's chunks. They count only after `commit`, which takes the result."""
-        fold, measured = None, {}
+        fold = None
         if self.has_offsets:
             parts, fold = self._in_offset_order(parts)
-            widest = np.abs(np.nan_to_num(parts["offset"][0], posinf=0, neginf=0)).max(axis=1)
-            measured = {"fold": fold.tolist(), "max_offset": widest.tolist()}
         attempt = f"{block}-{secrets.token_hex(4)}"
         checksums, size = {}, 0
         try:
@@ -62,7 +58,7 @@ class BlockWriter:
                 for path in self.workspace.scratch.glob(f"{attempt}-*"):
                     path.unlink(missing_ok=True)
             raise
-        return Receipt(checksums, size, measured), attempt
+        return Receipt(checksums, size), attempt
 
     def commit(self, block: int, receipt: Receipt, attempt: str) -> Receipt:
         """Make a written block durable, and record that it is finished."""
@@ -133,7 +129,6 @@ class BlockWriter:
         live = np.isfinite(offset)
         with_traces = [name for name in parts if self.layouts[name].dims[1:2] == ("trace",)]
         fetched = min(sum(part.shape[1] for part in parts[name]) for name in with_traces)
-        check_fetched(live, fetched)
         order = np.argsort(np.where(live, np.abs(offset), np.inf)[:, :fetched], kind="stable")
         if np.any(order != np.arange(fetched)):
             gather = np.arange(len(order))[:, None]

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.store.arrays import ArrayLayout
+from velflow.store.gather_sizes import gather_sizes, has_offsets
 from velflow.store.manifest import STORE_ATTRIBUTES
-from velflow.store.schema import kind_of, labels, length_unit
+from velflow.store.schema import kind_of
 from velflow.store.sizing import (
     BLOCK_BYTES,
     CHUNK_BYTES,
     cmps_per_block,
-    fold_bound,
     power_of_two,
     rechunked,
     traces_per_chunk,
@@ -35,8 +35,7 @@ class StorePlan:
     """How a dataset becomes a store.
 
     Workers write the `blockwise` arrays, `block_size` CMPs at a time; the driver writes the
-    `whole` ones. Where there are traces, the workers measure `fold` and `max_offset` for it,
-    since a selection of traces leaves the dataset's own values stale.
+    `whole` ones. `fold_bound` is each CMP's position along `trace` from which all is padding.
     """
 
     layouts: dict[str, ArrayLayout]
@@ -58,13 +57,7 @@ class StorePlan:
 def plan_store(dataset: xr.Dataset) -> StorePlan:
     """The plan for a dataset in standard form."""
     kind = kind_of(dataset)
-    fold = None
-    if "offset" in dataset.variables and dataset["offset"].dims == ("cmp", "trace"):
-        fold = fold_bound(dataset)
-        dataset = dataset.assign_coords(
-            fold=("cmp", fold.astype(np.int32), labels("fold")),
-            max_offset=("cmp", np.zeros(len(fold)), labels("max_offset", length_unit(dataset))),
-        )
+    fold = gather_sizes(dataset).extent if has_offsets(dataset) else None
     variables = {_checked_name(name): v.to_base_variable() for name, v in dataset.variables.items()}
     variables[kind.variable] = variables[kind.variable].astype(np.float32, copy=False)
     steps = {str(dim): size for dim, size in dataset.sizes.items()}
@@ -150,11 +143,14 @@ def _checked_name(name: Hashable) -> str:
 
 
 def _plain(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes as JSON holds them."""
+    """Attributes as JSON holds them. It has no NaN or infinity: those become text, as in Zarr."""
 
     def convert(value: Any) -> Any:
         if isinstance(value, np.generic | np.ndarray):
             return value.tolist()
         raise InputError(f"An attribute holds {value!r}, which cannot be stored: make it text.")
 
-    return json.loads(json.dumps(attributes, default=convert))
+    plain = json.loads(json.dumps(attributes, default=convert), parse_constant=str)
+    if plain.get("_FillValue") == "NaN":  # xarray would try to decode the text
+        del plain["_FillValue"]
+    return plain

@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow._errors import InputError
+from velflow._errors import InputError, naming_keywords
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _MOST_BINS_PER_CMP = 1000
 
 
+@naming_keywords
 def grid(data: Data) -> Data:
     """A 3-D dataset or variable with `(inline, crossline)` in place of `cmp`, lazily.
 

@@ -16,7 +16,7 @@ from velflow._errors import InputError
 from velflow._version import __version__
 from velflow.store.folder import Folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ROOT = "zarr.json"
 MANIFEST = "manifest/chunks.json"
 # A group of its own keeps the manifest from drawing a warning when Zarr lists the store.
@@ -94,7 +94,12 @@ def read_contents(folder: Folder) -> Contents:
 
 def store_digest(folder: Folder) -> str | None:
     """What identifies the contents of the finished store in `folder`, if there is one. Quick."""
-    return _attributes(folder.read(ROOT)).get(DIGEST_KEY)
+    return root_attributes(folder).get(DIGEST_KEY)
+
+
+def root_attributes(folder: Folder) -> dict[str, Any]:
+    """The attributes of the store in `folder`, unchecked; none if there is no finished store."""
+    return _attributes(folder.read(ROOT))
 
 
 def is_store(folder: Folder) -> bool:
@@ -126,7 +131,7 @@ def _read_root(folder: Folder) -> dict[str, Any]:
         if not folder.entries():
             raise InputError(f"There is no store at {folder}. Check the path.")
         raise InputError(_foreign(folder))
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{folder} has format version {version}, and velflow {__version__} reads up to "
             f"{FORMAT_VERSION}. Upgrade velflow."

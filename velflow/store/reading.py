@@ -14,10 +14,11 @@ from dask.array.core import normalize_chunks
 from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
-from velflow._errors import InputError
+from velflow._errors import InputError, naming_keywords
 from velflow.files.locations import PathLike, absolute
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import Folder
+from velflow.store.gather_sizes import declare_sizes, has_offsets
 from velflow.store.manifest import (
     ROOT,
     Contents,
@@ -26,9 +27,10 @@ from velflow.store.manifest import (
     store_digest,
 )
 from velflow.store.publishing import is_unfinished
-from velflow.store.schema import conform, name_cmps
+from velflow.store.schema import conform, name_cmps, with_nmo_state
 
 
+@naming_keywords
 def open_store(path: PathLike) -> xr.Dataset:
     """Open the store at `path`, a directory or an fsspec URL, as a lazy `xarray.Dataset`.
 
@@ -43,7 +45,10 @@ def open_store(path: PathLike) -> xr.Dataset:
     attributes = dict(contents.attributes)
     coordinates = attributes.pop("coordinates", "").split()
     dataset = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
-    dataset.encoding = {"source": str(folder), "reads": [(folder / ROOT).url]}
+    if has_offsets(dataset) and {"fold", "max_offset"} <= set(variables):
+        declare_sizes(variables["offset"], variables["fold"].values, variables["max_offset"].values)
+    dataset = with_nmo_state(dataset)
+    dataset.encoding = {"source": str(folder)}
     return dataset
 
 
@@ -91,6 +96,10 @@ class _ChunkReader:
     folder: Folder
     digest: str
     layout: ArrayLayout
+
+    @property
+    def input_url(self) -> str:
+        return (self.folder / ROOT).url
 
     @property
     def spans_traces(self) -> bool:

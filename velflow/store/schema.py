@@ -10,6 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
+from velflow.store.gather_sizes import gather_sizes, has_offsets
+from velflow.store.provenance import steps_behind
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ _LABELS = {
     "y": ("midpoint y", "{L}"),
     "time": ("time", "s"),
     "fold": ("number of live traces", "1"),
+    "nmo_corrected": ("whether normal moveout has been removed", "1"),
     "offset": ("offset", "{L}"),
     "max_offset": ("largest absolute offset", "{L}"),
     "source_x": ("source x", "{L}"),
@@ -82,6 +85,7 @@ _LENGTH_UNITS = {
     **dict.fromkeys(("ft", "foot", "feet"), "ft"),
 }
 _PER_CMP = ("fold", "offset", "max_offset", "inline", "crossline", "x", "y", "spacing")
+NMO_CORRECTED = {"nmo_corrected": True}
 _PER_TRACE = ("offset", "source_x", "source_y", "receiver_x", "receiver_y")
 
 
@@ -150,7 +154,8 @@ def conform(data: xr.Dataset | xr.DataArray, expected: str | None = None) -> xr.
     """Check `data` against its kind's schema, and return it in the standard form.
 
     That is: with a `cmp` dimension, first in every variable; with ascending axes; with
-    `offset(cmp, trace)`; and with labels. Nothing is computed but one-dimensional coordinates.
+    `offset(cmp, trace)`; with labels; and with every derived coordinate made anew. No sample is
+    read, and lazy offsets only if they were edited.
     """
     dataset = _as_dataset(data)
     kind = kind_of(dataset)
@@ -176,10 +181,62 @@ def conform(data: xr.Dataset | xr.DataArray, expected: str | None = None) -> xr.
         raise InputError(f"`{kind.variable}` holds {dataset[kind.variable].dtype}, not reals.")
     if "time" in dims:
         _check_time(dataset["time"])
-    dataset = labelled(dataset, unit)
+    dataset = labelled(_with_derived(with_nmo_state(dataset), unit), unit)
     dataset.attrs = dataset.attrs | {"length_unit": unit}
     dataset.encoding = data.encoding
     return dataset
+
+
+def _with_derived(dataset: xr.Dataset, unit: str) -> xr.Dataset:
+    """xarray keeps a derived coordinate when what it was derived from is edited."""
+    derived: dict[str, Any] = {}
+    if has_offsets(dataset):
+        sizes = gather_sizes(dataset)
+        derived["fold"] = "cmp", sizes.fold.astype(np.int32)
+        derived["max_offset"] = "cmp", sizes.max_offset.copy()
+    if "spectrum" in dataset.data_vars:
+        dim = str(dataset["spectrum"].dims[1])
+        along = axis_coordinates(dim, dataset[dim].values.astype(np.float64), unit)
+        derived |= {name: v for name, v in along.items() if name != dim and name in dataset.coords}
+    return dataset.assign_coords(derived)
+
+
+def axis_coordinates(dim: str, values: NDArray[np.float64], unit: str) -> dict[str, xr.Variable]:
+    """Velocity (NaN where there is none), slowness and slowness squared along a cube's axis."""
+    with np.errstate(divide="ignore"):
+        squared = values**-2.0 if dim == "velocity" else values
+    slowness = np.sqrt(np.abs(squared))
+    velocity = 1 / np.where(squared > 0, slowness, np.nan)
+    along = {"velocity": velocity, "slowness": slowness, "slowness_squared": squared, dim: values}
+    return {name: xr.Variable(dim, each, labels(name, unit)) for name, each in along.items()}
+
+
+def with_nmo_state(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset`, marked `nmo_corrected` if only its provenance says so, as in format version 1.
+
+    The mark is a scalar coordinate, since that survives arithmetic, selection and `where`.
+    """
+    if "trace" not in dataset.dims or "nmo_corrected" in dataset.variables:
+        return dataset
+    return dataset.assign_coords(NMO_CORRECTED) if "nmo" in steps_behind(dataset) else dataset
+
+
+def is_nmo_corrected(dataset: xr.Dataset) -> bool:
+    """Whether these gathers, or those that this cube was made from, have had their NMO."""
+    if "nmo_corrected" not in dataset.variables:
+        return False
+    marks = np.unique(dataset["nmo_corrected"].values.astype(bool))
+    if len(marks) > 1:
+        raise InputError(
+            "The dataset joins gathers that have had NMO with gathers that have not, as its "
+            "coordinate `nmo_corrected` shows. Process them apart."
+        )
+    return bool(marks[0])
+
+
+def nmo_state(dataset: xr.Dataset) -> dict[str, Any]:
+    """The coordinate that a cube takes over from its gathers, and gathers from their cube."""
+    return NMO_CORRECTED if is_nmo_corrected(dataset) else {}
 
 
 def _as_dataset(data: object) -> xr.Dataset:

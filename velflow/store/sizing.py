@@ -15,8 +15,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow._errors import InputError
-
 BLOCK_BYTES = 64 * 2**20
 CHUNK_BYTES = 8 * 2**20
 _MOST_TRACE_CHUNKS = 128
@@ -41,30 +39,6 @@ def traces_per_chunk(fold: NDArray[np.integer]) -> int:
     if largest <= 2 * typical:
         return largest
     return max(typical, math.ceil(largest / _MOST_TRACE_CHUNKS))
-
-
-def fold_bound(dataset: xr.Dataset) -> NDArray[np.int64]:
-    """For each CMP, the position along `trace` from which all is padding.
-
-    Lazy offsets are not read for this: `fold` stands in, and `check_fetched` catches it out.
-    """
-    size = dataset.sizes["trace"]
-    offset = dataset.variables.get("offset")
-    if offset is not None and offset.chunks is None:
-        return (np.isfinite(offset.values) * np.arange(1, size + 1)).max(axis=1, initial=0)
-    fold = dataset.variables.get("fold")
-    if offset is None or fold is None or fold.dims != ("cmp",) or fold.chunks is not None:
-        return np.full(dataset.sizes["cmp"], size)
-    return np.clip(np.nan_to_num(fold.values, nan=size), 0, size).astype(np.int64)
-
-
-def check_fetched(live: NDArray[np.bool_], fetched: int) -> None:
-    """Refuse to go on if live traces lie beyond the `fetched` ones, where `fold` saw padding."""
-    if live[:, fetched:].any():
-        raise InputError(
-            "The dataset has live offsets where its `fold` coordinate says there is padding, "
-            "as after reordering or adding traces. Remove it with `.drop_vars('fold')`."
-        )
 
 
 def rechunked(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> da.Array:

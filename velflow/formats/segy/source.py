@@ -44,6 +44,11 @@ class Source:
         return cls(absolute(url), name, size, version, is_local(url))
 
     @property
+    def input_url(self) -> str:
+        """By this, the engine knows the file for an input of any graph that holds it."""
+        return self.url
+
+    @property
     def bytes_per_read(self) -> int:
         """How much to take at a time: what stays in cache, or what makes a request worth while."""
         return 2**20 if self.is_local else 32 * 2**20

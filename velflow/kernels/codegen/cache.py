@@ -29,6 +29,7 @@ from numba.core.serialize import dumps
 
 numba_config: Any = numba.config  # Its names are made when it is imported.
 
+_KERNELS = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -37,8 +38,8 @@ class DiskCache(NullCache):
 
     def __init__(self, function: Callable[..., Any], variant: object) -> None:
         source = Path(inspect.getfile(function))
-        self._folders = _folders(source.parent) if source.is_file() else []
-        self._name = f"{source.stem}.{function.__name__}"
+        self._folders = _folders(_KERNELS) if source.is_file() else []
+        self._name = f"{source.parent.name}.{source.stem}.{function.__name__}"
         self._version = _source_digest(source) if self._folders else ""
         self._identity = function.__qualname__, variant
 
@@ -86,18 +87,18 @@ def _folders(package: Path) -> list[Path]:
 
 @functools.cache
 def _source_digest(source: Path) -> str:
-    """A digest of a module and of the modules beside it that it names, directly or not."""
-    neighbours = {path.stem: path for path in source.parent.glob("*.py")}
-    texts: dict[str, str] = {}
+    """A digest of a module and of the kernels' modules that it imports, directly or not."""
+    modules = [path for path in _KERNELS.rglob("*.py") if path.stem != "__init__"]
+    texts: dict[Path, str] = {}
     pending = [source]
     while pending:
         path = pending.pop()
-        if path.stem not in texts:
-            texts[path.stem] = path.read_text(encoding="utf-8")
-            imports = re.findall(r"^\s*(?:from|import) (?:.*\([^)]*|.*)", texts[path.stem], re.M)
+        if path not in texts:
+            texts[path] = path.read_text(encoding="utf-8")
+            imports = re.findall(r"^\s*(?:from|import) (?:.*\([^)]*|.*)", texts[path], re.M)
             words = set(re.findall(r"\w+", " ".join(imports)))
-            pending += [neighbours[word] for word in words & neighbours.keys()]
-    return digest(sorted(texts.items()))
+            pending += [module for module in modules if {module.parent.name, module.stem} <= words]
+    return digest(sorted(texts.values()))
 
 
 def _write_whole(path: Path, content: bytes) -> None:

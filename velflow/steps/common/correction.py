@@ -12,9 +12,9 @@ from pydantic import Field
 from velflow._errors import VelflowWarning
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
-from velflow.steps.common.provenance import provenance_of
 from velflow.steps.common.velocities import GivenVelocities, Velocities
 from velflow.steps.common.velocity_axis import widest_offset
+from velflow.store.schema import is_nmo_corrected
 
 
 class NmoParameters(GivenVelocities):
@@ -33,7 +33,7 @@ def prepare_correction(
     time = gathers["time"].values.astype(np.float64)
     TimeAxis.of(time)
     widest_offset(gathers)
-    if provenance_of(gathers).get("step") == "nmo":
+    if is_nmo_corrected(gathers):
         warnings.warn(
             "These gathers come from `nmo`, and --picks corrects them a second time.",
             VelflowWarning,

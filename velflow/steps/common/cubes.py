@@ -17,7 +17,7 @@ from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.transforms.linear import LinearMethod, default_spacing
 from velflow.steps.common.parameters import Parameters
 from velflow.steps.common.velocity_axis import VelocityAxis
-from velflow.store.schema import cmp_coordinates, length_unit
+from velflow.store.schema import cmp_coordinates, length_unit, nmo_state
 
 LinearName = Literal["veltran", "velsimp", "sum", "pixel"]
 COHERENCE_METHODS = ("semblance", "ab_semblance")
@@ -124,6 +124,7 @@ def cube_dataset(
     coordinates = {
         **cmp_coordinates(gathers),
         **axis.coordinates(length_unit(gathers)),
+        **nmo_state(gathers),
         "time": xr.Variable("time", time),
         "offset": gathers["offset"].variable,
     }

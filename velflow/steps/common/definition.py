@@ -11,7 +11,7 @@ from typing import Any
 
 import xarray as xr
 
-from velflow._errors import InputError
+from velflow._errors import InputError, called_from
 from velflow.engine.writing import write_store
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
@@ -103,7 +103,8 @@ class Step:
         def public(*arguments: Any, **values: Any) -> Any:
             if own[0].name in values and not arguments:
                 arguments = (values.pop(own[0].name),)
-            return function(*arguments, **values)
+            with called_from("python"):
+                return function(*arguments, **values)
 
         described = "\n".join(
             f"{name}\n{textwrap.indent(textwrap.fill(field.description or '', 88), '    ')}"

@@ -12,31 +12,8 @@ from velflow._version import __version__
 from velflow.files.locations import absolute, display
 from velflow.steps.common.parameters import Parameters
 from velflow.store.manifest import DIGEST_KEY
+from velflow.store.provenance import provenance_of
 from velflow.store.schema import conform, kind_of
-
-
-def provenance_of(dataset: xr.Dataset) -> dict[str, Any]:
-    """The step, parameters, version and inputs that made `dataset`; empty if no step did."""
-    try:
-        record = json.loads(dataset.attrs.get("provenance", "{}"))
-    except (TypeError, ValueError):
-        return {}
-    return record if isinstance(record, dict) else {}
-
-
-def inputs_of(record: dict[str, Any]) -> list[dict[str, Any]]:
-    """The inputs in a provenance record, which anyone may have edited."""
-    inputs = record.get("inputs")
-    return [each for each in inputs if isinstance(each, dict)] if isinstance(inputs, list) else []
-
-
-def steps_behind(dataset: xr.Dataset) -> list[str]:
-    """The names of the steps that led to `dataset` through their main inputs, first to last."""
-    names, record = [], provenance_of(dataset)
-    while isinstance(record, dict) and "step" in record:
-        names.append(str(record["step"]))
-        record = next(iter(inputs_of(record)), {}).get("provenance", {})
-    return names[::-1]
 
 
 def with_provenance(
@@ -58,9 +35,7 @@ def with_provenance(
         "inputs": [*listed, *further],
     }
     result.attrs |= {"kind": kind_of(result).name, "provenance": json.dumps(record)}
-    # The engine checks that the workers see these, and that the output is none of them.
-    stores = [url for source in sources for url in getattr(source, "encoding", {}).get("reads", [])]
-    result.encoding = {"reads": [*result.encoding.get("reads", []), *stores]}
+    result.encoding = {}
     return result
 
 

@@ -2,7 +2,6 @@
 
 velocities = parameters.velocities(gathers)
 map_cmps(function, lambda block: (rows.take(block), velocities.take(block)), ...)
-result.encoding["reads"] = velocities.reads
 """
 
 from __future__ import annotations
@@ -70,12 +69,11 @@ class Velocities:
 
     Interpolation is linear in time and between CMPs, and holds the last value beyond the picks.
     `bounds` are the slowest and the fastest velocity, unless a lazy field would have to be read
-    for them. `reads` belongs in the result's ``encoding["reads"]``.
+    for them.
     """
 
     def __init__(self, source: Any, target: xr.Dataset, units: PickUnits) -> None:
         self._time = target["time"].values.astype(np.float64)
-        self.reads: list[str] = []
         self.bounds: tuple[float, float] | None = None
         self._functions: _FileFunctions | _FieldFunctions
         unit = length_unit(target)
@@ -98,7 +96,6 @@ class Velocities:
             _check_times_meet(name, field["time"].values, self._time)
             self._functions = _FieldFunctions(field, name, unit)
             keys = {key: field[key].values for key in key_names(field)}
-            self.reads = list(field.encoding.get("reads", []))
             self.bounds = self._functions.bounds
         self._blend = _match(name, keys, target)
 

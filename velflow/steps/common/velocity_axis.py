@@ -16,7 +16,8 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.operators.transforms import axes
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.parameters import MOST_AXIS_VALUES, Interval, Parameters, Values
-from velflow.store.schema import labels, length_unit
+from velflow.store.gather_sizes import gather_sizes
+from velflow.store.schema import axis_coordinates, length_unit
 
 #: From below the speed of water to that of hard rock, in m/s.
 DEFAULT_VELOCITIES = (1300.0, 6000.0)
@@ -94,21 +95,12 @@ class VelocityAxis:
 
     def coordinates(self, unit: str) -> dict[str, xr.Variable]:
         """Velocity (NaN where there is none), slowness and slowness squared along the axis."""
-        slowness = np.sqrt(np.abs(self.slowness_squared))
-        values = {
-            "velocity": 1 / np.where(self.slowness_squared > 0, slowness, np.nan),
-            "slowness": slowness,
-            "slowness_squared": self.slowness_squared,
-            self.dim: self.values,
-        }
-        return {name: xr.Variable(self.dim, v, labels(name, unit)) for name, v in values.items()}
+        return axis_coordinates(self.dim, self.values, unit)
 
 
 def widest_offset(gathers: xr.Dataset) -> float:
-    """The largest absolute offset. A store has it at hand; otherwise the offsets are read."""
-    is_known = "max_offset" in gathers.coords and gathers["offset"].chunks is not None
-    offset = abs(gathers["max_offset" if is_known else "offset"].variable)
-    widest = float(offset.where(np.isfinite(offset), 0).max())
+    """The largest absolute offset of any trace."""
+    widest = float(gather_sizes(gathers).max_offset.max())
     if widest == 0:
         raise InputError(
             f"{gathers.encoding.get('source', 'The survey')} has no offsets: all are zero, so "

@@ -15,8 +15,8 @@ from velflow._version import __version__
 from velflow.formats.segy.writer import Batch, Sorting, write_segy
 from velflow.graph.rows import CmpRows, GatherRows, in_turn
 from velflow.steps.common.parameters import suggest
-from velflow.steps.common.provenance import steps_behind
 from velflow.steps.common.velocity_axis import VelocityAxis
+from velflow.store.provenance import steps_behind
 from velflow.store.schema import is_3d, is_by_shot, kind_of, length_unit
 
 _CMP_WORDS = {"inline": "inline", "crossline": "crossline", "x": "cdp_x", "y": "cdp_y"}

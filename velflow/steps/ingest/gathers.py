@@ -27,6 +27,7 @@ from velflow.formats.segy.survey import (
 )
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.store.gather_sizes import declare_sizes
 from velflow.store.schema import labelled
 from velflow.store.sizing import BLOCK_BYTES, traces_per_chunk
 
@@ -63,13 +64,11 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
         ],
     }
     dataset = xr.Dataset({"amplitude": amplitude}, coordinates | variables, attributes)
-    dataset = labelled(dataset, length_unit(layouts))
-    dataset.encoding["reads"] = [layout.source.url for layout in layouts]
-    return dataset
+    return labelled(dataset, length_unit(layouts))
 
 
 def _cmp_coordinates(gathers: Gathers, key: str | None) -> dict[str, Any]:
-    coordinates: dict[str, Any] = {"fold": ("cmp", gathers.fold.astype(np.int32))}
+    coordinates: dict[str, Any] = {}
     if len(gathers.keys) == 2:
         coordinates["cmp"] = np.arange(len(gathers.fold))
         coordinates["inline"], coordinates["crossline"] = (("cmp", each) for each in gathers.keys)
@@ -110,7 +109,10 @@ def _lazy_variables(
         return files, gathers.trace[rows], gathers.offset[rows], start - start[0]
 
     blocks = _blocks(gathers, time.count)
-    return map_cmps(partial(_read_gathers, time), arguments, blocks, outputs)
+    variables = map_cmps(partial(_read_gathers, time), arguments, blocks, outputs)
+    widest = np.maximum.reduceat(np.abs(gathers.offset), gathers.start[:-1])
+    declare_sizes(variables["offset"], fold, widest)
+    return variables
 
 
 def _blocks(gathers: Gathers, samples: int) -> list[slice]:

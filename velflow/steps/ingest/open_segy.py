@@ -12,6 +12,7 @@ from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
+from velflow._errors import naming_keywords
 from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.headers import TraceHeaders
@@ -37,6 +38,7 @@ _HEADER = np.dtype(
 )
 
 
+@naming_keywords
 def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dataset:
     """Open SEG-Y or SU files (paths, URLs or globs) as `amplitude(trace, time)`, in file order.
 

@@ -1,0 +1,754 @@
+# Made by `make docs` from the steps' declarations. Edit those, not this file.
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal, TypeAlias
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from velflow._errors import VelflowError as VelflowError
+from velflow._errors import VelflowWarning as VelflowWarning
+from velflow._version import __version__ as __version__
+from velflow.operators.frame.offset_squared import OffsetSquaredTransform as OffsetSquaredTransform
+from velflow.operators.transforms.transform import VelocityTransform as VelocityTransform
+from velflow.store.grid import grid as grid
+from velflow.operators.transforms.coherence import semblance as semblance
+from velflow.engine.verifying import verify as verify
+from velflow.engine.writing import write as write
+
+_Path: TypeAlias = str | PathLike[str]
+_Source: TypeAlias = _Path | xr.Dataset | xr.DataArray
+
+__all__ = [
+    'VelflowError',
+    'VelflowWarning',
+    '__version__',
+    'OffsetSquaredTransform',
+    'VelocityTransform',
+    'continue_downward',
+    'demultiple',
+    'export',
+    'grid',
+    'import_picks',
+    'ingest',
+    'invert',
+    'model',
+    'nmo',
+    'offset_squared',
+    'open',
+    'open_segy',
+    'pick',
+    'plot',
+    'report',
+    'residual',
+    'scan',
+    'semblance',
+    'stack',
+    'verify',
+    'write',
+]
+
+def open(
+    path: _Path,
+) -> xr.Dataset:
+    """Open the store at `path`, a directory or an fsspec URL, as a lazy `xarray.Dataset`.
+
+    Unlike `xarray.open_zarr`, this never reads a lost chunk as zeros: computing on a missing,
+    empty or corrupt chunk raises a `VelflowError` that names its CMPs.
+    """
+
+def open_segy(
+    files: _Path | Sequence[_Path],
+    *,
+    header: str | Sequence[str] | Mapping[str, Any] = {},
+    dt: float | None = None,
+    start_time: float | None = None,
+    units: Literal['m', 'ft'] | None = None,
+    salvage: bool = False,
+    file_type: Literal['segy', 'su'] | None = None,
+    byte_order: Literal['big', 'little'] | None = None,
+    sample_format: int | None = None,
+    samples: int | None = None,
+    extended_text_headers: int | None = None,
+    extended_trace_headers: int | None = None,
+) -> xr.Dataset:
+    """Open SEG-Y or SU files (paths, URLs or globs) as `amplitude(trace, time)`, in file order.
+
+    Every trace is there as recorded, dead ones too, with its main header words as coordinates.
+    Samples and header words stay lazy; opening reads only the trace headers, once, to align
+    their delays on one time axis, in seconds.
+
+    The keywords override what is inferred, as those of `ingest` do: `header`, `dt`, `start_time`,
+    `units`, `salvage`, `file_type`, `byte_order`, `sample_format`, `samples`,
+    `extended_text_headers` and `extended_trace_headers`.
+    """
+
+def ingest(
+    files: _Path | Sequence[_Path],
+    output: _Path,
+    *,
+    overwrite: bool = False,
+    header: str | Sequence[str] | Mapping[str, Any] = {},
+    dt: float | None = None,
+    start_time: float | None = None,
+    bin_size: ArrayLike | Sequence[Any] | slice | None = None,
+    grid: ArrayLike | Sequence[Any] | slice | None = None,
+    key: Literal['cdp', 'inline,crossline', 'shot'] | None = None,
+    offsets: Literal['header', 'coordinates'] | None = None,
+    keep_duplicates: bool = False,
+    units: Literal['m', 'ft'] | None = None,
+    salvage: bool = False,
+    file_type: Literal['segy', 'su'] | None = None,
+    byte_order: Literal['big', 'little'] | None = None,
+    sample_format: int | None = None,
+    samples: int | None = None,
+    extended_text_headers: int | None = None,
+    extended_trace_headers: int | None = None,
+) -> xr.Dataset:
+    """Sort the traces of SEG-Y or SU files into a store of gathers.
+
+    The files are paths, URLs or globs, and form one survey in any trace order. Their layout and
+    geometry are worked out from the headers; every parameter overrides one such choice. Dead,
+    auxiliary and duplicate traces are left out, and counted in the attribute `trace_counts`.
+
+    Parameters
+    ----------
+    header
+        Where a trace header word lies, as in offset=37:i4; NAME=none ignores it.
+    dt
+        Sample interval, in seconds. Default: from the headers.
+    start_time
+        Time of every trace's first sample, in seconds. Default: each trace's delay.
+    bin_size
+        Make CMPs by binning midpoints, in the survey's unit of length: one size for a 2-D line,
+        or the sizes along and across the inlines in 3-D (the second negative if inline numbers
+        grow to the right).
+    grid
+        The x and y of the first bin's centre, and the direction along an inline in degrees
+        clockwise from +y. Needed in 3-D; in 2-D a line is fitted by default.
+    key
+        Header words that name a trace's gather. Default: chosen from the headers.
+    offsets
+        Where offsets come from. Default: the offset word, or source and receiver positions
+        where it is empty.
+    keep_duplicates
+        Keep traces that repeat another exactly.
+    units
+        Unit of the file's lengths, which are not converted. Default: from the binary header, or
+        else m.
+    salvage
+        Take the whole traces of a cut-off or damaged file.
+    file_type
+        Kind of file. Default: detected from its contents.
+    byte_order
+        Byte order. Default: detected.
+    sample_format
+        SEG-Y sample format code: 1 is IBM and 5 is IEEE floating point. Default: from the
+        binary header.
+    samples
+        Samples in each trace. Default: detected.
+    extended_text_headers
+        3200-byte blocks after the binary header. Default: detected.
+    extended_trace_headers
+        240-byte blocks after each trace's standard header. Default: detected.
+    """
+
+def scan(
+    gathers: _Source,
+    *,
+    method: Literal['semblance', 'ab_semblance', 'veltran', 'velsimp', 'sum', 'pixel'] = 'semblance',
+    window: float = 0.04,
+    stretch: float = 1.5,
+    min_fold: int | None = None,
+    time_step: float | None = None,
+    agc: float | None = None,
+    time_power: float = 0,
+    offset_range: ArrayLike | Sequence[Any] | slice | None = None,
+    time_range: ArrayLike | Sequence[Any] | slice | None = None,
+    every: ArrayLike | Sequence[Any] | slice = (1,),
+    supergather: ArrayLike | Sequence[Any] | slice = (1,),
+    velocity: ArrayLike | Sequence[Any] | slice | None = None,
+    velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
+    uniform_in: Literal['velocity', 'slowness', 'slowness_squared'] | None = None,
+    slowness_squared: ArrayLike | Sequence[Any] | slice | None = None,
+    frequency: float = 25.0,
+    footprint: Literal['nearest', 'linear', 'box', 'triangle'] | None = None,
+    weighting: Literal['modeling', 'pseudounitary', 'analysis'] | None = None,
+    antialias: float | None = None,
+    reference_velocity: float | None = None,
+    spacing: float | None = None,
+    smooth: bool | None = None,
+) -> xr.Dataset:
+    """Transform each gather into a velocity panel, giving `spectrum(cmp, velocity, time)`.
+
+    The default method, semblance, measures how well the traces agree along each hyperbola, from 0
+    to 1. The linear methods sum along it, and `model` takes their cubes back to gathers.
+
+    Parameters
+    ----------
+    method
+        The transform: a measure of coherence, or a linear one.
+    window
+        The length of coherence's window, in seconds.
+    stretch
+        Coherence leaves out samples that NMO would stretch by more.
+    min_fold
+        Coherence is 0 where fewer traces are live: by default 2, and 4 for ab_semblance.
+    time_step
+        A coarser time step for a coherence cube, in seconds: a whole number of samples.
+    agc
+        Balance each trace by its RMS in a window this long, in seconds.
+    time_power
+        Multiply each trace by this power of time, before AGC.
+    offset_range
+        Use only traces whose absolute offset is in this range, in m or ft.
+    time_range
+        The cube's range of zero-offset time, in seconds. Later samples still count where a
+        curve reaches them.
+    every
+        Scan every N-th CMP; in 3-D, every N-th inline and M-th crossline.
+    supergather
+        Scan each CMP with its neighbours' traces: N CMPs in all or, in 3-D, N inlines by M
+        crosslines.
+    velocity
+        The velocities, in m/s or ft/s as the survey is. By default they span --velocity-range,
+        as finely as the widest trace needs.
+    velocity_range
+        The ends of the default axis: 1300:6000 m/s, or the same in ft/s.
+    uniform_in
+        Space the axis evenly in this, keeping the ends and the number of --velocity. The
+        default axis is even in slowness.
+    slowness_squared
+        The axis as 1/velocity², in s²/m² or s²/ft², instead of --velocity. Negative values
+        follow events that curve upward.
+    frequency
+        The data's dominant frequency, in Hz, which sets the axis step.
+    footprint
+        How `sum` reads a trace between its samples; linear by default.
+    weighting
+        The power of |slowness x offset| in `veltran`'s weight: 0, 1/2 or 1. `scan` defaults to
+        pseudounitary, and the inversions to modeling.
+    antialias
+        Widens the box or triangle footprint by this many times the moveout between neighbouring
+        traces. `scan` defaults to 1, and the inversions to 0, which is off.
+    reference_velocity
+        Antialias only the moveout relative to this velocity, in m/s or ft/s, so that events
+        near it keep their strength on a coarse spread.
+    spacing
+        The distance between traces that antialiasing assumes, in m or ft; by default each
+        gather's mean gap between offsets.
+    smooth
+        `pixel` shares each sample among the bins that it overlaps.
+    """
+
+def invert(
+    gathers: _Source,
+    *,
+    solver: Literal['sparse', 'least_squares'] = 'sparse',
+    iterations: int = 50,
+    damping: float = 0.1,
+    threshold: float = 2.0,
+    method: Literal['veltran', 'velsimp', 'sum', 'pixel'] = 'veltran',
+    velocity: ArrayLike | Sequence[Any] | slice | None = None,
+    velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
+    uniform_in: Literal['velocity', 'slowness', 'slowness_squared'] | None = None,
+    slowness_squared: ArrayLike | Sequence[Any] | slice | None = None,
+    frequency: float = 25.0,
+    footprint: Literal['nearest', 'linear', 'box', 'triangle'] | None = None,
+    weighting: Literal['modeling', 'pseudounitary', 'analysis'] | None = None,
+    antialias: float | None = None,
+    reference_velocity: float | None = None,
+    spacing: float | None = None,
+    smooth: bool | None = None,
+) -> xr.Dataset:
+    """Find the velocity panel that models each gather, giving `spectrum(cmp, velocity, time)`.
+
+    Its peaks are sharper than those of `scan`, and `model` turns it back into the data. Traces of
+    zeros count as missing. `residual(cmp)` is the misfit's RMS over that of the gather.
+
+    Parameters
+    ----------
+    solver
+        sparse gives sharp peaks, and predicts missing traces well; least_squares is damped,
+        smooth, and fits the data most closely.
+    iterations
+        Iterations in all. Each costs a forward and an adjoint transform.
+    damping
+        The expected ratio of noise to signal, in RMS. More gives a smaller panel that fits the
+        gather less closely.
+    threshold
+        The sparse solver takes for noise whatever stays under this many times the panel's
+        median at its time. 0 keeps the faintest events, and fits noise too.
+    method
+        The linear transform to invert.
+    velocity
+        The velocities, in m/s or ft/s as the survey is. By default they span --velocity-range,
+        as finely as the widest trace needs.
+    velocity_range
+        The ends of the default axis: 1300:6000 m/s, or the same in ft/s.
+    uniform_in
+        Space the axis evenly in this, keeping the ends and the number of --velocity. The
+        default axis is even in slowness.
+    slowness_squared
+        The axis as 1/velocity², in s²/m² or s²/ft², instead of --velocity. Negative values
+        follow events that curve upward.
+    frequency
+        The data's dominant frequency, in Hz, which sets the axis step.
+    footprint
+        How `sum` reads a trace between its samples; linear by default.
+    weighting
+        The power of |slowness x offset| in `veltran`'s weight: 0, 1/2 or 1. `scan` defaults to
+        pseudounitary, and the inversions to modeling.
+    antialias
+        Widens the box or triangle footprint by this many times the moveout between neighbouring
+        traces. `scan` defaults to 1, and the inversions to 0, which is off.
+    reference_velocity
+        Antialias only the moveout relative to this velocity, in m/s or ft/s, so that events
+        near it keep their strength on a coarse spread.
+    spacing
+        The distance between traces that antialiasing assumes, in m or ft; by default each
+        gather's mean gap between offsets.
+    smooth
+        `pixel` shares each sample among the bins that it overlaps.
+    """
+
+def model(
+    cube: _Source,
+    *,
+    offset: ArrayLike | Sequence[Any] | slice | None = None,
+    weighting: Literal['modeling', 'pseudounitary', 'analysis'] | None = None,
+) -> xr.Dataset:
+    """Spray each velocity panel along its hyperbolas, giving gathers.
+
+    It uses the method, options and spacing that the cube was made with. After `invert` it gives
+    back the data, with missing traces filled in; after `scan`, a filtered version of them.
+
+    Parameters
+    ----------
+    offset
+        Model every CMP at these signed offsets, in m or ft, instead of the recorded ones.
+    weighting
+        Model a `veltran` cube with another weighting than it was made with.
+    """
+
+def pick(
+    cube: _Source,
+    *,
+    guide: _Source | None = None,
+    corridor: float = 0.2,
+    interval_range: ArrayLike | Sequence[Any] | slice | None = None,
+    smooth_cmps: ArrayLike | Sequence[Any] | slice | None = None,
+    smooth_time: float = 1,
+    dix_window: float = 0.1,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Follow the primaries down each panel of coherence, giving a velocity field.
+
+    That holds `stacking_velocity`, Dix's `interval_velocity`, and a `confidence` from 0 to 1 that
+    is near zero where there is no event, each as (cmp, time).
+
+    Parameters
+    ----------
+    guide
+        Pick only near these velocities: a velocity field, or a pick file. They also stand in
+        where there is no signal.
+    corridor
+        How far the picks may stray from --guide, as a fraction.
+    interval_range
+        Limits the change of velocity with time to what layers of these velocities can give, in
+        m/s or ft/s. By default 1300:7000 m/s, or wider if the cube's axis is.
+    smooth_cmps
+        Pool the events of this odd number of CMPs or, in 3-D, of N inlines by M crosslines. By
+        default 9, or 5x5; 1 is off.
+    smooth_time
+        How strongly weak events are drawn to a smooth trend in time; 0 is off.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def import_picks(
+    store: _Source,
+    *,
+    picks: _Source,
+    dix_window: float = 0.1,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Interpolate picks to every CMP and time of a store, giving a velocity field.
+
+    These are the velocities that any step would use, given the same `picks`. They are taken on
+    trust, with a confidence of 1. Only the store's coordinates are read.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Sparse picks are interpolated to every CMP.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def nmo(
+    gathers: _Source,
+    *,
+    picks: _Source,
+    stretch: float = 1.5,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Correct gathers for normal moveout, so that reflections at the picked velocities lie flat.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Sparse picks are interpolated to every CMP.
+    stretch
+        Mute samples whose recorded time is more than this many times their zero-offset time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def stack(
+    gathers: _Source,
+    *,
+    picks: _Source | None = None,
+    stretch: float = 1.5,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Correct gathers for moveout and average the live traces, giving `amplitude(cmp, time)`.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Leave it out for gathers that are corrected already.
+    stretch
+        Mute samples whose recorded time is more than this many times their zero-offset time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def demultiple(
+    gathers: _Source,
+    *,
+    picks: _Source,
+    margin: float = 0.08,
+    multiples: bool = False,
+    solver: Literal['sparse', 'least_squares'] = 'sparse',
+    iterations: int = 50,
+    damping: float = 0.1,
+    threshold: float = 2.0,
+    method: Literal['veltran', 'velsimp', 'sum', 'pixel'] = 'veltran',
+    velocity: ArrayLike | Sequence[Any] | slice | None = None,
+    velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
+    uniform_in: Literal['velocity', 'slowness', 'slowness_squared'] | None = None,
+    slowness_squared: ArrayLike | Sequence[Any] | slice | None = None,
+    frequency: float = 25.0,
+    footprint: Literal['nearest', 'linear', 'box', 'triangle'] | None = None,
+    weighting: Literal['modeling', 'pseudounitary', 'analysis'] | None = None,
+    antialias: float | None = None,
+    reference_velocity: float | None = None,
+    spacing: float | None = None,
+    smooth: bool | None = None,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Subtract from the gathers the events that are slower than the picks.
+
+    Each gather is inverted as by `invert`, and the slow part of its panel is modelled and taken
+    away. Give it gathers without NMO, and picks that follow the primaries.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Sparse picks are interpolated to every CMP.
+    margin
+        Events slower than the picks by more than this fraction are multiples.
+    multiples
+        Write the modelled multiples, instead of the gathers without them.
+    solver
+        sparse gives sharp peaks, and predicts missing traces well; least_squares is damped,
+        smooth, and fits the data most closely.
+    iterations
+        Iterations in all. Each costs a forward and an adjoint transform.
+    damping
+        The expected ratio of noise to signal, in RMS. More gives a smaller panel that fits the
+        gather less closely.
+    threshold
+        The sparse solver takes for noise whatever stays under this many times the panel's
+        median at its time. 0 keeps the faintest events, and fits noise too.
+    method
+        The linear transform to invert.
+    velocity
+        The velocities, in m/s or ft/s as the survey is. By default they span --velocity-range,
+        as finely as the widest trace needs.
+    velocity_range
+        The ends of the default axis: 1300:6000 m/s, or the same in ft/s.
+    uniform_in
+        Space the axis evenly in this, keeping the ends and the number of --velocity. The
+        default axis is even in slowness.
+    slowness_squared
+        The axis as 1/velocity², in s²/m² or s²/ft², instead of --velocity. Negative values
+        follow events that curve upward.
+    frequency
+        The data's dominant frequency, in Hz, which sets the axis step.
+    footprint
+        How `sum` reads a trace between its samples; linear by default.
+    weighting
+        The power of |slowness x offset| in `veltran`'s weight: 0, 1/2 or 1. `scan` defaults to
+        pseudounitary, and the inversions to modeling.
+    antialias
+        Widens the box or triangle footprint by this many times the moveout between neighbouring
+        traces. `scan` defaults to 1, and the inversions to 0, which is off.
+    reference_velocity
+        Antialias only the moveout relative to this velocity, in m/s or ft/s, so that events
+        near it keep their strength on a coarse spread.
+    spacing
+        The distance between traces that antialiasing assumes, in m or ft; by default each
+        gather's mean gap between offsets.
+    smooth
+        `pixel` shares each sample among the bins that it overlaps.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def residual(
+    gathers: _Source,
+    *,
+    picks: _Source,
+    max_change: float = 0.1,
+    window: float = 0.04,
+    reach: float = 0.4,
+    stretch: float = 1.5,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    dix_window: float = 0.1,
+) -> xr.Dataset:
+    """Correct the picks by the dip that each event has left in the offset-squared frame.
+
+    Give it gathers without NMO. It gives a velocity field, as `pick` does. Where there is no
+    coherent event, the velocity stays as it was and the confidence is zero.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Sparse picks are interpolated to every CMP.
+    max_change
+        Events further than this fraction from the picks are ignored.
+    window
+        About one period of the wavelet, in seconds: each dip is measured over twice this.
+    reach
+        The velocity stays as it was this many seconds from any event.
+    stretch
+        Mute samples whose recorded time is more than this many times their zero-offset time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
+    """
+
+def offset_squared(
+    gathers: _Source,
+    *,
+    picks: _Source,
+    e: ArrayLike | Sequence[Any] | slice | None = None,
+    d: ArrayLike | Sequence[Any] | slice | None = None,
+    corrected: bool = False,
+    stretch: float = 1.5,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Correct gathers with the picks, and resample them to `amplitude(cmp, side, e, d)`.
+
+    There `d` is depth at the picked velocity, and `e` is half offset squared over `d`. An error in
+    velocity is a straight dip. `h_min` and `h_max` bound the half offsets that were recorded.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Sparse picks are interpolated to every CMP.
+    e
+        The values of e = h²/d, in m or ft. By default they reach the stretch mute of the widest
+        trace.
+    d
+        The depths, in m or ft. By default they are as fine as the time samples, and reach a
+        tenth beyond the deepest of five CMPs spread over the survey.
+    corrected
+        The gathers have had NMO with these picks. Those from `nmo` need not say so.
+    stretch
+        Mute samples whose recorded time is more than this many times their zero-offset time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def continue_downward(
+    frame: _Source,
+    *,
+    r: float = 2,
+    cmp_spacing: float | None = None,
+) -> xr.Dataset:
+    """Continue the receivers of a 2-D line downward, giving `amplitude(cmp, side, e, d)` at `r`.
+
+    Diffractions collapse to their apexes near `r` = 2, and flat events stay as they are. The
+    result has both sides, since energy crosses zero offset.
+
+    Parameters
+    ----------
+    r
+        How far down to take the receivers: 0 is the surface, and diffractions focus near 2.
+    cmp_spacing
+        The distance from one CMP number to the next, in m or ft. By default it is measured from
+        the midpoints' x and y.
+    """
+
+def export(
+    store: _Source,
+    output: _Path,
+    *,
+    overwrite: bool = False,
+    format: Literal['segy', 'csv', 'su', 'vfunc'] | None = None,
+    variable: str | None = None,
+    every: ArrayLike | Sequence[Any] | slice = (1,),
+    tolerance: float = 0.0005,
+) -> None:
+    """Write gathers, a cube, a field or a section as SEG-Y, or a field as a pick file.
+
+    A cube has one trace for each velocity, which is in the offset word. Pick files are CSV,
+    Seismic Unix parameter files or VFUNC, and hold the stacking velocity.
+
+    Parameters
+    ----------
+    format
+        By default the output's suffix tells: .sgy or .segy; and for picks .csv, .par (a Seismic
+        Unix parameter file) or .vfunc.
+    variable
+        What to write to SEG-Y in place of the store's main variable, such as a field's
+        interval_velocity or confidence.
+    every
+        Write every N-th CMP; in 3-D, every N-th inline and M-th crossline.
+    tolerance
+        A pick file keeps only the times that it needs to stay within this fraction of the
+        field; 0 keeps them all.
+    """
+
+def plot(
+    store: _Source,
+    output: _Path,
+    *,
+    overwrite: bool = False,
+    cmp: int | None = None,
+    inline: int | None = None,
+    crossline: int | None = None,
+    time: float | None = None,
+    gathers: _Source | None = None,
+    gain: bool = True,
+    picks: _Source | None = None,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> None:
+    """Draw a store as a PNG, JPEG, PDF or SVG picture, by the output's suffix.
+
+    Gathers show one CMP, and a cube its gather beside its panel. A velocity field or a stack shows
+    a section or, in 3-D, a time slice. Only the chunks that are shown are read.
+
+    Parameters
+    ----------
+    cmp
+        The CMP to show; by default, a full one near the middle.
+    inline
+        In 3-D: the inline of the CMP, or of the section, to show.
+    crossline
+        In 3-D: the crossline of the CMP to show or, alone, of the section.
+    time
+        Show a 3-D field or stack as a map at this time, in seconds.
+    gathers
+        The gathers to show beside a cube's panel; by default, its own.
+    gain
+        Even out the decay of amplitudes with time, for display only.
+    picks
+        A velocity field or a pick file, to draw on panels and to correct gathers with. A report
+        takes by default the first field among its stores.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def report(
+    stores: _Source | Sequence[_Source],
+    output: _Path,
+    *,
+    overwrite: bool = False,
+    title: str = 'Velocity analysis',
+    cmp: ArrayLike | Sequence[Any] | slice | None = None,
+    gain: bool = True,
+    picks: _Source | None = None,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> None:
+    """Write one self-contained HTML page on the stores of a survey, whichever are given.
+
+    It shows the fold, chosen CMPs (gather, panel with picks, corrected gather), the velocities,
+    the stack, the least confident CMPs, and how each store was made. Only the chunks that are
+    shown are read.
+
+    Parameters
+    ----------
+    title
+        The heading of the page.
+    cmp
+        The CMPs to show, as a list or FIRST:LAST:STEP; by default, three full ones spread over
+        the survey.
+    gain
+        Even out the decay of amplitudes with time, for display only.
+    picks
+        A velocity field or a pick file, to draw on panels and to correct gathers with. A report
+        takes by default the first field among its stores.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """

@@ -1,0 +1,32 @@
+"""Reading the record of how a dataset was made, which anyone may have edited."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import xarray as xr
+
+
+def provenance_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """The step, parameters, version and inputs that made `dataset`; empty if no step did."""
+    try:
+        record = json.loads(dataset.attrs.get("provenance", "{}"))
+    except (TypeError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def inputs_of(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """The inputs in a provenance record."""
+    inputs = record.get("inputs")
+    return [each for each in inputs if isinstance(each, dict)] if isinstance(inputs, list) else []
+
+
+def steps_behind(dataset: xr.Dataset) -> list[str]:
+    """The names of the steps that led to `dataset` through their main inputs, first to last."""
+    names, record = [], provenance_of(dataset)
+    while isinstance(record, dict) and "step" in record:
+        names.append(str(record["step"]))
+        record = next(iter(inputs_of(record)), {}).get("provenance", {})
+    return names[::-1]
