@@ -42,6 +42,7 @@ __all__ = [
     'plot',
     'report',
     'residual',
+    'revise',
     'scan',
     'semblance',
     'stack',
@@ -392,6 +393,41 @@ def import_picks(
     picks
         The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
         Sparse picks are interpolated to every CMP.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    """
+
+def revise(
+    field: _Source,
+    *,
+    edits: str,
+    reach: float = 25,
+    time_reach: float | None = None,
+    dix_window: float = 0.1,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+) -> xr.Dataset:
+    """Make a velocity field pass exactly through edited picks, and leave it alone far from them.
+
+    The confidence is 1 at an edit, and `interval_velocity` is computed anew. The field's other
+    variables, such as `eta`, are kept.
+
+    Parameters
+    ----------
+    edits
+        A pick file, such as `velflow view` saves. It may hold only its header.
+    reach
+        An edit fades to nothing this many CMP numbers away; in 3-D, inline and crossline
+        numbers. Edited CMPs up to this far apart are interpolated.
+    time_reach
+        An edit fades to nothing this many seconds away, and edits up to this far apart are
+        joined by straight lines. By default, an eighth of the record's length.
     dix_window
         Each interval velocity is that of so many seconds above its time.
     time_unit

@@ -16,6 +16,7 @@ STORE_STEPS = {
     "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),
     "pick": ("velflow.steps.pick", "Pick stacking and interval velocities from a cube."),
     "import_picks": ("velflow.steps.import_picks", "Make a velocity field of a pick file."),
+    "revise": ("velflow.steps.revise", "Make a velocity field follow edited picks."),
     "nmo": ("velflow.steps.nmo", "Correct gathers for normal moveout."),
     "stack": ("velflow.steps.stack", "Correct and stack gathers into a section."),
     "demultiple": ("velflow.steps.demultiple", "Subtract the events slower than the picks."),

@@ -1,0 +1,70 @@
+"""A file of edited picks: a pick file that may hold none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from velflow._errors import InputError
+from velflow.files.locations import PathLike, display
+from velflow.files.new_file import new_file
+from velflow.files.text import read_text
+from velflow.formats.picks import table
+from velflow.formats.picks.listing import Function
+from velflow.formats.picks.reader import read_pick_file
+from velflow.operators.picking.revision import Edit
+
+
+def read_edits(
+    url: PathLike,
+    keys: Sequence[str],
+    unit: str,
+    *,
+    time_unit: str | None = None,
+    velocity_unit: str | None = None,
+) -> list[Edit]:
+    """The edits for a survey whose CMPs are placed by `keys`, with velocities in its `unit`."""
+    text = read_text(url, any_code_page=True)
+    with suppress(InputError):  # the full reader knows more formats, and names the file
+        if not table.parse(text).time:
+            return []
+    picks = read_pick_file(url, time_unit=time_unit, velocity_unit=velocity_unit, unit=unit)
+    if picks.keys and not set(keys) <= set(picks.keys):
+        raise InputError(
+            f"{display(url)} places its picks by {' and '.join(picks.keys)}, but this survey needs "
+            f"{' and '.join(keys)}."
+        )
+    parts = map(slice, picks.start[:-1], picks.start[1:])
+    edits = [
+        Edit(
+            tuple(int(picks.keys[key][index]) for key in keys if picks.keys),
+            picks.time[part],
+            picks.velocity[part],
+        )
+        for index, part in enumerate(parts)
+    ]
+    if len({edit.place for edit in edits}) < len(edits):
+        raise InputError(
+            f"{display(url)} has several functions for one {' and '.join(keys)}: keep one."
+        )
+    return edits
+
+
+def edits_text(keys: Sequence[str], unit: str, edits: Iterable[Edit] = ()) -> str:
+    """The edits as CSV, with a header that gives the units."""
+    columns = ["cdp" if key == "cmp" else key for key in keys]
+    functions = (Function(edit.place, edit.time, edit.velocity) for edit in edits)
+    return "".join(table.lines(columns, unit, functions))
+
+
+def write_edits(
+    path: PathLike,
+    keys: Sequence[str],
+    unit: str,
+    edits: Iterable[Edit] = (),
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a local edits file, whole or not at all. With no `edits` it holds only its header."""
+    with new_file(path, overwrite=overwrite) as temporary:
+        temporary.write_text(edits_text(keys, unit, edits), encoding="utf-8", newline="")

@@ -1,0 +1,136 @@
+"""Pulling automatic velocities through the picks that someone has edited."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: A velocity this far, as a fraction, from a pick keeps half of that pick's confidence.
+_TRUSTED_TO = 0.03
+_TINY = 1e-12
+
+
+class Edit(NamedTuple):
+    """The edited picks of one CMP: times in seconds, ascending, and their velocities.
+
+    `place` is a CMP number, or an inline and a crossline. If it is empty, they hold everywhere.
+    """
+
+    place: tuple[int, ...]
+    time: NDArray[np.float64]
+    velocity: NDArray[np.float64]
+
+
+class Reach(NamedTuple):
+    """How far an edit is felt: in CMP (or inline and crossline) numbers, and in seconds."""
+
+    cmps: float
+    seconds: float
+
+
+def reaching(edits: Sequence[Edit], places: NDArray[np.number], reach: Reach) -> list[Edit]:
+    """Those of `edits` that are felt at any of `places`, which is (cmp, 1) or (cmp, 2)."""
+    return [edit for edit in edits if _distance(edit, places).min() < reach.cmps]
+
+
+def revised(
+    velocity: NDArray[np.floating],
+    confidence: NDArray[np.floating],
+    places: NDArray[np.number],
+    time: NDArray[np.float64],
+    edits: Sequence[Edit],
+    reach: Reach,
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The `velocity` and `confidence` (cmp, time) at `places`, once they follow the `edits`.
+
+    Each edited CMP has a nearness `n` to every sample, which falls linearly from 1 at its picks to
+    0 at the `reach`. The edited velocities are averaged with the weights `n / (1 − n)`, an
+    inverse-distance mean that is exact at the picks, and the sample moves toward that mean by the
+    share `3s² − 2s³`, where `s = min(Σn, 1)`.
+
+    A CMP is drawn toward the edited velocities, not shifted by the edited CMP's own error. So a
+    neighbour that was right stays right, and no CMP depends on another's automatic picks.
+    """
+    result, trust = velocity.astype(np.float32), confidence.astype(np.float32)
+    edits = reaching(edits, places, reach)
+    if not edits:
+        return result, trust
+    distances = np.array([_distance(edit, places) for edit in edits])
+    felt = np.flatnonzero(distances.min(axis=0) < reach.cmps)
+    automatic = _bridged(velocity[felt], time)
+    nearness, weights, pulled = np.zeros((3, *automatic.shape))
+    for edit, distance in zip(edits, distances[:, felt], strict=True):
+        rows = distance < reach.cmps
+        in_time = np.maximum(1 - np.abs(time - edit.time[:, None]) / reach.seconds, 0).sum(axis=0)
+        near = np.outer(1 - distance[rows] / reach.cmps, np.minimum(in_time, 1))
+        weight = near / (1 - near + _TINY)
+        nearness[rows] += near
+        weights[rows] += weight
+        pulled[rows] += weight * _through(automatic[rows], time, edit, reach.seconds)
+
+    share = _smooth_step(nearness)
+    gap = np.where(weights > 0, pulled / np.maximum(weights, _TINY**2) - automatic, 0)
+    blended = automatic + share * gap
+    for edit, distance in zip(edits, distances[:, felt], strict=True):
+        for row in np.flatnonzero(distance == 0):
+            blended[row] += _between_samples(blended[row], time, edit)
+    result[felt] = blended
+    # Halfway between two picks that disagree, neither of them vouches for the velocity.
+    disagreement = gap / (automatic * _TRUSTED_TO)
+    trust[felt] = np.fmax(
+        trust[felt] * 0.5 ** np.square(share * disagreement),
+        share * 0.5 ** np.square((1 - share) * disagreement),
+    )
+    return result, trust
+
+
+def _distance(edit: Edit, places: NDArray[np.number]) -> NDArray[np.float64]:
+    if not edit.place:
+        return np.zeros(len(places))
+    return np.sqrt(np.square(places - np.array(edit.place, float)).sum(axis=1))
+
+
+def _smooth_step(value: NDArray[np.float64]) -> NDArray[np.float64]:
+    value = np.clip(value, 0, 1)
+    return value * value * (3 - 2 * value)
+
+
+def _bridged(velocity: NDArray[np.floating], time: NDArray[np.float64]) -> NDArray[np.float64]:
+    """NaN is a gap in time, as it is to `--picks`."""
+    velocity = velocity.astype(np.float64)
+    known = np.isfinite(velocity)
+    for row in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
+        velocity[row] = np.interp(time, time[known[row]], velocity[row, known[row]])
+    return velocity
+
+
+def _through(
+    automatic: NDArray[np.float64], time: NDArray[np.float64], edit: Edit, seconds: float
+) -> NDArray[np.float64]:
+    """Each function, made to pass through the picks.
+
+    Picks up to `seconds` apart are joined by straight lines. Elsewhere the function keeps its
+    shape and is scaled, wholly so between picks that are twice as far apart.
+    """
+    ratio = edit.velocity / (automatic @ _interpolator(edit.time, time).T)
+    scaled = automatic * (ratio @ _interpolator(time, edit.time).T)
+    straightness = np.r_[0, np.clip(2 - np.diff(edit.time) / seconds, 0, 1), 0]
+    straight = np.interp(time, edit.time, edit.velocity)
+    return scaled + straightness[np.searchsorted(edit.time, time)] * (straight - scaled)
+
+
+def _between_samples(
+    function: NDArray[np.float64], time: NDArray[np.float64], edit: Edit
+) -> NDArray[np.float64]:
+    """The least change that takes `function` through picks that lie between its samples."""
+    matrix = _interpolator(edit.time, time)
+    return matrix.T @ np.linalg.lstsq(matrix @ matrix.T, edit.velocity - matrix @ function)[0]
+
+
+def _interpolator(wanted: NDArray[np.float64], known: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The matrix (wanted, known) of linear interpolation, which holds the end values."""
+    index = np.arange(len(known))
+    return np.maximum(1 - np.abs(np.interp(wanted, known, index)[:, None] - index), 0)
