@@ -44,7 +44,7 @@ def measure(command, environment=None) -> Run:
             if time.perf_counter() - looked > 0.5:
                 with contextlib.suppress(psutil.Error):
                     children, looked = process.children(recursive=True), time.perf_counter()
-            time.sleep(0.05)
+            time.sleep(0.01 if time.perf_counter() - started < 2 else 0.05)
         seconds = time.perf_counter() - started
         if process.returncode:
             log.seek(0)
@@ -60,14 +60,14 @@ def peak_memory(process) -> int:
     return process.memory_info().rss
 
 
-def velflow(step, source, output, repeats=1, flags=()) -> Run:
-    """The fastest of some runs, each into a new store."""
+def velflow(step, source, output, repeats=1, flags=(), workers=WORKERS) -> Run:
+    """The fastest of some runs, each into a new store. With no `workers`, velflow chooses."""
     runs = []
     for _ in range(repeats):
         shutil.rmtree(output, ignore_errors=True)
         settle(source)
         command = [sys.executable, "-m", "velflow", step, source, "-o", output, *flags]
-        runs.append(measure([*command, "--workers", WORKERS]))
+        runs.append(measure([*command, *(["--workers", workers] if workers else [])]))
     return min(runs, key=lambda run: run.seconds)
 
 

@@ -12,9 +12,10 @@ from collections.abc import Sequence
 
 import click
 
-from velflow._catalog import STEPS, STORE_STEPS
+from velflow._catalog import STEPS
 from velflow._version import __version__
 from velflow.cli.console import console_session
+from velflow.cli.starting import exit_at_once, prepare_step
 
 # The commands that are not steps. name: (the module with its `command`, its line in the help)
 COMMANDS = {
@@ -47,16 +48,8 @@ class _Commands(click.Group):
             from velflow.steps.common.parameters import suggest
 
             ctx.fail(f"There is no command {args[0]!r}. {suggest(name, self.list_commands(ctx))}")
-        starts_cluster = rest and not any(a.startswith(("--scheduler", "--help")) for a in rest)
-        if name in STORE_STEPS and starts_cluster:
-            from velflow.engine.local_cluster import warm_up
-
-            warm_up(
-                [
-                    STEPS[name][0],
-                    "segyio" if name == "ingest" else "velflow.kernels.codegen.compiler",
-                ]
-            )
+        if name in STEPS:
+            prepare_step(name, rest)
         return _typed(name), self.get_command(ctx, name), rest
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
@@ -100,7 +93,5 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     """The entry point of the installed command."""
     # Importing makes many objects and no garbage: fewer collections save a tenth of the start-up.
-    gc.set_threshold(50_000, 20, 20)
-    status = run(sys.argv[1:])
-    gc.freeze()  # and none is needed on the way out
-    sys.exit(status)
+    gc.set_threshold(200_000, 20, 20)
+    exit_at_once(run(sys.argv[1:]))

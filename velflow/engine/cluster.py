@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 10
+#: Up to this many blocks, threads gain more by starting at once than they lose to Python's lock.
+_FEW_BLOCKS = 16
 
 
 @dataclass
@@ -40,7 +42,7 @@ def use_cluster(workers: int | None = None, scheduler: str | None = None) -> Ite
     """Run the steps inside on a local cluster of `workers`, or on the cluster at `scheduler`.
 
     `scheduler` is an address or a scheduler file. The cluster is started, or joined, when the
-    first task needs it.
+    first task needs it. With neither, work of a few blocks is done on this process's threads.
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give --workers for a local cluster or --scheduler for another, not both.")
@@ -53,12 +55,12 @@ def use_cluster(workers: int | None = None, scheduler: str | None = None) -> Ite
         _request.reset(token)
 
 
-def current_client() -> Client | None:
-    """The client that `use_cluster` asked for, or else the caller's own, if there is one."""
+def current_client(blocks: int = 0) -> Client | None:
+    """The client for so many `blocks` of work: that of `use_cluster`, or else the caller's own."""
     request = _request.get()
     if request is None:
         return _callers_client()
-    if request.client is None:
+    if request.client is None and (request.workers or request.scheduler or blocks > _FEW_BLOCKS):
         from velflow.engine.local_cluster import local_client
 
         request.client = request.cleanup.enter_context(

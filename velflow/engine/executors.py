@@ -50,16 +50,22 @@ class Executor(Protocol):
 
 
 @contextmanager
-def current_executor() -> Iterator[Executor]:
-    """The executor for the current Dask client, or for threads if there is none."""
-    client = current_client()
+def current_executor(blocks: int) -> Iterator[Executor]:
+    """The executor for so many `blocks`: the current Dask client, or threads if there is none."""
+    client = current_client(blocks)
     if client is not None:
         check_cluster(client)
         yield _Cluster(client)
         return
     threads = dask.config.get("num_workers", None) or CPU_COUNT
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         yield _Threads(pool, threads)
+    except Exception:
+        pool.shutdown()
+        raise
+    finally:
+        pool.shutdown(wait=False)  # Ctrl-C does not wait for a long block
 
 
 def step_aside() -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import atexit
 import logging
-import multiprocessing.forkserver
 import os
 import signal
 import tempfile
@@ -47,12 +46,19 @@ _SETTINGS = {
 }
 
 
-def warm_up(modules: Sequence[str] = ()) -> None:
-    """Start the workers' parent process, importing `modules`, unless it is running already."""
+def set_environment() -> None:
+    """Set up the libraries of a process that computes blocks. Call it before NumPy is imported."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+
+
+def warm_up(modules: Sequence[str] = ()) -> None:
+    """Start the workers' parent process, importing `modules`, unless it is running already."""
+    import multiprocessing.forkserver
+
+    set_environment()
     multiprocessing.forkserver.set_forkserver_preload(
-        ["distributed", "velflow.engine.writing", *modules]
+        ["velflow.engine.quick_imports", "distributed", "velflow.engine.writing", *modules]
     )
     with _interrupts_ignored():
         multiprocessing.forkserver.ensure_running()

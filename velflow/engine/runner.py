@@ -57,7 +57,7 @@ def run_graph(
     if not blocks:
         return
     total = already_done + len(blocks)
-    with current_executor() as executor:
+    with current_executor(len(blocks)) as executor:
         report(activity, already_done, total)
         run = _Run(executor, fuse(graph, blocks), blocks, describe)
         try:

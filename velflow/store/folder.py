@@ -68,8 +68,10 @@ class Folder:
 
     def entries(self) -> list[str]:
         """The names directly inside; none if the folder is absent."""
-        filesystem, path = resolve(self.url)
         try:
+            if self.is_local:
+                return sorted(entry.name for entry in self.path.iterdir())
+            filesystem, path = resolve(self.url)
             listed = {name.rstrip("/") for name in filesystem.ls(path, detail=False)}
         except (FileNotFoundError, NotADirectoryError):
             return []
@@ -82,6 +84,8 @@ class Folder:
         return [name.removeprefix(prefix) for name in filesystem.find(path) if prefix in name]
 
     def is_file(self) -> bool:
+        if self.is_local:
+            return self.path.is_file()
         filesystem, path = resolve(self.url)
         return bool(filesystem.isfile(path))
 

@@ -1,0 +1,60 @@
+"""Starting and ending a command quickly. On a small survey, that is most of its time."""
+
+from __future__ import annotations
+
+import atexit
+import glob
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import NoReturn
+
+from velflow._catalog import STEPS, STORE_STEPS
+from velflow.engine.local_cluster import set_environment, warm_up
+from velflow.files.locations import is_local
+
+#: Less input than this is seldom enough blocks for a local cluster.
+_SMALL_INPUT_BYTES = 32 * 2**20
+
+
+def prepare_step(name: str, arguments: Sequence[str]) -> None:
+    """If the step will probably start workers, let them do their imports while we do ours."""
+    set_environment()
+    if name in STORE_STEPS and _expects_local_cluster(arguments):
+        reader = "segyio" if name == "ingest" else "velflow.kernels.codegen.compiler"
+        warm_up([STEPS[name][0], reader])
+    importlib.import_module("velflow.engine.quick_imports")
+
+
+def _expects_local_cluster(arguments: Sequence[str]) -> bool:
+    """A guess, before the arguments are parsed. A wrong one costs a second, and nothing else."""
+    flags = {argument.partition("=")[0] for argument in arguments}
+    if flags & {"--scheduler", "--cluster", "--help", "-h"}:
+        return False
+    inputs = [this for last, this in pairwise(["", *arguments]) if last not in ("-o", "--output")]
+    return "--workers" in flags or any(map(_may_be_large, inputs))
+
+
+def _may_be_large(argument: str) -> bool:
+    if not is_local(argument) or glob.has_magic(argument):
+        return True
+    path, size = Path(argument), 0
+    with suppress(OSError):
+        for file in path.rglob("*") if (path / "zarr.json").exists() else [path]:
+            size += file.stat().st_size
+            if size > _SMALL_INPUT_BYTES:
+                return True
+    return False
+
+
+def exit_at_once(status: int) -> NoReturn:
+    """Exit without unloading every module, or waiting for a thread whose block was given up."""
+    atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):  # a closed pipe
+            stream.flush()
+    os._exit(status)
