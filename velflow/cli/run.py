@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -48,7 +48,10 @@ class _Narrator(Observer):
 
     def finished(self, step: StepSummary, outcome: Outcome) -> None:
         self._status.save()
-        say_outcome(replace(outcome, output=_near(outcome.output)))
+        if step.output is None:
+            say(f"Not stored: {outcome.described}, computed by each step that reads it")
+        else:
+            say_outcome(replace(outcome, output=_near(outcome.output)))
 
     def conclude(self) -> None:
         steps = self._summary.steps
@@ -58,7 +61,7 @@ class _Narrator(Observer):
             say("\nNothing to do.")
         elif self._summary.state == "planned":
             say("\nWould write:")
-            self._table([(_near(step.output), _estimate(step)) for step in work])
+            self._table([(_near(step.output), _estimate(step)) for step in work if step.output])
             total = sum(step.estimated_bytes or 0 for step in work)
             say(f"\nWould run {count}, for up to {_size(total)} of stores.")
         else:
@@ -112,22 +115,28 @@ def _size(count: int) -> str:
         click.Option(["--default-scheduler"], hidden=True),
     ],
 )
-def command(
-    path: str,
-    dry_run: bool,
-    overrides: tuple[str, ...],
-    as_json: bool,
-    workers: int | None,
-    scheduler: str | None,
-    overwrite: bool,
-    status_file: Path | None,
-    default_scheduler: str | None,
-) -> None:
+def command(path: str, **options: Any) -> None:
     """Bring the results of a job file up to date.
 
     A step runs only if its input, its parameters or its algorithm changed, or its output is gone.
     --workers and --scheduler take the place of the file's `cluster`.
     """
+    run_job_file(path, **options)
+
+
+def run_job_file(
+    path: str,
+    *,
+    dry_run: bool = False,
+    overrides: Sequence[str] = (),
+    as_json: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    status_file: Path | None = None,
+    default_scheduler: str | None = None,
+) -> Summary:
+    """Do and say all that `velflow run` does, and give the summary. A failure is raised."""
     summary = Summary(path)
     status = StatusFile(status_file, summary)
     narrator = _Narrator(summary, status)
@@ -153,6 +162,7 @@ def command(
         status.save()
         if as_json:
             click.echo(summary.as_json())
+    return summary
 
 
 def _cluster_of(job: Job, default_scheduler: str | None) -> tuple[int | None, str | None]:

@@ -17,8 +17,9 @@ from velflow.store.schema import is_3d, is_by_shot, key_names
 
 
 def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
-    """The last part of the path that `dataset` was opened from."""
-    return PurePosixPath(dataset.encoding.get("source") or otherwise).name
+    """The last part of the path that `dataset` was opened from, or its name in a job."""
+    source = dataset.encoding.get("source") or dataset.encoding.get("name")
+    return PurePosixPath(source or otherwise).name
 
 
 def keys_of(dataset: xr.Dataset) -> NDArray[Any]:

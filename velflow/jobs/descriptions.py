@@ -15,8 +15,11 @@ from typing import Any
 from velflow._catalog import load_step
 from velflow.jobs.document import Document, Place
 from velflow.jobs.job import Entry
-from velflow.jobs.settings import as_list, parse_at
+from velflow.jobs.settings import Storage, as_list, parse_at
 from velflow.steps.common.parameters import Parameters, flag_of
+
+#: The keys beneath a step that are the job's, and not parameters of the step.
+STEP_KEYS = ("name", "input", "output", *Storage.model_fields)
 
 
 @dataclass(frozen=True)
@@ -72,4 +75,4 @@ def parameters_of(
     model = load_step(step).parameters
     repeated = {name for name, field in model.model_fields.items() if flag_of(field).repeated}
     listed = {name: as_list(value) if name in repeated else value for name, value in values.items()}
-    return parse_at(model, listed, document, place, also=("name", "input", "output"))
+    return parse_at(model, listed, document, place, also=STEP_KEYS)

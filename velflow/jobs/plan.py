@@ -42,6 +42,7 @@ class JobPlan:
         for link in outside_links(steps):
             with self._blaming(link.place):
                 self._found[link] = input_stamps(link)
+        self.steps = {step.name: step for step in steps}
         self.decisions: list[Decision] = []
         for step in steps:
             with self._blaming((*step.entry.place, "output")):
@@ -75,6 +76,8 @@ class JobPlan:
 
     def may_replace(self, step: JobStep) -> bool:
         """Whether the step may replace its output. Raises if it would have to, and may not."""
+        if not step.is_stored:
+            return False
         stamp = output_stamp(step)
         check = check_output if step.makes_store else check_new_file
         check(step.output, overwrite=True)

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from velflow._catalog import load_step
-from velflow._errors import InputError, RunError, VelflowError
+from velflow._errors import VelflowError
 from velflow.files.locations import display
-from velflow.jobs.descriptions import Descriptions, parameters_of
+from velflow.jobs.descriptions import Descriptions
 from velflow.jobs.job import Job
 from velflow.jobs.plan import JobPlan
-from velflow.jobs.settings import first_named, with_keys
+from velflow.jobs.results import Results, blaming
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State
 from velflow.jobs.summary import StepSummary, Summary
 from velflow.jobs.wiring import JobStep, wire
-from velflow.steps.common.parameters import Parameters
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
@@ -59,11 +59,11 @@ def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool =
     observer.expect_work([step.entry.step for step in plan.work])
     with state.locked():
         plan = JobPlan(job, steps, state, overwrite)  # another run may have just ended
+        results = Results(plan)
         for step, account in _announce(plan, summary, observer):
             account.state = "running"
             observer.started(account)
-            with _blaming(job, step):
-                outcome = _run_step(plan, state, step)
+            outcome = (_run_step if step.is_stored else _prepare_step)(plan, state, results, step)
             _note(account, outcome)
             observer.finished(account, outcome)
 
@@ -78,11 +78,10 @@ def rehearse_job(
     """
     state = State(job)
     plan = JobPlan(job, wire(job, Descriptions(state.remembered_answers())), state, overwrite)
-    lazy: dict[str, Any] = {}
+    results = Results(plan)
     for step, account in _announce(plan, summary, observer):
         if step.makes_store:
-            with _blaming(job, step):
-                lazy[step.output] = _estimate(plan, step, lazy, account)
+            _estimate(results, step, account)
     summary.state = "planned"
 
 
@@ -93,7 +92,8 @@ def _announce(
     work = []
     for decision in plan.decisions:
         step = decision.step
-        account = StepSummary(step.name, step.entry.step, display(step.output), "up_to_date")
+        output = display(step.output) if step.is_stored else None
+        account = StepSummary(step.name, step.entry.step, output, "up_to_date")
         summary.steps.append(account)
         if decision.reason:
             account.state, account.reason = "pending", decision.reason
@@ -102,38 +102,41 @@ def _announce(
     return work
 
 
-def _run_step(plan: JobPlan, state: State, step: JobStep) -> Outcome:
-    overwrite, before = plan.may_replace(step), output_stamp(step)
-    state.begin(step.output, plan.recipe(step), before)
-    try:
-        outcome = load_step(step.entry.step).run(
-            plan.urls(step), step.output, _parameters(plan, step, {}), overwrite
-        )
-    except BaseException:
-        # A file has no provenance by which to know it later, so the claim on it must not linger.
-        with suppress(VelflowError):
-            if not step.makes_store and output_stamp(step) == before:
-                state.abandon(step.output)
-        raise
-    state.finish(step.output, output_stamp(step))
+def _run_step(plan: JobPlan, state: State, results: Results, step: JobStep) -> Outcome:
+    sources, parameters = results.arguments(step)
+    with blaming(plan.job, step):
+        overwrite, before = plan.may_replace(step), output_stamp(step)
+        state.begin(step.output, plan.recipe(step), before)
+        try:
+            outcome = load_step(step.entry.step).run(sources, step.output, parameters, overwrite)
+        except BaseException:
+            # A file has no provenance by which to know it later, so the claim must not linger.
+            with suppress(VelflowError):
+                if not step.makes_store and output_stamp(step) == before:
+                    state.abandon(step.output)
+            raise
+        state.finish(step.output, output_stamp(step))
     return outcome
 
 
-def _estimate(plan: JobPlan, step: JobStep, lazy: Mapping[str, Any], account: StepSummary) -> Any:
-    from velflow.steps.common.definition import StoreStep, describe
+def _prepare_step(plan: JobPlan, state: State, results: Results, step: JobStep) -> Outcome:
+    """Check a step that is not stored against the data. The steps that read it do its work."""
+    from velflow.steps.common.definition import Outcome, describe
+
+    started = time.perf_counter()
+    described = describe(results.build(step))
+    state.begin(step.output, plan.recipe(step), None)
+    state.finish(step.output, output_stamp(step))
+    return Outcome("", described, 0, time.perf_counter() - started)
+
+
+def _estimate(results: Results, step: JobStep, account: StepSummary) -> None:
+    from velflow.steps.common.definition import describe
     from velflow.store.chunking import plan_store
 
-    declared = load_step(step.entry.step)
-    assert isinstance(declared, StoreStep)
-    sources = [lazy.get(url, url) for url in plan.urls(step)]
-    result = declared.build(sources, _parameters(plan, step, lazy))
-    account.result, account.estimated_bytes = describe(result), plan_store(result).estimated_bytes
-    return result
-
-
-def _parameters(plan: JobPlan, step: JobStep, lazy: Mapping[str, Any]) -> Parameters:
-    paths = {x.role: lazy.get(x.url, x.url) for x in step.links if x.role in step.traits.paths}
-    return parameters_of(step.entry.step, step.values | paths, plan.job.document, step.entry.place)
+    result = results.build(step)
+    account.result = describe(result)
+    account.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
 
 
 def _note(account: StepSummary, outcome: Outcome) -> None:
@@ -141,15 +144,3 @@ def _note(account: StepSummary, outcome: Outcome) -> None:
     account.result, account.seconds = outcome.described, round(outcome.seconds, 3)
     account.bytes_written = outcome.bytes_written
     account.blocks_computed, account.blocks_reused = outcome.blocks_computed, outcome.blocks_reused
-
-
-@contextmanager
-def _blaming(job: Job, step: JobStep) -> Iterator[None]:
-    """Put the step's name and line before its error, and speak of keys in place of flags."""
-    try:
-        yield
-    except (InputError, RunError) as error:
-        message = with_keys(str(error), load_step(step.entry.step).parameters)
-        where = job.document.where((*step.entry.place, first_named(message, step.values)))
-        kind = InputError if isinstance(error, InputError) else RunError
-        raise kind(f"{where}, step `{step.name}`: {message}") from error

@@ -60,6 +60,12 @@ class Schedule(Parameters):
     settle: Duration = 60
 
 
+class Storage(Parameters):
+    """The keys of a step that say what becomes of its result."""
+
+    store: bool = True
+
+
 class Settings(Parameters):
     """The top level of a job file. `time_limit` is in seconds; the sections are read apart."""
 

@@ -33,6 +33,8 @@ def input_stamps(link: Link) -> dict[str, str]:
 
 def output_stamp(step: JobStep) -> str | None:
     """The stamp of the step's output, or None if no finished store or no file is there."""
+    if not step.is_stored:
+        return "not stored"
     try:
         return _store_stamp(step.output) if step.makes_store else _file_stamp(Path(step.output))
     except VelflowError:

@@ -28,11 +28,14 @@ class Progress:
 
 @dataclass
 class StepSummary:
-    """What became of one step. `reason` says why it had to run, and `result` what it wrote."""
+    """What became of one step. `reason` says why it had to run, and `result` what it wrote.
+
+    A step that is not stored has no `output`: the steps that read it do its work.
+    """
 
     name: str
     step: str
-    output: str
+    output: str | None
     state: Literal["up_to_date", "pending", "running", "done", "failed", "stopped"]
     reason: str | None = None
     result: str | None = None

@@ -9,10 +9,10 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from velflow.files.locations import is_local
-from velflow.jobs.descriptions import Descriptions, Traits
+from velflow.jobs.descriptions import STEP_KEYS, Descriptions, Traits
 from velflow.jobs.document import Place, key_name
 from velflow.jobs.job import Entry, Job
-from velflow.jobs.settings import as_list
+from velflow.jobs.settings import Storage, as_list, parse_at
 
 #: The role of a step's own inputs. A further input's role is the name of its parameter.
 INPUT = "input"
@@ -35,7 +35,10 @@ class Link:
 
 @dataclass(frozen=True)
 class JobStep:
-    """A checked step. `values` are its parameters as written, and `recorded` as understood."""
+    """A checked step. `values` are its parameters as written, and `recorded` as understood.
+
+    If its result is not stored, `output` only names it, in links and in the job's state.
+    """
 
     entry: Entry
     traits: Traits
@@ -43,10 +46,15 @@ class JobStep:
     output: str
     values: dict[str, Any]
     recorded: dict[str, Any]
+    storage: Storage
 
     @property
     def name(self) -> str:
         return self.entry.name
+
+    @property
+    def is_stored(self) -> bool:
+        return self.storage.store
 
     @property
     def makes_store(self) -> bool:
@@ -59,7 +67,7 @@ def wire(job: Job, descriptions: Descriptions | None = None) -> list[JobStep]:
     steps: list[JobStep] = []
     for entry in job.entries:
         traits = descriptions.traits(entry.step)
-        values = {key: value for key, value in entry.values.items() if key not in (INPUT, "output")}
+        values = {key: value for key, value in entry.values.items() if key not in STEP_KEYS}
         recorded = descriptions.recorded(entry, values, job.document)
         links = [
             *_inputs(job, entry, traits, steps),
@@ -69,9 +77,11 @@ def wire(job: Job, descriptions: Descriptions | None = None) -> list[JobStep]:
                 if values.get(role) is not None
             ),
         ]
-        output = _output(job, entry, traits)
-        steps.append(JobStep(entry, traits, tuple(links), output, values, recorded))
+        storage = _storage(job, entry, traits)
+        output = _output(job, entry, traits, storage)
+        steps.append(JobStep(entry, traits, tuple(links), output, values, recorded, storage))
     _check_apart(job, steps)
+    _check_unstored_are_read(job, steps)
     if job.settings.inputs and not any(x.place[0] == "inputs" for x in outside_links(steps)):
         raise job.document.error(("inputs",), "No step reads `inputs`: each names its own `input`.")
     return steps
@@ -150,8 +160,25 @@ def _link(
     return Link(role, url, place, is_pattern=pattern, hint=hint)
 
 
-def _output(job: Job, entry: Entry, traits: Traits) -> str:
+def _storage(job: Job, entry: Entry, traits: Traits) -> Storage:
+    given = {key: entry.values.get(key) for key in Storage.model_fields}
+    storage = parse_at(Storage, given, job.document, entry.place)
+    if not storage.store and traits.makes == "files":
+        raise job.document.error(
+            (*entry.place, "store"), f"`{entry.step}` writes a file: leave `store` out."
+        )
+    if not storage.store and entry.values.get("output") is not None:
+        raise job.document.error(
+            (*entry.place, "output"),
+            "With `store: false` nothing is written. Leave out either that or `output`.",
+        )
+    return storage
+
+
+def _output(job: Job, entry: Entry, traits: Traits, storage: Storage) -> str:
     given, place = entry.values.get("output"), (*entry.place, "output")
+    if not storage.store:
+        return job.locate(f"{job.results}/{entry.name} (not stored)")
     if given is None and traits.makes != "files":
         return job.locate(f"{job.results}/{entry.name}.zarr")
     if not isinstance(given, str) or not given:
@@ -182,6 +209,17 @@ def _check_apart(job: Job, steps: Sequence[JobStep]) -> None:
                     f"{shown} would also be an input ({job.document.where(link.place)}), and a "
                     "step reads only what is made above it. Choose another output.",
                 )
+
+
+def _check_unstored_are_read(job: Job, steps: Sequence[JobStep]) -> None:
+    read = {link.maker for step in steps for link in step.links}
+    for step in steps:
+        if not step.is_stored and step.name not in read:
+            raise job.document.error(
+                (*step.entry.place, "store"),
+                f"`{step.name}` is not stored and no step reads it, so it would do nothing. "
+                f"Give a later step `input: {step.name}`, or leave `store` out.",
+            )
 
 
 def _holds(outer: str, inner: str) -> bool:

@@ -158,7 +158,7 @@ def _keep_reports(steps: list[dict[str, Any]], folder: Path) -> list[str]:
     """Copy the pages that the run made or found up to date, since the next may replace them."""
     kept = []
     for step in steps:
-        page = Path(step["output"])
+        page = Path(step["output"] or "")
         if step["state"] in ("done", "up_to_date") and page.suffix.lower() in (".html", ".htm"):
             with suppress(OSError):
                 shutil.copyfile(page, _report_path(folder, step["name"]))

@@ -113,7 +113,7 @@ export function jobCard(job, isChosen) {
 function stepRow(step) {
   const [bar, counts] = progressBar(step);
   const isRunning = step.state === "running";
-  const result = step.result && `${step.result}, ${size(step.bytes_written)}`;
+  const result = step.result && `${step.result}, ${step.output ? size(step.bytes_written) : "not stored"}`;
   return element(
     "tr",
     {},

@@ -1,0 +1,69 @@
+"""What a job's steps read: stores and files by their paths, and other results as lazy datasets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from velflow._catalog import load_step
+from velflow._errors import InputError, RunError
+from velflow.jobs.descriptions import parameters_of
+from velflow.jobs.job import Job
+from velflow.jobs.plan import JobPlan
+from velflow.jobs.settings import first_named, with_keys
+from velflow.jobs.wiring import JobStep
+from velflow.steps.common.parameters import Parameters
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Results:
+    """The results of one run's steps, for the steps that read them.
+
+    A step that has been built here is read as its lazy dataset: every step of a dry run, and in
+    any run those with `store: false`.
+    """
+
+    def __init__(self, plan: JobPlan) -> None:
+        self._plan = plan
+        self._lazy: dict[str, xr.Dataset] = {}
+
+    def build(self, step: JobStep) -> xr.Dataset:
+        """The step's lazy result."""
+        from velflow.steps.common.definition import StoreStep
+
+        if step.output not in self._lazy:
+            declared, (sources, parameters) = load_step(step.entry.step), self.arguments(step)
+            assert isinstance(declared, StoreStep)
+            with blaming(self._plan.job, step):
+                self._lazy[step.output] = declared.build(sources, parameters)
+            self._lazy[step.output].encoding["name"] = step.name
+        return self._lazy[step.output]
+
+    def arguments(self, step: JobStep) -> tuple[list[Any], Parameters]:
+        """The step's sources and parameters."""
+        for link in step.links:
+            if link.maker and not self._plan.steps[link.maker].is_stored:
+                self.build(self._plan.steps[link.maker])
+        sources = [self._lazy.get(url, url) for url in self._plan.urls(step)]
+        paths = {
+            link.role: self._lazy.get(link.url, link.url)
+            for link in step.links
+            if link.role in step.traits.paths
+        }
+        entry, document = step.entry, self._plan.job.document
+        return sources, parameters_of(entry.step, step.values | paths, document, entry.place)
+
+
+@contextmanager
+def blaming(job: Job, step: JobStep) -> Iterator[None]:
+    """Put the step's name and line before its error, and speak of keys in place of flags."""
+    try:
+        yield
+    except (InputError, RunError) as error:
+        message = with_keys(str(error), load_step(step.entry.step).parameters)
+        where = job.document.where((*step.entry.place, first_named(message, step.values)))
+        kind = InputError if isinstance(error, InputError) else RunError
+        raise kind(f"{where}, step `{step.name}`: {message}") from error
