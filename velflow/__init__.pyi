@@ -448,6 +448,8 @@ def nmo(
 ) -> xr.Dataset:
     """Correct gathers for normal moveout, so that reflections at the picked velocities lie flat.
 
+    The moveout is hyperbolic, unless the picks hold `eta`.
+
     Parameters
     ----------
     picks
@@ -472,6 +474,8 @@ def stack(
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
 ) -> xr.Dataset:
     """Correct gathers for moveout and average the live traces, giving `amplitude(cmp, time)`.
+
+    The moveout is hyperbolic, unless the picks hold `eta`.
 
     Parameters
     ----------

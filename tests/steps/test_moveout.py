@@ -101,3 +101,35 @@ def test_picks_in_another_unit_are_converted_and_those_of_another_line_refused(t
     picks = picks_file(tmp_path, "cdp,time_s,velocity_m_s\n900,1,2000\n950,1,2000\n")
     with pytest.raises(velflow.VelflowError, match="not for these CMPs"):
         velflow.nmo(gathers, picks=picks)
+
+
+def long_offset_gather(eta):
+    time, offset = 0.004 * np.arange(600), np.arange(0.0, 3001, 250)
+    quartic = 2 * eta * offset**4 / (2000**2 * (2000**2 + (1 + 2 * eta) * offset**2))
+    arrival = np.sqrt(1 + (offset / 2000) ** 2 - quartic)
+    gathers = xr.Dataset(
+        {"amplitude": (("cmp", "trace", "time"), [ricker(time - arrival[:, None])])},
+        {"cmp": [1], "time": time, "offset": ("trace", offset)},
+    )
+    velocity = ("cmp", "time"), [[2000.0, 2000.0]]
+    return gathers, xr.Dataset({"stacking_velocity": velocity}, {"cmp": [1], "time": [0, 2.4]})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("eta", [-0.05, 0, 0.2])
+def test_nmo_and_stack_honour_eta(eta):
+    gathers, field = long_offset_gather(eta)
+    for picks in (field.assign(eta=eta), field.assign(eta=("time", [np.nan, eta]))):
+        flat = velflow.nmo(gathers, picks=picks, stretch=2).amplitude.sel(time=1)
+        np.testing.assert_allclose(flat, 1, atol=0.003)
+        stacked = velflow.stack(gathers, picks=picks, stretch=2).amplitude.sel(time=1)
+        np.testing.assert_allclose(stacked, 1, atol=0.003)
+
+
+def test_steps_that_know_only_hyperbolas_warn_of_eta_and_percentages_are_refused():
+    gathers, field = long_offset_gather(0.1)
+    for step in (velflow.residual, velflow.demultiple):
+        with pytest.warns(velflow.VelflowWarning, match="ignores it"):
+            step(gathers, picks=field.assign(eta=0.1))
+    with pytest.raises(velflow.VelflowError, match=r"eta = 10 at CMP 1.*percentage"):
+        velflow.nmo(gathers, picks=field.assign(eta=10)).compute()

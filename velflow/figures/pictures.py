@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 View = Callable[["Axes"], None]
 
 WIDTH = 12.0  # inches
-FIELD_VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
+FIELD_VARIABLES = ("stacking_velocity", "interval_velocity", "eta", "confidence")
 _MOST_ABREAST = 4
 
 
@@ -44,7 +44,8 @@ def cmp_views(
         for one in gathers
     ]
     for one in cubes:
-        velocity = None if picks is None else picks.velocities(one).take(slice(0, 1)).compute()[0]
+        velocities = picks and picks.velocities(one, uses_eta=True)
+        velocity = velocities.take(slice(0, 1)).compute()[0] if velocities else None
         title = titled("Velocity panel", one, cubes)
         views.append(partial(draw_panel, cube=one, title=title, picks=velocity, gain=gain))
     uncorrected = [one for one in gathers if not is_nmo_corrected(one)]

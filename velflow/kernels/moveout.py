@@ -18,6 +18,7 @@ def correct(
     amplitude: NDArray[np.float32],
     offset: NDArray[np.float64],
     slowness: NDArray[np.float64],
+    eta: NDArray[np.float64],
     origin: float,
     stretch: float,
     table: NDArray[np.float32],
@@ -25,20 +26,25 @@ def correct(
 ) -> None:
     """Fill `corrected` (trace, time) for one gather. Times are in samples, from `origin`.
 
-    `slowness` (time,) is in samples per unit of offset. ``table[i]`` holds the taps for a point
-    ``i / (len(table) - 1)`` of the way from one sample to the next.
+    `slowness` (time,) is in samples per unit of offset. `eta` is (time,), or empty for hyperbolas.
+    ``table[i]`` holds the taps for a point ``i / (len(table) - 1)`` of the way from one sample to
+    the next.
     """
     count = amplitude.shape[1]
     padded = np.zeros(count + TAPS, np.float32)
     position = np.empty(count)
-    phases = len(table) - 1
+    phases, has_eta = len(table) - 1, len(eta) > 0
     for trace in range(len(offset)):
         for sample in range(count):
             padded[_BEFORE + sample] = amplitude[trace, sample]
         distance = offset[trace]
         for sample in range(count):
             tau = origin + sample
-            time = math.sqrt(tau * tau + (distance * slowness[sample]) ** 2)
+            moveout = (distance * slowness[sample]) ** 2
+            if has_eta:
+                square = tau * tau + moveout
+                moveout *= square / (square + 2 * eta[sample] * moveout) if square > 0 else 1.0
+            time = math.sqrt(tau * tau + moveout)
             is_live = (tau >= 0) & (time <= stretch * tau) & (time - origin <= count - 1 + 1e-9)
             position[sample] = max(time - origin, 0.0) if is_live else -1.0
         for sample in range(count):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from velflow.kernels.workspace import read_only
 from velflow.operators.gather_block import GatherBlock
@@ -13,7 +13,26 @@ from velflow.operators.sinc import sinc_table
 from velflow.operators.time_axis import TimeAxis
 
 DEFAULT_STRETCH = 1.5
+#: What `eta` may be. The curve needs more than −0.5, and rocks stay well under 1.
+ETA_LIMITS = (-0.3, 1.0)
 _PHASES = 1024
+
+
+def traveltime(
+    tau: ArrayLike, offset: ArrayLike, velocity: ArrayLike, eta: ArrayLike = 0
+) -> NDArray[np.float64]:
+    """When a reflection arrives, after Alkhalifah and Tsvankin (1995, Geophysics 60, 1550).
+
+        t² = τ² + x²/v² − 2η·x⁴ / (v²·(τ²·v² + (1 + 2η)·x²))
+
+    `tau` is the zero-offset time in seconds, x the `offset` and v the NMO `velocity`, in one unit
+    of length. `eta` is the anellipticity: 0 gives the hyperbola. They broadcast together.
+    """
+    vertical = np.square(tau, dtype=np.float64)
+    moveout = np.square(np.divide(offset, velocity, dtype=np.float64))
+    square = vertical + moveout
+    divisor = np.maximum(square + 2 * np.multiply(eta, moveout), np.finfo(np.float64).tiny)
+    return np.sqrt(vertical + moveout * (square / divisor))
 
 
 def nmo_block(
@@ -21,8 +40,9 @@ def nmo_block(
     time: NDArray[np.float64],
     velocity: NDArray[np.floating],
     stretch: float = DEFAULT_STRETCH,
+    eta: NDArray[np.floating] | None = None,
 ) -> GatherBlock:
-    """The gathers read at t = √(τ² + (offset / v(τ))²), for `velocity` (gather, time).
+    """The gathers read at their `traveltime` t, for `velocity` and `eta`, each (gather, time).
 
     Samples are exactly zero where t > `stretch`·τ, before time zero, and past the trace's end.
     """
@@ -35,6 +55,7 @@ def nmo_block(
             read_only(amplitude),
             read_only(offset),
             1 / (axis.step * velocity[index].astype(np.float64)),
+            np.empty(0) if eta is None else eta[index].astype(np.float64),
             axis.origin,
             min(float(stretch), 1e30),
             sinc_table(moveout.TAPS, _PHASES),

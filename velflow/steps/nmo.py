@@ -20,12 +20,15 @@ from velflow.store.schema import NMO_CORRECTED
 
 @store_step(NmoParameters, reads="gathers", makes="gathers")
 def nmo(gathers: xr.Dataset, parameters: NmoParameters) -> xr.Dataset:
-    """Correct gathers for normal moveout, so that reflections at the picked velocities lie flat."""
-    time, velocities = prepare_correction(gathers, parameters)
+    """Correct gathers for normal moveout, so that reflections at the picked velocities lie flat.
+
+    The moveout is hyperbolic, unless the picks hold `eta`.
+    """
+    time, velocities = prepare_correction(gathers, parameters, uses_eta=True)
     rows = GatherRows(gathers)
     variables = map_cmps(
         partial(_nmo, time, parameters.stretch),
-        lambda block: (rows.take(block), velocities.take(block)),
+        lambda block: (rows.take(block), velocities.take(block), velocities.take_eta(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         amplitude_output(gathers, rows),
     )
@@ -33,7 +36,11 @@ def nmo(gathers: xr.Dataset, parameters: NmoParameters) -> xr.Dataset:
 
 
 def _nmo(
-    time: NDArray[np.float64], stretch: float, block: GatherBlock, velocity: NDArray[np.float32]
+    time: NDArray[np.float64],
+    stretch: float,
+    block: GatherBlock,
+    velocity: NDArray[np.float32],
+    eta: NDArray[np.float32] | None,
 ) -> dict[str, TraceValues]:
-    corrected = nmo_block(block, time, velocity, stretch)
+    corrected = nmo_block(block, time, velocity, stretch, eta)
     return {"amplitude": TraceValues(corrected.amplitude, block.start, block.slot)}

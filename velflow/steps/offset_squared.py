@@ -53,7 +53,7 @@ def offset_squared(gathers: xr.Dataset, parameters: OffsetSquaredParameters) -> 
     """
     time = gathers["time"].values.astype(np.float64)
     TimeAxis.of(time)
-    velocities, rows = parameters.velocities(gathers), GatherRows(gathers)
+    velocities, rows = parameters.velocities(gathers, uses_eta=True), GatherRows(gathers)
     widest = widest_offset(gathers) / 2
     e = parameters.e or frames.default_e(widest, int(rows.fold.max()), parameters.stretch)
     d = parameters.d or _default_depths(velocities, time, gathers.sizes["cmp"])
@@ -61,7 +61,7 @@ def offset_squared(gathers: xr.Dataset, parameters: OffsetSquaredParameters) -> 
     is_corrected = parameters.corrected or is_nmo_corrected(gathers)
     variables = map_cmps(
         partial(_offset_squared, time, e, d, parameters.stretch, is_corrected),
-        lambda block: (rows.take(block), velocities.take(block)),
+        lambda block: (rows.take(block), velocities.take(block), velocities.take_eta(block)),
         split_cmps(gathers.sizes["cmp"], max(rows.bytes_per_cmp, 8 * len(e) * len(d))),
         {
             "amplitude": Output({"side": 2, "e": len(e), "d": len(d)}),
@@ -91,9 +91,10 @@ def _offset_squared(
     is_corrected: bool,
     block: GatherBlock,
     velocity: NDArray[np.float32],
+    eta: NDArray[np.float32] | None,
 ) -> dict[str, NDArray[Any]]:
     # The frame has a mute of its own. One made here would be smeared by the resampling.
-    flat = block if is_corrected else nmo_block(block, time, velocity, np.inf)
+    flat = block if is_corrected else nmo_block(block, time, velocity, np.inf, eta)
     amplitude = np.zeros((len(block), 2, len(e), len(d)), np.float32)
     low, high = np.full((2, len(block), len(d)), np.nan, np.float32)
     for cmp, (gather, offset) in enumerate(flat):

@@ -39,10 +39,13 @@ class StackParameters(NmoParameters):
 
 @store_step(StackParameters, reads="gathers", makes="section")
 def stack(gathers: xr.Dataset, parameters: StackParameters) -> xr.Dataset:
-    """Correct gathers for moveout and average the live traces, giving `amplitude(cmp, time)`."""
+    """Correct gathers for moveout and average the live traces, giving `amplitude(cmp, time)`.
+
+    The moveout is hyperbolic, unless the picks hold `eta`.
+    """
     time, velocities = gathers["time"].values.astype(np.float64), None
     if parameters.picks is not None:
-        time, velocities = prepare_correction(gathers, parameters)
+        time, velocities = prepare_correction(gathers, parameters, uses_eta=True)
     elif not is_nmo_corrected(gathers):
         warnings.warn(
             "These gathers do not come from `nmo`, and are stacked as they are. "
@@ -53,7 +56,11 @@ def stack(gathers: xr.Dataset, parameters: StackParameters) -> xr.Dataset:
     rows = GatherRows(gathers)
     variables = map_cmps(
         partial(_stack, time, parameters.stretch),
-        lambda block: (rows.take(block), velocities and velocities.take(block)),
+        lambda block: (
+            rows.take(block),
+            velocities and velocities.take(block),
+            velocities and velocities.take_eta(block),
+        ),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         {"amplitude": Output({"time": len(time)})},
     )
@@ -66,7 +73,8 @@ def _stack(
     stretch: float,
     block: GatherBlock,
     velocity: NDArray[np.float32] | None,
+    eta: NDArray[np.float32] | None,
 ) -> dict[str, NDArray[np.float32]]:
     if velocity is not None:
-        block = nmo_block(block, time, velocity, stretch)
+        block = nmo_block(block, time, velocity, stretch, eta)
     return {"amplitude": stack_block(block)}

@@ -45,6 +45,8 @@ KINDS = {
             "offset-squared gathers",
             "offset-squared",
         ),
+        Kind("depth_model", "interval_velocity", (("cmp", "depth"),), "a depth model", "depth"),
+        Kind("depth_section", "amplitude", (("cmp", "depth"),), "a depth section", "depth"),
     )
 }
 
@@ -73,6 +75,10 @@ _LABELS = {
     "stacking_velocity": ("stacking velocity", "{L}/s"),
     "interval_velocity": ("interval velocity", "{L}/s"),
     "confidence": ("confidence", "1"),
+    "eta": ("anellipticity", "1"),
+    "eta_error": ("standard error of the anellipticity", "1"),
+    "depth": ("depth", "{L}"),
+    "vertical_time": ("two-way vertical time", "s"),
     "side": ("sign of the offset", "1"),
     "e": ("half offset squared over depth", "{L}"),
     "d": ("depth at the trial velocity", "{L}"),
@@ -111,7 +117,8 @@ def time_axis(start: float, interval: float, count: int) -> NDArray[np.float64]:
 def length_unit(dataset: xr.Dataset) -> str:
     """The dataset's unit of length, "m" or "ft"; metres where it does not say."""
     found = {}
-    for name in ("offset", "velocity", "slowness_squared", "stacking_velocity", "e", "d", "x"):
+    lengths = ("offset", "velocity", "slowness_squared", "stacking_velocity", "e", "d", "x")
+    for name in lengths + ("depth",) * ("depth" in dataset.dims):
         units = dataset[name].attrs.get("units") if name in dataset.variables else None
         if units is None:
             continue

@@ -27,7 +27,7 @@ class NmoParameters(GivenVelocities):
 
 
 def prepare_correction(
-    gathers: xr.Dataset, parameters: NmoParameters
+    gathers: xr.Dataset, parameters: NmoParameters, *, uses_eta: bool = False
 ) -> tuple[NDArray[np.float64], Velocities]:
     """The checked times of `gathers`, and the velocities to correct them with."""
     time = gathers["time"].values.astype(np.float64)
@@ -39,4 +39,4 @@ def prepare_correction(
             VelflowWarning,
             stacklevel=2,
         )
-    return time, parameters.velocities(gathers)
+    return time, parameters.velocities(gathers, uses_eta=uses_eta)

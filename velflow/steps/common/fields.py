@@ -29,9 +29,9 @@ class FieldParameters(Parameters):
     )
 
 
-def field_outputs(sample_count: int) -> dict[str, Output]:
+def field_outputs(sample_count: int, *, eta: bool = False) -> dict[str, Output]:
     """The `outputs` of a `map_cmps` whose function returns `field_values`."""
-    return {name: Output({"time": sample_count}) for name in _VARIABLES}
+    return {name: Output({"time": sample_count}) for name in _VARIABLES + ("eta",) * eta}
 
 
 def field_values(
@@ -39,10 +39,12 @@ def field_values(
     confidence: NDArray[np.floating],
     time: NDArray[np.float64],
     dix_window: float,
+    eta: NDArray[np.floating] | None = None,
 ) -> dict[str, NDArray[Any]]:
     """One block of a field, each array (cmp, time), with its interval velocities."""
     interval_velocity = dix.interval_velocity(stacking_velocity, time, dix_window)
-    return dict(zip(_VARIABLES, (stacking_velocity, interval_velocity, confidence), strict=True))
+    values = dict(zip(_VARIABLES, (stacking_velocity, interval_velocity, confidence), strict=True))
+    return values if eta is None else values | {"eta": eta}
 
 
 def field_dataset(variables: Mapping[str, xr.Variable], like: xr.Dataset) -> xr.Dataset:

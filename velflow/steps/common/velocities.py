@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
 from velflow.graph.rows import CmpRows, Pending, Positions
+from velflow.operators.moveout import ETA_LIMITS
 from velflow.operators.picking.lateral import Blend, blend
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.parameters import Parameters, Source
@@ -34,6 +36,8 @@ _NEAR = 20
 #: Picks that end this many times earlier or later than the traces are in another unit.
 _WRONG_TIME_SCALE = 150
 _SLOWEST_FIELD = 30.0  # m/s; below this, a field is surely in km/s
+#: The values of picks that do not hold these variables.
+_UNSTATED = {"eta": 0.0, "confidence": 1.0}
 
 
 class PickUnits(Parameters):
@@ -59,9 +63,20 @@ class GivenVelocities(PickUnits):
         "or VFUNC). Sparse picks are interpolated to every CMP."
     )
 
-    def velocities(self, target: xr.Dataset) -> Velocities:
-        """The picks, matched to the CMPs, times and unit of `target`."""
-        return Velocities(self.picks, target, self)
+    def velocities(self, target: xr.Dataset, *, uses_eta: bool = False) -> Velocities:
+        """The picks, matched to the CMPs, times and unit of `target`.
+
+        Unless the step `uses_eta`, picks that hold it bring a warning.
+        """
+        velocities = Velocities(self.picks, target, self)
+        if velocities.has_eta and not uses_eta:
+            warnings.warn(
+                "The picks hold `eta`, but this step knows only hyperbolas and ignores it: far "
+                "offsets will not fit. Give --picks the field that `eta` started from.",
+                VelflowWarning,
+                stacklevel=2,
+            )
+        return velocities
 
 
 class Velocities:
@@ -69,7 +84,7 @@ class Velocities:
 
     Interpolation is linear in time and between CMPs, and holds the last value beyond the picks.
     `bounds` are the slowest and the fastest velocity, unless a lazy field would have to be read
-    for them.
+    for them. `has_eta` tells whether the picks describe non-hyperbolic moveout.
     """
 
     def __init__(self, source: Any, target: xr.Dataset, units: PickUnits) -> None:
@@ -97,23 +112,39 @@ class Velocities:
             self._functions = _FieldFunctions(field, name, unit)
             keys = {key: field[key].values for key in key_names(field)}
             self.bounds = self._functions.bounds
+        self.has_eta = self._functions.holds("eta")
         self._blend = _match(name, keys, target)
 
-    def take(self, cmps: Positions) -> Pending:
-        """For `map_cmps`: the velocity (cmp, time) at these positions of the target, in float32."""
+    def take(self, cmps: Positions, variable: str = "stacking_velocity") -> Pending:
+        """For `map_cmps`: the velocity (cmp, time) at these positions of the target, in float32.
+
+        Or their "eta" or "confidence", which are 0 and 1 where the picks do not state them.
+        """
         index, weight = self._blend.source[cmps], self._blend.weight[cmps]
         needed, place = np.unique(index, return_inverse=True)
-        functions = self._functions.take(needed, self._time)
+        if self._functions.holds(variable):
+            functions = self._functions.take(needed, self._time, variable)
+        else:
+            values = (len(needed), len(self._time)), _UNSTATED[variable]
+            constant = Task(None, np.full, *(DataNode(None, value) for value in values))
+            functions = Pending(constant, (), tokenize(*values))
         mix = Blend(place.reshape(index.shape), weight)
         task = Task(None, _mix, functions.task, DataNode(None, mix))
         return Pending(task, functions.arrays, tokenize(functions.token, *mix))
+
+    def take_eta(self, cmps: Positions) -> Pending | None:
+        """`take` for eta; None if the moveout is hyperbolic."""
+        return self.take(cmps, "eta") if self.has_eta else None
 
 
 @dataclass(frozen=True)
 class _FileFunctions:
     picks: Picks
 
-    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64]) -> Pending:
+    def holds(self, variable: str) -> bool:
+        return variable == "stacking_velocity"
+
+    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64], variable: str) -> Pending:
         parts = [slice(*self.picks.start[index : index + 2]) for index in needed]
         start = np.cumsum([0, *(part.stop - part.start for part in parts)])
         picked = [
@@ -128,7 +159,12 @@ class _FileFunctions:
 class _FieldFunctions:
     def __init__(self, field: xr.Dataset, name: str, unit: str) -> None:
         velocity = field["stacking_velocity"]
-        self._rows, self._name, self._cmps = CmpRows(velocity), name, field["cmp"].values
+        self._name, self._cmps = name, field["cmp"].values
+        self._rows = {"stacking_velocity": CmpRows(velocity)}
+        for variable in _UNSTATED.keys() & field.variables.keys():
+            if not set(field[variable].dims) <= set(velocity.dims):
+                raise InputError(f"`{variable}` of {name} may vary only with `cmp` and `time`.")
+            self._rows[variable] = CmpRows(field[variable].variable.set_dims(velocity.sizes))
         self._time = field["time"].values.astype(np.float64)
         self._unit = length_unit(field)
         self._scale = METRES_PER_UNIT[self._unit] / METRES_PER_UNIT[unit]
@@ -136,10 +172,17 @@ class _FieldFunctions:
         if velocity.chunks is None:
             self.bounds = self._scale * float(velocity.min()), self._scale * float(velocity.max())
 
-    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64]) -> Pending:
-        rows = self._rows.take(needed)
-        values = (self._time, time, self._scale, self._unit, self._name, self._cmps[needed])
-        task = Task(None, _sample_field, rows.task, *(DataNode(None, value) for value in values))
+    def holds(self, variable: str) -> bool:
+        return variable in self._rows
+
+    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64], variable: str) -> Pending:
+        rows = self._rows[variable].take(needed)
+        sample: Callable[..., NDArray[np.float64]] = _sample_unitless
+        meaning: tuple[Any, ...] = (variable,)
+        if variable == "stacking_velocity":
+            sample, meaning = _sample_field, (self._scale, self._unit)
+        values = (self._time, time, *meaning, self._name, self._cmps[needed])
+        task = Task(None, sample, rows.task, *(DataNode(None, value) for value in values))
         return Pending(task, rows.arrays, tokenize(rows.token, *values))
 
 
@@ -178,6 +221,29 @@ def _sample_field(
             )
         result[:] = np.interp(time, field_time[known], row[known])
     return sampled * scale
+
+
+def _sample_unitless(
+    rows: NDArray[Any],
+    field_time: NDArray[np.float64],
+    time: NDArray[np.float64],
+    variable: str,
+    name: str,
+    cmps: NDArray[Any],
+) -> NDArray[np.float64]:
+    """NaN is no confidence; in eta it is a gap in time to bridge, as in velocity."""
+    sampled = np.zeros((len(rows), len(time)))
+    low, high = ETA_LIMITS if variable == "eta" else (0, 1)
+    for cmp, row, result in zip(cmps, rows, sampled, strict=True):
+        if (wrong := row[(row < low - 1e-6) | (row > high + 1e-6)]).size:
+            raise InputError(
+                f"{name} has {variable} = {wrong[0]:g} at CMP {cmp}, but it must lie from {low:g} "
+                f"to {high:g}. It is a fraction, not a percentage."
+            )
+        known = np.isfinite(row) | (variable == "confidence")
+        if known.any():
+            result[:] = np.interp(time, field_time[known], np.nan_to_num(row[known]))
+    return sampled
 
 
 def _mix(functions: NDArray[np.float64], mix: Blend) -> NDArray[np.float32]:
