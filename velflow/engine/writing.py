@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import errno
-import importlib
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +18,7 @@ from velflow._version import __version__
 from velflow.engine.executors import step_aside
 from velflow.engine.inputs import check_apart, files_read
 from velflow.engine.preflight import check_access
+from velflow.engine.reviewing import review_of, review_store
 from velflow.engine.runner import run_calls, run_graph
 from velflow.files.locations import PathLike, display, redact
 from velflow.store.arrays import zarr_documents
@@ -62,14 +61,18 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
         with claim(output, _token(plan), overwrite) as staging:
             if staging.is_published:
                 return Written(0, 0, plan.block_count)
-            return _fill_and_publish(plan, staging, reads)
+            written = _fill(plan, staging, reads)
+            if review := review_of(dataset):
+                review_store(staging.workspace.store, review)
+            staging.publish()
+            return written
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full. Free some space" if is_full else redact(str(error))
         raise RunError(f"Cannot write {display(output)}: {cause}.") from error
 
 
-def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -> Written:
+def _fill(plan: StorePlan, staging: Staging, reads: Sequence[str]) -> Written:
     workspace = staging.workspace
     layouts = {name: replace(plan.layouts[name], attrs={}) for name in plan.blockwise}
     writer = BlockWriter(workspace, layouts, plan.block_size, plan.fold_bound is not None)
@@ -77,8 +80,6 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
     staging.check_space(
         plan.estimated_bytes * (plan.block_count - len(earlier)) // plan.block_count
     )
-    # Zarr is needed only for the metadata, and takes a while to import: do that while we wait.
-    threading.Thread(target=importlib.import_module, args=["zarr"]).start()
     check_access(reads, workspace.marker)
 
     def cmps_of(block: int) -> str:
@@ -96,7 +97,6 @@ def _fill_and_publish(plan: StorePlan, staging: Staging, reads: Sequence[str]) -
         receipts[missing[index]] = receipt
 
     _finish(plan, workspace, [receipts[block] for block in range(plan.block_count)])
-    staging.publish()
     size = sum(receipts[block].size for block in missing)
     return Written(size, len(missing), plan.block_count - len(missing))
 

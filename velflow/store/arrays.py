@@ -1,15 +1,13 @@
 """One Zarr array of a store: its layout, its metadata, and the bytes of its chunks.
 
-Zarr writes the metadata, but chunks are coded here. Zarr reads a lost chunk as the fill value,
-syncs nothing, and does not tell the checksum that the manifest needs.
+The Zarr library would read a lost chunk as the fill value, sync nothing, and not tell the checksum
+that the manifest needs; and importing it takes a fifth of a short command.
 """
 
 from __future__ import annotations
 
-import json
 import math
 import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,6 +50,28 @@ class ArrayLayout:
             dtype.type(metadata["fill_value"]),
             metadata.get("attributes", {}),
         )
+
+    def metadata(self) -> dict[str, Any]:
+        """The array's `zarr.json`, as version 3 of the Zarr specification has it."""
+        size = self.dtype.itemsize
+        endian = {"configuration": {"endian": "little"}} if size > 1 else {}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": "NaN" if np.isnan(self.fill) else self.dtype.type(self.fill).item(),
+            "codecs": [
+                {"name": "bytes", **endian},
+                {"name": "blosc", "configuration": {"typesize": size, **_COMPRESSION}},
+                {"name": "crc32c"},
+            ],
+            "attributes": dict(self.attrs),
+            "storage_transformers": [],
+            **({"dimension_names": list(self.dims)} if self.dims else {}),
+        }
 
     @property
     def chunk_counts(self) -> tuple[int, ...]:
@@ -141,27 +161,11 @@ def chunk_fault(data: bytes | None, checksum: int) -> str | None:
 
 def zarr_documents(layouts: Sequence[ArrayLayout]) -> dict[str, dict[str, Any]]:
     """The `zarr.json` of each array and of the root, which holds the others too, by file name."""
-    import zarr
-    from zarr.codecs import BloscCodec, Crc32cCodec
-
-    files: dict[str, Any] = {}
-    group = zarr.create_group(files, zarr_format=3)
-    for layout in layouts:
-        group.create_array(
-            layout.name,
-            shape=layout.shape,
-            chunks=layout.chunks,
-            dtype=layout.dtype,
-            fill_value=layout.fill,
-            dimension_names=layout.dims,
-            attributes=dict(layout.attrs),
-            filters=(),
-            compressors=(
-                BloscCodec(typesize=layout.dtype.itemsize, **_COMPRESSION),  # type: ignore[arg-type]
-                Crc32cCodec(),
-            ),
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(files)
-    return {name: json.loads(data.to_bytes()) for name, data in files.items()}
+    arrays = {layout.name: layout.metadata() for layout in layouts}
+    root = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": {},
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
+    }
+    return {"zarr.json": root} | {f"{name}/zarr.json": each for name, each in arrays.items()}

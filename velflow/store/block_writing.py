@@ -62,6 +62,7 @@ class BlockWriter:
 
     def commit(self, block: int, receipt: Receipt, attempt: str) -> Receipt:
         """Make a written block durable, and record that it is finished."""
+        self._check_open()
         store = self.workspace.store
         if store.is_local:
             for key in receipt.checksums:
@@ -89,9 +90,13 @@ class BlockWriter:
         if self.workspace.folder.is_local:
             # A worker that outlives its run may write this chunk too, and die half way.
             self._scratch_path(attempt, key).write_bytes(data)
-        elif self.workspace.is_open():
-            self.workspace.store.write(key, data)
         else:
+            self._check_open()
+            self.workspace.store.write(key, data)
+
+    def _check_open(self) -> None:
+        """A frozen worker may wake after its run has ended, and must then leave nothing."""
+        if not self.workspace.is_open():
             raise RunError(f"The work in {self.workspace.folder} was removed during the run.")
 
     def _scratch_path(self, attempt: str, key: str) -> Path:

@@ -73,6 +73,12 @@ def write_metadata(
     folder.sync()
 
 
+def amend_attributes(folder: Folder, attributes: Mapping[str, Any]) -> None:
+    """Change some root attributes of a store that is finished, but not yet published."""
+    root = _read_root(folder)
+    folder.write(ROOT, _encode(root | {"attributes": {**root["attributes"], **attributes}}))
+
+
 def read_contents(folder: Folder) -> Contents:
     """The checked metadata of a finished store."""
     root = _read_root(folder)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
@@ -30,3 +31,18 @@ def steps_behind(dataset: xr.Dataset) -> list[str]:
         names.append(str(record["step"]))
         record = next(iter(inputs_of(record)), {}).get("provenance", {})
     return names[::-1]
+
+
+def warnings_of(dataset: xr.Dataset) -> list[str]:
+    """The warnings of the step that made `dataset`, after those of unstored steps before it."""
+    return list(dict.fromkeys(_warnings_in(provenance_of(dataset))))
+
+
+def _warnings_in(record: Any) -> Iterator[str]:
+    if not isinstance(record, dict):
+        return
+    for each in inputs_of(record):
+        if not each.get("digest"):
+            yield from _warnings_in(each.get("provenance"))
+    if isinstance(record.get("warnings"), list):
+        yield from map(str, record["warnings"])

@@ -11,12 +11,14 @@ from typing import Any
 
 import xarray as xr
 
-from velflow._errors import InputError, called_from
+from velflow._errors import InputError, called_from, collecting_warnings
+from velflow.engine.reviewing import Review, declare_review
 from velflow.engine.writing import write_store
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.common.parameters import Parameters, ordered_fields
 from velflow.steps.common.provenance import with_provenance
+from velflow.store.provenance import warnings_of
 from velflow.store.publishing import check_output
 from velflow.store.reading import as_dataset, open_store
 from velflow.store.schema import kind_of
@@ -24,7 +26,10 @@ from velflow.store.schema import kind_of
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a finished step wrote. `notes` are lines worth telling the user."""
+    """What a finished step wrote. `notes` are lines worth telling the user.
+
+    `warnings` have been raised already. They include those of unstored steps before this one.
+    """
 
     output: str
     described: str
@@ -34,6 +39,7 @@ class Outcome:
     blocks_computed: int = 0
     blocks_reused: int = 0
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def describe(dataset: xr.Dataset) -> str:
@@ -122,24 +128,28 @@ class StoreStep(Step):
     """A step whose work is ``(source, parameters) -> lazy dataset``; the engine stores it.
 
     `makes` is the kind of that dataset, by which a job joins its steps before any has run.
-    `notes` turns the finished dataset into lines for the command's summary.
+    `notes` turns the finished dataset into lines for the command's summary. `review` turns it
+    into warnings, just before it is published; the user may have dropped variables from it.
     """
 
     makes: str = "any"
     notes: Callable[[xr.Dataset], Sequence[str]] | None = None
+    review: Review | None = None
 
     def build(self, sources: Sequence[Any], parameters: Parameters) -> xr.Dataset:
         """The lazy result, labelled and with its provenance."""
-        opened = self._open(sources)
-        result = self.work(opened if self.many else opened[0], parameters)
-        return with_provenance(result, self.name, self.algorithm, opened, parameters)
+        with collecting_warnings() as warned:
+            opened = self._open(sources)
+            result = self.work(opened if self.many else opened[0], parameters)
+        return with_provenance(result, self.name, self.algorithm, opened, parameters, warned)
 
     def run(
         self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool
     ) -> Outcome:
         started = time.perf_counter()
         check_output(output, overwrite)
-        written = write_store(self.build(sources, parameters), output, overwrite)
+        with collecting_warnings() as warned:
+            written = write_store(self.build(sources, parameters), output, overwrite)
         result = open_store(output)
         return Outcome(
             output=display(output),
@@ -150,6 +160,7 @@ class StoreStep(Step):
             blocks_computed=written.blocks_computed,
             blocks_reused=written.blocks_reused,
             notes=tuple(self.notes(result)) if self.notes else (),
+            warnings=tuple(dict.fromkeys([*warnings_of(result), *warned])),
         )
 
 
@@ -166,10 +177,11 @@ class FileStep(Step):
     ) -> Outcome:
         started = time.perf_counter()
         opened = self._open(sources)
-        with new_file(output, overwrite=overwrite) as path:
+        with collecting_warnings() as warned, new_file(output, overwrite=overwrite) as path:
             described = self.work(opened if self.many else opened[0], path, parameters)
             size = path.stat().st_size
-        return Outcome(display(output), described, size, time.perf_counter() - started)
+        seconds, warnings = time.perf_counter() - started, tuple(dict.fromkeys(warned))
+        return Outcome(display(output), described, size, seconds, warnings=warnings)
 
 
 def store_step(
@@ -182,6 +194,8 @@ def store_step(
 
     def declare(work: Callable[..., Any]) -> Callable[..., Any]:
         step = StoreStep(work, parameters, **options)
+        if step.review:
+            declare_review(step.name, step.review)
 
         def lazy(source: Any, **values: Any) -> xr.Dataset:
             return step.build(step._as_list(source), parameters.parse(values))

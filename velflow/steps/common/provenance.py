@@ -17,7 +17,12 @@ from velflow.store.schema import conform, kind_of
 
 
 def with_provenance(
-    result: xr.Dataset, step: str, algorithm: int, sources: Sequence[Any], parameters: Parameters
+    result: xr.Dataset,
+    step: str,
+    algorithm: int,
+    sources: Sequence[Any],
+    parameters: Parameters,
+    warnings: Sequence[str],
 ) -> xr.Dataset:
     """`result` in standard form, with the record of this step and of those before it.
 
@@ -27,13 +32,15 @@ def with_provenance(
     result = conform(result)
     listed = result.attrs.pop("inputs", None) or [_describe(source) for source in sources]
     further = [{"role": role} | _describe(x) for role, x in parameters.further_inputs().items()]
-    record = {
+    record: dict[str, Any] = {
         "step": step,
         "algorithm": algorithm,
         "velflow_version": __version__,
         "parameters": parameters.recorded(),
         "inputs": [*listed, *further],
     }
+    if warnings:
+        record["warnings"] = list(dict.fromkeys(warnings))
     result.attrs |= {"kind": kind_of(result).name, "provenance": json.dumps(record)}
     result.encoding = {}
     return result
