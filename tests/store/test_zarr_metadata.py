@@ -10,7 +10,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from velflow.store.arrays import ArrayLayout, zarr_documents
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 def test_the_documents_are_those_that_zarr_would_write():
     layouts = [
         ArrayLayout("a", ("cmp", "trace"), (5, 4), (2, 4), np.dtype("f8"), np.nan, {"units": "m"}),
@@ -18,6 +18,7 @@ def test_the_documents_are_those_that_zarr_would_write():
         ArrayLayout("c", ("time",), (3,), (3,), np.dtype("f4"), 0),
         ArrayLayout("d", ("cmp", "trace"), (5, 4), (2, 3), np.dtype("i4"), -1),
         ArrayLayout("e", ("cmp",), (5,), (5,), np.dtype("u1"), 0),
+        ArrayLayout("f", ("cmp", "trace"), (5, 4), (2, 4), np.dtype("S240"), b""),
     ]
     files = {}
     group = zarr.create_group(files, zarr_format=3)

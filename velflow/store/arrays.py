@@ -40,7 +40,9 @@ class ArrayLayout:
 
     @classmethod
     def from_metadata(cls, name: str, metadata: Mapping[str, Any]) -> ArrayLayout:
-        dtype = np.dtype(metadata["data_type"])
+        named = metadata["data_type"]
+        is_number = isinstance(named, str)
+        dtype = np.dtype(named if is_number else f"S{named['configuration']['length_bytes']}")
         return cls(
             name,
             tuple(metadata.get("dimension_names") or ()),
@@ -53,16 +55,22 @@ class ArrayLayout:
 
     def metadata(self) -> dict[str, Any]:
         """The array's `zarr.json`, as version 3 of the Zarr specification has it."""
-        size = self.dtype.itemsize
-        endian = {"configuration": {"endian": "little"}} if size > 1 else {}
+        size, is_number = self.dtype.itemsize, self.dtype.kind != "S"
+        endian = {"configuration": {"endian": "little"}} if is_number and size > 1 else {}
+        if is_number:
+            data_type: Any = self.dtype.name
+            fill = "NaN" if np.isnan(self.fill) else self.dtype.type(self.fill).item()
+        else:  # trace headers
+            data_type = {"name": "null_terminated_bytes", "configuration": {"length_bytes": size}}
+            fill = ""
         return {
             "zarr_format": 3,
             "node_type": "array",
             "shape": list(self.shape),
-            "data_type": self.dtype.name,
+            "data_type": data_type,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": "NaN" if np.isnan(self.fill) else self.dtype.type(self.fill).item(),
+            "fill_value": fill,
             "codecs": [
                 {"name": "bytes", **endian},
                 {"name": "blosc", "configuration": {"typesize": size, **_COMPRESSION}},

@@ -123,13 +123,14 @@ def _task_chunks(
 
 def _layout(name: str, variable: xr.Variable, chunks: tuple[int, ...]) -> ArrayLayout:
     dtype = variable.dtype.newbyteorder("=")
-    if dtype.kind not in "fiub" or 0 in variable.shape:
+    if dtype.kind not in "fiubS" or 0 in variable.shape:
         raise InputError(
             f"`{name}` holds {variable.size} values of type {variable.dtype}, but a store holds "
             f"only numbers. Move it to the attributes, or remove it with `.drop_vars({name!r})`."
         )
     is_trace_header = variable.dims == ("cmp", "trace")
-    fill = {"f": np.nan, "i": -1}.get(dtype.kind, 0) if is_trace_header else 0
+    fills = {"f": np.nan, "i": -1} if is_trace_header else {}
+    fill = b"" if dtype.kind == "S" else fills.get(dtype.kind, 0)
     dims = tuple(map(str, variable.dims))
     attrs = _plain(variable.attrs)
     return ArrayLayout(name, dims, variable.shape, chunks, dtype, dtype.type(fill), attrs)
