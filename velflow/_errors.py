@@ -15,6 +15,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _caller: ContextVar[Literal["python", "command"] | None] = ContextVar("caller", default=None)
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 # What stands in backticks is a whole command, or a name already.
 _FLAG = re.compile(r"`[^`\n]*`|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)")
 
@@ -35,7 +36,20 @@ class VelflowWarning(UserWarning):
     """The result is as asked for, but probably not as wanted."""
 
     def __init__(self, *args: object) -> None:
+        for collected in _collectors.get():
+            collected.extend(map(str, args))
         super().__init__(*(_respelled(args) if _caller.get() == "python" else args))
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather the text of each `VelflowWarning` raised inside. They are shown as usual."""
+    collected: list[str] = []
+    token = _collectors.set((*_collectors.get(), collected))
+    try:
+        yield collected
+    finally:
+        _collectors.reset(token)
 
 
 @contextmanager
