@@ -52,7 +52,7 @@ def test_one_worker_and_two_give_the_same_bytes_and_say_what_they_wrote(folder, 
 
     assert run(["inspect", "1.zarr", "--json"]) == 0
     described = json.loads(capsys.readouterr().out)
-    assert (described["kind"], described["format_version"]) == ("cube", 1)
+    assert (described["kind"], described["format_version"]) == ("cube", 2)
     assert described["provenance"]["inputs"][0]["source"] == str(folder / "gathers.zarr")
 
 

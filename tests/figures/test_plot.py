@@ -93,7 +93,7 @@ def test_a_cube_shows_its_own_gathers_and_never_changed_ones(drawn, tmp_path):
     folder = folder.rename(tmp_path / "moved")
     assert len(drawn(folder / "cube.zarr").axes) == 2
     velflow.write(gathers_of(cmps=3, seed=1, **SMALL), folder / "gathers.zarr", overwrite=True)
-    with pytest.warns(velflow.VelflowWarning, match="--gathers"):
+    with pytest.warns(velflow.VelflowWarning, match="`gathers`"):
         assert len(drawn(folder / "cube.zarr").axes) == 1
     assert len(drawn(folder / "cube.zarr", gathers=folder / "gathers.zarr").axes) == 2
 
@@ -153,7 +153,7 @@ def test_a_name_with_dollars_stays_text(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cmp": 7}, "no CMP 7.*nearest is --cmp 101"),
+        ({"cmp": 7}, "no CMP 7.*nearest is `cmp` 101"),
         ({"inline": 1}, "3-D"),
         ({"time": 0.1}, "does not apply to gathers"),
         ({"cmp": 101, "inline": 1}, "only one of"),

@@ -133,7 +133,7 @@ def test_the_formats_are_as_other_programs_read_them(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "name", "options", "message"),
     [
-        ("field", "out.su", {}, "one of .sgy.*--format"),
+        ("field", "out.su", {}, "one of .sgy.*`format`"),
         ("gathers", "out.csv", {}, "holds a velocity field"),
         ("field", "out.sgy", {"variable": "confidense"}, "Did you mean `confidence`"),
         ("field", "out.csv", {"variable": "confidence"}, "to SEG-Y"),

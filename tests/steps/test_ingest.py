@@ -12,6 +12,7 @@ from velflow import VelflowError, VelflowWarning
 from velflow.formats.segy import limits
 from velflow.steps.ingest.gathers import lazy_gathers
 from velflow.steps.ingest.step import IngestParameters
+from velflow.store.schema import conform
 
 pytestmark = pytest.mark.filterwarnings("error::velflow.VelflowWarning")
 
@@ -29,7 +30,9 @@ def gather(tmp_path):
         paths = [
             file.write(tmp_path / f"{name}.sgy") for name, file in zip("abc", files, strict=False)
         ]
-        return lazy_gathers(paths, IngestParameters.parse(parameters)).compute(scheduler="sync")
+        return conform(lazy_gathers(paths, IngestParameters.parse(parameters))).compute(
+            scheduler="sync"
+        )
 
     return gather
 

@@ -130,13 +130,13 @@ def test_unfit_cubes_and_options_are_explained():
     with pytest.raises(InputError, match=r"semblance.*velflow invert"):
         velflow.model(velflow.scan(gathers))
     cube = velflow.scan(gathers, method="veltran")
-    with pytest.raises(InputError, match="--offset"):
+    with pytest.raises(InputError, match="`offset`"):
         velflow.model(cube.drop_vars("offset"))
     with pytest.raises(InputError, match="spacing"):
         velflow.model(cube.drop_vars("spacing"))
     with pytest.raises(InputError, match="which transform"):
         velflow.model(cube.drop_attrs())
-    with pytest.raises(InputError, match="--antialias 1"):
+    with pytest.raises(InputError, match="`antialias` 1"):
         velflow.invert(gathers, reference_velocity=2000)
-    with pytest.raises(InputError, match="--threshold does not apply"):
+    with pytest.raises(InputError, match="`threshold` does not apply"):
         velflow.invert(gathers, solver="least_squares", threshold=1)

@@ -212,7 +212,7 @@ def test_the_field_line_is_picked_as_published(public_data, tmp_path):
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        ({"corridor": 0.1}, "only with --guide"),
+        ({"corridor": 0.1}, "only with `guide`"),
         ({"smooth_cmps": 4}, "must be odd"),
         ({"smooth_cmps": "3x3"}, "needs a 3-D survey"),
         ({"interval_range": "1.4:7"}, "lets no path through.*m/s"),

@@ -22,7 +22,7 @@ def test_a_store_is_replaced_only_when_asked(tmp_path):
     path = tmp_path / "out.zarr"
     velflow.write(OLD, path)
     before = store_bytes(path)
-    with pytest.raises(velflow.VelflowError, match="--overwrite"):
+    with pytest.raises(velflow.VelflowError, match="`overwrite=True`"):
         velflow.write(NEW, path)
     assert store_bytes(path) == before
     assert velflow.write(NEW, path, overwrite=True).sizes["cmp"] == 5

@@ -71,12 +71,8 @@ def test_a_selection_of_traces_gets_its_true_fold(tmp_path):
 def test_a_stale_fold_never_loses_traces(tmp_path):
     stored = velflow.write(noise_gathers([2] * 30 + [20]), tmp_path / "all.zarr")
     backward = stored.isel(trace=slice(None, None, -1))
-    with pytest.raises(velflow.VelflowError, match="drop_vars"):
-        velflow.write(backward, tmp_path / "backward.zarr")
-    with pytest.raises(velflow.VelflowError, match="drop_vars"):
-        velflow.scan(backward).compute()
-    mended = velflow.write(backward.drop_vars("fold"), tmp_path / "mended.zarr")
-    xr.testing.assert_equal(mended, stored)
+    xr.testing.assert_equal(velflow.write(backward, tmp_path / "backward.zarr"), stored)
+    np.testing.assert_array_equal(velflow.scan(backward).spectrum, velflow.scan(stored).spectrum)
 
 
 def test_a_store_can_be_replaced_by_a_part_of_itself(tmp_path):

@@ -33,7 +33,6 @@ from velflow.steps.common.cubes import (
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import BinCounts, Interval, flag_name
 from velflow.steps.common.velocity_axis import AxisParameters, choose_axis, widest_offset
-from velflow.store.gather_sizes import select_cmps
 from velflow.store.schema import length_unit
 
 _COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step")
@@ -173,7 +172,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     )
     scanned = gathers.drop_vars("amplitude")
     if len(centres) < gathers.sizes["cmp"]:
-        scanned = select_cmps(scanned, centres)
+        scanned = scanned.isel(cmp=centres)
     return cube_dataset(variables, scanned, axis, sampling.cube_time)
 
 

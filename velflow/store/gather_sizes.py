@@ -2,7 +2,7 @@
 
 The coordinates `fold` and `max_offset` outlive a user's edits to the offsets, so they are never
 read back. A Dask array's name stands for its values, and every edit changes it: what is known of
-lazy offsets is kept under that name, so that those of an unedited store need not be read.
+lazy offsets is kept under that name, so that those of a store, or of some of its CMPs, are not read.
 """
 
 from __future__ import annotations
@@ -12,8 +12,10 @@ from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.task_spec import Alias
 from numpy.typing import NDArray
 
 _MOST_REMEMBERED = 64
@@ -27,7 +29,8 @@ class GatherSizes(NamedTuple):
     extent: NDArray[np.int64]
 
 
-_known: OrderedDict[str, GatherSizes] = OrderedDict()
+#: By the name of a Dask array of offsets: its chunks, and its gathers' sizes.
+_known: OrderedDict[str, tuple[Any, GatherSizes]] = OrderedDict()
 _lock = threading.Lock()
 
 
@@ -39,9 +42,7 @@ def has_offsets(dataset: xr.Dataset) -> bool:
 def gather_sizes(dataset: xr.Dataset) -> GatherSizes:
     """The sizes of a dataset that `has_offsets`. Lazy offsets are read if they are new to us."""
     offset = dataset["offset"].data
-    name = getattr(offset, "name", None)
-    with _lock:
-        sizes = _known.get(name) if name else None
+    sizes = _recall(offset) if isinstance(offset, da.Array) else None
     if sizes is None:
         live = np.isfinite(offset)
         fold, widest, extent = dask.compute(
@@ -60,19 +61,36 @@ def declare_sizes(offset: xr.Variable, fold: NDArray[Any], max_offset: NDArray[A
     _remember(offset.data, GatherSizes(fold, max_offset.astype(np.float64), fold))
 
 
-def select_cmps(dataset: xr.Dataset, positions: NDArray[np.int64]) -> xr.Dataset:
-    """``dataset.isel(cmp=positions)``, whose offsets need not be read again."""
-    selected = dataset.isel(cmp=positions)
-    if has_offsets(dataset):
-        sizes = GatherSizes._make(values[positions] for values in gather_sizes(dataset))
-        _remember(selected["offset"].data, sizes)
-    return selected
+def _recall(offset: da.Array) -> GatherSizes | None:
+    """The sizes of offsets that are known, or are some whole gathers of known ones."""
+    graph, name = offset.dask, offset.name
+    with _lock:
+        while name not in _known:
+            if not name.startswith("getitem-") or len(graph.dependencies.get(name, ())) != 1:
+                return None
+            (name,) = graph.dependencies[name]
+        chunks, sizes = _known[name]
+    if name == offset.name:
+        return sizes
+    # Make the same selection from the traces' serial numbers, to see which it takes.
+    width = sum(chunks[1])
+    numbers = da.arange(len(sizes.fold), chunks=(chunks[0],))[:, None] * width
+    numbers = numbers + da.arange(width, chunks=(chunks[1],))
+    stand_in = {
+        (name, *i): Alias((name, *i), (numbers.name, *i)) for i in np.ndindex(numbers.numblocks)
+    }
+    tasks = {**graph, **numbers.dask, **stand_in}
+    selected = da.Array(tasks, offset.name, offset.chunks, meta=numbers)
+    first_row, first_column = dask.compute(selected[0], selected[:, 0], scheduler="synchronous")
+    if not np.array_equal(first_row % width, np.arange(width)):
+        return None
+    return GatherSizes._make(values[first_column // width] for values in sizes)
 
 
 def _remember(offset: Any, sizes: GatherSizes) -> None:
     if name := getattr(offset, "name", None):
         with _lock:
-            _known[name] = sizes
+            _known[name] = offset.chunks, sizes
             _known.move_to_end(name)
             if len(_known) > _MOST_REMEMBERED:
                 _known.popitem(last=False)
