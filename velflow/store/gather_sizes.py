@@ -2,7 +2,7 @@
 
 The coordinates `fold` and `max_offset` outlive a user's edits to the offsets, so they are never
 read back. A Dask array's name stands for its values, and every edit changes it: what is known of
-lazy offsets is kept under that name, so that those of a store, or of some of its CMPs, are not read.
+lazy offsets is kept under that name, so a store, or some of its CMPs, need not be read.
 """
 
 from __future__ import annotations

@@ -1,0 +1,79 @@
+"""Finding a gather's spiky, ringing and noisy traces (Yilmaz, 2001, on trace editing).
+
+Each is judged against the rest of its gather, so no threshold depends on scale or sampling.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Traces = NDArray[np.float32]
+
+_FEWEST_TRACES = 4
+# No wavelet dies away so fast: a spike is this many times all within so many samples of its sides.
+_SPIKE_RATIO, _SPIKE_SURROUNDINGS = 6.0, 10
+# A trace rings if one spectral line holds this share of its power, and this many times the share
+# that is usual in its gather.
+_RINGING_SHARE, _RINGING_RATIO = 0.3, 3.0
+# A trace is noisy if, for most of its length, it is this many times as strong as its neighbours.
+_NOISY_RATIO, _NEIGHBOURS, _WINDOWS = 5.0, 3, 16
+
+
+def remove_spikes(traces: Traces) -> tuple[Traces, int]:
+    """The traces with spikes of up to three samples bridged, and how many had any."""
+    size = np.abs(traces)
+    # Second differences leave little of the waves, which a spike may be riding on.
+    bend = np.abs(np.diff(traces, 2, axis=1, prepend=traces[:, :1], append=traces[:, -1:]))
+    peaks = bend.max(axis=1)
+    if len(traces) < _FEWEST_TRACES or not peaks.any():
+        return traces, 0
+    usual = np.quantile(peaks[peaks > 0], 0.25)
+    spiky, cleaned = 0, traces
+    for row in np.flatnonzero((peaks > 2 * usual) & (peaks > size.max(axis=1) / 4)):
+        places = np.flatnonzero(bend[row] > max(2 * usual, 1e-3 * peaks[row]))
+        lags = np.arange(4, 4 + _SPIKE_SURROUNDINGS)
+        around = np.pad(bend[row], lags[-1])[places[:, None] + lags[-1] + np.r_[-lags, lags]]
+        places = places[bend[row, places] > _SPIKE_RATIO * around.max(axis=1)]
+        good = np.setdiff1d(np.arange(traces.shape[1]), places[:, None] + [-1, 0, 1])
+        if len(places) and len(good):
+            cleaned = cleaned if spiky else traces.copy()
+            cleaned[row] = np.interp(np.arange(traces.shape[1]), good, traces[row, good])
+            spiky += 1
+    return cleaned, spiky
+
+
+def is_ringing(traces: Traces) -> NDArray[np.bool_]:
+    """Which traces one frequency rules, as with power-line hum or a resonating geophone."""
+    live, scaled = _live_and_scaled(traces)
+    if live.sum() < _FEWEST_TRACES or traces.shape[1] < 8:
+        return np.zeros(len(traces), bool)
+    spectrum = scipy.fft.rfft(scaled, scipy.fft.next_fast_len(traces.shape[1], real=True))
+    power = np.square(spectrum.real) + np.square(spectrum.imag)
+    line = (power[:, :-2] + power[:, 1:-1] + power[:, 2:]).max(axis=1)
+    share = line / np.maximum(power.sum(axis=1), 1e-30)
+    return share > max(_RINGING_SHARE, _RINGING_RATIO * np.median(share[live]))
+
+
+def is_noisy(traces: Traces, offset: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Which traces are much stronger than those at nearby offsets, for most of their length."""
+    live, scaled = _live_and_scaled(traces)
+    noisy, length = np.zeros(len(traces), bool), traces.shape[1] // _WINDOWS
+    if live.sum() < _FEWEST_TRACES or not length:
+        return noisy
+    windows = scaled[:, : _WINDOWS * length].reshape(len(traces), _WINDOWS, length)
+    order = np.flatnonzero(live)[np.argsort(np.abs(offset[live]), kind="stable")]
+    power = np.einsum("twl,twl->tw", windows, windows)[order]
+    # Between the events of clean data there is nothing to compare: go by their strength there.
+    level = np.maximum(np.median(power, axis=1), 1e-3 * power.mean(axis=1))
+    nearby = sliding_window_view(np.pad(level, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+    noisy[order] = level > _NOISY_RATIO**2 * np.median(nearby, axis=1)
+    return noisy
+
+
+def _live_and_scaled(traces: Traces) -> tuple[NDArray[np.bool_], Traces]:
+    """Squares of field amplitudes would overflow or vanish."""
+    peak = np.maximum(traces.max(axis=1), -traces.min(axis=1))
+    return peak > 0, traces / (peak.max(initial=0) or np.float32(1))

@@ -1,0 +1,46 @@
+"""Zero-phase band-pass filtering."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+
+def cosine_ramp(position: NDArray[np.floating]) -> NDArray[np.float32]:
+    """Smoothly from 0, at positions up to 0, to 1, at positions from 1."""
+    return (np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2).astype(np.float32)
+
+
+def pass_band(frequency: NDArray[np.floating], corners: Sequence[float]) -> NDArray[np.float32]:
+    """The gain at each `frequency`: Ormsby's (1961) trapezoid, with cosine flanks.
+
+    It rises from 0 to 1 between the first two `corners`, and falls between the last two.
+    """
+    low_cut, low_pass, high_pass, high_cut = corners
+    rise = 1 - (low_pass - frequency) / max(low_pass - low_cut, 1e-30)
+    fall = 1 - (frequency - high_pass) / max(high_cut - high_pass, 1e-30)
+    return cosine_ramp(np.minimum(rise, fall))
+
+
+def band_pass(
+    traces: NDArray[np.float32], interval: float, corners: Sequence[float]
+) -> NDArray[np.float32]:
+    """(trace, time) filtered by `pass_band`; `interval` is in seconds, and `corners` in Hz.
+
+    The zeros before a trace's first live sample and after its last stay zero: they are its mutes.
+    """
+    count = traces.shape[1]
+    # The filter rings for about the inverse of its narrower flank, which must not wrap around.
+    flanks = [end - start for start, end in (corners[:2], corners[2:]) if end > 0]
+    ringing = 2 / max(min(flanks) * interval, 2 / count)
+    length = scipy.fft.next_fast_len(count + round(ringing), real=True)
+    spectrum = scipy.fft.rfft(traces, length)
+    spectrum *= pass_band(np.fft.rfftfreq(length, interval), corners)
+    filtered = np.ascontiguousarray(scipy.fft.irfft(spectrum, length, overwrite_x=True)[:, :count])
+    for row in np.flatnonzero((traces[:, 0] == 0) | (traces[:, -1] == 0)):
+        if len(live := np.flatnonzero(traces[row])):
+            filtered[row, : live[0]] = filtered[row, live[-1] + 1 :] = 0
+    return filtered

@@ -1,0 +1,84 @@
+"""All conditioning, in the order in which it is applied."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.conditioning import editing, gains
+from velflow.operators.conditioning.filtering import band_pass
+from velflow.operators.conditioning.mutes import MuteCurve, inner_mute, top_mute
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.time_axis import TimeAxis
+
+_TAPER_SAMPLES = 10
+
+
+class EditCounts(NamedTuple):
+    """For each gather, how many traces had spikes removed, and how many were set to zero."""
+
+    spiky_traces: NDArray[np.int32]
+    ringing_traces: NDArray[np.int32]
+    noisy_traces: NDArray[np.int32]
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """What to do to raw traces. `time`, `agc` and `mute_taper` are in seconds, `bandpass` in Hz.
+
+    Spikes go first, or the filter would smear them. Bad traces are found after it, since it may
+    have mended them. Mutes come last, or AGC would undo their tapers.
+    """
+
+    time: NDArray[np.float64]
+    bandpass: tuple[float, ...] | None = None
+    edit_traces: bool = False
+    time_power: float = 0
+    agc: float | None = None
+    mute: MuteCurve | None = None
+    inner_mute: MuteCurve | None = None
+    mute_taper: float | None = None
+
+    def __call__(self, block: GatherBlock) -> GatherBlock:
+        return self.apply(block)[0]
+
+    def apply(self, block: GatherBlock) -> tuple[GatherBlock, EditCounts]:
+        """The conditioned gathers, and the counts of edited traces."""
+        counts, interval = np.zeros((3, len(block)), np.int32), TimeAxis.of(self.time).step
+        if self.bandpass or self.edit_traces:
+            cleaned = np.empty_like(block.amplitude)
+            for index in np.flatnonzero(block.fold):
+                rows = slice(*block.start[index : index + 2])
+                cleaned[rows], counts[:, index] = self._clean(
+                    block.amplitude[rows], block.offset[rows], interval
+                )
+            block = replace(block, amplitude=cleaned)
+        if self.time_power:
+            block = gains.gain_by_time(block, self.time, self.time_power)
+        if self.agc:
+            block = gains.automatic_gain(block, round(self.agc / 2 / interval))
+        taper = _TAPER_SAMPLES * interval if self.mute_taper is None else self.mute_taper
+        for weights, curve in ((top_mute, self.mute), (inner_mute, self.inner_mute)):
+            if curve:
+                muted = block.amplitude * weights(block.offset, self.time, curve, taper)
+                block = replace(block, amplitude=muted)
+        return block, EditCounts(*counts)
+
+    def _clean(
+        self, traces: NDArray[np.float32], offset: NDArray[np.float64], interval: float
+    ) -> tuple[NDArray[np.float32], tuple[int, int, int]]:
+        spiky = 0
+        if self.edit_traces:
+            traces, spiky = editing.remove_spikes(traces)
+        if self.bandpass:
+            traces = band_pass(traces, interval, self.bandpass)
+        if not self.edit_traces:
+            return traces, (0, 0, 0)
+        ringing = editing.is_ringing(traces)
+        noisy = editing.is_noisy(traces, offset) & ~ringing
+        if (bad := ringing | noisy).any():
+            traces = np.where(bad[:, None], np.float32(0), traces)
+        return traces, (spiky, int(ringing.sum()), int(noisy.sum()))

@@ -1,0 +1,54 @@
+"""Preparing raw gathers for velocity analysis and stacking."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from velflow._errors import InputError
+from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.rows import GatherRows
+from velflow.operators.conditioning.sequence import Conditioning, EditCounts
+from velflow.operators.gather_block import GatherBlock
+from velflow.steps.common.conditioning import ConditionParameters
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.gathers import amplitude_output, processed_gathers
+
+
+def _edit_notes(gathers: xr.Dataset) -> list[str]:
+    if EditCounts._fields[0] not in gathers:
+        return []
+    spiky, ringing, noisy = (int(gathers[name].sum()) for name in EditCounts._fields)
+    return [
+        f"Of {int(gathers['fold'].sum()):,} traces, {spiky:,} had spikes removed, and "
+        f"{ringing:,} ringing and {noisy:,} noisy ones were set to zero."
+    ]
+
+
+@store_step(ConditionParameters, reads="gathers", makes="gathers", notes=_edit_notes)
+def condition(gathers: xr.Dataset, parameters: ConditionParameters) -> xr.Dataset:
+    """Filter, edit, gain and mute the traces, in that order.
+
+    With `edit_traces`, the result counts the edited traces of each CMP in `spiky_traces`,
+    `ringing_traces` and `noisy_traces`. Those set to zero take no part in later steps.
+    """
+    if parameters.mute_taper is not None and not (parameters.mute or parameters.inner_mute):
+        raise InputError("--mute-taper applies only with --mute or --inner-mute.")
+    rows = GatherRows(gathers)
+    counted = EditCounts._fields if parameters.edit_traces else ()
+    variables = map_cmps(
+        partial(_condition, parameters.conditioning(gathers)),
+        lambda block: (rows.take(block),),
+        split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
+        amplitude_output(gathers, rows) | {name: Output(dtype=np.int32) for name in counted},
+    )
+    return processed_gathers(variables, gathers)
+
+
+def _condition(conditioning: Conditioning, block: GatherBlock) -> dict[str, Any]:
+    conditioned, counts = conditioning.apply(block)
+    amplitude = TraceValues(conditioned.amplitude, block.start, block.slot)
+    return {"amplitude": amplitude, **counts._asdict()}
