@@ -20,6 +20,10 @@ SAVED = {
     "milliseconds, unsaid": "cdp,t,v\n10,500,1500.5\n10,1250,2000\n20,2000,2500\n",
     "thousands": "cdp;time_s;velocity\n10;0,5;1.500,5\n10;1,25;2.000\n20;2;2.500\n",
     "km/s": "cdp,time_s,velocity_km_s\n10,0.5,1.5005\n10,1.25,2\n20,2,2.5\n",
+    "Z for time, negative": "CDP,Z,Vrms\n10,-500,1500.5\n10,-1250,2000\n20,-2000,2500\n",
+    "columns that others fill better": "X,Y,cdp,Z,TWT,Vint,Vrms\n"
+    ",,10,9,500,1,1500.5\n,,10,9,1250,1,2000\n,,20,9,2000,1,2500\n",
+    "one line, named once": "Line,cdp,t,v\nA,10,500,1500.5\n,10,1250,2000\n,20,2000,2500\n",
     "SU on a command line": f"sunmo {' '.join(SU.split())} smute=2 # picked\n",
     "VFUNC with comments": f"* line 7\n{' '.join(VFUNC.split(' '))}END\n",
 }
@@ -84,6 +88,11 @@ def test_full_vfunc_fields_may_run_together(tmp_path):
         (CSV.replace("1.25", "0.5"), "two different velocities"),
         (SU.replace("tnmo=2\n", ""), "2 CDPs.*1 tnmo"),
         (VFUNC.replace("    2500", ""), "line 3: .*not pairs"),
+        ("CDP,TWT,Vavg\n1,500,1500\n", "line 1: .*names the velocity.*Not recognised: 'Vavg'"),
+        ("Title\nCDP;Z (m);V\n1;500;1500\n", r"line 2: .*names the time.*'Z \(m\)'"),
+        ("a b c\n1 500 1500\n", "time or velocity.*'a', 'b', 'c'"),
+        ("SP,t,v\n1,1,1500\n2,0.5,1400\n", "time goes back.*Not recognised: 'SP'"),
+        ("cdp,t,v\n1,-500,1500\n1,900,2000\n", "-500 is long before zero"),
         ("1,2,3\n", "no picks were found"),
         (b"\x00\x01\x02" * 9, "not a text file"),
     ],
@@ -97,3 +106,46 @@ def test_the_user_can_settle_or_overrule_a_unit(tmp_path):
     assert read(tmp_path, "time,v\n20,1500\n60,2000\n", time_unit="ms").time[-1] == 0.06
     with pytest.warns(VelflowWarning, match="read in ms, as asked"):
         assert read(tmp_path, "tnmo=500\nvnmo=1500\n", time_unit="ms").time == 0.5
+
+
+@pytest.mark.parametrize("heading", ["Line", "LINE_NAME", "Survey", "Seismic line", "Profile no."])
+@pytest.mark.parametrize("other_cdp", [10, 30])
+def test_two_lines_are_never_merged(heading, other_cdp, tmp_path):
+    header, *rows = CSV.splitlines()
+    text = "\n".join([f"{heading},{header}", f"B 2,{other_cdp},1,3000", *(f"7,{x}" for x in rows)])
+    with pytest.raises(VelflowError, match=f"'{heading}' names 'B 2', '7'.*--pick-line 'B 2'"):
+        read(tmp_path, text)
+    with pytest.raises(VelflowError, match="'B 2', '7', but not 'C'"):
+        read(tmp_path, text, line="C")
+    assert_is_the_sample(read(tmp_path, text, line="7"))
+
+
+def test_one_line_name_in_two_surveys(tmp_path):
+    text = "survey,line,cdp,t,v\nOld,A,1,1,1500\nNew,A,1,2,2000\n"
+    with pytest.raises(VelflowError, match="'Old/A', 'New/A'"):
+        read(tmp_path, text, line="A")
+    assert read(tmp_path, text, line="New/A").velocity.tolist() == [2000]
+
+
+def test_line_beside_a_crossline_is_the_inline(tmp_path):
+    picks = read(tmp_path, "Line,Xline,t,v\n5,1,1,1500\n6,1,1,1600\n")
+    assert picks.keys["inline"].tolist() == [5, 6]
+
+
+def test_a_column_that_may_be_the_place_is_named(tmp_path):
+    with pytest.warns(VelflowWarning, match="one function for all CMPs.*'Station'"):
+        read(tmp_path, "Station,t,v\n1,0.5,1500\n2,1,1600\n")
+
+
+@pytest.mark.parametrize("heading", ["Vint", "Interval velocity (m/s)", "INT_VEL"])
+def test_interval_velocities_are_those_of_the_layers_above(heading, tmp_path):
+    picks = read(tmp_path, f"cdp,twt,{heading}\n1,400,1500\n1,1000,3000\n2,400,2000\n")
+    time = np.linspace(0.01, 1, 100)
+    exact = np.sqrt(np.cumsum(np.where(time < 0.405, 1500.0, 3000) ** 2) * 0.01 / time)
+    first = slice(*picks.start[:2])
+    found = np.interp(time, picks.time[first], picks.velocity[first])
+    np.testing.assert_allclose(found, exact, rtol=0.006)
+    np.testing.assert_allclose(found[[39, 99]], exact[[39, 99]], rtol=1e-9)
+    np.testing.assert_allclose(picks.velocity[picks.start[1] :], 2000)
+    with pytest.warns(VelflowWarning, match="layers' tops"):
+        read(tmp_path, f"twt,{heading}\n0,1500\n400,3000\n")

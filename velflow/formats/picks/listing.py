@@ -26,7 +26,9 @@ class LineError(InputError):
 class Listing:
     """One entry a pick, as written. A unit is None where the file does not give it.
 
-    `keys` holds any of "cmp", "inline" and "crossline"; none, for a function that holds everywhere.
+    `keys` holds any of "cmp", "inline" and "crossline", or else "x" and "y"; none, for a function
+    that holds everywhere. `labels` are the columns that name a line or survey, by their headings.
+    `unread` are the headings that were not understood, of columns whose values vary.
     `remarks` is the text around the picks, which may name a unit.
     """
 
@@ -34,6 +36,10 @@ class Listing:
     time: list[float] = field(default_factory=list)
     velocity: list[float] = field(default_factory=list)
     line: list[int] = field(default_factory=list)
+    eta: list[float] | None = None
+    is_interval: bool = False
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
     time_unit: str | None = None
     velocity_unit: str | None = None
     remarks: str = ""
@@ -55,6 +61,7 @@ class Function(NamedTuple):
     place: tuple[int, ...]
     time: NDArray[np.floating]
     velocity: NDArray[np.floating]
+    eta: NDArray[np.floating] | None = None
 
 
 def number(text: str, line: int) -> float:

@@ -47,8 +47,8 @@ def _numbers(text: str, line: int) -> list[float]:
 
 
 def lines(cdps: Iterable[int], functions: Iterable[Function]) -> Iterator[str]:
-    """The file's lines. Seismic Unix allows no space within a list, and no comment."""
+    """The file's lines. Seismic Unix allows no space within a list."""
     yield f"cdp={','.join(map(str, cdps))}\n"
-    for _, time, velocity in functions:
-        yield f"tnmo={','.join(decimal(value, 6) for value in time.tolist())}\n"
+    for _, time, velocity, _ in functions:
+        yield f"tnmo={','.join(decimal(value, 9) for value in time.tolist())}\n"
         yield f"vnmo={','.join(decimal(value, 2) for value in velocity.tolist())}\n"

@@ -43,18 +43,27 @@ VELOCITY_SPELLINGS = {
 
 # The last pick of a reflection survey: under the first in seconds, over the second in milliseconds.
 _MOST_SECONDS, _LEAST_MILLISECONDS = 30.0, 100.0
+# Picks that end within this factor of the data's end bear their unit out.
+_NEAR_THE_END = 10.0
 # Stacking velocities, in m/s.
 _SLOWEST, _FASTEST = 30.0, 20_000.0
 # Water is 4,900 ft/s. Little rock is slower than that in ft/s, and little is faster in m/s.
 _DIVIDE, _FASTEST_ROCK = 4600.0, 8000.0
 
 
-def time_unit(time: NDArray[np.float64], stated: str | None, given: str | None) -> str:
-    """The unit that the user has `given`, or the one `stated` or evident, if the times fit it."""
+def time_unit(
+    time: NDArray[np.float64], stated: str | None, given: str | None, end: float | None = None
+) -> str:
+    """The unit that the user has `given`, or the one `stated` or evident, if the times fit it.
+
+    `end` is the last time of the data that the picks are for, in seconds.
+    """
     if given:
         _warn_if_overruled("times", stated, given)
         return given
     last = float(time.max())
+    if stated and end and 1 / _NEAR_THE_END < last * SECONDS[stated] / end < _NEAR_THE_END:
+        return stated
     evident = "s" if last <= _MOST_SECONDS else "ms" if last >= _LEAST_MILLISECONDS else None
     if stated and evident not in (None, stated) and last > 0:
         problem = f"should be in {stated}, but the last is {last:g}, which looks like {evident}"
@@ -73,16 +82,27 @@ def velocity_unit(
     if given:
         _warn_if_overruled("velocities", stated, given)
     unit = given or stated or f"{survey_unit}/s"
-    scale = METRES_PER_SECOND[unit]
-    fits = low * scale >= _SLOWEST and high * scale <= _FASTEST
+    fits = are_possible(low, high, unit)
     if not given and not stated:
-        fits &= middle >= _DIVIDE if unit == "ft/s" else low <= _DIVIDE and high <= _FASTEST_ROCK
+        fits &= need_no_unit(middle if unit == "ft/s" else low, high, unit)
     if not fits:
+        possible = [name for name in METRES_PER_SECOND if are_possible(low, high, name)]
+        advice = f", or give their unit with --velocity-unit: {', '.join(possible)}"
         raise InputError(
             f"the velocities run from {low:g} to {high:g}, which is unlikely in {unit}. Correct "
-            f"them, or give their unit with --velocity-unit: {', '.join(METRES_PER_SECOND)}."
+            f"them{advice if possible else ''}."
         )
     return unit
+
+
+def are_possible(low: float, high: float, unit: str) -> bool:
+    """Whether stacking velocities can run from `low` to `high` in this unit."""
+    return low * METRES_PER_SECOND[unit] >= _SLOWEST and high * METRES_PER_SECOND[unit] <= _FASTEST
+
+
+def need_no_unit(low: float, high: float, unit: str) -> bool:
+    """Whether any velocities from `low` to `high` are taken to be in a survey's `unit`, unasked."""
+    return low >= _DIVIDE if unit == "ft/s" else low <= _DIVIDE and high <= _FASTEST_ROCK
 
 
 def unit_in_remarks(remarks: str) -> str | None:

@@ -55,10 +55,10 @@ def _fields(text: str, line: int) -> list[float]:
 
 def lines(functions: Iterable[Function]) -> Iterator[str]:
     """The file's lines."""
-    for place, time, velocity in functions:
+    for place, time, velocity, _ in functions:
         yield "VFUNC".ljust(_WIDTH) + "".join(_field(key, 0) for key in place) + "\n"
         pairs = [
-            _field(1e3 * seconds, 3) + _field(speed, 1)
+            _field(1e3 * seconds, 5) + _field(speed, 1)
             for seconds, speed in zip(time.tolist(), velocity.tolist(), strict=True)
         ]
         for first in range(0, len(pairs), _PAIRS_PER_LINE):

@@ -28,6 +28,7 @@ from velflow.operators.moveout import ETA_LIMITS
 from velflow.operators.picking.lateral import Blend, blend
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.parameters import Parameters, Source
+from velflow.steps.common.pick_places import in_survey_numbers
 from velflow.store.reading import as_dataset
 from velflow.store.schema import is_3d, key_names, length_unit
 
@@ -52,6 +53,11 @@ class PickUnits(Parameters):
         None,
         description="The unit of a pick file's velocities; by default the one that the file "
         "names, or else the survey's.",
+    )
+    pick_line: str | None = Field(
+        None,
+        coerce_numbers_to_str=True,
+        description="The line or survey to take from a pick table that holds several.",
     )
 
 
@@ -95,8 +101,14 @@ class Velocities:
         if _is_file(source):
             name = display(source)
             picks = read_pick_file(
-                source, time_unit=units.time_unit, velocity_unit=units.velocity_unit, unit=unit
+                source,
+                time_unit=units.time_unit,
+                velocity_unit=units.velocity_unit,
+                unit=unit,
+                line=units.pick_line,
+                end=float(self._time[-1]),
             )
+            _check_eta(name, picks.eta)
             if not units.time_unit:
                 _check_time_scale(name, picks.time, self._time)
             self._functions, keys = _FileFunctions(picks), picks.keys
@@ -104,16 +116,19 @@ class Velocities:
         else:
             field = as_dataset(source, "velocity_field")
             name = field.encoding.get("source", "The velocity field")
-            if units.time_unit or units.velocity_unit:
+            if units.time_unit or units.velocity_unit or units.pick_line:
                 raise InputError(
-                    f"--time-unit and --velocity-unit are for pick files. {name} has its own units."
+                    "--time-unit and --velocity-unit are for pick files, as is --pick-line. "
+                    f"{name} is a velocity field, with its own units."
                 )
             _check_times_meet(name, field["time"].values, self._time)
             self._functions = _FieldFunctions(field, name, unit)
             keys = {key: field[key].values for key in key_names(field)}
             self.bounds = self._functions.bounds
         self.has_eta = self._functions.holds("eta")
-        self._blend = _match(name, keys, target)
+        keys, kept = in_survey_numbers(name, keys, target)
+        matched = _match(name, keys, target)
+        self._blend = Blend(kept[matched.source], matched.weight)
 
     def take(self, cmps: Positions, variable: str = "stacking_velocity") -> Pending:
         """For `map_cmps`: the velocity (cmp, time) at these positions of the target, in float32.
@@ -142,14 +157,15 @@ class _FileFunctions:
     picks: Picks
 
     def holds(self, variable: str) -> bool:
-        return variable == "stacking_velocity"
+        return variable == "stacking_velocity" or (variable == "eta" and self.picks.eta is not None)
 
     def take(self, needed: NDArray[np.int64], time: NDArray[np.float64], variable: str) -> Pending:
         parts = [slice(*self.picks.start[index : index + 2]) for index in needed]
         start = np.cumsum([0, *(part.stop - part.start for part in parts)])
+        column = self.picks.eta if variable == "eta" else self.picks.velocity
+        assert column is not None
         picked = [
-            np.concatenate([values[part] for part in parts])
-            for values in (self.picks.time, self.picks.velocity)
+            np.concatenate([values[part] for part in parts]) for values in (self.picks.time, column)
         ]
         values = (start, *picked, time)
         task = Task(None, _sample_picks, *(DataNode(None, value) for value in values))
@@ -260,6 +276,15 @@ def _is_file(source: Any) -> bool:
         return False
     file_system, path = resolve(source)
     return file_system.isfile(path) or not (path.endswith(".zarr") or file_system.exists(path))
+
+
+def _check_eta(name: str, eta: NDArray[np.float64] | None) -> None:
+    low, high = ETA_LIMITS
+    if eta is not None and (wrong := eta[(eta < low) | (eta > high)]).size:
+        raise InputError(
+            f"{name} has eta = {wrong[0]:g}, but it must lie from {low:g} to {high:g}. It is a "
+            "fraction, not a percentage."
+        )
 
 
 def _check_time_scale(name: str, picked: NDArray[np.float64], time: NDArray[np.float64]) -> None:

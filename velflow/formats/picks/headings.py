@@ -1,0 +1,91 @@
+"""What the headings of a pick table mean."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from velflow.formats.picks.units import TIME_SPELLINGS, VELOCITY_SPELLINGS
+
+_COUNTER = "(?:no|nr|num|number|id)?"
+_OF_MIDPOINT = "(?:cdp|cmp|bin|utm|world)?"
+_LENGTH = "(?:coord|coordinate)?(?:m|ft)?"
+_VELOCITY = "(?:velocity|velocities|vel|v)"
+_NAMES = {
+    "cmp": f"(?:cdp|cmp){_COUNTER}",
+    "inline": f"(?:inline|iline|il|inl){_COUNTER}",
+    "crossline": f"(?:crossline|xline|xl|crl){_COUNTER}",
+    "x": f"{_OF_MIDPOINT}(?:x|east|easting){_LENGTH}",
+    "y": f"{_OF_MIDPOINT}(?:y|north|northing){_LENGTH}",
+    "line": f"(?:seismic|2d|seis)?(?:line|profile)(?:name|{_COUNTER})",
+    "survey": f"(?:seismic)?survey(?:name|{_COUNTER})",
+    # The plural comes second, since `time_s` is squeezed to the same letters.
+    "time": "(?:twoway|zerooffset)?(?:times??|traveltime|twtt?|tnmo|tau|t0|t)",
+    "z": "z",
+    "velocity": f"(?:stacking|stack|rms|nmo)?{_VELOCITY}(?:nmo|rms|stack|stk)?",
+    "interval_velocity": f"(?:interval|int|dix){_VELOCITY}|{_VELOCITY}(?:interval|int|dix)",
+    "eta": "eta|anellipticity",
+}
+#: The units that a heading, or a row beneath it, may give.
+SPELLINGS = {
+    "time": TIME_SPELLINGS,
+    "z": TIME_SPELLINGS,
+    "velocity": VELOCITY_SPELLINGS,
+    "interval_velocity": VELOCITY_SPELLINGS,
+}
+LABELS = ("survey", "line")
+UNDERSTOOD = (
+    "`cdp`, `inline` and `crossline`, or `x` and `y` for the place; `time`, `twt` or `z`; and "
+    "`velocity`, `vrms` or `vint`"
+)
+
+
+class Column(NamedTuple):
+    position: int
+    unit: str | None
+    heading: str
+    is_interval: bool
+
+
+def squeezed(name: str) -> str:
+    """`name` in small letters, without blanks or punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def role_of(name: str) -> tuple[str, str | None] | None:
+    """What a heading means, and the unit that it gives."""
+    for role, pattern in _NAMES.items():
+        spellings = SPELLINGS.get(role, {})
+        if match := re.fullmatch(f"(?:{pattern})(?:in)??({'|'.join(spellings)})?", squeezed(name)):
+            return role, spellings.get(match[1])
+    return None
+
+
+def columns_to_read(header: Sequence[str]) -> dict[str, list[Column]]:
+    """The columns for each role. A role that another column fills better is left out."""
+    found: dict[str, list[Column]] = {}
+    for position, name in enumerate(header):
+        if role := role_of(name):
+            column = Column(position, role[1], name, role[0] == "interval_velocity")
+            found.setdefault(role[0], []).append(column)
+    stand_ins = {"z": "time", "interval_velocity": "velocity"}
+    if "crossline" in found and "inline" not in found and "cmp" not in found:
+        stand_ins["line"] = "inline"
+    for stand_in, wanted in stand_ins.items():
+        if stand_in in found:
+            found.setdefault(wanted, found.pop(stand_in))
+    if found.keys() & {"cmp", "inline", "crossline"} or not found.keys() >= {"x", "y"}:
+        found = {role: columns for role, columns in found.items() if role not in ("x", "y")}
+    return found
+
+
+def unrecognised(header: Sequence[str]) -> list[int]:
+    """The positions of the headings that mean nothing here."""
+    return [position for position, name in enumerate(header) if name and not role_of(name)]
+
+
+def quoted(names: Sequence[str]) -> str:
+    """Headings or labels for a message, the first few of them."""
+    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
+    return ", ".join(repr(name[:40]) for name in names[:8]) + more

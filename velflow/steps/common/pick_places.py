@@ -1,0 +1,110 @@
+"""Finding where, among a survey's CMPs, picks lie that are placed in some other way."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.store.schema import is_3d, key_names, length_unit
+
+_BASELINE = 5  # CMPs to either side that give a line's direction
+_FARTHEST = 10  # CMP intervals from a line, beyond which no pick is on it
+_LONE_INTERVAL = 25.0  # taken for the CMP interval where there is only one CMP
+
+
+def in_survey_numbers(
+    name: str, keys: dict[str, NDArray[Any]], target: xr.Dataset
+) -> tuple[dict[str, NDArray[Any]], NDArray[np.int64]]:
+    """The keys of the functions that belong to `target`, in its own terms; and which they are.
+
+    Positions become CMP numbers, or inline and crossline numbers, which need not be whole. So do
+    the CDP numbers of a 3-D survey that has its own.
+    """
+    count = len(next(iter(keys.values()), [0]))
+    if "x" in keys:
+        if {"x", "y"} <= set(target.coords) and target["x"].notnull().any():
+            return _by_position(name, keys["x"] + 1j * keys["y"], target)
+        if count > 1:
+            raise InputError(
+                f"{name} places its picks by x and y, but the data's headers gave no positions. "
+                f"Give the picks a column for {' and '.join(key_names(target))}."
+            )
+        keys = {}
+    elif set(keys) == {"cmp"} and is_3d(target) and "cdp" in target.coords:
+        own, bins = np.unique(target["cdp"].values, return_index=True)
+        found = np.flatnonzero(np.isin(keys["cmp"], own))
+        counts_bins = np.array_equal(keys["cmp"], target["cmp"].values) and len(found) < count
+        if len(own) == target.sizes["cmp"] and len(found) and not counts_bins:
+            bins = bins[np.searchsorted(own, keys["cmp"][found])]
+            _warn_of_strays(name, count - len(found), "have CDP numbers that the data lack")
+            return {key: target[key].values[bins] for key in key_names(target)}, found
+    return keys, np.arange(count)
+
+
+def _by_position(
+    name: str, picked: NDArray[np.complex128], target: xr.Dataset
+) -> tuple[dict[str, NDArray[Any]], NDArray[np.int64]]:
+    points = target["x"].values + 1j * target["y"].values
+    placed = np.isfinite(points)
+    points = points[placed]
+    numbers = np.column_stack([target[key].values[placed] for key in key_names(target)])
+    distance, nearest = scipy.spatial.KDTree(_plane(points)).query(_plane(picked))
+    if np.linalg.matrix_rank(numbers - numbers[0]) == 2:
+        # Bins lie on a grid, so one linear map leads from positions to line numbers.
+        slope = np.linalg.lstsq(_plane(points - points.mean()), numbers - numbers.mean(axis=0))[0]
+        shift = _plane(picked - points[nearest]) @ slope
+        size = np.abs(points - points.mean()).max()
+        kept = np.flatnonzero(distance <= max(size, _FARTHEST * _LONE_INTERVAL))
+    else:
+        shift, kept = _along_line(picked, points, numbers, nearest)
+    if not len(kept):
+        closest = picked[distance.argmin()]
+        raise InputError(
+            f"{name}: the nearest pick, at x = {closest.real:.0f}, y = {closest.imag:.0f}, lies "
+            f"{distance.min():,.0f} {length_unit(target)} from any CMP. These picks are for other "
+            "data, or their positions are in another unit or projection."
+        )
+    _warn_of_strays(name, len(picked) - len(kept), "lie away from the data")
+    # A pick made on a CMP stays on it, though its position was rounded.
+    places = numbers[nearest] + np.where(np.abs(shift) < 0.25, 0, shift)
+    return dict(zip(key_names(target), places[kept].T, strict=True)), kept
+
+
+def _along_line(
+    picked: NDArray[np.complex128],
+    points: NDArray[np.complex128],
+    numbers: NDArray[Any],
+    nearest: NDArray[np.int64],
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """How many numbers past its nearest CMP each pick lies; and which picks are on the line."""
+    before, after = (np.clip(nearest + way * _BASELINE, 0, len(points) - 1) for way in (-1, 1))
+    chord, apart = points[after] - points[before], picked - points[nearest]
+    if not chord.all():
+        best = np.abs(apart).argmin(keepdims=True)
+        is_near = np.abs(apart[best]) <= _FARTHEST * _LONE_INTERVAL
+        return np.zeros((len(picked), numbers.shape[1])), best[is_near]
+    relative = apart / chord
+    across = np.abs(relative.imag) * (after - before)  # in CMP intervals
+    # Measured from the nearest picks, since a crooked line's midpoints wander off its track.
+    limit = min(2 + 2 * np.quantile(across, 0.1, method="lower"), _FARTHEST)
+    shift = relative.real[:, None] * (numbers[after] - numbers[before])
+    return shift, np.flatnonzero(across <= limit)
+
+
+def _plane(points: NDArray[np.complex128]) -> NDArray[np.float64]:
+    return np.column_stack([points.real, points.imag])
+
+
+def _warn_of_strays(name: str, count: int, reason: str) -> None:
+    if count:
+        warnings.warn(
+            f"{name}: {count:,} of its functions {reason}, and are left out.",
+            VelflowWarning,
+            stacklevel=2,
+        )
