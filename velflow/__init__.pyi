@@ -344,6 +344,7 @@ def pick(
     dix_window: float = 0.1,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Follow the primaries down each panel of coherence, giving a velocity field.
 
@@ -373,6 +374,8 @@ def pick(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def import_picks(
@@ -382,6 +385,7 @@ def import_picks(
     dix_window: float = 0.1,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Interpolate picks to every CMP and time of a store, giving a velocity field.
 
@@ -401,6 +405,8 @@ def import_picks(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def revise(
@@ -412,6 +418,7 @@ def revise(
     dix_window: float = 0.1,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Make a velocity field pass exactly through edited picks, and leave it alone far from them.
 
@@ -436,6 +443,8 @@ def revise(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def nmo(
@@ -445,6 +454,7 @@ def nmo(
     stretch: float = 1.5,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Correct gathers for normal moveout, so that reflections at the picked velocities lie flat.
 
@@ -463,6 +473,8 @@ def nmo(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def stack(
@@ -472,6 +484,7 @@ def stack(
     stretch: float = 1.5,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Correct gathers for moveout and average the live traces, giving `amplitude(cmp, time)`.
 
@@ -490,6 +503,8 @@ def stack(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def demultiple(
@@ -516,6 +531,7 @@ def demultiple(
     smooth: bool | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Subtract from the gathers the events that are slower than the picks.
 
@@ -579,6 +595,8 @@ def demultiple(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def residual(
@@ -591,6 +609,7 @@ def residual(
     stretch: float = 1.5,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
     dix_window: float = 0.1,
 ) -> xr.Dataset:
     """Correct the picks by the dip that each event has left in the offset-squared frame.
@@ -617,6 +636,8 @@ def residual(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     dix_window
         Each interval velocity is that of so many seconds above its time.
     """
@@ -631,6 +652,7 @@ def offset_squared(
     stretch: float = 1.5,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> xr.Dataset:
     """Correct gathers with the picks, and resample them to `amplitude(cmp, side, e, d)`.
 
@@ -658,6 +680,8 @@ def offset_squared(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def continue_downward(
@@ -724,6 +748,7 @@ def plot(
     picks: _Source | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> None:
     """Draw a store as a PNG, JPEG, PDF or SVG picture, by the output's suffix.
 
@@ -753,6 +778,8 @@ def plot(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """
 
 def report(
@@ -766,6 +793,7 @@ def report(
     picks: _Source | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
 ) -> None:
     """Write one self-contained HTML page on the stores of a survey, whichever are given.
 
@@ -791,4 +819,6 @@ def report(
     velocity_unit
         The unit of a pick file's velocities; by default the one that the file names, or else
         the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
     """

@@ -55,6 +55,15 @@ class TraceHeaders:
         values[:, ~values.any(axis=0) | self.are_angles(values)] = np.nan
         return dict(zip(_POSITIONS, values, strict=True))
 
+    def position_step(self) -> NDArray[np.float64]:
+        """The least distance that each trace's source and receiver words can tell apart."""
+        word = self.layout.words.get("source_x")
+        if word and word.type in ("f4", "ibm"):
+            return 2.0**-21 * np.abs([self.coordinate(name) for name in _POSITIONS]).max(axis=0)
+        is_wide = "source_x" in self.layout.extension_words or (word and word.type == "f8")
+        step = apply_scalar(np.ones(len(self.raw)), self.word("coordinate_scalar"))
+        return np.minimum(step, 1e-3) if is_wide else step
+
     def are_angles(self, coordinates: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Which traces' coordinates, (coordinate, trace), are longitudes and latitudes."""
         unit, largest = self.word("coordinate_units"), np.abs(coordinates).max(axis=0)

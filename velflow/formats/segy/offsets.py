@@ -49,18 +49,38 @@ def resolve_offsets(
                 empty[first:end] = live[first:end]
             elif agree:
                 empty[first:end] = (live & ~stated)[first:end] & (np.abs(distance[first:end]) > 2)
-    if empty.any():
+    rounded = table.columns.pop("finer") & (live & ~empty if choice is None and agree else False)
+    if rounded.any():
+        for rows in map(slice, file_starts[:-1], file_starts[1:]):
+            _keep_roundings(rounded[rows], offset[rows], distance[rows], stated[rows])
+    if empty.any() or rounded.any():
         if choice is None and _opposite_signs(offset, distance, stated):
             np.negative(distance, out=distance)
-        np.copyto(offset, distance, where=empty)
+        np.copysign(distance, offset, out=distance, where=rounded & stated)
+        np.copyto(offset, distance, where=empty | rounded)
 
     filled = np.count_nonzero(empty)
     origin = "source and receiver positions" if filled else "the offset word"
     if 0 < filled < np.count_nonzero(live):
         origin = f"the offset word, or positions in the {filled:,} traces where it is empty"
+    elif rounded.any():
+        origin = "source and receiver positions, of which the offset word is a rounding"
     findings.origins["offsets"] = origin
     _check(offset, live, choice, bool(distance.any()), bool(np.any(ends)), findings)
     return offset
+
+
+def _keep_roundings(
+    finer: NDArray[np.bool_],
+    offset: NDArray[np.float32],
+    distance: NDArray[np.float32],
+    stated: NDArray[np.bool_],
+) -> None:
+    """Clear `finer` unless one file's offset word is its distances, rounded or cut to a whole."""
+    gap = np.abs(offset)
+    gap -= np.abs(distance)
+    close = np.abs(gap, out=gap) < 1
+    finer &= close & (np.count_nonzero(close & stated) >= 0.95 * np.count_nonzero(stated))
 
 
 def _thinned(chosen: NDArray[np.bool_]) -> NDArray[np.int64]:

@@ -37,6 +37,7 @@ _COLUMNS = {
     "offset": np.float32,
     "dx": np.float32,  # from source to receiver
     "dy": np.float32,
+    "finer": np.bool_,  # whether the positions tell the offset more closely than its word
     "x": np.float64,  # where the trace says its gather is; zero in both if it does not say
     "y": np.float64,
     "peak": np.float32,  # negative if the trace has non-finite samples
@@ -132,6 +133,7 @@ def scan_piece(piece: Piece, options: GatherOptions) -> TraceTable:
         "offset": headers.word("offset").astype(np.float32),
         "dx": (receiver_x - source_x).astype(np.float32),
         "dy": (receiver_y - source_y).astype(np.float32),
+        "finer": _positions_are_finer(headers, source_x, source_y, receiver_x, receiver_y),
         "x": x,
         "y": y,
         "peak": np.where(non_finite > 0, -peak, peak),
@@ -189,6 +191,15 @@ def _checksums(rows: NDArray[Any]) -> NDArray[np.uint64]:
 def _narrow(numbers: NDArray[np.int64]) -> NDArray[np.integer]:
     narrow = numbers.astype(np.int32)
     return narrow if np.array_equal(narrow, numbers) else numbers
+
+
+def _positions_are_finer(
+    headers: TraceHeaders, *positions: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    word, step = np.abs(headers.word("offset")), headers.position_step()
+    distance = np.hypot(positions[2] - positions[0], positions[3] - positions[1])
+    has_fractions = np.any(np.array(positions) % 1 != 0, axis=0)
+    return (word % 1 == 0) & has_fractions & (step <= 0.1) & (np.abs(distance - word) > 1.5 * step)
 
 
 def _gather_position(
