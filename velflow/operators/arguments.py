@@ -58,6 +58,13 @@ def number(value: Any, name: str, least: float) -> float:
     return float(value)
 
 
+def truth(value: Any, name: str) -> bool:
+    """True or False, and nothing that merely counts as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def samples_of(
     values: ArrayLike, name: str, rows: str, live: NDArray[np.bool_], samples: int
 ) -> NDArray[np.float32]:

@@ -188,6 +188,10 @@ class Array:
         """`self[start:]`, in one dimension."""
         return Array(self._address([start]), self.element, [self.shape[0] - start])
 
+    def with_row_length(self, length: int) -> Array:
+        """This two-dimensional array, whose rows' length is known now: it saves a product."""
+        return Array(self._pointer, self.element, [self.shape[0], length])
+
     def part(self, *index: Operand) -> Array:
         """The sub-array at the leading indices."""
         return Array(self._address(index), self.element, self.shape[len(index) :])

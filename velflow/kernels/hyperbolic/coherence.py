@@ -5,29 +5,35 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen.staging import Array, Variable, loop, staged, when
-from velflow.kernels.codegen.values import Operand, Value, full, minimum, multiply_add, where
+from velflow.kernels.codegen.values import (
+    Operand,
+    Value,
+    full,
+    maximum,
+    minimum,
+    multiply_add,
+    where,
+)
 from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Stencil, Strip, Term
 from velflow.kernels.hyperbolic.reading import read
 from velflow.kernels.hyperbolic.sweep import batches, filled_tables, sweep
+from velflow.kernels.semblance import (
+    ENERGY,
+    FOLD,
+    Measure,
+    explained_energy,
+    share_explained,
+)
 from velflow.kernels.workspace import zeros
 
 _EXPLAINED, _ENERGY, _FOLD = range(3)
-
-
-class Measure(NamedTuple):
-    """`half_window` is in samples, and every `time_step`-th sample is kept."""
-
-    half_window: int
-    stretch: float
-    min_fold: int
-    time_step: int
 
 
 class _Constant:
@@ -47,9 +53,10 @@ class _Constant:
         stack.add(amplitude)
 
     @staticmethod
-    def explained(totals: list[Value]) -> Value:
-        """`N·Σâ²`."""
-        return totals[2] * totals[2]
+    def planes(totals: list[Value]) -> list[Value]:
+        """The sums as `kernels.semblance` orders them."""
+        fold, energy, stack = totals
+        return [stack, energy, fold]
 
 
 class _Line:
@@ -72,11 +79,10 @@ class _Line:
         _Constant.add([energy, stack], amplitude, distance)
 
     @staticmethod
-    def explained(totals: list[Value]) -> Value:
-        fold, _, stack, _, sum_x, sum_xx, sum_xa = totals
-        covariance, variance = sum_xa - sum_x / fold * stack, sum_xx - sum_x / fold * sum_x
-        slope = where(variance > 0, covariance * covariance / variance * fold, 0)
-        return _Constant.explained(totals) + slope
+    def planes(totals: list[Value]) -> list[Value]:
+        fold, energy, stack, nearest, sum_x, sum_xx, sum_xa = totals
+        mean = sum_x / maximum(fold, 1)
+        return [stack, energy, fold, nearest + mean, sum_xx - mean * sum_x, sum_xa - mean * stack]
 
 
 _MODELS: dict[str, type[_Constant | _Line]] = {"semblance": _Constant, "ab_semblance": _Line}
@@ -86,25 +92,30 @@ def coherence(
     plan: CurvePlan,
     method: str,
     measure: Measure,
-    traces: Iterator[NDArray[np.float32]],
-    panels: NDArray[np.float32],
+    traces: Iterator[tuple[NDArray[np.float32], float]],
+    results: NDArray[np.float32],
     gathers: NDArray[np.int64],
 ) -> None:
-    """For each of `gathers` in turn, set its panel to the coherence of the next `traces`."""
+    """For each of `gathers` in turn, set its result from the next `traces` times their scale.
+
+    `results` are panels of coherence or, with a fourth dimension, the sums for `from_sums`.
+    """
     model, registers = _MODELS[method], plan.variant.instructions.registers
     # Half the registers are for sums: with more, the curves' own values spill to memory.
     most = max(2, 1 << int(math.log2(registers / 2 / (model.sums - model.shares_fold))))
-    curves, lanes = plan.curves, plan.variant.lanes
-    lag = measure.half_window + -measure.half_window % lanes
-    panels[gathers, :, : -(-curves.first // measure.time_step)] = 0
+    curves, lanes, keeps_sums = plan.curves, plan.variant.lanes, results.ndim == 4
+    lag = 0 if keeps_sums else measure.half_window + -measure.half_window % lanes
+    results[gathers, ..., : -(-curves.first // (1 if keeps_sums else measure.time_step))] = 0
+    if keeps_sums:
+        results[gathers, ..., curves.samples :] = 0
     for variant, members in batches(plan.variant, len(gathers), most):
-        batch, rows = list(islice(traces, len(members))), panels.shape[1]
-        tables = filled_tables(variant, curves, ((each, _scale(each, measure)) for each in batch))
+        batch, rows = list(islice(traces, len(members))), results.shape[-2]
+        tables = filled_tables(variant, curves, batch)
         totals = zeros("totals", (rows, variant.gathers + 1, model.sums, lanes), variant.dtype)
         recent = zeros("recent", (rows, variant.gathers, 3, 2 * lag + lanes), variant.dtype)
-        dead = _dead_values(variant, batch)
-        arguments = curves, measure, tables, dead, totals, recent, panels, gathers[members]
-        _coherence_kernel((variant, method), *arguments)
+        dead = _dead_values(variant, [each for each, _ in batch])
+        arguments = curves, measure, tables, dead, totals, recent, results, gathers[members]
+        _coherence_kernel((variant, method, keeps_sums), *arguments)
 
 
 def _dead_values(variant: Variant, batch: list[NDArray[np.float32]]) -> NDArray[np.floating]:
@@ -119,27 +130,20 @@ def _dead_values(variant: Variant, batch: list[NDArray[np.float32]]) -> NDArray[
     return dead
 
 
-def _scale(traces: NDArray[np.float32], measure: Measure) -> float:
-    """A power of two as high as the sums of squares allow, so that the fewest squares vanish."""
-    peak = max(float(traces.max()), -float(traces.min()))
-    growth = len(traces) * math.sqrt(2 * measure.half_window + 1)
-    return 2.0 ** min(62 - math.ceil(math.log2(growth)) - math.frexp(peak)[1], 127)
-
-
 @staged
 def _coherence_kernel(
-    choice: tuple[Variant, str],
+    choice: tuple[Variant, str, bool],
     curves: Curves,
     measure: Measure,
     tables: Array,
     dead: Array,
     totals: Array,
     recent: Array,
-    panels: Array,
+    results: Array,
     gathers: Array,
 ) -> None:
     """`recent` holds the last few strips' results, so a window's centre lags behind the sweep."""
-    variant, model = choice[0], _MODELS[choice[1]]
+    variant, model, keeps_sums = choice[0], _MODELS[choice[1]], choice[2]
     lanes = variant.lanes
     lag = (recent.shape[3] - lanes) >> 1
 
@@ -171,15 +175,23 @@ def _coherence_kernel(
                 stored = totals.part(row, member)
                 sums = [stored.load((each, 0), lanes) for each in range(model.sums)]
                 sums[0] += totals.load((row, *shared, 0), lanes)
-                _push(recent.part(row, member), model.explained(sums), sums[0] * sums[1], sums[0])
+                planes = model.planes(sums)
+                if keeps_sums:
+                    for plane, values in enumerate(planes):
+                        results.part(gathers[member], plane, row).store_within(start, values)
+                else:
+                    explained, fold = explained_energy(planes), planes[FOLD]
+                    _push(recent.part(row, member), explained, fold * planes[ENERGY], fold)
                 for each in range(model.sums):
                     stored[each, 0] = full(0, variant.real, lanes)
             totals[(row, *shared, 0)] = full(0, variant.real, lanes)
+        if keeps_sums:
+            continue
         with when(start - lag >= curves.first):
             for row in loop(0, totals.shape[0]):
                 for member in loop(0, gathers.shape[0]):
                     share = _share(recent.part(row, member), lag, lanes, measure)
-                    result = panels.part(gathers[member], row)
+                    result = results.part(gathers[member], row)
                     result.store_within(start - lag, share, measure.time_step)
 
 
@@ -228,5 +240,6 @@ def _share(recent: Array, centre: Value, lanes: int, measure: Measure) -> Value:
         for row, total in (_EXPLAINED, explained), (_ENERGY, energy):
             before, after = (recent.load((row, at), lanes) for at in (centre - step, centre + step))
             total.add(before + after)
-    enough = recent.load((_FOLD, centre), lanes) >= measure.min_fold
-    return where((energy.value > 0) & enough, minimum(explained.value / energy.value, 1), 0)
+    return share_explained(
+        explained.value, energy.value, recent.load((_FOLD, centre), lanes), measure
+    )

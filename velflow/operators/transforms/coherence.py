@@ -14,12 +14,12 @@ from velflow.operators.arguments import (
     offsets_of,
     samples_of,
     slowness_squared_of,
+    truth,
 )
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import check_block
-from velflow.operators.transforms.spreads import rows_of, spreads
 
 DEFAULT_MIN_FOLD = {"semblance": 2, "ab_semblance": 4}
 
@@ -37,8 +37,13 @@ def semblance(
     window: float = 0.04,
     stretch: float = DEFAULT_STRETCH,
     min_fold: int | None = None,
+    fast: bool = False,
 ) -> NDArray[np.float32]:
     """The coherence of gathers along the hyperbolas `t = √(τ² + p·x²)`, from 0 to 1.
+
+    Semblance (Taner and Koehler, 1969; Neidell and Taner, 1971) is `Σw (Σa)² / Σw N·Σa²`, where
+    `a` are the amplitudes of the `N` live traces on a curve, and `Σw` sums over a window of time.
+    AB semblance is from Fomel (2009).
 
     Parameters
     ----------
@@ -59,6 +64,8 @@ def semblance(
         Samples with `t > stretch·τ` are muted.
     min_fold : int
         The result is 0 where fewer traces are live: by default 2, or 4 for "ab_semblance".
+    fast : bool
+        Sum by shifts in `t²`, several times faster. The window must hold three samples or more.
 
     Returns
     -------
@@ -72,7 +79,14 @@ def semblance(
         amplitude.reshape(-1, samples), np.tile(offsets, count), np.arange(count + 1) * len(offsets)
     )
     panels = coherence_block(
-        block, time, axis, method=method, window=window, stretch=stretch, min_fold=min_fold
+        block,
+        time,
+        axis,
+        method=method,
+        window=window,
+        stretch=stretch,
+        min_fold=min_fold,
+        fast=fast,
     )
     return panels.reshape(amplitude.shape[:-2] + panels.shape[1:])
 
@@ -87,41 +101,39 @@ def coherence_block(
     stretch: float = DEFAULT_STRETCH,
     min_fold: int | None = None,
     time_step: int = 1,
+    fast: bool = False,
+    members: NDArray[np.int64] | None = None,
 ) -> NDArray[np.float32]:
-    """`semblance` of each gather, as (gather, axis, time), at every `time_step`-th time."""
-    from velflow.kernels.hyperbolic.coherence import Measure, coherence
-    from velflow.kernels.hyperbolic.curves import make_plan
+    """`semblance` of each gather, as (gather, axis, time), at every `time_step`-th time.
+
+    With `members`, (panel, member), each panel is of the traces of those gathers; -1 is none.
+    """
+    from velflow.kernels.semblance import Measure
+    from velflow.operators.transforms.coherence_sums import CoherenceScan
 
     if not isinstance(method, str) or method not in DEFAULT_MIN_FOLD:
         raise InputError(f"method must be {' or '.join(DEFAULT_MIN_FOLD)}, not {method!r}.")
     times, axis = TimeAxis.of(time), finite_vector(slowness_squared, "slowness_squared")
     check_block(block, times)
-    half_window = number(window, "window", least=0) / (2 * times.step) + 0.5 + 1e-6
     measure = Measure(
-        half_window=math.floor(min(half_window, times.samples - 1)),
+        half_window=half_window(window, times, fast=truth(fast, "fast")),
         stretch=number(_LARGEST_STRETCH if stretch == math.inf else stretch, "stretch", least=1),
         min_fold=_count(DEFAULT_MIN_FOLD[method] if min_fold is None else min_fold, "min_fold"),
         time_step=_count(time_step, "time_step"),
     )
     measure = measure._replace(stretch=min(measure.stretch, _LARGEST_STRETCH))
-    kept = len(range(0, times.samples, measure.time_step))
-    panels = np.empty((len(block), len(axis), kept), np.float32)
-    for spread in spreads(block.offset, block.start, np.zeros(len(block))):
-        if len(spread.offset) < measure.min_fold:
-            panels[spread.gathers] = 0
-            continue
-        widest = float(spread.offset[-1]) or 1.0
-        plan = make_plan(
-            "linear",
-            samples=times.samples,
-            origin=times.origin,
-            first=times.first_positive,
-            distance=spread.offset / widest,
-            curvature=times.curvature(axis, widest),
+    return CoherenceScan(times, axis, method, measure, bool(fast)).panels(block, members)
+
+
+def half_window(window: float, time: TimeAxis, *, fast: bool) -> int:
+    """How many samples a `window` of so many seconds holds to either side of its centre."""
+    samples = number(window, "window", least=0) / (2 * time.step) + 0.5 + 1e-6
+    if fast and samples < 1:
+        raise InputError(
+            f"--fast finds the energy only to the nearest sample, so it needs a --window of at "
+            f"least {time.step:g} s. Lengthen the window, or leave out --fast."
         )
-        traces = (rows_of(block.amplitude, rows) for rows in spread.traces)
-        coherence(plan, method, measure, traces, panels, spread.gathers)
-    return panels
+    return math.floor(min(samples, time.samples - 1))
 
 
 def _count(value: int, name: str) -> int:

@@ -1,4 +1,8 @@
-"""The linear velocity transforms. Each is a footprint, a weight and a filter."""
+"""The linear velocity transforms. Each is a footprint, a weight and a filter.
+
+`velsimp` and `veltran` are from Claerbout's *Basic Earth Imaging*, and `pixel` from his *Earth
+Soundings Analysis: Processing versus Inversion*.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
-from velflow.operators.arguments import finite_vector, number
+from velflow.operators.arguments import finite_vector, number, truth
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.fast import FastOperator
 from velflow.operators.transforms.half_derivative import half_derivative
-from velflow.operators.transforms.spreads import Spread, rows_of, spreads
+from velflow.operators.transforms.spreads import Spread, moveout_gains, rows_of, spreads
 
 FOOTPRINTS = "nearest", "linear", "box", "triangle"
 WEIGHTINGS = {"modeling": 0.0, "pseudounitary": 0.5, "analysis": 1.0}
@@ -34,6 +39,7 @@ class LinearMethod:
     """A method and its options. None takes the default, and stays None if it does not apply.
 
     `reference_velocity` is in the survey's length unit per second; None is a flat reference.
+    `fast` sums by shifts in `t²`.
     """
 
     method: str = "veltran"
@@ -42,6 +48,7 @@ class LinearMethod:
     antialias: float | None = None
     reference_velocity: float | None = None
     smooth: bool | None = None
+    fast: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, METHODS)
@@ -51,12 +58,24 @@ class LinearMethod:
             _check_choice(f"The footprint of {self.method}", self.footprint, allowed)
         if (self.footprint or defaults.get("footprint")) in ("box", "triangle"):
             defaults = defaults | _ANTIALIASING
-        for name in (field.name for field in fields(self)[1:]):
+        for name in (field.name for field in fields(self)[1:-1]):
             value = getattr(self, name)
             if value is not None and name not in defaults:
                 raise self.inapplicable(name)
             value = defaults.get(name) if value is None else _checked(name, value)
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "fast", truth(self.fast, "fast"))
+        if self.fast and (obstacle := self.obstacle_to_fast):
+            raise InputError(f"--fast cannot {obstacle}, or leave out --fast.")
+
+    @property
+    def obstacle_to_fast(self) -> str | None:
+        """What the fast transform cannot do for this method, and the remedy; None if nothing."""
+        if self.method not in ("sum", "veltran"):
+            return f"do --method {self.method}. Use sum or veltran"
+        if self.footprint == "nearest":
+            return "read the nearest sample, as it always interpolates. Leave out --footprint"
+        return "antialias. Add --antialias 0" if self.antialias else None
 
     @property
     def uses_spacing(self) -> bool:
@@ -92,7 +111,7 @@ def adjoint_block(
     check_block(block, axis)
     panels = np.empty((len(block), len(values), axis.samples), np.float32)
     for spread in _spreads(block.offset, block.start, method, spacing):
-        operator = SpreadOperator(axis, values, method, spread.offset, spread.spacing)
+        operator = spread_operator(axis, values, method, spread.offset, spread.spacing)
         operator.adjoint(block.amplitude, spread.traces, panels, spread.gathers)
     return panels
 
@@ -114,7 +133,7 @@ def forward_block(
     panels = np.ascontiguousarray(panels, np.float32)
     amplitude = np.zeros((len(offset), axis.samples), np.float32)
     for spread in _spreads(offset, start, method, spacing):
-        operator = SpreadOperator(axis, values, method, spread.offset, spread.spacing)
+        operator = spread_operator(axis, values, method, spread.offset, spread.spacing)
         operator.forward(panels, spread.gathers, amplitude, spread.traces)
     return amplitude
 
@@ -125,8 +144,22 @@ def check_block(block: GatherBlock, time: TimeAxis) -> None:
         raise InputError(f"The traces must have the shape {expected}, not {block.amplitude.shape}.")
 
 
-class SpreadOperator:
+def spread_operator(
+    time: TimeAxis,
+    slowness_squared: NDArray[np.float64],
+    method: LinearMethod,
+    offset: NDArray[np.float64],
+    spacing: float,
+) -> ExactOperator | FastOperator:
     """A linear method on one set of absolute offsets, which ascend."""
+    if method.fast and len(offset):
+        power = WEIGHTINGS[method.weighting] if method.weighting else None
+        return FastOperator(time, slowness_squared, offset, power)
+    return ExactOperator(time, slowness_squared, method, offset, spacing)
+
+
+class ExactOperator:
+    """Follows each curve from trace to trace."""
 
     def __init__(
         self,
@@ -165,8 +198,7 @@ class SpreadOperator:
             self._arguments.update(footprint="linear")  # What box and triangle are at w = 1.
         if method.method in ("velsimp", "veltran"):
             power = WEIGHTINGS[method.weighting or "analysis"]
-            row_gain = (np.sqrt(np.abs(curvature)) * time.step) ** power / np.sqrt(time.step)
-            self._arguments.update(gains=(row_gain, distance**power))
+            self._arguments.update(gains=moveout_gains(time, curvature, distance, power))
         self._plan: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -258,9 +290,7 @@ def _checked(option: str, value: Any) -> Any:
             raise InputError(f"reference_velocity must be positive, not {value}.")
         return float(value)
     if option == "smooth":
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"smooth must be True or False, not {value!r}.")
-        return bool(value)
+        return truth(value, option)
     _check_choice(option, value, WEIGHTINGS if option == "weighting" else FOOTPRINTS)
     return value
 

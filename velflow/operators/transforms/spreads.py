@@ -1,4 +1,4 @@
-"""Grouping the gathers of a block by their offsets."""
+"""Grouping the gathers of a block by their offsets, and what depends on those alone."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
+from velflow.operators.time_axis import TimeAxis
 
 
 class Spread(NamedTuple):
@@ -39,6 +40,13 @@ def spreads(
     for (_, shared), members in groups.items():
         traces = np.array(list(members.values()), np.int64)
         yield Spread(distance[traces[0]], shared, np.array(list(members), np.int64), traces)
+
+
+def moveout_gains(
+    time: TimeAxis, curvature: NDArray[np.float64], distance: NDArray[np.float64], power: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """`|s·x|^power` as a gain by row and one by trace. The first also turns `1/√t` to seconds."""
+    return (np.sqrt(np.abs(curvature)) * time.step) ** power / np.sqrt(time.step), distance**power
 
 
 def rows_of(amplitude: NDArray[np.float32], rows: NDArray[np.int64]) -> NDArray[np.float32]:

@@ -15,7 +15,7 @@ from velflow.operators.arguments import (
     unflatten,
 )
 from velflow.operators.time_axis import TimeAxis
-from velflow.operators.transforms.linear import LinearMethod, SpreadOperator, default_spacing
+from velflow.operators.transforms.linear import LinearMethod, default_spacing, spread_operator
 from velflow.operators.transforms.spreads import spreads
 
 
@@ -47,6 +47,9 @@ class VelocityTransform:
         The distance between traces that antialiasing assumes. By default the mean gap.
     smooth : bool
         Whether `pixel` shares a sample among the bins that it overlaps.
+    fast : bool
+        Sum by shifts in `t²` (Yilmaz, 1989), several times faster, and closer to band-limited
+        interpolation. It is for `sum`, and for `veltran` with `antialias=0`.
 
     Attributes
     ----------
@@ -72,8 +75,11 @@ class VelocityTransform:
         reference_velocity: float | None = None,
         spacing: float | None = None,
         smooth: bool | None = None,
+        fast: bool = False,
     ) -> None:
-        linear = LinearMethod(method, footprint, weighting, antialias, reference_velocity, smooth)
+        linear = LinearMethod(
+            method, footprint, weighting, antialias, reference_velocity, smooth, fast
+        )
         if spacing is not None and not linear.uses_spacing:
             raise linear.inapplicable("spacing")
         times, offsets = TimeAxis.of(time), offsets_of(offset)
@@ -86,7 +92,7 @@ class VelocityTransform:
 
         (spread,) = spreads(offsets, np.array([0, len(offsets)]), np.array([self._spacing]))
         self._method, self._live, self._order = method, ~np.isnan(offsets), spread.traces[0]
-        self._operator = SpreadOperator(times, axis, linear, spread.offset, self._spacing)
+        self._operator = spread_operator(times, axis, linear, spread.offset, self._spacing)
 
     @property
     def spacing(self) -> float:

@@ -58,7 +58,9 @@ class LinearParameters(Parameters):
 
     def linear_options(self) -> dict[str, Any]:
         """The options of `LinearMethod` that were given."""
-        names = [field.name for field in fields(LinearMethod) if field.name != "method"]
+        names = [
+            field.name for field in fields(LinearMethod) if field.name not in ("method", "fast")
+        ]
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
@@ -89,7 +91,8 @@ def spacing_of(block: GatherBlock, given: float | None) -> NDArray[np.float32]:
 
 def method_attributes(method: LinearMethod | Coverage) -> dict[str, Any]:
     """The attributes of `spectrum` that say how it was made, for `model` and `pick`."""
-    return {name: value for name, value in asdict(method).items() if value is not None}
+    attributes = {name: value for name, value in asdict(method).items() if value is not None}
+    return {name: value for name, value in attributes.items() if value or name != "fast"}
 
 
 def _from_attributes(kind: Any, cube: xr.Dataset) -> Any:

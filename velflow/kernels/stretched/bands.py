@@ -1,0 +1,199 @@
+"""Cutting zero-offset time into bands, each with an even grid in `T = t²`.
+
+A grid of step `2·t` samples a trace finely enough from the time `t` on, so late bands get coarse
+grids. A curve that comes earlier than its band's grid allows, as on near traces at the first
+times or with a negative slowness squared, goes to a finer grid over the same band. The few that
+are too early for that as well are summed directly.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.kernels.stretched import interpolator
+from velflow.kernels.stretched.interpolator import LEAD, TAPS
+
+#: Bands and tables begin and end on multiples of this, which every vector's length divides.
+ALIGNMENT = 16
+#: The zeros before and after a trace, which the interpolator may read.
+PADDING = 16
+
+_RATIO, _EARLY_RATIO, _EARLY = 1.5, 2, 200
+_LEAST_FIRST_TIME = 32
+# Tables grow as the moveout squared over the first grid's step, so that step grows with it.
+_MOVEOUT_PER_FIRST_TIME = 24
+# The interpolator and the derivatives read about so many grid samples before a band.
+_READ_BEFORE = 4
+# Partial stacks read a little beyond the curves that they stand for.
+_TABLE_MARGIN = 32
+
+
+class Bands(NamedTuple):
+    """Arrays by band. Sample `n` of a band's grid lies at `T = origin + n·step`."""
+
+    first: Any  # The band's panel samples are `first:stop`.
+    stop: Any
+    adds: Any  # Whether an earlier band has set those samples.
+    earliest: Any  # The square of its first time.
+    origin: Any
+    step: Any
+    length: Any  # The grid samples `0:length` cover the band.
+    least_shift: Any  # It takes the curves whose shift is from this up to, but not, the next.
+    most_shift: Any
+    table_first: Any  # The grid samples at which traces may be read.
+    table_stop: Any
+    table_taps: Any  # Add to a grid sample to get its place in `Grids.stretching`.
+    panel_taps: Any  # Add to a panel sample to get its place in `Grids.unstretching`.
+
+
+class Taps(NamedTuple):
+    """A resampling: output `n` is `Σ weights[n, k]·input[start[n] + k]`."""
+
+    start: Any
+    weights: Any
+
+
+class Grids(NamedTuple):
+    bands: Bands
+    stretching: Taps  # From a padded trace to the grids.
+    unstretching: Taps  # From the grids to a panel row.
+    unstretching_energy: Taps  # The same by straight lines, which keep it positive.
+    direct: NDArray[np.float64]  # (part, 3): in `first:stop`, shifts under this have no grid.
+
+
+class Timing(NamedTuple):
+    """The traces' times, and how they are read. Only coherence has a `stretch` mute."""
+
+    samples: int
+    origin: float
+    weighted: bool = False
+    stretch: float | None = None
+
+
+def grids_for(timing: Timing, curvature: NDArray[np.float64]) -> Grids:
+    """Grids for these curves. Gathers of about the same widest offset share them."""
+    latest = max(timing.origin + timing.samples + TAPS, 1) ** 2
+    upward, downward = (
+        _round_up(min(max(float(extreme), 0), latest))
+        for extreme in (-curvature.min(), curvature.max())
+    )
+    return _grids(timing, -upward, downward)
+
+
+def _round_up(shift: float) -> float:
+    return 2 ** (math.ceil(2 * math.log2(max(shift, 1))) / 2) if shift else 0.0
+
+
+@functools.lru_cache(maxsize=16)
+def _grids(timing: Timing, least: float, most: float) -> Grids:
+    bands, direct, tables, panels = [], [], [], []
+    table_count = panel_count = 0
+    first_time = max(_LEAST_FIRST_TIME, math.sqrt(most) / _MOVEOUT_PER_FIRST_TIME)
+    for first, stop in _band_edges(timing, first_time):
+        tau = timing.origin + np.arange(first, stop)
+        earliest, latest = max(tau[0], 0) ** 2, max(tau[-1], 0) ** 2
+        limit = math.inf
+        for step, least_shift in _steps(earliest, first_time, least):
+            origin = earliest - LEAD * step
+            length = math.floor((latest - origin) / step) + TAPS - LEAD
+            span = origin + max(least_shift, least), latest + min(limit, most)
+            table = _table_samples(timing, origin, step, span, latest)
+            bands.append(
+                Bands(
+                    *(first, stop, int(limit < math.inf), earliest, origin, step, length),
+                    *(least_shift, limit, table.start, table.stop),
+                    *(table_count - table.start, panel_count - first),
+                )
+            )
+            tables.append(origin + step * np.array(table))
+            panels.append((tau, (np.maximum(tau, 0) ** 2 - origin) / step))
+            table_count, panel_count = table_count + len(table), panel_count + len(tau)
+            limit = least_shift
+        if limit > least:
+            direct.append((first, min(stop, timing.samples), limit))
+    tau, place = map(np.concatenate, zip(*panels, strict=True))
+    return Grids(
+        Bands(*map(np.array, zip(*bands, strict=True))),
+        _stretching(timing, np.concatenate(tables)),
+        *_unstretching(timing, tau, place),
+        np.array(direct, np.float64).reshape(-1, 3),
+    )
+
+
+def _band_edges(timing: Timing, first_time: float) -> Iterator[tuple[int, int]]:
+    first, end = 0, _aligned(timing.samples)
+    while first < end:
+        start = max(timing.origin + first, first_time)
+        ratio = _EARLY_RATIO if start < _EARLY else _RATIO
+        stop = _aligned(ratio * start - timing.origin)
+        # A sliver at the end would cost as much to set up as a whole band.
+        stop = end if end - stop < 0.15 * start else stop
+        yield first, stop
+        first = stop
+
+
+def _steps(earliest: float, first_time: float, least: float) -> Iterator[tuple[float, float]]:
+    """A band's grids, coarse and then fine: the step of each, and the least shift that it takes."""
+    if earliest >= first_time**2:
+        time = math.sqrt(earliest)
+        # A slight upward curve is worth a slightly finer grid, and not a second one.
+        if earliest + least >= 0.6 * earliest:
+            yield 2 * math.sqrt(earliest + least), -math.inf
+            return
+        yield 2 * time, 0.0
+        time = max(time / 2.5, math.sqrt(max(earliest + least, 0)))
+        yield 2 * time, time**2 - earliest
+        return
+    for time in first_time, first_time / 4:
+        least_shift = (time + _READ_BEFORE) ** 2 - earliest
+        yield 2 * time, least_shift
+        if least_shift <= least:
+            return
+
+
+def _table_samples(
+    timing: Timing, origin: float, step: float, span: tuple[float, float], latest: float
+) -> range:
+    """The grid samples that lie on the traces, and about within the `span` of `T`."""
+    low = max(span[0] - _TABLE_MARGIN * step, max(timing.origin - TAPS, 0) ** 2)
+    high = min(span[1], latest * timing.stretch**2) if timing.stretch else span[1]
+    high += _TABLE_MARGIN * max(step, math.sqrt(max(high, 0)))
+    high = min(high, max(timing.origin + timing.samples + LEAD, 0) ** 2)
+    first = -_aligned((origin - low) / step)
+    return range(first, max(first, _aligned((high - origin) / step)))
+
+
+def _aligned(count: float) -> int:
+    return math.ceil(count / ALIGNMENT) * ALIGNMENT
+
+
+def _stretching(timing: Timing, squares: NDArray[np.float64]) -> Taps:
+    time = np.sqrt(np.maximum(squares, 0))
+    place, last = time - timing.origin, timing.samples - 1
+    beyond = 0 if timing.stretch else TAPS / 2
+    gain = (squares > 0) & (place >= -beyond) & (place <= last + beyond)
+    whole, fraction = np.divmod(place.clip(-beyond, last + beyond), 1)
+    gain = gain * np.maximum(time, 1) ** -1.5 if timing.weighted else gain
+    return _taps(whole - LEAD + PADDING, interpolator.weights(fraction), gain)
+
+
+def _unstretching(
+    timing: Timing, tau: NDArray[np.float64], place: NDArray[np.float64]
+) -> tuple[Taps, Taps]:
+    whole = np.maximum(np.floor(place), LEAD)
+    fraction = np.maximum(place - whole, 0)
+    gain = np.maximum(tau, 0) if timing.weighted else tau >= 0
+    # Shifting by a value and a slope brightens high frequencies by as much as this mean dims them.
+    weights = interpolator.weights(fraction, averaging=True)
+    straight = np.stack([1 - fraction, fraction], axis=1)
+    return _taps(whole - LEAD, weights, gain), _taps(whole, straight, gain)
+
+
+def _taps(start: NDArray[np.float64], weights: NDArray[np.float64], gain: NDArray[Any]) -> Taps:
+    return Taps(start.astype(np.int32), np.ascontiguousarray(weights * gain[:, None], np.float32))

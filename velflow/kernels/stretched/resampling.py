@@ -1,0 +1,71 @@
+"""Resampling between `t` and `t²`, a vector's worth of rows at a time.
+
+All rows are resampled alike. So they are turned into *columns*, (sample, lane), with one row in
+each lane, and every weight is one number for the whole vector.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from velflow.kernels.codegen.staging import Array, loop, usually
+from velflow.kernels.codegen.values import FLOAT32, INT64, Value, interleave, multiply_add
+from velflow.kernels.stretched.bands import Taps
+
+
+def read(taps: Taps, count: int, place: Value, columns: Array, lanes: int) -> list[Value]:
+    """`lanes` outputs of a resampling with `count` taps, from `place` on."""
+    results = []
+    for n in range(lanes):
+        start, weights = taps.start[place + n].to(INT64), _weights(taps, count, place + n)
+        values = [columns.load((start + tap) * lanes, lanes) for tap in range(count)]
+        total = values[0] * weights[0]
+        for value, weight in zip(values[1:], weights[1:], strict=True):
+            total = multiply_add(value, weight, total)
+        results.append(total)
+    return results
+
+
+def spread(taps: Taps, count: int, place: Value, columns: Array, values: Sequence[Value]) -> None:
+    """The transpose of `read`: add `values` onto `columns`."""
+    lanes = len(values)
+    # Neighbours add to the same samples, and would each wait for the last one's store.
+    for n in sorted(range(lanes), key=lambda n: n % (lanes // 2)):
+        start = taps.start[place + n].to(INT64)
+        for tap, weight in enumerate(_weights(taps, count, place + n)):
+            at = (start + tap) * lanes
+            columns[at] = multiply_add(values[n], weight, columns.load(at, lanes))
+
+
+def _weights(taps: Taps, count: int, place: Value) -> list[Value]:
+    weights = taps.weights.with_row_length(count)
+    return [weights[place, tap] for tap in range(count)]
+
+
+def load_turned(row: Callable[[Value | int], Array], start: Value, lanes: int) -> list[Value]:
+    """For each of `lanes` samples from `start` on, its value in every `row(lane)`, or zero."""
+    square = Array.on_stack(FLOAT32, lanes, lanes)
+    with usually(start + lanes <= row(0).shape[0]) as (then, otherwise):
+        with then:
+            for lane in range(lanes):
+                square[lane, 0] = row(lane).load(start, lanes)
+        with otherwise:
+            for each in loop(0, lanes):
+                square[each, 0] = row(each).load_within(start, lanes)
+    return interleave([square.load((lane, 0), lanes) for lane in range(lanes)])
+
+
+def store_turned(row: Callable[[Value | int], Array], start: Value, values: list[Value]) -> None:
+    """The inverse of `load_turned`. Where lanes share a row, the lowest is kept."""
+    lanes, turned = len(values), interleave(values)
+    with usually(start + lanes <= row(0).shape[0]) as (then, otherwise):
+        with then:
+            for lane in reversed(range(lanes)):
+                row(lane)[start] = turned[lane]
+        with otherwise:
+            square = Array.on_stack(FLOAT32, lanes, lanes)
+            for lane, vector in enumerate(turned):
+                square[lane, 0] = vector
+            for each in loop(0, lanes):
+                last = lanes - 1 - each
+                row(last).store_within(start, square.load((last, 0), lanes))
