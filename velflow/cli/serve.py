@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import logging
-import os
 import time
 from pathlib import Path
 
 import click
 
 from velflow.cli.console import say
-from velflow.files.text import read_text
-from velflow.service.access import TOKEN_VARIABLE
+from velflow.cli.listening import listening_options, read_token
 from velflow.service.supervisor import Options
 
 
@@ -26,25 +24,7 @@ class _Diary(logging.Handler):
     context_settings={"show_default": True},
     params=[
         click.Argument(["folder"], metavar="JOBS_DIR", type=Path),
-        click.Option(
-            ["--host"],
-            default="127.0.0.1",
-            metavar="ADDRESS",
-            help="Where to listen. Any address but loopback needs a token.",
-        ),
-        click.Option(
-            ["--port"],
-            default=8750,
-            type=click.IntRange(0, 65535),
-            metavar="N",
-            help="The port; 0 takes a free one.",
-        ),
-        click.Option(
-            ["--token-file"],
-            type=Path,
-            metavar="PATH",
-            help=f"Require the token in this file.  [default: ${TOKEN_VARIABLE}, if it is set]",
-        ),
+        *listening_options(8750),
         click.Option(
             ["--state"],
             type=Path,
@@ -89,7 +69,7 @@ def command(
     """
     from velflow.service.server import serve
 
-    token = read_text(token_file).strip() if token_file else os.environ.get(TOKEN_VARIABLE)
+    token = read_token(token_file)
     logger, diary = logging.getLogger("velflow.service"), _Diary()
     logger.setLevel(logging.INFO)
     logger.addHandler(diary)

@@ -1,20 +1,18 @@
 """The HTTP routes, and the status page on them."""
 
 import time
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import fastapi
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, JSONResponse, PlainTextResponse
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from velflow._version import __version__
 from velflow.service import history
 from velflow.service.access import Access
+from velflow.service.hosting import Bearer, guarded_app, require_token
 from velflow.service.job_folder import JobFile
 from velflow.service.logs import read_log
 from velflow.service.metrics import Metrics
@@ -24,14 +22,6 @@ from velflow.service.views import Job, Run, Views, report_path
 _PAGE = Path(__file__).parent / "page"
 _STALLED_SECONDS = 60
 _LARGEST_ID = 2**62
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
-    "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
-    "frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-store",
-}
 # The sandbox gives a report an origin of its own, so it can reach neither the API nor the token.
 _REPORT_POLICY = (
     "sandbox allow-scripts; default-src 'none'; script-src 'unsafe-inline'; "
@@ -42,21 +32,12 @@ _MISSING: dict[int | str, dict[str, Any]] = {404: {"description": "There is no s
 _REFUSED: dict[int | str, dict[str, Any]] = {409: {"description": "Its state forbids this."}}
 
 RunId = Annotated[int, fastapi.Path(ge=1, le=_LARGEST_ID)]
-Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
 
 
 def create_app(supervisor: Supervisor, access: Access) -> FastAPI:
-    """The application, without FastAPI's pages of documentation, which need the internet."""
-    app = FastAPI(title="velflow", version=__version__, docs_url=None, redoc_url=None)
+    """The service's routes and its page."""
+    app = guarded_app(access)
     routes = _Routes(supervisor, access)
-
-    @app.middleware("http")
-    async def guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
-        refusal = access.refusal(request.method, request.headers)
-        response = JSONResponse({"detail": refusal}, 403) if refusal else await answer(request)
-        for name, value in _HEADERS.items():
-            response.headers.setdefault(name, value)
-        return response
 
     @app.exception_handler(Refusal)
     def refuse(_request: Request, refusal: Refusal) -> Response:
@@ -98,9 +79,7 @@ class _Routes:
         self._views = Views(supervisor, access)
 
     def require_token(self, bearer: Bearer) -> None:
-        if not self._access.admits(bearer.credentials if bearer else None):
-            problem = "The token is wrong." if bearer else "Send `Authorization: Bearer TOKEN`."
-            raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
+        require_token(self._access, bearer)
 
     def list_jobs(self) -> list[Job]:
         """Every job file in the directory, broken ones included."""
