@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import Any
 
-from velflow._errors import InputError
+from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.files.text import read_text
@@ -15,20 +17,23 @@ from velflow.formats.picks.reader import read_pick_file
 from velflow.operators.picking.revision import Edit
 
 
-def read_edits(
-    url: PathLike,
-    keys: Sequence[str],
-    unit: str,
-    *,
-    time_unit: str | None = None,
-    velocity_unit: str | None = None,
-) -> list[Edit]:
-    """The edits for a survey whose CMPs are placed by `keys`, with velocities in its `unit`."""
+def read_edits(url: PathLike, keys: Sequence[str], unit: str, **options: Any) -> list[Edit]:
+    """The edits for a survey whose CMPs are placed by `keys`, with velocities in its `unit`.
+
+    The `options` are those of `read_pick_file`.
+    """
     text = read_text(url, any_code_page=True)
     with suppress(InputError):  # the full reader knows more formats, and names the file
         if not table.parse(text).time:
             return []
-    picks = read_pick_file(url, time_unit=time_unit, velocity_unit=velocity_unit, unit=unit)
+    picks = read_pick_file(url, unit=unit, **options)
+    if picks.eta is not None:
+        warnings.warn(
+            f"The `eta` in {display(url)} is not used: edits change only the velocity, and the "
+            "field keeps its own `eta`.",
+            VelflowWarning,
+            stacklevel=2,
+        )
     if picks.keys and not set(keys) <= set(picks.keys):
         raise InputError(
             f"{display(url)} places its picks by {' and '.join(picks.keys)}, but this survey needs "

@@ -33,7 +33,17 @@ class Reach(NamedTuple):
 
 def reaching(edits: Sequence[Edit], places: NDArray[np.number], reach: Reach) -> list[Edit]:
     """Those of `edits` that are felt at any of `places`, which is (cmp, 1) or (cmp, 2)."""
-    return [edit for edit in edits if _distance(edit, places).min() < reach.cmps]
+    return [edit for edit in edits if np.any(_distance(edit, places) < reach.cmps)]
+
+
+def is_reached(
+    edits: Sequence[Edit], places: NDArray[np.number], reach: Reach
+) -> NDArray[np.bool_]:
+    """For each of `places`, whether any of `edits` is felt there."""
+    reached = np.zeros(len(places), bool)
+    for edit in edits:
+        reached |= _distance(edit, places) < reach.cmps
+    return reached
 
 
 def revised(
@@ -59,7 +69,7 @@ def revised(
     if not edits:
         return result, trust
     distances = np.array([_distance(edit, places) for edit in edits])
-    felt = np.flatnonzero(distances.min(axis=0) < reach.cmps)
+    felt = np.flatnonzero(is_reached(edits, places, reach))
     automatic = _bridged(velocity[felt], time)
     nearness, weights, pulled = np.zeros((3, *automatic.shape))
     for edit, distance in zip(edits, distances[:, felt], strict=True):
