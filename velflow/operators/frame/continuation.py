@@ -1,11 +1,13 @@
 """Downward continuation of the receivers of one shot, in the offset-squared frame.
 
-With `h = d·sinh ξ` and `λ = ln d`, the equation along a shot is
+The equation is Claerbout's (*An Offset Squared Transformation*). With `h = d·sinh ξ` and
+`λ = ln d`, along one shot it is
 
     ∂λ∂r Q = −(∂ξ² − tanh ξ·∂ξ) Q / 4
 
 and `W = Q/√cosh ξ` obeys `∂λ∂r W = −(∂ξ² + V) W / 4`, with `V = ½ − ¾·tanh² ξ`. Fourier
-transforms in `λ` and `ξ` make a step of any length a change of phase, so it cannot grow.
+transforms in `λ` and `ξ` make a step of any length a phase shift, so it is stable; `V` is applied
+in half steps before and after (split-step Fourier).
 
 Everything here gives the *change* that continuation makes. Added to the input, that leaves a
 flat event exactly as it was, however coarsely the resamplings treat it.
@@ -205,8 +207,8 @@ def _rise(position: NDArray[Any]) -> NDArray[np.float64]:
 def _without_flat_part(shot: NDArray[np.float32]) -> NDArray[np.float32]:
     """(d, h) with its NaN filled in, less a constant at each depth, which would not change.
 
-    Holes are bridged. Past each end goes the mean of the samples near it: what is flat there goes
-    on, and so does not diffract, while what dips averages out.
+    Gaps are interpolated, and each end is extended with the mean of the traces near it. So a flat
+    event continues past the end and does not diffract there, while a dipping one averages out.
     """
     from velflow.kernels.gaps import fill_gaps
 

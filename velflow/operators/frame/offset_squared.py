@@ -1,4 +1,7 @@
-"""The offset-squared frame, in which an error in velocity is a straight dip."""
+"""The offset-squared frame, in which an error in velocity is a straight dip.
+
+After Jon Claerbout's note *An Offset Squared Transformation* (Stanford Exploration Project).
+"""
 
 from __future__ import annotations
 
@@ -173,7 +176,7 @@ def frame_with_bounds(
 
 
 def depth_of(time: NDArray[np.float64], velocity: NDArray[np.floating]) -> NDArray[np.float64]:
-    """`v·τ/2` along the last axis. It waits while a falling velocity would take it back up."""
+    """`v·τ/2` along the last axis, held constant where a falling velocity would decrease it."""
     return np.maximum.accumulate(velocity * time / 2, axis=-1)
 
 

@@ -1,7 +1,8 @@
 """Residual velocity, from the dips of events in the offset-squared frame.
 
 Each event is measured in the frame of its own trial velocity, held constant across it. The dip is
-then `(v₀²/v² − 1)/2` however the trial varies with time, and every trace keeps its own `e`.
+then `(v₀²/v² − 1)/2` however the trial varies with time, and every trace keeps its own `e`. The
+frame is Claerbout's (*An Offset Squared Transformation*).
 """
 
 from __future__ import annotations
@@ -14,20 +15,23 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.event_fitting import (
+    LEAST_SIGNIFICANCE,
+    Traces,
+    hann,
+    significance,
+    smooth_through,
+)
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 
-# Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1) in each window.
-_LEAST_SURPRISE = 11.0  # −ln of that chance
 _FEWEST_TRACES = 4
-# An event just out of range must be seen, or its flanks would pass for events.
+# Search beyond the range, or the flank of a peak just outside it would pass for a peak.
 _SEARCH_MARGIN = 1.3
 _MOST_DIPS = 151
 _ITERATIONS = 4
-# What to expect of the relative error: its drift in one second, and the scatter of an event that
-# explains none of the energy in its window.
-_DRIFT = 0.02
-_SCATTER = 0.01
+_DRIFT = 0.02  # how much the picks' relative error is expected to change in one second
+_SCATTER = 0.01  # the relative error added to an event's velocity as its semblance falls to zero
 
 
 class MeasuredEvents(NamedTuple):
@@ -69,13 +73,13 @@ class DipAnalysis:
             return Correction(*np.zeros((3, len(time))))
         measured = np.log(events.velocity / np.interp(events.time, time, trial))
         error = np.hypot(events.error, _SCATTER * (1 - events.semblance)) + 1e-5
-        log_ratio = _smoothed(events.time, measured, error)
+        log_ratio = smooth_through(events.time, measured, error, _DRIFT)[0]
         after = np.searchsorted(events.time, time)
         padded = np.concatenate([[-np.inf], events.time, [np.inf]])
         distance = np.abs(padded[[after, after + 1]] - time)
         share = np.sin(np.pi / 2 * np.clip(2 - 2 * distance / self.reach, 0, 1)) ** 2
         nearness = np.maximum(1 - distance / self.reach, 0)
-        # An event that the curve passes by lends it no confidence.
+        # An outlier, which the smooth curve does not follow, adds no confidence.
         trust = events.semblance / (1 + ((log_ratio - measured) / _SCATTER) ** 2)
         return Correction(
             np.interp(time, events.time, log_ratio),
@@ -91,14 +95,13 @@ class DipAnalysis:
         trial: NDArray[np.floating],
     ) -> MeasuredEvents:
         """The events that stand out from noise, within `max_change` of the `trial` velocity."""
-        axis, peak = TimeAxis.of(time), np.abs(gather).max(axis=1)
-        if np.count_nonzero(peak) < _FEWEST_TRACES:
+        axis = TimeAxis.of(time)
+        traces = Traces.of(gather, offset, axis.origin)
+        if len(traces.offset) < _FEWEST_TRACES:
             return MeasuredEvents(*np.zeros((4, 0)))
-        # Squares of field amplitudes would overflow or vanish.
-        traces = _Traces(gather[peak > 0] / peak.max(), np.abs(offset[peak > 0]), axis.origin)
         slowness = 1 / (trial.astype(np.float64) * axis.step)
         window = max(self.window / axis.step, 2)
-        tau, found = self._search(traces, slowness, window)
+        tau, found = self.search(traces, slowness, window)
         tau, found, error, semblance, fold = self._flatten(traces, tau, found, window)
 
         change = np.interp(tau - axis.origin, np.arange(len(time)), slowness) / found - 1
@@ -106,17 +109,17 @@ class DipAnalysis:
             (np.abs(change) <= self.max_change)
             & (error <= self.max_change / 4)
             & (fold >= _FEWEST_TRACES)
-            & (_surprise(semblance, fold) >= _LEAST_SURPRISE)
+            & (significance(semblance, fold) >= LEAST_SIGNIFICANCE)
         )
         kept = kept[np.argsort(tau[kept])]
         return MeasuredEvents(
             tau[kept] * axis.step, 1 / (found[kept] * axis.step), error[kept], semblance[kept]
         )
 
-    def _search(
-        self, traces: _Traces, slowness: NDArray[np.float64], window: float
+    def search(
+        self, traces: Traces, slowness: NDArray[np.float64], window: float
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The time and slowness of each peak of a slant stack."""
+        """The time and slowness of each peak of a slant stack. All times are in samples."""
         from velflow.kernels.dips import slant_sums
 
         tau = np.maximum(traces.origin + np.arange(len(slowness)), 1e-3)
@@ -130,7 +133,7 @@ class DipAnalysis:
         dips = np.linspace(low, high, min(max(count, 9), _MOST_DIPS))
         sums = slant_sums(*traces, slowness, dips, aperture)
 
-        weight = _hann(np.arange(-int(window), int(window) + 1), window)
+        weight = hann(np.arange(-int(window), int(window) + 1), window)
         sums[0] **= 2
         power, energy = scipy.ndimage.convolve1d(sums, weight, axis=2, mode="constant")
         best, times = power.argmax(axis=0), np.arange(len(tau))
@@ -143,7 +146,7 @@ class DipAnalysis:
 
     def _flatten(
         self,
-        traces: _Traces,
+        traces: Traces,
         tau: NDArray[np.float64],
         slowness: NDArray[np.float64],
         window: float,
@@ -155,7 +158,7 @@ class DipAnalysis:
         from velflow.kernels.dips import event_windows
 
         lags = np.arange(-int(2 * window), int(2 * window) + 1) / 2
-        weight = _hann(lags, window)
+        weight = hann(lags, window)
         e_over_d = (traces.offset * (slowness / tau)[:, None]) ** 2
         last = traces.origin + traces.amplitude.shape[1] - 1
         live = (e_over_d <= self.stretch**2 - 1) & (tau[:, None] * np.sqrt(1 + e_over_d) < last)
@@ -170,7 +173,7 @@ class DipAnalysis:
             wavelet = windows.sum(axis=1, dtype=np.float64) / fold[:, None]
             slope = np.gradient(wavelet, 0.5, axis=1)
             power = (weight * wavelet**2).sum(axis=1) + 1e-100
-            # What is left of the slope cannot be mimicked by amplitudes that change with offset.
+            # Remove the wavelet from its derivative, so that AVO is not mistaken for a delay.
             slope -= wavelet * ((weight * slope * wavelet).sum(axis=1) / power)[:, None]
             sharpness = (weight * slope**2).sum(axis=1) + 1e-100
             leverage = (lever**2).sum(axis=1) * sharpness + 1e-100
@@ -186,32 +189,3 @@ class DipAnalysis:
         # A window holds about two independent samples of noise. Rounding is noise too.
         noise = np.maximum(energy - power, 1e-4 * power) / 2
         return tau, slowness, np.sqrt(noise / leverage), semblance, fold
-
-
-class _Traces(NamedTuple):
-    amplitude: NDArray[np.float32]
-    offset: NDArray[np.float64]
-    origin: float
-
-
-def _hann(lags: NDArray[Any], half_length: float) -> NDArray[np.float64]:
-    return np.cos(np.pi / 2 * lags / half_length) ** 2
-
-
-def _surprise(semblance: NDArray[np.float64], fold: NDArray[np.int64]) -> NDArray[np.float64]:
-    return np.log1p(-np.minimum(semblance, 1 - 1e-9)) * (1.0 - fold)
-
-
-def _smoothed(
-    time: NDArray[np.float64], measured: NDArray[np.float64], error: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """The likeliest random walk through the measurements, which gives outliers little weight."""
-    if len(time) == 1:
-        return measured
-    link = 1 / (_DRIFT**2 * np.maximum(np.diff(time), 1e-3))
-    weight = 1 / error**2
-    for _ in range(5):
-        bands = [np.pad(-link, (1, 0)), weight + np.pad(link, (1, 0)) + np.pad(link, (0, 1))]
-        smooth = scipy.linalg.solveh_banded(bands, weight * measured, check_finite=False)
-        weight = 1 / (error**2 + (smooth - measured) ** 2 / 4)
-    return smooth
