@@ -7,15 +7,26 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.graph.rows import GatherRows
 from velflow.operators.conditioning.sequence import Conditioning, EditCounts
 from velflow.operators.gather_block import GatherBlock
+from velflow.steps.common.azimuths import Sector, in_sector
 from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.gathers import amplitude_output, processed_gathers
+
+
+class ConditionStepParameters(ConditionParameters):
+    azimuth_range: Sector | None = Field(
+        None,
+        description="Keep only the traces whose azimuth from source to receiver, or its opposite, "
+        "is from FIRST up to but not including LAST: degrees clockwise from north (the y axis). "
+        "160:20 crosses north.",
+    )
 
 
 def _edit_notes(gathers: xr.Dataset) -> list[str]:
@@ -28,15 +39,17 @@ def _edit_notes(gathers: xr.Dataset) -> list[str]:
     ]
 
 
-@store_step(ConditionParameters, reads="gathers", makes="gathers", notes=_edit_notes)
-def condition(gathers: xr.Dataset, parameters: ConditionParameters) -> xr.Dataset:
-    """Filter, edit, gain and mute the traces, in that order.
+@store_step(ConditionStepParameters, reads="gathers", makes="gathers", notes=_edit_notes)
+def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Dataset:
+    """Select, filter, edit, gain and mute the traces, in that order.
 
     With `edit_traces`, the result counts the edited traces of each CMP in `spiky_traces`,
     `ringing_traces` and `noisy_traces`. Those set to zero take no part in later steps.
     """
     if parameters.mute_taper is not None and not (parameters.mute or parameters.inner_mute):
         raise InputError("--mute-taper applies only with --mute or --inner-mute.")
+    if parameters.azimuth_range:
+        gathers = in_sector(gathers, parameters.azimuth_range)
     rows = GatherRows(gathers)
     counted = EditCounts._fields if parameters.edit_traces else ()
     variables = map_cmps(
