@@ -28,6 +28,8 @@ __all__ = [
     'VelocityTransform',
     'continue_downward',
     'demultiple',
+    'depth',
+    'eta',
     'export',
     'grid',
     'import_picks',
@@ -642,6 +644,94 @@ def residual(
         Each interval velocity is that of so many seconds above its time.
     """
 
+def eta(
+    gathers: _Source,
+    *,
+    picks: _Source,
+    stretch: float = 1.8,
+    smooth_cmps: ArrayLike | Sequence[Any] | slice | None = None,
+    max_change: float = 0.1,
+    window: float = 0.04,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
+    dix_window: float = 0.1,
+) -> xr.Dataset:
+    """Refine velocity and anellipticity together near the picks, to flatten the far offsets.
+
+    Give it gathers without NMO. The field gains `eta`, of Alkhalifah and Tsvankin's moveout, and
+    `eta_error`; its `stacking_velocity` becomes the NMO velocity of the near offsets. Where no
+    event has offsets beyond 1.5 times its depth, `eta` is zero, `eta_error` is NaN, and the picks
+    stay as they were.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
+        Sparse picks are interpolated to every CMP.
+    stretch
+        Leave out the traces that NMO would stretch by more. The default takes offsets up to
+        three times the depth.
+    smooth_cmps
+        Average the measurements of so many neighbouring CMPs; by default 9, or 5x5 in 3-D. 1
+        leaves each CMP to itself.
+    max_change
+        Events whose near offsets are further than this fraction from the picks are ignored.
+    window
+        About one period of the wavelet, in seconds: each event is measured over twice this.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
+    """
+
+def depth(
+    store: _Source,
+    *,
+    picks: _Source | None = None,
+    depth: ArrayLike | Sequence[Any] | slice | None = None,
+    pick_error: float = 0.01,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
+) -> xr.Dataset:
+    """Convert a velocity field, or a section with its picks, from time to depth.
+
+    A field gives a smooth `interval_velocity(cmp, depth)` and the two-way `vertical_time` to each
+    depth, by a regularised Dix inversion that weighs the picks by their confidence. A section is
+    stretched through the same model, giving `amplitude(cmp, depth)`.
+
+    It assumes vertical rays and flat layers: it does not migrate, and it takes the stacking
+    velocities as RMS velocities.
+
+    Parameters
+    ----------
+    picks
+        For a section, the stacking velocities: a velocity field, or a pick file (CSV, Seismic
+        Unix or VFUNC).
+    depth
+        The depths below time zero, evenly spaced, in m or ft. By default they are as fine as
+        the time samples, and reach a tenth beyond the deepest of five CMPs spread over the
+        survey.
+    pick_error
+        The error of a pick of full confidence, as a fraction of its velocity. A larger one
+        gives a smoother model.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
+    """
+
 def offset_squared(
     gathers: _Source,
     *,
@@ -743,6 +833,7 @@ def plot(
     inline: int | None = None,
     crossline: int | None = None,
     time: float | None = None,
+    depth: float | None = None,
     gathers: _Source | None = None,
     gain: bool = True,
     picks: _Source | None = None,
@@ -752,8 +843,8 @@ def plot(
 ) -> None:
     """Draw a store as a PNG, JPEG, PDF or SVG picture, by the output's suffix.
 
-    Gathers show one CMP, and a cube its gather beside its panel. A velocity field or a stack shows
-    a section or, in 3-D, a time slice. Only the chunks that are shown are read.
+    Gathers show one CMP, and a cube its gather beside its panel. A velocity field, a depth model
+    or a stack shows a section or, in 3-D, a slice. Only the chunks that are shown are read.
 
     Parameters
     ----------
@@ -765,6 +856,8 @@ def plot(
         In 3-D: the crossline of the CMP to show or, alone, of the section.
     time
         Show a 3-D field or stack as a map at this time, in seconds.
+    depth
+        Show a 3-D depth model or section as a map at this depth, in m or ft.
     gathers
         The gathers to show beside a cube's panel; by default, its own.
     gain

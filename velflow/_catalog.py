@@ -21,6 +21,8 @@ STORE_STEPS = {
     "stack": ("velflow.steps.stack", "Correct and stack gathers into a section."),
     "demultiple": ("velflow.steps.demultiple", "Subtract the events slower than the picks."),
     "residual": ("velflow.steps.residual", "Refine picks by the dips left after correction."),
+    "eta": ("velflow.steps.eta", "Refine picks for the non-hyperbolic moveout of far offsets."),
+    "depth": ("velflow.steps.depth", "Convert a velocity field or a section to depth."),
     "offset_squared": (
         "velflow.steps.offset_squared",
         "Resample corrected gathers to the offset-squared frame.",

@@ -26,6 +26,7 @@ from velflow.figures.places import (
     name_of,
     name_place,
     typical_cmps,
+    vertical_of,
 )
 from velflow.figures.survey_views import draw_over_cmps
 from velflow.steps.common.velocities import GivenVelocities
@@ -151,30 +152,31 @@ def _chosen_cmps(survey: ReportedStores, cmps: Sequence[float] | None) -> Chapte
     return Chapter("cmps", "Chosen CMPs", text, shown)
 
 
-def _time_slices(store: xr.Dataset, name: str) -> Iterator[Picture]:
+def _slices(store: xr.Dataset, name: str) -> Iterator[Picture]:
     if is_3d(store):
-        cuts = [(name, int(depth * store.sizes["time"])) for depth in _SLICE_DEPTHS]
-        yield Picture.of(pictures.slices_figure(store, cuts), name_of(store), "time slices")
+        down = vertical_of(store)
+        cuts = [(name, int(share * down.size)) for share in _SLICE_DEPTHS]
+        yield Picture.of(pictures.slices_figure(store, cuts), name_of(store), f"{down.name} slices")
 
 
 def _velocities(survey: ReportedStores) -> Chapter:
     shown = []
-    for store in survey.of_kind("velocity_field"):
+    for store in survey.of_kind("velocity_field", "depth_model"):
         position = find_cmp(store)
         line = line_through(store, position)
         figure = pictures.field_figure(line, store.isel(cmp=[position]))
         shown += [Picture.of(figure, name_of(store), line.name)]
-        shown += _time_slices(store, "stacking_velocity")
+        shown += _slices(store, kind_of(store).variable)
     text = "The dashed line marks the CMP whose velocity functions are on the right."
     return Chapter("velocities", "Velocities", text, shown)
 
 
 def _stacks(survey: ReportedStores) -> Chapter:
     shown = []
-    for store in survey.of_kind("section"):
+    for store in survey.of_kind("section", "depth_section"):
         line = line_through(store, find_cmp(store))
         figure = pictures.section_figure(line, gain=survey.gain)
-        shown += [Picture.of(figure, name_of(store), line.name), *_time_slices(store, "amplitude")]
+        shown += [Picture.of(figure, name_of(store), line.name), *_slices(store, "amplitude")]
     text = "Positive amplitudes are dark" + ", and gained in time for display" * survey.gain
     return Chapter("stack", "Stack", f"{text}.", shown)
 

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, draw_columns, dress, label_of
+from velflow.figures.places import vertical_of
 from velflow.steps.common.cubes import COHERENCE_METHODS
 from velflow.steps.common.velocity_axis import VelocityAxis
+from velflow.store.schema import kind_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,17 +77,17 @@ def draw_panel(
 
 
 def draw_velocity_functions(axes: Axes, field: xr.Dataset, title: str) -> None:
-    """Stacking and interval velocity against time."""
-    time = field["time"].values
+    """Stacking and interval velocity against time or depth."""
+    down = vertical_of(field)
     for name, colour in (("interval", canvas.ORANGE), ("stacking", canvas.BLUE)):
         if f"{name}_velocity" in field:
-            axes.plot(field[f"{name}_velocity"][0].values, time, color=colour, lw=1.5, label=name)
+            axes.plot(field[f"{name}_velocity"][0].values, down, color=colour, lw=1.5, label=name)
     axes.margins(y=0)
     axes.yaxis.set_inverted(True)
     axes.grid(color=canvas.BLANK)
     axes.legend(loc="upper right", fontsize=8, frameon=False)
-    across = f"Velocity ({field['stacking_velocity'].attrs['units']})"
-    dress(axes, title, across, label_of(field["time"]))
+    across = f"Velocity ({field[kind_of(field).variable].attrs['units']})"
+    dress(axes, title, across, label_of(down))
 
 
 def draw_frame(axes: Axes, frame: xr.Dataset, title: str, *, gain: bool = True) -> None:

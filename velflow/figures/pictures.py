@@ -10,7 +10,7 @@ import xarray as xr
 
 from velflow.figures.canvas import label_of, new_figure
 from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_functions
-from velflow.figures.places import Line, name_of, name_place
+from velflow.figures.places import Line, name_level, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.steps.nmo import nmo
@@ -73,7 +73,7 @@ def abreast(views: Sequence[View], title: str = "", *, height: float = 6.5) -> F
 
 
 def field_figure(line: Line, one: xr.Dataset, title: str = "") -> Figure:
-    """A velocity field's sections along `line`, beside the functions of its CMP `one`."""
+    """A field's or a model's sections along `line`, beside the functions of its CMP `one`."""
     names = [name for name in FIELD_VARIABLES if name in line.dataset]
     figure = new_figure(WIDTH, max(2.8 * len(names), 5), title)
     grid = figure.add_gridspec(len(names), 2, width_ratios=(3, 1))
@@ -96,7 +96,7 @@ def section_figure(line: Line, title: str = "", *, gain: bool) -> Figure:
 
 
 def slices_figure(dataset: xr.Dataset, cuts: Sequence[tuple[str, int]], title: str = "") -> Figure:
-    """Maps of a 3-D survey: for each of `cuts`, that variable at that time sample."""
+    """Maps of a 3-D survey: for each of `cuts`, that variable at that sample."""
     # Together, so that a chunk is read once for all its slices.
     planes = xr.Dataset({i: dataset[name].variable[:, at] for i, (name, at) in enumerate(cuts)})
     planes = planes.compute()
@@ -106,7 +106,7 @@ def slices_figure(dataset: xr.Dataset, cuts: Sequence[tuple[str, int]], title: s
             dataset=dataset,
             name=name,
             values=planes[index].values,
-            title=f"{label_of(dataset[name])} at {dataset['time'].values[at]:g} s",
+            title=f"{label_of(dataset[name])} at {name_level(dataset, at)}",
         )
         for index, (name, at) in enumerate(cuts)
     ]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures.canvas import MOST_COLUMNS
-from velflow.store.schema import is_3d, is_by_shot, key_names
+from velflow.store.schema import is_3d, is_by_shot, key_names, kind_of
 
 
 def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
@@ -115,14 +115,29 @@ def line_through(dataset: xr.Dataset, position: int, fixed: str = "inline") -> L
     return Line(dataset.isel(cmp=members[::step]), across, name)
 
 
-def find_time(dataset: xr.Dataset, seconds: float) -> int:
-    """The sample nearest to `seconds`, for a time slice."""
-    time = dataset["time"].values
+def vertical_of(dataset: xr.Dataset) -> xr.DataArray:
+    """The axis that runs down a field, a model or a section: time or depth."""
+    return dataset[dataset[kind_of(dataset).variable].dims[-1]]
+
+
+def name_level(dataset: xr.Dataset, sample: int) -> str:
+    """The time or depth of a `sample`, in words."""
+    down = vertical_of(dataset)
+    return f"{down.values[sample]:g} {down.attrs['units']}"
+
+
+def find_level(dataset: xr.Dataset, level: float) -> int:
+    """The sample nearest to a time or a depth, for a slice."""
+    down = vertical_of(dataset)
     if not is_3d(dataset):
-        raise InputError("--time cuts a slice through a 3-D survey, and this is a 2-D line.")
-    if not time[0] - 1e-9 <= seconds <= time[-1] + 1e-9:
         raise InputError(
-            f"--time {seconds:g} is outside the traces, which run from {time[0]:g} to "
-            f"{time[-1]:g} s. It is in seconds, not milliseconds."
+            f"--{down.name} cuts a slice through a 3-D survey, and this is a 2-D line."
         )
-    return int(np.abs(time - seconds).argmin())
+    if not down.values[0] - 1e-9 <= level <= down.values[-1] + 1e-9:
+        raise InputError(
+            f"--{down.name} {level:g} is outside the traces, which run from {down.values[0]:g} to "
+            f"{name_level(dataset, -1)}."
+            + " It is in seconds, not milliseconds."
+            * (down.name == "time")
+        )
+    return int(np.abs(down.values - level).argmin())

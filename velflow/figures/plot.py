@@ -17,10 +17,12 @@ from velflow.figures.origins import gather_behind
 from velflow.figures.places import (
     at_same_cmp,
     find_cmp,
-    find_time,
+    find_level,
     line_through,
+    name_level,
     name_of,
     name_place,
+    vertical_of,
 )
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Source
@@ -40,6 +42,7 @@ _FORMATS: dict[str, dict[str, Any]] = {
 }
 _KINDS_OF_OPTION = {
     "time": ("velocity_field", "section"),
+    "depth": ("depth_model", "depth_section"),
     "picks": ("gathers", "cube"),
     "gathers": ("cube",),
 }
@@ -58,6 +61,9 @@ class PlotParameters(PictureParameters):
     time: float | None = Field(
         None, description="Show a 3-D field or stack as a map at this time, in seconds."
     )
+    depth: float | None = Field(
+        None, description="Show a 3-D depth model or section as a map at this depth, in m or ft."
+    )
     gathers: Source | None = Field(
         None,
         description="The gathers to show beside a cube's panel; by default, its own.",
@@ -66,8 +72,12 @@ class PlotParameters(PictureParameters):
     @model_validator(mode="after")
     def _one_place(self) -> Self:
         has_bin = self.inline is not None or self.crossline is not None
-        if (self.cmp is not None) + has_bin + (self.time is not None) > 1:
-            raise ValueError("Give only one of --cmp, --inline with --crossline, and --time")
+        if (self.cmp is not None) + has_bin + (self.time is not None) + (
+            self.depth is not None
+        ) > 1:
+            raise ValueError(
+                "Give only one of --cmp, --inline with --crossline, --time and --depth"
+            )
         return self
 
 
@@ -75,8 +85,8 @@ class PlotParameters(PictureParameters):
 def plot(store: xr.Dataset, path: Path, parameters: PlotParameters) -> str:
     """Draw a store as a PNG, JPEG, PDF or SVG picture, by the output's suffix.
 
-    Gathers show one CMP, and a cube its gather beside its panel. A velocity field or a stack shows
-    a section or, in 3-D, a time slice. Only the chunks that are shown are read.
+    Gathers show one CMP, and a cube its gather beside its panel. A velocity field, a depth model
+    or a stack shows a section or, in 3-D, a slice. Only the chunks that are shown are read.
     """
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"The output's name must end in one of {', '.join(_FORMATS)}.")
@@ -84,7 +94,7 @@ def plot(store: xr.Dataset, path: Path, parameters: PlotParameters) -> str:
     for name, kinds in _KINDS_OF_OPTION.items():
         if getattr(parameters, name) is not None and kind.name not in kinds:
             raise InputError(f"--{name} does not apply to {kind.described}: leave it out.")
-    is_wide = kind.name in ("velocity_field", "section")
+    is_wide = store[kind.variable].ndim == 2
     figure, shown = (_across_cmps if is_wide else _one_cmp)(store, parameters)
     figure.savefig(path, dpi="figure", **_FORMATS[path.suffix.lower()])
     return f"a picture of {kind.described}" + f" ({shown})" * bool(shown)
@@ -114,12 +124,12 @@ def _gather_for(panel: xr.Dataset, parameters: PlotParameters) -> xr.Dataset | N
 
 
 def _across_cmps(store: xr.Dataset, parameters: PlotParameters) -> tuple[Figure, str]:
-    is_field = kind_of(store).name == "velocity_field"
-    if parameters.time is not None:
-        sample = find_time(store, parameters.time)
+    is_field = kind_of(store).variable != "amplitude"
+    if (level := parameters.depth if parameters.time is None else parameters.time) is not None:
+        sample = find_level(store, level)
         names = [n for n in pictures.FIELD_VARIABLES if n in store] if is_field else ["amplitude"]
         figure = pictures.slices_figure(store, [(name, sample) for name in names], _title(store))
-        return figure, f"time slice at {store['time'].values[sample]:g} s"
+        return figure, f"{vertical_of(store).name} slice at {name_level(store, sample)}"
     position = find_cmp(store, parameters.cmp, parameters.inline, parameters.crossline)
     is_crossline = parameters.crossline is not None and parameters.inline is None
     line = line_through(store, position, "crossline" if is_crossline else "inline")

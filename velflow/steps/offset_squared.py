@@ -18,13 +18,10 @@ from velflow.operators.moveout import nmo_block
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.correction import NmoParameters
 from velflow.steps.common.definition import store_step
+from velflow.steps.common.depth_axis import default_depths
 from velflow.steps.common.parameters import Values
-from velflow.steps.common.velocities import Velocities
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.store.schema import cmp_coordinates, is_nmo_corrected, labelled, length_unit
-
-_SAMPLED_CMPS = 5
-_DEPTH_MARGIN = 1.1  # for the CMPs between those
 
 
 class OffsetSquaredParameters(NmoParameters):
@@ -56,7 +53,7 @@ def offset_squared(gathers: xr.Dataset, parameters: OffsetSquaredParameters) -> 
     velocities, rows = parameters.velocities(gathers, uses_eta=True), GatherRows(gathers)
     widest = widest_offset(gathers) / 2
     e = parameters.e or frames.default_e(widest, int(rows.fold.max()), parameters.stretch)
-    d = parameters.d or _default_depths(velocities, time, gathers.sizes["cmp"])
+    d = parameters.d or default_depths(velocities, time, gathers.sizes["cmp"])
     e, d = frames.frame_axis(e, "--e"), frames.frame_axis(d, "--d")
     is_corrected = parameters.corrected or is_nmo_corrected(gathers)
     variables = map_cmps(
@@ -72,15 +69,6 @@ def offset_squared(gathers: xr.Dataset, parameters: OffsetSquaredParameters) -> 
     axes = {"side": list(frames.SIDES), "e": e, "d": d}
     frame = xr.Dataset(variables, cmp_coordinates(gathers) | axes).set_coords(["h_min", "h_max"])
     return labelled(frame, length_unit(gathers))
-
-
-def _default_depths(
-    velocities: Velocities, time: NDArray[np.float64], cmp_count: int
-) -> NDArray[np.float64]:
-    positions = np.unique(np.linspace(0, cmp_count - 1, _SAMPLED_CMPS).astype(np.int64))
-    sampled = velocities.take(positions).compute()
-    deepest = _DEPTH_MARGIN * float(frames.depth_of(time, sampled).max())
-    return frames.default_d(time, float(sampled.min()), deepest)
 
 
 def _offset_squared(

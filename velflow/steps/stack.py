@@ -31,9 +31,11 @@ class StackParameters(NmoParameters):
 
     @model_validator(mode="after")
     def _options_need_picks(self) -> Self:
-        is_set = self.stretch != DEFAULT_STRETCH or self.time_unit or self.velocity_unit
-        if is_set and self.picks is None:
-            raise ValueError("--stretch, --time-unit and --velocity-unit apply only with --picks")
+        describes_file = self.time_unit or self.velocity_unit or self.pick_line
+        if (self.stretch != DEFAULT_STRETCH or describes_file) and self.picks is None:
+            raise ValueError(
+                "--stretch, --pick-line, --time-unit and --velocity-unit apply only with --picks"
+            )
         return self
 
 

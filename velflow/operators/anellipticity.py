@@ -1,0 +1,321 @@
+"""NMO velocity and anellipticity η together, from the far offsets of each reflection.
+
+The curve is that of Alkhalifah and Tsvankin (1995, Geophysics 60, 1550): `moveout.traveltime`.
+Velocity and η trade off, while the time at a middle offset is well known. So η is searched,
+smoothed and faded with that time held fixed, and the velocity follows from it.
+
+"Depth" is v·τ/2. While events are measured, time is counted in samples, in velocities too.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.event_fitting import (
+    LEAST_SIGNIFICANCE,
+    Traces,
+    hann,
+    significance,
+    smooth_through,
+)
+from velflow.operators.frame.residual import DipAnalysis
+from velflow.operators.moveout import DEFAULT_STRETCH, traveltime
+from velflow.operators.time_axis import TimeAxis
+
+#: η shows only where the offsets reach this many times the depth.
+LEAST_OFFSET_OVER_DEPTH = 1.5
+#: The NMO stretch at that offset. Nearer traces are almost on a hyperbola.
+NEAR_STRETCH = math.hypot(1, LEAST_OFFSET_OVER_DEPTH / 2)
+_FADED_OFFSET_OVER_DEPTH = 1.25
+_FADE = 10  # windows, below the deepest event
+_SEARCHED = (-0.1, 0.5)
+_MOST_TRIALS = 120
+_FEWEST_TRACES = 8
+_ITERATIONS = 5
+_LARGEST_ERROR = 0.04  # of η; an event with more says nothing
+# η is zero within the first of these many standard errors of zero, and as measured past the second.
+_DISTINCT = (2.5, 4.0)
+# How much η, and the picks' relative error, are expected to change as the time grows by a factor e.
+_ETA_DRIFT, _VELOCITY_DRIFT = 0.06, 0.025
+_SCATTER = 0.01  # the error added to an event's η as its semblance falls to zero
+_COMMON_ERROR = 0.003  # the error of η that neighbouring CMPs share, so that no average removes it
+_PIVOT_ERROR = 0.2  # the relative error of the velocity at the middle offset, over that of η
+
+
+class EtaProfile(NamedTuple):
+    """One gather's measurements at each time, interpolated between its events.
+
+    `velocity` is the NMO velocity, and `precision` is 1/variance of `eta`. `share` fades from 1 to
+    0 below the deepest event.
+    """
+
+    velocity: NDArray[np.floating]
+    eta: NDArray[np.floating]
+    precision: NDArray[np.floating]
+    share: NDArray[np.floating]
+
+
+class RefinedMoveout(NamedTuple):
+    """At each time: the NMO velocity, η, and its standard error, NaN where it was not measured."""
+
+    velocity: NDArray[np.float64]
+    eta: NDArray[np.float64]
+    error: NDArray[np.float64]
+
+
+class _Reflections(NamedTuple):
+    tau: NDArray[np.float64]
+    velocity: NDArray[np.float64]
+    eta: NDArray[np.float64]
+    error: NDArray[np.float64]
+    semblance: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class EtaAnalysis:
+    """How to measure: `window` is in seconds, and `max_change` is a fraction of the velocity."""
+
+    window: float = DipAnalysis.window
+    stretch: float = 1.8
+    max_change: float = DipAnalysis.max_change
+
+    def measure(
+        self,
+        gather: NDArray[np.float32],
+        offset: NDArray[np.float64],
+        time: NDArray[np.float64],
+        picked: NDArray[np.floating],
+        picked_eta: NDArray[np.floating],
+    ) -> EtaProfile:
+        """What one recorded gather says, near the `picked` velocity and η, each (time,)."""
+        axis = TimeAxis.of(time)
+        traces, window = Traces.of(gather, offset, axis.origin), max(self.window / axis.step, 2)
+        tau, start = np.maximum(time / axis.step, 1e-3), picked.astype(np.float64) * axis.step
+        widest = np.abs(offset).max(initial=0)
+        near = _hyperbola_through(tau, _pivot(tau, start, widest, NEAR_STRETCH), start, picked_eta)
+        events = self._reflections(traces, near, window)
+        if not len(events.tau):
+            return EtaProfile(*np.zeros((4, len(time))))
+        pivot = _pivot(tau, start, widest, DEFAULT_STRETCH)
+        hyperbola = _hyperbola_through(tau, pivot, start, picked_eta)
+        at_pivot = np.interp(events.tau, tau, pivot)
+        ratio = _hyperbola_through(events.tau, at_pivot, events.velocity, events.eta)
+        ratio /= np.interp(events.tau, tau, hyperbola)
+        along = np.log(events.tau)
+        error = np.hypot(events.error, _SCATTER * (1 - events.semblance)) + 1e-5
+        log_ratio = smooth_through(along, np.log(ratio), _PIVOT_ERROR * error, _VELOCITY_DRIFT)[0]
+        eta, error = smooth_through(along, events.eta, error, _ETA_DRIFT)
+        log_ratio, eta, error = (np.interp(tau, events.tau, v) for v in (log_ratio, eta, error))
+        velocity = _velocity_through(tau, pivot, hyperbola * np.exp(log_ratio), eta)
+        share = _ramp(tau, events.tau[-1] + _FADE * window, events.tau[-1] + window)
+        return EtaProfile(velocity / axis.step, eta, error**-2.0, share)
+
+    def _reflections(
+        self, traces: Traces, near: NDArray[np.float64], window: float
+    ) -> _Reflections:
+        """The events with far offsets, whose near ones are within `max_change` of `near`."""
+        time, widest = traces.origin + np.arange(len(near)), traces.offset.max(initial=0)
+        shallow = np.flatnonzero(
+            (time > 0) & (widest >= _FADED_OFFSET_OVER_DEPTH * near * time / 2)
+        )
+        if len(traces.offset) < _FEWEST_TRACES or not shallow.size:
+            return _Reflections(*np.zeros((5, 0)))
+        end = math.ceil(NEAR_STRETCH * time[shallow[-1]] - traces.origin + 2 * window)
+        upper = traces._replace(amplitude=np.ascontiguousarray(traces.amplitude[:, :end]))
+        hyperbolas = DipAnalysis(stretch=NEAR_STRETCH, max_change=self.max_change)
+        tau, slowness = hyperbolas.search(upper, 1 / near[:end], window)
+        velocity = 1 / slowness
+        # Each event keeps the same traces throughout, so that its trial curves compare fairly.
+        arrival = traveltime(tau[:, None], traces.offset, velocity[:, None])
+        live = (arrival <= self.stretch * tau[:, None]) & (arrival < time[-1] - window - 2)
+        kept = _has_far_offsets(traces, tau, velocity, live, _FADED_OFFSET_OVER_DEPTH)
+        tau, velocity, live = tau[kept], velocity[kept], live[kept]
+        if not len(tau):
+            return _Reflections(*np.zeros((5, 0)))
+
+        found = _fit(traces, tau, *_scan_eta(traces, tau, velocity, live, window), live, window)
+        pivot = _pivot(found.tau, found.velocity, widest, NEAR_STRETCH)
+        at_pivot = _hyperbola_through(found.tau, pivot, found.velocity, found.eta)
+        kept = np.flatnonzero(
+            (np.abs(at_pivot / np.interp(found.tau, time, near) - 1) <= self.max_change)
+            & (found.error <= _LARGEST_ERROR)
+            & (found.eta > _SEARCHED[0])
+            & (found.eta < _SEARCHED[1])
+            & (significance(found.semblance, live.sum(axis=1)) >= LEAST_SIGNIFICANCE)
+            & _has_far_offsets(traces, found.tau, at_pivot, live, LEAST_OFFSET_OVER_DEPTH)
+        )
+        kept = kept[np.argsort(found.tau[kept])]
+        return _Reflections(*(each[kept] for each in found))
+
+
+def refined_moveout(
+    profiles: EtaProfile,
+    widest: float,
+    time: NDArray[np.float64],
+    picked: NDArray[np.floating],
+    picked_eta: NDArray[np.floating],
+) -> RefinedMoveout:
+    """One CMP's moveout, from the `profiles` (CMP, time) of itself and its neighbours.
+
+    `widest` is its largest offset. Where the offsets cannot tell, η is zero, and the velocity is
+    that of the hyperbola nearest to the `picked` curve.
+    """
+    tau, start = np.maximum(time, 1e-9), picked.astype(np.float64)
+    pivot = _pivot(tau, start, widest, DEFAULT_STRETCH)
+    hyperbola = _hyperbola_through(tau, pivot, start, picked_eta)
+    weight = profiles.precision * profiles.share.astype(np.float64)
+    total = weight.sum(axis=0) + 1e-100
+    eta = (weight * profiles.eta).sum(axis=0) / total
+    measured = start + (weight * (profiles.velocity - start)).sum(axis=0) / total
+    change = _hyperbola_through(tau, pivot, measured, eta) - hyperbola
+    error = np.hypot(total**-0.5, _COMMON_ERROR)
+    # In full where half of the CMPs have events at that time or below it.
+    share = np.minimum(
+        2 * profiles.share.mean(axis=0),
+        _ramp(2 * widest / (hyperbola * tau), _FADED_OFFSET_OVER_DEPTH, LEAST_OFFSET_OVER_DEPTH),
+    )
+    eta *= share * _ramp(np.abs(eta) / error, *_DISTINCT)
+    velocity = _velocity_through(tau, pivot, hyperbola + share * change, eta)
+    return RefinedMoveout(velocity, eta, np.where(share < 1, np.nan, error))
+
+
+def _has_far_offsets(
+    traces: Traces,
+    tau: NDArray[np.float64],
+    velocity: NDArray[np.float64],
+    live: NDArray[np.bool_],
+    offset_over_depth: float,
+) -> NDArray[np.bool_]:
+    reach = (live * traces.offset).max(axis=1)
+    return (live.sum(axis=1) >= _FEWEST_TRACES) & (reach >= offset_over_depth * velocity * tau / 2)
+
+
+def _scan_eta(
+    traces: Traces,
+    tau: NDArray[np.float64],
+    near: NDArray[np.float64],
+    live: NDArray[np.bool_],
+    window: float,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each event's velocity and η of greatest stack power, among curves that fit `near` offsets."""
+    from velflow.kernels.windows import stack_power
+
+    taper = hann(np.arange(-int(window), int(window) + 1), window).astype(np.float32)
+    widest = (live * traces.offset).max(axis=1)
+    pivot = _pivot(tau, near, widest, NEAR_STRETCH)
+    ends = np.array(_SEARCHED)[:, None]
+    late, early = traveltime(tau, widest, _velocity_through(tau, pivot, near, ends), ends)
+    # From one trial to the next, the farthest trace moves by about a fifth of the window.
+    count = min(max(math.ceil((late - early).max() / (window / 5)), 7), _MOST_TRIALS)
+    eta = (np.linspace(*(1 + 2 * ends[:, 0]) ** -0.5, count) ** -2 - 1) / 2
+    velocity = _velocity_through(tau[:, None], pivot[:, None], near[:, None], eta)
+    offset = np.where(live, traces.offset, np.nan)[:, None]
+    arrival = traveltime(tau[:, None, None], offset, velocity[..., None], eta[:, None])
+    arrival = arrival.reshape(-1, len(traces.offset)) - traces.origin
+    best = stack_power(traces.amplitude, arrival, taper).reshape(-1, count).argmax(axis=1)
+    return velocity[np.arange(len(tau)), best], eta[best]
+
+
+def _fit(
+    traces: Traces,
+    tau: NDArray[np.float64],
+    velocity: NDArray[np.float64],
+    eta: NDArray[np.float64],
+    live: NDArray[np.bool_],
+    window: float,
+) -> _Reflections:
+    """Gauss-Newton on each event's τ, velocity and η, from its traces' delays against its stack."""
+    from velflow.kernels.windows import read_windows
+
+    lags = np.arange(-int(window), int(window) + 1)
+    taper, fold = hann(lags, window), live.sum(axis=1)
+    for _ in range(_ITERATIONS):
+        arrival = traveltime(tau[:, None], traces.offset, velocity[:, None], eta[:, None])
+        place = np.where(live, arrival - traces.origin, np.nan)
+        windows = read_windows(traces.amplitude, place, len(lags)).astype(np.float64)
+        wavelet = windows.sum(axis=1) / fold[:, None]
+        power = (taper * wavelet**2).sum(axis=1) + 1e-100
+        slope = np.gradient(wavelet, axis=1)
+        # Remove the wavelet from its derivative, so that AVO is not mistaken for a delay.
+        slope -= wavelet * ((taper * slope * wavelet).sum(axis=1) / power)[:, None]
+        sharpness = (taper * slope**2).sum(axis=1) + 1e-100
+        probes = np.stack([wavelet / power[:, None], -slope / sharpness[:, None]], axis=2)
+        strength, delay = np.moveaxis(windows @ (taper[:, None] * probes), 2, 0)
+        # `delay` is each trace's delay times its strength, so faint traces count for little.
+        strength = _trend(traces.offset, strength, windows.any(axis=2))
+        derivatives = _derivatives(tau, traces.offset, velocity, eta, arrival)
+        change, covariance = _regress(strength[..., None] * derivatives, delay)
+        # The fit is linear only for delays that are short beside the wavelet.
+        moved = np.abs(live * (derivatives @ change[..., None])[..., 0]).max(axis=1)
+        change *= np.minimum(window / 4 / (moved + 1e-100), 1)[:, None]
+        centre = (taper * lags * slope**2).sum(axis=1) / sharpness
+        change += _regress(live[..., None] * derivatives, live * centre[:, None])[0]
+        tau = np.maximum(tau + change[:, 0], 1e-3)
+        velocity = velocity * np.exp(change[:, 1].clip(-0.1, 0.1))
+        eta = np.clip(eta + change[:, 2], *_SEARCHED)
+    energy = (np.square(windows) @ taper).sum(axis=1) / fold
+    semblance = power / (energy + 2e-100)
+    # The delays scatter by at least what the noise in the windows would cause.
+    noise = np.maximum(energy - power, 0) / 2 / sharpness
+    variance = np.maximum(np.square(delay).sum(axis=1) / (fold - 3), noise)
+    return _Reflections(tau, velocity, eta, np.sqrt(variance * covariance[:, 2, 2]), semblance)
+
+
+def _derivatives(
+    tau: NDArray[np.float64],
+    offset: NDArray[np.float64],
+    velocity: NDArray[np.float64],
+    eta: NDArray[np.float64],
+    arrival: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    """(event, trace, 3): those of the `arrival` time by τ, ln v and η."""
+    tau, eta, moveout = tau[:, None], eta[:, None], (offset / velocity[:, None]) ** 2
+    share = moveout / (tau**2 + (1 + 2 * eta) * moveout)
+    by_tau = tau * (1 + 2 * eta * share**2)
+    by_velocity = -moveout * (1 - 2 * eta * share * (2 - (1 + 2 * eta) * share))
+    by_eta = -(share**2) * (tau**2 + moveout)
+    return np.stack([by_tau, by_velocity, by_eta], axis=2) / arrival[..., None]
+
+
+def _regress(
+    design: NDArray[np.float64], values: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each event's least-squares coefficients, and their covariance for values of variance 1."""
+    normal = design.swapaxes(1, 2) @ design
+    covariance = np.linalg.inv(normal + np.eye(design.shape[2]) * (1e-10 * normal + 1e-30))
+    return (covariance @ (design.swapaxes(1, 2) @ values[..., None]))[..., 0], covariance
+
+
+def _trend(
+    offset: NDArray[np.float64], values: NDArray[np.float64], live: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """(event, trace): the parabola in offset that fits the `live` values, and zero elsewhere."""
+    powers = live[..., None] * np.vander(offset / offset.max(), 3)
+    return (powers @ _regress(powers, values)[0][..., None])[..., 0]
+
+
+def _ramp(values: NDArray[np.float64], zero_at: float, one_at: float) -> NDArray[np.float64]:
+    return np.sin(np.pi / 2 * np.clip((values - zero_at) / (one_at - zero_at), 0, 1)) ** 2
+
+
+def _pivot(tau: Any, velocity: Any, widest: Any, stretch: float) -> NDArray[np.float64]:
+    """The offset where a hyperbola fitted inside the mute meets the true curve, whatever η is."""
+    return 0.85 * np.minimum(widest, velocity * tau * math.sqrt(stretch**2 - 1))
+
+
+def _hyperbola_through(tau: Any, offset: Any, velocity: Any, eta: Any) -> NDArray[np.float64]:
+    """The velocity of the hyperbola that meets the curve of `velocity` and `eta` at `offset`."""
+    moveout = (offset / (velocity * tau)) ** 2
+    return velocity * np.sqrt(1 + 2 * eta * moveout / (1 + moveout))
+
+
+def _velocity_through(tau: Any, offset: Any, hyperbola: Any, eta: Any) -> NDArray[np.float64]:
+    """The inverse of `_hyperbola_through`."""
+    moveout = (offset / (hyperbola * tau)) ** 2
+    half = (1 - (1 + 2 * eta) * moveout) / 2
+    return hyperbola * np.sqrt(half + np.sqrt(half**2 + moveout))

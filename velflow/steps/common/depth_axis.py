@@ -1,0 +1,22 @@
+"""The depths that a step chooses when none are given."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.frame.offset_squared import default_d, depth_of
+from velflow.steps.common.velocities import Velocities
+
+_SAMPLED_CMPS = 5
+_DEPTH_MARGIN = 1.1  # for the CMPs between those
+
+
+def default_depths(
+    velocities: Velocities, time: NDArray[np.float64], cmp_count: int
+) -> NDArray[np.float64]:
+    """An even axis as fine as `time`, to below the end of the record at a few sampled CMPs."""
+    positions = np.unique(np.linspace(0, cmp_count - 1, _SAMPLED_CMPS).astype(np.int64))
+    sampled = velocities.take(positions).compute()
+    deepest = _DEPTH_MARGIN * float(depth_of(time, sampled).max())
+    return default_d(time, float(sampled.min()), deepest)

@@ -1,0 +1,190 @@
+"""From time to depth: a field as a model of interval velocity, or a section stretched with it."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.rows import CmpRows
+from velflow.operators.depth import DEFAULT_PICK_ERROR, Layers, dix_inversion
+from velflow.operators.frame.offset_squared import even_step, frame_axis
+from velflow.operators.frame.resampling import sinc_matrix
+from velflow.operators.time_axis import TimeAxis
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.depth_axis import default_depths
+from velflow.steps.common.parameters import Source, Values
+from velflow.steps.common.velocities import PickUnits, Velocities
+from velflow.store.schema import cmp_coordinates, kind_of, labelled, length_unit
+
+_ASSUMES = "vertical rays and flat, isotropic layers, with stacking velocities taken as RMS"
+_FEWEST_TIMES = 200
+_SHALLOWEST_SHARE = 0.01  # of the record's depth; an axis that ends above it is in kilometres
+
+
+class DepthParameters(PickUnits):
+    picks: Source | None = Field(
+        None,
+        description="For a section, the stacking velocities: a velocity field, or a pick file "
+        "(CSV, Seismic Unix or VFUNC).",
+    )
+    depth: Values | None = Field(
+        None,
+        description="The depths below time zero, evenly spaced, in m or ft. By default they are as "
+        "fine as the time samples, and reach a tenth beyond the deepest of five CMPs spread over "
+        "the survey.",
+    )
+    pick_error: float = Field(
+        DEFAULT_PICK_ERROR,
+        ge=1e-4,
+        le=0.2,
+        description="The error of a pick of full confidence, as a fraction of its velocity. A "
+        "larger one gives a smoother model.",
+    )
+
+
+def _notes(result: xr.Dataset) -> list[str]:
+    return [f"These depths assume {_ASSUMES}."]
+
+
+@store_step(DepthParameters, reads="any", makes="depth_model", notes=_notes)
+def depth(store: xr.Dataset, parameters: DepthParameters) -> xr.Dataset:
+    """Convert a velocity field, or a section with its picks, from time to depth.
+
+    A field gives a smooth `interval_velocity(cmp, depth)` and the two-way `vertical_time` to each
+    depth, by a regularised Dix inversion that weighs the picks by their confidence. A section is
+    stretched through the same model, giving `amplitude(cmp, depth)`.
+
+    It assumes vertical rays and flat layers: it does not migrate, and it takes the stacking
+    velocities as RMS velocities.
+    """
+    picks, time = _picks_of(store, parameters), _times_from_zero(store)
+    target = store.drop_dims("time").assign_coords(time=time)
+    target.attrs = {"length_unit": (unit := length_unit(store))}
+    velocities, count = Velocities(picks, target, parameters), store.sizes["cmp"]
+    if velocities.has_eta:
+        warnings.warn(
+            "The picks hold `eta`, but depths come from their velocities alone, as if the earth "
+            "were isotropic. In anisotropic rock they are usually too great: tie them to a well.",
+            VelflowWarning,
+            stacklevel=2,
+        )
+    is_section = picks is not store
+    depths = _depths(parameters.depth, default_depths(velocities, time, count), is_section, unit)
+    convert, names = (
+        partial(_model, time, parameters.pick_error, depths),
+        ["interval_velocity", "vertical_time"],
+    )
+    traces = []
+    if is_section:
+        axis = TimeAxis.of(store["time"].values)
+        convert, names = partial(_stretch, *convert.args, axis), ["amplitude"]
+        traces = [CmpRows(store["amplitude"])]
+    variables = map_cmps(
+        convert,
+        lambda block: (
+            velocities.take(block),
+            velocities.take(block, "confidence"),
+            *(rows.take(block) for rows in traces),
+        ),
+        split_cmps(count, 16 * max(len(time), len(depths))),
+        {name: Output({"depth": len(depths)}) for name in names},
+    )
+    coordinates = {**cmp_coordinates(store), "depth": depths}
+    return labelled(xr.Dataset(variables, coordinates, {"assumes": _ASSUMES}), unit)
+
+
+def _picks_of(store: xr.Dataset, parameters: DepthParameters) -> Any:
+    kind = kind_of(store)
+    if kind.name == "section":
+        if parameters.picks is None:
+            raise InputError("A section needs velocities to go to depth: give --picks.")
+        return parameters.picks
+    if kind.name != "velocity_field":
+        raise InputError(
+            f"`depth` takes a velocity field or a section in time, and this is {kind.described}. "
+            "Give it the output of `velflow pick` or `velflow stack`."
+        )
+    if parameters.picks is not None:
+        raise InputError("--picks is for a section. A field has its own velocities: leave it out.")
+    return store
+
+
+def _times_from_zero(store: xr.Dataset) -> NDArray[np.float64]:
+    """Depth adds up from time zero, wherever the store's own times begin."""
+    axis, end = TimeAxis.of(store["time"].values), float(store["time"][-1])
+    if end <= 0:
+        raise InputError(f"Depth needs times after zero, but the last is {end:g} s.")
+    return np.linspace(0, end, max(round(end / axis.step), _FEWEST_TIMES) + 1)
+
+
+def _depths(
+    given: tuple[float, ...] | None, default: NDArray[np.float64], is_section: bool, unit: str
+) -> NDArray[np.float64]:
+    if given is None:
+        return default
+    depths = frame_axis(given, "--depth")
+    step, fine = even_step(depths, "--depth"), default[1] - default[0]
+    if depths[-1] < _SHALLOWEST_SHARE * default[-1] or depths[0] > default[-1]:
+        raise InputError(
+            f"--depth runs from {depths[0]:g} to {depths[-1]:g}, and the data to about "
+            f"{default[-1]:,.0f} {unit}. It is in {unit}."
+        )
+    if is_section and step > 2 * fine:
+        warnings.warn(
+            f"A --depth step of {step:g} {unit} aliases the higher frequencies where the velocity "
+            f"is low. A step of {fine:g} {unit} keeps them all.",
+            VelflowWarning,
+            stacklevel=3,
+        )
+    return depths
+
+
+def _layers(
+    time: NDArray[np.float64],
+    pick_error: float,
+    velocity: NDArray[np.float32],
+    confidence: NDArray[np.float32],
+) -> list[Layers]:
+    cmps = zip(velocity[:, 1:], confidence[:, 1:], strict=True)
+    return [dix_inversion(*picks, time[1:], pick_error) for picks in cmps]
+
+
+def _model(
+    time: NDArray[np.float64],
+    pick_error: float,
+    depths: NDArray[np.float64],
+    velocity: NDArray[np.float32],
+    confidence: NDArray[np.float32],
+) -> dict[str, NDArray[Any]]:
+    models = _layers(time, pick_error, velocity, confidence)
+    return {
+        "interval_velocity": np.array([layers.velocity_at(depths) for layers in models]),
+        "vertical_time": np.array([layers.time_at(depths) for layers in models]),
+    }
+
+
+def _stretch(
+    time: NDArray[np.float64],
+    pick_error: float,
+    depths: NDArray[np.float64],
+    axis: TimeAxis,
+    velocity: NDArray[np.float32],
+    confidence: NDArray[np.float32],
+    section: NDArray[Any],
+) -> dict[str, NDArray[Any]]:
+    traces = np.nan_to_num(section.astype(np.float32), posinf=0, neginf=0)
+    stretched = [
+        sinc_matrix(layers.time_at(depths) / axis.step - axis.origin, axis.samples) @ trace
+        for layers, trace in zip(
+            _layers(time, pick_error, velocity, confidence), traces, strict=True
+        )
+    ]
+    return {"amplitude": np.array(stretched)}
