@@ -25,8 +25,11 @@ from dask.tokenize import tokenize
 from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
+from velflow.engine.identifying import identity_of
 from velflow.engine.inputs import STEP_MARK
+from velflow.graph.call_identities import CallIdentities, RunIdentities
 from velflow.graph.rows import Pending
+from velflow.store.identities import Identify, combined, declare_identity
 from velflow.store.sizing import cmps_per_block, power_of_two, traces_per_chunk
 
 
@@ -74,10 +77,15 @@ def map_cmps(
     Arguments are plain values or what `velflow.graph.rows` gives. They and `function` name the
     result, so they must pickle alike in every process: module-level functions, `partial`s,
     arrays, dataclasses and parameters do; lambdas and sets do not.
+
+    A store keeps the blocks for which they have not changed. So a CMP's result must depend neither
+    on which others share its block nor on the padding along `trace`; and `arguments` is also asked,
+    later, about slices that are not among `blocks`.
     """
     calls = [tuple(arguments(block)) for block in blocks]
-    results = map_calls(function, calls, blocks)
-    return {key: _variable(results, key, output) for key, output in outputs.items()}
+    results, of_calls = _stage(function, calls, blocks)
+    identify = RunIdentities(of_calls, arguments)
+    return {key: _variable(results, key, output, identify) for key, output in outputs.items()}
 
 
 def map_calls(
@@ -87,6 +95,12 @@ def map_calls(
 
     This is one stage of a graph. Arguments are as for `map_cmps`; `blocks` sizes the chunks.
     """
+    return _stage(function, calls, blocks)[0]
+
+
+def _stage(
+    function: Callable[..., Any], calls: Sequence[Sequence[Any]], blocks: Sequence[slice]
+) -> tuple[da.Array, CallIdentities]:
     label = getattr(function, "func", function).__name__.strip("_")
     token = tokenize(function, calls, [(block.start, block.stop) for block in blocks])
     name = f"{label}{STEP_MARK}{token}"
@@ -103,14 +117,17 @@ def map_calls(
     }
     graph = HighLevelGraph.from_collections(name, layer, dependencies=list(inputs.values()))
     counts = tuple(block.stop - block.start for block in blocks) or (1,) * len(calls)
-    return da.Array(graph, name, (counts,), meta=np.empty(0, object))
+    results = da.Array(graph, name, (counts,), meta=np.empty(0, object))
+    identify = CallIdentities(function, calls, counts)
+    declare_identity(results, identify)
+    return results, identify
 
 
 def _as_node(argument: Any) -> Any:
     return argument.task if isinstance(argument, Pending) else DataNode(None, argument)
 
 
-def _variable(results: da.Array, key: str, output: Output) -> xr.Variable:
+def _variable(results: da.Array, key: str, output: Output, identify: Identify) -> xr.Variable:
     chunks: dict[str, tuple[int, ...]] = {dim: (size,) for dim, size in output.sizes.items()}
     if "trace" in chunks and len(chunks) > 1 and output.fold is not None:
         size, step = output.sizes["trace"], traces_per_chunk(output.fold)
@@ -126,6 +143,9 @@ def _variable(results: da.Array, key: str, output: Output) -> xr.Variable:
         name=f"{key}-{tokenize(results.name, key, chunks, dtype, output.fill)}",
         meta=np.empty((0,) * len(dims), dtype),
     )
+    sizes = [(dim, None if dim == "trace" else size) for dim, size in output.sizes.items()]
+    form = identity_of([key, dtype.str, output.fill, sizes])
+    declare_identity(array, lambda positions: combined([form, identify(positions)]))
     return xr.Variable(dims, array, dict(output.attrs))
 
 

@@ -48,6 +48,20 @@ class Pending:
         return get_sync(culled | {self.token: Task(self.token, _same, self.task)}, self.token)
 
 
+@dataclass(frozen=True)
+class TakenRows:
+    """Marks a task whose result is decided by the CMPs at `positions` of the arrays `names`.
+
+    How those arrays happen to be chunked is then no part of its identity.
+    """
+
+    names: tuple[str, ...]
+    positions: NDArray[np.integer]
+
+    def __call__(self, value: Any) -> Any:
+        return value
+
+
 class CmpRows:
     """A variable whose first dimension is `cmp`; `take` gives a NumPy array of some CMPs."""
 
@@ -69,8 +83,7 @@ class CmpRows:
             List(TaskRef((self.array.name, chunk, *rest)), DataNode(None, rows))
             for chunk, rows, _ in self.locate(positions)
         ]
-        token = tokenize(self.array.name, positions)
-        return Pending(Task(None, _join, List(*pieces)), (self.array,), token)
+        return _taken(Task(None, _join, List(*pieces)), (self.array,), positions)
 
     def locate(self, positions: NDArray[np.integer]) -> Iterator[tuple[int, NDArray[Any], int]]:
         """For each chunk that `positions` touch: its number, their rows in it, and the first."""
@@ -108,7 +121,7 @@ class GatherRows:
             pieces.append(List(parts, DataNode(None, rows)))
         offset = self._offset.take(positions)
         task = Task(None, _pack, offset.task, List(*pieces), array.shape[2])
-        return Pending(task, (array, *offset.arrays), tokenize(array.name, offset.token))
+        return _taken(task, (array, *offset.arrays), positions)
 
 
 def in_turn(
@@ -120,6 +133,12 @@ def in_turn(
     for done, first in enumerate(firsts, 1):
         yield positions[first : first + size]
         report(activity, done, len(firsts))
+
+
+def _taken(task: Task, arrays: tuple[da.Array, ...], positions: NDArray[np.integer]) -> Pending:
+    names = tuple(array.name for array in arrays)
+    marked = Task(None, TakenRows(names, positions), task)
+    return Pending(marked, arrays, tokenize(names, positions))
 
 
 def _same(value: Any) -> Any:

@@ -6,6 +6,7 @@ that the manifest needs; and importing it takes a fifth of a short command.
 
 from __future__ import annotations
 
+import json
 import math
 import threading
 from collections.abc import Mapping, Sequence
@@ -22,7 +23,8 @@ ChunkIndex = tuple[int, ...]
 # LZ4 without a shuffle squeezes padding and mutes to nothing and passes quickly over samples.
 # Any more effort saves under a tenth of the bytes and doubles the cost of a scan.
 _COMPRESSION = {"cname": "lz4", "clevel": 1, "shuffle": "noshuffle", "blocksize": 2**17}
-_CHECKSUM_BYTES = 4
+CHECKSUM_BYTES = 4
+_GROWING = ("cmp", "trace")
 _PIECES, _PIECE, _GOLDEN = 64, 512, (5**0.5 - 1) / 2
 
 
@@ -82,6 +84,17 @@ class ArrayLayout:
         }
 
     @property
+    def form(self) -> str:
+        """All that gives one CMP's bytes their meaning. The length of its padding does not."""
+        sizes = [(d, n) for d, n in zip(self.dims, self.shape, strict=True) if d not in _GROWING]
+        fill = self.metadata()["fill_value"]
+        return json.dumps([self.dims, sizes, self.dtype.str, fill, self.attrs], sort_keys=True)
+
+    @property
+    def has_traces(self) -> bool:
+        return self.dims[1:2] == ("trace",)
+
+    @property
     def chunk_counts(self) -> tuple[int, ...]:
         return tuple(map(math.ceil, np.divide(self.shape, self.chunks)))
 
@@ -99,12 +112,12 @@ class ArrayLayout:
         values = np.ascontiguousarray(values, dtype)
         packed = _compress(values, _COMPRESSION["clevel"] if _is_compressible(values) else 0)
         checksum = google_crc32c.value(packed)
-        return packed + checksum.to_bytes(_CHECKSUM_BYTES, "little"), checksum
+        return packed + checksum.to_bytes(CHECKSUM_BYTES, "little"), checksum
 
     def decode(self, data: bytes) -> NDArray[Any]:
         """A whole chunk, from bytes that `chunk_fault` has passed."""
         values = np.empty(self.chunks, self.dtype.newbyteorder("<"))
-        blosc.decompress(memoryview(data)[:-_CHECKSUM_BYTES], values.reshape(-1))
+        blosc.decompress(memoryview(data)[:-CHECKSUM_BYTES], values.reshape(-1))
         return values
 
 
@@ -162,8 +175,8 @@ def chunk_fault(data: bytes | None, checksum: int) -> str | None:
         return "missing"
     if not data:
         return "empty"
-    stored = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
-    actual = google_crc32c.value(np.frombuffer(data, np.uint8)[:-_CHECKSUM_BYTES])
+    stored = int.from_bytes(data[-CHECKSUM_BYTES:], "little")
+    actual = google_crc32c.value(np.frombuffer(data, np.uint8)[:-CHECKSUM_BYTES])
     return None if actual == stored == checksum else "corrupt"
 
 

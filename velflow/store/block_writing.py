@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from velflow._errors import RunError
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import sync_path
+from velflow.store.identities import CmpChecksums
+from velflow.store.ledger import checksums_as_text
 from velflow.store.publishing import Workspace
 
 #: Each variable's values for one block, in consecutive parts along `trace`.
@@ -23,10 +25,23 @@ Parts = Mapping[str, Sequence[NDArray[Any]]]
 
 @dataclass(frozen=True)
 class Receipt:
-    """A finished block: its chunks' checksums and size."""
+    """Finished variables of a block: their size, and checksums of their chunks and CMPs."""
 
-    checksums: dict[str, int]
-    size: int
+    checksums: dict[str, int] = field(default_factory=dict)
+    size: int = 0
+    cmp_checksums: dict[str, str] = field(default_factory=dict)
+
+    def __or__(self, other: Receipt) -> Receipt:
+        return Receipt(
+            self.checksums | other.checksums,
+            self.size + other.size,
+            self.cmp_checksums | other.cmp_checksums,
+        )
+
+
+def new_attempt(block: int) -> str:
+    """A name for one try at a block. A worker that outlives its run may be making another."""
+    return f"{block}-{secrets.token_hex(4)}"
 
 
 @dataclass(frozen=True)
@@ -39,100 +54,126 @@ class BlockWriter:
     has_offsets: bool
 
     def write(self, block: int, parts: Parts) -> tuple[Receipt, str]:
-        """Write the block's chunks. They count only after `commit`, which takes the result."""
+        """Write these variables' chunks. They count only after `commit`, which takes the result."""
         fold = None
-        if self.has_offsets:
+        if self.has_offsets and "offset" in parts:
             parts, fold = self._in_offset_order(parts)
-        attempt = f"{block}-{secrets.token_hex(4)}"
-        checksums, size = {}, 0
+        attempt, receipt = new_attempt(block), Receipt()
+        for name, values in parts.items():
+            cmps = CmpChecksums(len(values[0]))
+            written = self.put(attempt, name, self._cut(name, block, values, fold, cmps))
+            receipt |= Receipt(*written, {name: checksums_as_text(cmps.values())})
+        return receipt, attempt
+
+    def put(
+        self, attempt: str, name: str, chunks: Iterable[tuple[ChunkIndex, NDArray[Any]]]
+    ) -> tuple[dict[str, int], int]:
+        """Write chunks of one variable, to be committed, and give their checksums and size."""
+        layout, checksums, size = self.layouts[name], {}, 0
         try:
-            for name, values in parts.items():
-                layout = self.layouts[name]
-                for index, chunk in self._chunks(layout, block, values, fold):
-                    data, checksum = layout.encode(chunk)
-                    self._put(attempt, layout.key(index), data)
-                    checksums[layout.key(index)] = checksum
-                    size += len(data)
+            for index, chunk in chunks:
+                data, checksums[layout.key(index)] = layout.encode(chunk)
+                self._put(attempt, layout.key(index), data)
+                size += len(data)
         except OSError:
             if self.workspace.folder.is_local:
                 for path in self.workspace.scratch.glob(f"{attempt}-*"):
                     path.unlink(missing_ok=True)
             raise
-        return Receipt(checksums, size), attempt
+        return checksums, size
 
     def commit(self, block: int, receipt: Receipt, attempt: str) -> Receipt:
-        """Make a written block durable, and record that it is finished."""
-        self._check_open()
+        """Make what was written durable, and record that it is finished."""
+        self.check_open()
         store = self.workspace.store
         if store.is_local:
             for key in receipt.checksums:
-                sync_path(self._scratch_path(attempt, key), release=True)
+                sync_path(self.scratch_path(attempt, key), release=True)
             for key in receipt.checksums:
-                (store.path / key).parent.mkdir(parents=True, exist_ok=True)
-                self._scratch_path(attempt, key).replace(store.path / key)
+                self.place(self.scratch_path(attempt, key), key)
             store.sync(receipt.checksums)
         # A receipt lost in a crash costs only this block again.
         record = json.dumps(asdict(receipt)).encode()
         self.workspace.receipts.write(str(block), record, durable=False)
         return receipt
 
-    def finished(self, block: int) -> Receipt | None:
-        """The receipt of a block that an earlier run finished, if its chunks are still right."""
+    def finished(self, block: int) -> Receipt:
+        """What an earlier run finished of a block, if those chunks are still right."""
         try:
             receipt = Receipt(**json.loads(self.workspace.receipts.read(str(block)) or b""))
         except (ValueError, TypeError):
-            return None
+            return Receipt()
         store = self.workspace.store
         faults = (chunk_fault(store.read(key), crc) for key, crc in receipt.checksums.items())
-        return None if any(faults) else receipt
+        return Receipt() if any(faults) else replace(receipt, size=0)
 
-    def _put(self, attempt: str, key: str, data: bytes) -> None:
-        if self.workspace.folder.is_local:
-            # A worker that outlives its run may write this chunk too, and die half way.
-            self._scratch_path(attempt, key).write_bytes(data)
-        else:
-            self._check_open()
-            self.workspace.store.write(key, data)
+    def chunks(
+        self, layout: ArrayLayout, block: int, count: int, fold: NDArray[np.integer] | None
+    ) -> Iterator[tuple[ChunkIndex, slice]]:
+        """The chunks of a block of `count` CMPs, and the CMPs of each; none of only padding."""
+        step, rest = layout.chunks[0], (0,) * (len(layout.shape) - 1)
+        for first in range(0, count, step):
+            row, cmps = (block * self.block_size + first) // step, slice(first, first + step)
+            if fold is None or not layout.has_traces:
+                yield (row, *rest), cmps
+            else:
+                for column in range(-(-int(fold[cmps].max()) // layout.chunks[1])):
+                    yield (row, column, *rest[1:]), cmps
 
-    def _check_open(self) -> None:
+    def check_open(self) -> None:
         """A frozen worker may wake after its run has ended, and must then leave nothing."""
         if not self.workspace.is_open():
             raise RunError(f"The work in {self.workspace.folder} was removed during the run.")
 
-    def _scratch_path(self, attempt: str, key: str) -> Path:
+    def scratch_path(self, attempt: str, key: str) -> Path:
+        """Where a local chunk waits until it is whole."""
         return self.workspace.scratch / f"{attempt}-{key.replace('/', '.')}"
 
-    def _chunks(
+    def place(self, chunk: Path, key: str) -> None:
+        """Move a local chunk into the store. Writing there could change a linked, published one."""
+        path = self.workspace.store.path / key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        chunk.replace(path)
+
+    def _put(self, attempt: str, key: str, data: bytes) -> None:
+        if self.workspace.folder.is_local:
+            self.scratch_path(attempt, key).write_bytes(data)
+        else:
+            self.check_open()
+            self.workspace.store.write(key, data)
+
+    def _cut(
         self,
-        layout: ArrayLayout,
+        name: str,
         block: int,
         parts: Sequence[NDArray[Any]],
         fold: NDArray[np.int64] | None,
+        checksums: CmpChecksums,
     ) -> Iterator[tuple[ChunkIndex, NDArray[Any]]]:
-        """The block's chunks, without those that hold only padding."""
-        step = layout.chunks[0]
-        for first in range(0, len(parts[0]), step):
-            row, cmps = (block * self.block_size + first) // step, slice(first, first + step)
-            rest = (0,) * (len(layout.shape) - 1)
-            if fold is None or layout.dims[1:2] != ("trace",):
-                yield (row, *rest), parts[0][cmps]
-                continue
-            for column, trace in enumerate(range(0, fold[cmps].max(), layout.chunks[1])):
+        """A variable's chunks, with their padding cleared. Each is added to `checksums`."""
+        layout = self.layouts[name]
+        for index, cmps in self.chunks(layout, block, len(parts[0]), fold):
+            values, live = parts[0][cmps], None
+            if fold is not None and layout.has_traces:
+                first = index[1] * layout.chunks[1]
                 if len(parts) == 1:
-                    values = parts[0][cmps, trace : trace + layout.chunks[1]]
+                    values = values[:, first : first + layout.chunks[1]]
                 else:
-                    values = parts[column][cmps]
-                padding = trace + np.arange(values.shape[1]) >= fold[cmps, None]
+                    values = parts[index[1]][cmps]
+                live = fold[cmps] - first
+                padding = np.arange(values.shape[1]) >= live[:, None]
                 if padding.any():
                     values = values.copy()
                     values[padding] = layout.fill
-                yield (row, column, *rest[1:]), values
+            values = np.ascontiguousarray(values, layout.dtype)
+            checksums.add(cmps.start, values, live)
+            yield index, values
 
     def _in_offset_order(self, parts: Parts) -> tuple[Parts, NDArray[np.int64]]:
         """The block with its traces as the schema wants them, and each CMP's true fold."""
         offset = parts["offset"][0]
         live = np.isfinite(offset)
-        with_traces = [name for name in parts if self.layouts[name].dims[1:2] == ("trace",)]
+        with_traces = [name for name in parts if self.layouts[name].has_traces]
         fetched = min(sum(part.shape[1] for part in parts[name]) for name in with_traces)
         order = np.argsort(np.where(live, np.abs(offset), np.inf)[:, :fetched], kind="stable")
         if np.any(order != np.arange(fetched)):

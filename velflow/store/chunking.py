@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +36,7 @@ class StorePlan:
 
     Workers write the `blockwise` arrays, `block_size` CMPs at a time; the driver writes the
     `whole` ones. `fold_bound` is each CMP's position along `trace` from which all is padding.
+    `data` are those of the blockwise arrays that are not coordinates.
     """
 
     layouts: dict[str, ArrayLayout]
@@ -45,13 +46,23 @@ class StorePlan:
     block_size: int
     fold_bound: NDArray[np.int64] | None
     estimated_bytes: int
+    data: frozenset[str]
+
+    @property
+    def cmp_count(self) -> int:
+        return len(self.whole["cmp"])
 
     @property
     def block_count(self) -> int:
-        return math.ceil(len(self.whole["cmp"]) / self.block_size)
+        return math.ceil(self.cmp_count / self.block_size)
 
     def cmps(self, block: int) -> slice:
-        return slice(block * self.block_size, (block + 1) * self.block_size)
+        return slice(block * self.block_size, min((block + 1) * self.block_size, self.cmp_count))
+
+    def needed_to_write(self, names: Collection[str]) -> list[str]:
+        """These blockwise arrays and, if any has traces, the offsets that put those in order."""
+        is_sorted = self.fold_bound is not None and any(self.layouts[n].has_traces for n in names)
+        return sorted({*names, *(["offset"] if is_sorted else [])})
 
 
 def plan_store(dataset: xr.Dataset) -> StorePlan:
@@ -99,8 +110,9 @@ def plan_store(dataset: xr.Dataset) -> StorePlan:
     attributes["kind"] = kind.name
     if coordinates := sorted(str(name) for name in dataset.coords if name not in dataset.dims):
         attributes["coordinates"] = " ".join(coordinates)
+    data = frozenset(name for name in blockwise if name in dataset.data_vars)
     return StorePlan(
-        layouts, blockwise, whole, _plain(attributes), block_size, fold, round(estimate)
+        layouts, blockwise, whole, _plain(attributes), block_size, fold, round(estimate), data
     )
 
 

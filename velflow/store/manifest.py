@@ -15,6 +15,7 @@ from typing import Any
 from velflow._errors import InputError
 from velflow._version import __version__
 from velflow.store.folder import Folder
+from velflow.store.ledger import Ledger, write_ledger
 
 FORMAT_VERSION = 2
 ROOT = "zarr.json"
@@ -57,6 +58,7 @@ def write_metadata(
     documents: Mapping[str, dict[str, Any]],
     attributes: Mapping[str, Any],
     checksums: Mapping[str, int],
+    ledger: Ledger,
 ) -> None:
     """Finish a store whose chunks are all there. The root comes last: it makes the store open."""
     arrays = documents[ROOT]["consolidated_metadata"]["metadata"]
@@ -67,6 +69,7 @@ def write_metadata(
     files[MANIFEST_GROUP] = _encode({"zarr_format": 3, "node_type": "group", "attributes": marks})
     for name, data in files.items():
         folder.write(name, data)
+    write_ledger(folder, _digest(manifest), ledger)
     folder.sync(files)
     marks_and_more = marks | {"velflow_version": __version__, DIGEST_KEY: _digest(manifest)}
     folder.write(ROOT, _encode(documents[ROOT] | {"attributes": {**attributes, **marks_and_more}}))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import dask.array as da
@@ -19,6 +20,8 @@ from velflow.files.locations import PathLike, absolute
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import Folder
 from velflow.store.gather_sizes import declare_sizes, has_offsets
+from velflow.store.identities import by_checksums, combined, declare_identity
+from velflow.store.ledger import Ledger, read_ledger
 from velflow.store.manifest import (
     ROOT,
     Contents,
@@ -38,8 +41,9 @@ def open_store(path: PathLike) -> xr.Dataset:
     empty or corrupt chunk raises a `VelflowError` that names its CMPs.
     """
     folder, contents = open_contents(path)
+    ledger = cache(partial(read_ledger, folder, contents.digest))
     variables = {
-        name: _variable(folder, contents, ArrayLayout.from_metadata(name, metadata))
+        name: _variable(folder, contents, ArrayLayout.from_metadata(name, metadata), ledger)
         for name, metadata in contents.arrays.items()
     }
     attributes = dict(contents.attributes)
@@ -73,7 +77,9 @@ def as_dataset(source: Any, expected: str | None = None) -> xr.Dataset:
     return conform(source, expected)
 
 
-def _variable(folder: Folder, contents: Contents, layout: ArrayLayout) -> xr.Variable:
+def _variable(
+    folder: Folder, contents: Contents, layout: ArrayLayout, ledger: Callable[[], Ledger | None]
+) -> xr.Variable:
     reader = _ChunkReader(folder, contents.digest, replace(layout, attrs={}))
     if len(layout.shape) <= 1 and layout.chunks == layout.shape:
         values = reader.read((0,) * len(layout.shape), contents)
@@ -86,7 +92,21 @@ def _variable(folder: Folder, contents: Contents, layout: ArrayLayout) -> xr.Var
         name=f"read-{layout.name}-{tokenize(folder.url, contents.digest)}",
         meta=np.empty((0,) * len(layout.shape), layout.dtype),
     )
+    declare_identity(array, partial(_identity, layout.name, layout.form, contents.digest, ledger))
     return xr.Variable(layout.dims, array, dict(layout.attrs))
+
+
+def _identity(
+    name: str,
+    form: str,
+    digest: str,
+    read: Callable[[], Ledger | None],
+    positions: NDArray[np.integer],
+) -> bytes:
+    """That of the CMPs' own values or, where the ledger does not list those, of the whole store."""
+    if (ledger := read()) and name in ledger.checksums:
+        return by_checksums(form, ledger.checksums[name])(positions)
+    return combined([name.encode(), digest.encode(), positions.astype(np.int64).tobytes()])
 
 
 @dataclass(frozen=True)
@@ -106,7 +126,7 @@ class _ChunkReader:
         return self.layout.dims == ("cmp", "trace")
 
     def __call__(self, block_id: ChunkIndex) -> NDArray[Any]:
-        contents = _contents(self.folder, self.digest)
+        contents = current_contents(self.folder, self.digest)
         if not self.spans_traces:
             return self.read(block_id, contents)
         parts = range(self.layout.chunk_counts[1])
@@ -152,7 +172,8 @@ def _cmp_numbers(folder: Folder, contents: Contents) -> NDArray[Any] | None:
 
 
 @lru_cache(maxsize=16)
-def _contents(folder: Folder, digest: str) -> Contents:
+def current_contents(folder: Folder, digest: str) -> Contents:
+    """The contents of a store that had this digest when it was opened; read once in a process."""
     _check_not_replaced(folder, digest)
     return read_contents(folder)
 

@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from velflow.store.identities import by_values, declare_identity, identifier
+
 BLOCK_BYTES = 64 * 2**20
 CHUNK_BYTES = 8 * 2**20
 _MOST_TRACE_CHUNKS = 128
@@ -29,7 +31,7 @@ def power_of_two(limit: float) -> int:
 def cmps_per_block(cmp_count: int, bytes_per_cmp: float) -> int:
     """CMPs in one task: as many as fit its memory, but a small survey is still shared out."""
     fitting = BLOCK_BYTES / max(bytes_per_cmp, _LEAST_BYTES_PER_CMP)
-    return power_of_two(min(fitting, max(cmp_count / 8, 16)))
+    return power_of_two(min(fitting, max(cmp_count / 16, 16)))
 
 
 def traces_per_chunk(fold: NDArray[np.integer]) -> int:
@@ -42,9 +44,15 @@ def traces_per_chunk(fold: NDArray[np.integer]) -> int:
 
 
 def rechunked(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> da.Array:
-    """The data of `variable` as a Dask array with these chunks, and its own along other axes."""
+    """The data of `variable` as a Dask array with these chunks, and its own along other axes.
+
+    Its first dimension is `cmp`, and its CMPs keep their identities.
+    """
     if variable.chunks is not None and not chunks:
         return variable.data
     # The peer-to-peer method would tie every block to all the others.
     with dask.config.set({"array.rechunk.method": "tasks"}):
-        return variable.chunk(dict(chunks)).data
+        array = variable.chunk(dict(chunks)).data
+    is_lazy = variable.chunks is not None
+    declare_identity(array, identifier(variable.data) if is_lazy else by_values(variable.values))
+    return array

@@ -13,7 +13,7 @@ import xarray as xr
 
 from velflow._errors import InputError, called_from, collecting_warnings
 from velflow.engine.reviewing import Review, declare_review
-from velflow.engine.writing import write_store
+from velflow.engine.writing import Written, write_store
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.common.parameters import Parameters, ordered_fields
@@ -29,6 +29,7 @@ class Outcome:
     """What a finished step wrote. `notes` are lines worth telling the user.
 
     `warnings` have been raised already. They include those of unstored steps before this one.
+    Of the blocks reused, `blocks_resumed` were left by an interrupted run.
     """
 
     output: str
@@ -40,6 +41,7 @@ class Outcome:
     blocks_reused: int = 0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    blocks_resumed: int = 0
 
 
 def describe(dataset: xr.Dataset) -> str:
@@ -159,9 +161,18 @@ class StoreStep(Step):
             cmp_count=result.sizes["cmp"],
             blocks_computed=written.blocks_computed,
             blocks_reused=written.blocks_reused,
-            notes=tuple(self.notes(result)) if self.notes else (),
+            notes=(*(self.notes(result) if self.notes else ()), *_reuse_notes(written)),
+            blocks_resumed=written.blocks_resumed,
             warnings=tuple(dict.fromkeys([*warnings_of(result), *warned])),
         )
+
+
+def _reuse_notes(written: Written) -> list[str]:
+    if written.why_all:
+        return [f"Computed every block: {written.why_all}."]
+    kept = written.blocks_reused - written.blocks_resumed
+    total = written.blocks_reused + written.blocks_computed
+    return [f"Kept {kept:,} of {total:,} blocks of the previous store."] if kept else []
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from numpy.typing import NDArray
 from velflow._errors import InputError, VelflowWarning
 from velflow.engine.preflight import check_access
 from velflow.engine.runner import run_calls
+from velflow.engine.updating import run_remembered
 from velflow.files.locations import PathLike
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout, detect_layout
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import check_alike
-from velflow.formats.segy.trace_table import Piece
+from velflow.formats.segy.trace_table import Piece, TraceTable
 from velflow.store.schema import time_axis
 
 _MOST_MESSAGES = 10
@@ -70,13 +72,18 @@ def _first_few(messages: Iterable[str]) -> list[str]:
 def map_pieces(
     function: Callable[[Piece], Any], pieces: Sequence[Piece]
 ) -> Iterator[tuple[Piece, Any]]:
-    """Apply `function` to each piece on the current cluster, yielding results as they come."""
+    """Apply `function` to each piece on the current cluster, yielding results as they come.
+
+    A job remembers those that are a `TraceTable`, and so reads only new and changed files.
+    """
 
     def describe(index: int) -> str:
         piece = pieces[index]
         return f"Traces {piece.first + 1:,} to {piece.end:,} of {piece.layout.source.name}"
 
-    for index, result in run_calls(function, [(piece,) for piece in pieces], "reading", describe):
+    # Where a piece lies in the survey changes as other files come and go, but not what it holds.
+    calls = [(replace(piece, position=0),) for piece in pieces]
+    for index, result in run_remembered(function, calls, TraceTable, "reading", describe):
         yield pieces[index], result
 
 

@@ -1,0 +1,51 @@
+"""The identity of a function or an argument, from everything that it holds.
+
+Dask's tokens will not do: they name a function but not its code, so they stay the same when a user
+edits it. Here only velflow's own code is trusted, and its source is part of every block's identity.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import pickle
+import types
+from typing import Any
+
+import numpy as np
+
+from velflow.store.identities import UntraceableError, combined
+
+_TRUSTED_PACKAGES = {"velflow", "numpy", "builtins", "collections", "copyreg", "functools"}
+
+
+def identity_of(value: Any) -> bytes:
+    """Bytes that are equal only for equal values. Raises `UntraceableError` if in doubt."""
+    pickled = io.BytesIO()
+    pickler = _Pickler(pickled, protocol=5)
+    pickler.fast = True  # or the bytes would tell which equal values are one object
+    try:
+        pickler.dump(value)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError) as error:
+        raise UntraceableError("it is given something that cannot be compared") from error
+    return combined([pickled.getvalue()])
+
+
+class _Pickler(pickle.Pickler):
+    """Its pickles are only ever hashed."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
+        code = value if is_code else type(value)
+        module = code.__module__ or "builtins"
+        if module.partition(".")[0] not in _TRUSTED_PACKAGES:
+            raise UntraceableError(f"it uses `{module}.{code.__name__}`, which may have changed")
+        if is_code:
+            return NotImplemented
+        if code is np.ndarray and not value.dtype.hasobject:
+            return tuple, (["array", repr(value.dtype), value.shape, value.tobytes()],)
+        if hasattr(code, "input_url") and not getattr(value, "version", None):
+            raise UntraceableError("the server does not tell whether its input has changed")
+        if hasattr(code, "__dask_tokenize__") and not dataclasses.is_dataclass(code):
+            return tuple, ([code, value.__dask_tokenize__()],)  # a step's parameters
+        return NotImplemented

@@ -1,0 +1,146 @@
+"""Deciding what a new store can keep of the one that it replaces.
+
+Each block of the old store is looked for, by its CMPs, in the new dataset. If a variable has the
+same identity there as the ledger notes, those values are what computing would give.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.engine.preflight import code_identity
+from velflow.store.arrays import ArrayLayout
+from velflow.store.carrying import Carry
+from velflow.store.chunking import StorePlan
+from velflow.store.folder import Folder
+from velflow.store.identities import UntraceableError, combined, identifier
+from velflow.store.ledger import Ledger, checksums_as_text, read_ledger
+from velflow.store.manifest import read_contents
+from velflow.store.reading import open_store
+
+
+class BlockIdentities:
+    """The identities of a planned store's variables."""
+
+    def __init__(self, plan: StorePlan) -> None:
+        self._plan = plan
+        self._forms = {name: plan.layouts[name].form.encode() for name in plan.blockwise}
+        self._known: dict[tuple[str, int, int], str] = {}
+        self._doubts: dict[str, str] = {}
+
+    def of(self, name: str, cmps: slice) -> str:
+        """The identity of what would be stored of these CMPs; empty if it cannot be told."""
+        key = name, cmps.start, cmps.stop
+        if key not in self._known:
+            self._known[key] = "" if name in self._doubts else self._find(name, cmps)
+        return self._known[key]
+
+    def of_blocks(self) -> dict[str, list[str]]:
+        """Those of every block, for the ledger."""
+        blocks = [self._plan.cmps(block) for block in range(self._plan.block_count)]
+        return {name: [self.of(name, cmps) for cmps in blocks] for name in self._plan.blockwise}
+
+    def doubt(self, name: str) -> str | None:
+        """Why a variable has no identity, as a clause; None if it has."""
+        self.of(name, self._plan.cmps(0))
+        return self._doubts.get(name)
+
+    def _find(self, name: str, cmps: slice) -> str:
+        plan, positions = self._plan, np.arange(cmps.start, cmps.stop)
+        try:
+            arrays = [plan.blockwise[each] for each in plan.needed_to_write([name])]
+            parts = [identifier(array)(positions) for array in arrays]
+        except UntraceableError as doubt:
+            self._doubts[name] = str(doubt)
+            return ""
+        return combined([code_identity().encode(), name.encode(), self._forms[name], *parts]).hex()
+
+
+@dataclass(frozen=True)
+class PreviousStore:
+    """The store that is about to be replaced."""
+
+    folder: Folder
+    digest: str
+    dataset: xr.Dataset
+    layouts: Mapping[str, ArrayLayout]
+    ledger: Ledger | None
+
+    @classmethod
+    def at(cls, folder: Folder) -> PreviousStore | None:
+        """The store in `folder`, unless there is none that opens."""
+        try:
+            contents, dataset = read_contents(folder), open_store(folder.url)
+        except InputError:
+            return None
+        layouts = {
+            name: replace(ArrayLayout.from_metadata(name, metadata), attrs={})
+            for name, metadata in contents.arrays.items()
+        }
+        return cls(folder, contents.digest, dataset, layouts, read_ledger(folder, contents.digest))
+
+
+class Reuse:
+    """Where in `previous` the CMPs of each variable of `plan` can be had."""
+
+    def __init__(
+        self, plan: StorePlan, identities: BlockIdentities, previous: PreviousStore
+    ) -> None:
+        self._plan, self._previous = plan, previous
+        self._positions = {name: np.full(plan.cmp_count, -1) for name in plan.blockwise}
+        #: Whether the CMPs of any old block still lie side by side.
+        self.has_cmps_in_common = False
+        ledger = previous.ledger
+        if ledger is None or ledger.code != code_identity():
+            return
+        for block, old, new in self._old_blocks(ledger.block_size):
+            self.has_cmps_in_common = True
+            for name in self._positions.keys() & ledger.identities.keys():
+                identity = ledger.identities[name][block]
+                if identity and identity == identities.of(name, new):
+                    self._positions[name][new] = np.arange(old.start, old.stop)
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether the new store's data are just those of the old one."""
+        in_place = np.arange(self._previous.dataset.sizes["cmp"])
+        return all(np.array_equal(self._positions[name], in_place) for name in self._plan.data)
+
+    def carry(self, block: int, names: set[str]) -> Carry | None:
+        """What can be taken over of these variables of a block, if anything."""
+        cmps, ledger = self._plan.cmps(block), self._previous.ledger
+        found = {name: self._positions[name][cmps] for name in sorted(names)}
+        positions = {name: each for name, each in found.items() if each.min() >= 0}
+        if not positions or ledger is None:
+            return None
+        checksums = {n: checksums_as_text(ledger.checksums[n][positions[n]]) for n in positions}
+        fold = None if self._plan.fold_bound is None else self._plan.whole["fold"][cmps]
+        return Carry(block, positions, checksums, fold)
+
+    def _old_blocks(self, size: int) -> Iterator[tuple[int, slice, slice]]:
+        """Each old block whose CMPs the new store has too: its number, and its place in both."""
+        dataset = self._previous.dataset
+        old = _places({str(n): v.data for n, v in dataset.variables.items() if v.chunks is None})
+        new = _places(self._plan.whole)
+        order = np.argsort(new)
+        starts = order[np.minimum(np.searchsorted(new, old[::size], sorter=order), len(new) - 1)]
+        for block, start in enumerate(starts.tolist()):
+            before = slice(block * size, min((block + 1) * size, len(old)))
+            now = slice(start, start + before.stop - before.start)
+            if np.array_equal(old[before], new[now]):
+                yield block, before, now
+
+
+def _places(coordinates: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+    """A number for each CMP that stays the same as others come and go. In 3-D, `cmp` does not."""
+    cmp = coordinates["cmp"]
+    if all(np.shape(coordinates.get(name, ())) == cmp.shape for name in ("inline", "crossline")):
+        return coordinates["inline"] + 1j * coordinates["crossline"]
+    return cmp

@@ -1,0 +1,120 @@
+"""A job's runs bring a store up to date, and may remember what they learnt of its input files."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import xxhash
+
+from velflow.engine.identifying import identity_of
+from velflow.engine.preflight import code_identity
+from velflow.engine.runner import run_calls
+from velflow.store.folder import Folder
+from velflow.store.identities import UntraceableError
+
+_CHECKSUM_BYTES = 8
+_PLAIN_DATA = {
+    ("collections", "Counter"),
+    ("numpy", "dtype"),
+    ("numpy", "ndarray"),
+    ("numpy._core.multiarray", "_reconstruct"),
+    ("numpy._core.multiarray", "scalar"),
+    ("numpy._core.numeric", "_frombuffer"),
+}
+
+
+@dataclass
+class _Memory:
+    """Results of calls, each in a file named by the call's identity. Any may be lost."""
+
+    folder: Folder
+    used: set[str] = field(default_factory=set)
+
+    def name(self, function: Callable[..., Any], call: Sequence[Any]) -> str | None:
+        with suppress(UntraceableError):
+            name = identity_of([code_identity(), function, call]).hex()
+            self.used.add(name)
+            return name
+        return None
+
+    def recall(self, name: str, result_type: type) -> Any:
+        """The result, or None."""
+        with suppress(OSError, pickle.UnpicklingError):
+            data = self.folder.read(name) or b""
+            checksum, pickled = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+            if checksum == xxhash.xxh3_64_digest(pickled):
+                return _DataUnpickler(io.BytesIO(pickled), result_type).load()
+        return None
+
+    def keep(self, name: str, result: Any) -> None:
+        pickled = pickle.dumps(result, protocol=5)
+        with suppress(OSError):
+            self.folder.write(name, xxhash.xxh3_64_digest(pickled) + pickled, durable=False)
+
+    def forget_the_rest(self) -> None:
+        with suppress(OSError):
+            if unused := set(self.folder.entries()) - self.used:
+                self.folder.delete(*unused)
+
+
+class _DataUnpickler(pickle.Unpickler):
+    """Makes only arrays, containers and `result_type`, so that a file cannot run code."""
+
+    def __init__(self, file: io.BytesIO, result_type: type) -> None:
+        super().__init__(file)
+        self._allowed = {*_PLAIN_DATA, (result_type.__module__, result_type.__name__)}
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) not in self._allowed:
+            raise pickle.UnpicklingError(f"{module}.{name} is not plain data")
+        return super().find_class(module, name)
+
+
+_memory: ContextVar[_Memory | None] = ContextVar("memory", default=None)
+
+
+@contextmanager
+def updating(folder: Folder) -> Iterator[None]:
+    """Run one step of a job inside. `folder` is the step's own, for `run_remembered`."""
+    memory = _Memory(folder)
+    token = _memory.set(memory)
+    try:
+        yield
+    finally:
+        _memory.reset(token)
+    memory.forget_the_rest()
+
+
+def is_updating() -> bool:
+    """Whether a job asks for the store, rather than someone who wants it made again."""
+    return _memory.get() is not None
+
+
+def run_remembered(
+    function: Callable[..., Any],
+    calls: Sequence[Sequence[Any]],
+    result_type: type,
+    activity: str,
+    describe: Callable[[int], str],
+) -> Iterator[tuple[int, Any]]:
+    """As `run_calls`; but while `updating`, a call that the last run made is not made again."""
+    memory = _memory.get()
+    names = [memory and memory.name(function, call) for call in calls]
+    new = []
+    for index, name in enumerate(names):
+        result = memory.recall(name, result_type) if memory and name else None
+        if result is None:
+            new.append(index)
+        else:
+            yield index, result
+    results = run_calls(function, [calls[i] for i in new], activity, lambda i: describe(new[i]))
+    for place, result in results:
+        if memory and (name := names[new[place]]):
+            memory.keep(name, result)
+        yield new[place], result

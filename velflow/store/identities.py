@@ -1,0 +1,91 @@
+"""The identity of some CMPs of a lazy array: bytes that are equal only if their values are.
+
+A Dask array's name changes with any of its inputs. An identity stands only for what these CMPs are
+made from, wherever they lie in the array, so it outlasts a change elsewhere in the survey. Whoever
+makes an array declares how to find them. Any other array, such as the result of a user's
+arithmetic, has none, and is always computed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import weakref
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+#: Gives the identity of the CMPs at these ascending positions, or raises `UntraceableError`.
+Identify = Callable[[NDArray[np.integer]], bytes]
+
+# By the `id` of an array's layer of the graph, for as long as that lives. An attribute of the layer
+# would travel to the scheduler.
+_declared: dict[int, Identify] = {}
+
+
+class UntraceableError(Exception):
+    """What some values are made from cannot be told. The message says why, as a clause."""
+
+
+def declare_identity(array: da.Array, identify: Identify) -> None:
+    """Say how to identify the CMPs of `array`. `identify` must not hold on to that array."""
+    layer = array.dask.layers[array.name]
+    if id(layer) not in _declared:
+        _declared[id(layer)] = identify
+        weakref.finalize(layer, _declared.pop, id(layer))
+
+
+def identifier(array: da.Array) -> Identify:
+    """What was declared for `array`, whose first dimension is `cmp`."""
+    return _declared.get(id(array.dask.layers.get(array.name)), _untraceable)
+
+
+def combined(parts: Iterable[bytes]) -> bytes:
+    """One identity for several."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(len(part).to_bytes(8, "little"))
+        digest.update(part)
+    return digest.digest()[:16]
+
+
+def by_checksums(form: str, checksums: NDArray[np.uint64]) -> Identify:
+    """Identifies CMPs by the checksum of each one's values, whose type and shape are `form`."""
+    return lambda positions: combined([form.encode(), checksums[positions].tobytes()])
+
+
+class CmpChecksums:
+    """A checksum for each of `count` CMPs, whose values may come in several parts."""
+
+    def __init__(self, count: int) -> None:
+        self._sums = [xxhash.xxh3_64() for _ in range(count)]
+
+    def add(self, first: int, values: NDArray[Any], fold: NDArray[np.integer] | None) -> None:
+        """Take in the CMPs from `first` on: all of each, or only its first `fold` traces."""
+        data = np.ascontiguousarray(values).reshape(len(values), -1).view(np.uint8)
+        ends = np.full(len(data), data.shape[1])
+        if fold is not None:
+            ends = np.clip(fold, 0, values.shape[1]) * (data.shape[1] // values.shape[1])
+        for index, (row, end) in enumerate(zip(data, ends.tolist(), strict=True), first):
+            self._sums[index].update(row[:end].data)
+
+    def values(self) -> NDArray[np.uint64]:
+        return np.array([each.intdigest() for each in self._sums], "<u8")
+
+
+def by_values(values: NDArray[Any]) -> Identify:
+    """Identifies the CMPs of an array in memory, as it is now."""
+    if values.dtype.hasobject or not values.size:
+        return _untraceable
+    rows = (np.ascontiguousarray(row).tobytes() for row in values[:, None])
+    checksums = np.fromiter(map(xxhash.xxh3_64_intdigest, rows), "<u8", len(values))
+    return by_checksums(repr((values.dtype.str, values.shape[1:])), checksums)
+
+
+def _untraceable(_positions: NDArray[np.integer]) -> bytes:
+    raise UntraceableError("its values pass through xarray or Dask operations")
