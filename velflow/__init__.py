@@ -15,6 +15,7 @@ _EXPORTS = {
     "OffsetSquaredTransform": "velflow.operators.frame.offset_squared:OffsetSquaredTransform",
     "VelocityTransform": "velflow.operators.transforms.transform:VelocityTransform",
     "grid": "velflow.store.grid:grid",
+    "header_word": "velflow.steps.common.headers:header_word",
     "open": "velflow.store.reading:open_store",
     "open_segy": "velflow.steps.ingest.open_segy:open_segy",
     "semblance": "velflow.operators.transforms.coherence:semblance",

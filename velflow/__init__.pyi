@@ -13,6 +13,7 @@ from velflow._version import __version__ as __version__
 from velflow.operators.frame.offset_squared import OffsetSquaredTransform as OffsetSquaredTransform
 from velflow.operators.transforms.transform import VelocityTransform as VelocityTransform
 from velflow.store.grid import grid as grid
+from velflow.steps.common.headers import header_word as header_word
 from velflow.operators.transforms.coherence import semblance as semblance
 from velflow.engine.verifying import verify as verify
 from velflow.engine.writing import write as write
@@ -32,6 +33,7 @@ __all__ = [
     'eta',
     'export',
     'grid',
+    'header_word',
     'import_picks',
     'ingest',
     'invert',
@@ -93,6 +95,7 @@ def ingest(
     *,
     overwrite: bool = False,
     header: str | Sequence[str] | Mapping[str, Any] = {},
+    select: str | Sequence[str] | Mapping[str, Any] = {},
     dt: float | None = None,
     start_time: float | None = None,
     bin_size: ArrayLike | Sequence[Any] | slice | None = None,
@@ -100,6 +103,7 @@ def ingest(
     key: Literal['cdp', 'inline,crossline', 'shot'] | None = None,
     offsets: Literal['header', 'coordinates'] | None = None,
     keep_duplicates: bool = False,
+    moveout: Literal['corrected', 'uncorrected'] | None = None,
     units: Literal['m', 'ft'] | None = None,
     salvage: bool = False,
     file_type: Literal['segy', 'su'] | None = None,
@@ -114,11 +118,15 @@ def ingest(
     The files are paths, URLs or globs, and form one survey in any trace order. Their layout and
     geometry are worked out from the headers; every parameter overrides one such choice. Dead,
     auxiliary and duplicate traces are left out, and counted in the attribute `trace_counts`.
+    Each trace keeps its header, for `export` and `header_word`.
 
     Parameters
     ----------
     header
         Where a trace header word lies, as in offset=37:i4; NAME=none ignores it.
+    select
+        Take only the traces whose header word has these values, as in trace_id=12 or
+        shot=101:140,150. A trace must pass for every word that is named.
     dt
         Sample interval, in seconds. Default: from the headers.
     start_time
@@ -137,6 +145,9 @@ def ingest(
         where it is empty.
     keep_duplicates
         Keep traces that repeat another exactly.
+    moveout
+        Whether the traces have had NMO. Default: corrected only if they are velflow's export of
+        such gathers, as their text header tells.
     units
         Unit of the file's lengths, which are not converted. Default: from the binary header, or
         else m.
@@ -803,25 +814,36 @@ def export(
     variable: str | None = None,
     every: ArrayLike | Sequence[Any] | slice = (1,),
     tolerance: float = 0.0005,
+    time_range: ArrayLike | Sequence[Any] | slice | None = None,
+    headers: Literal['all', 'standard', 'none'] = 'all',
+    byte_order: Literal['big', 'little'] | None = None,
 ) -> None:
-    """Write gathers, a cube, a field or a section as SEG-Y, or a field as a pick file.
+    """Write gathers, a cube, a field or a section as SEG-Y or SU, or a field as a pick file.
 
-    A cube has one trace for each velocity, which is in the offset word. Pick files are CSV,
-    Seismic Unix parameter files or VFUNC, and hold the stacking velocity.
+    Gathers get their original trace headers back. A cube has one trace for each velocity, which
+    is in the offset word. Pick files are CSV, Seismic Unix parameter files or VFUNC, and hold the
+    stacking velocity.
 
     Parameters
     ----------
     format
-        By default the output's suffix tells: .sgy or .segy; and for picks .csv, .par (a Seismic
-        Unix parameter file) or .vfunc.
+        By default the output's suffix tells: .sgy, .segy or .su; and for picks .csv, .par or
+        .vfunc. For a field, su is a Seismic Unix parameter file.
     variable
-        What to write to SEG-Y in place of the store's main variable, such as a field's
+        What to write to SEG-Y or SU in place of the store's main variable, such as a field's
         interval_velocity or confidence.
     every
         Write every N-th CMP; in 3-D, every N-th inline and M-th crossline.
     tolerance
         A pick file keeps only the times that it needs to stay within this fraction of the
         field; 0 keeps them all.
+    time_range
+        Write only these times, in seconds.
+    headers
+        How much of gathers' original trace headers to write back: all, their first 240 bytes,
+        or none.
+    byte_order
+        Of SU traces. Default: big, for Seismic Unix as it is built with XDR.
     """
 
 def plot(

@@ -1,6 +1,7 @@
 """Files that other people made, with the answers that are known for them."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -105,7 +106,10 @@ def test_formats_that_hold_f3_exactly(traces, public_data, name):
 )
 def test_formats_that_wrap_f3(traces, public_data, name, bits, lowest):
     wrapped = (f3(public_data) - lowest) % 2**bits + lowest
-    np.testing.assert_array_equal(traces(f"Format{name}.sgy").amplitude, wrapped.astype("f4"))
+    # The unsigned files hold signed samples, and are told of.
+    with pytest.warns(VelflowWarning, match="look like") if lowest == 0 else nullcontext():
+        amplitude = traces(f"Format{name}.sgy").amplitude
+    np.testing.assert_array_equal(amplitude, wrapped.astype("f4"))
 
 
 def f3(folder):

@@ -67,7 +67,7 @@ def test_every_kind_reads_back_with_its_places(survey, gathers, kind, tmp_path):
     assert (words[Word.SourceGroupScalar] < 0).all()
     x = words[Word.CDP_X][::each] / -words[Word.SourceGroupScalar][::each]
     np.testing.assert_allclose(x, store.x, atol=0.05)
-    np.testing.assert_array_equal(words[Word.CDP][::each], store.cmp)
+    np.testing.assert_array_equal(words[Word.CDP][::each], np.arange(survey.cmp_count) + 1)
     if survey.lines > 1:
         bins = np.column_stack([words[Word.INLINE_3D], words[Word.CROSSLINE_3D]])[::each]
         np.testing.assert_array_equal(bins, [survey.bin(i) for i in range(survey.cmp_count)])
@@ -133,7 +133,7 @@ def test_the_formats_are_as_other_programs_read_them(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "name", "options", "message"),
     [
-        ("field", "out.su", {}, "one of .sgy.*`format`"),
+        ("field", "out.txt", {}, "one of .sgy.*`format`"),
         ("gathers", "out.csv", {}, "holds a velocity field"),
         ("field", "out.sgy", {"variable": "confidense"}, "Did you mean `confidence`"),
         ("field", "out.csv", {"variable": "confidence"}, "to SEG-Y"),

@@ -15,7 +15,7 @@ from velflow.cli.options import given
 from velflow.files.locations import absolute, resolve
 from velflow.steps.ingest.step import describe_counts
 from velflow.store.folder import Folder
-from velflow.store.provenance import provenance_of
+from velflow.store.provenance import provenance_of, warnings_of
 from velflow.store.publishing import is_unfinished
 from velflow.store.reading import open_store
 
@@ -43,6 +43,8 @@ def command(paths: tuple[str, ...], as_json: bool, **values: Any) -> None:
         raise InputError("A store is inspected alone, with no flag but --json.")
     description = describe_store(paths[0])
     say(json.dumps(description, indent=2) if as_json else "\n".join(_store_lines(description)))
+    for warning in description["warnings"]:
+        say(f"warning: {warning}", err=True)
 
 
 def _is_store(url: str) -> bool:
@@ -65,7 +67,7 @@ def describe_store(path: str) -> dict[str, Any]:
             "dtype": str(variable.dtype),
             "units": variable.attrs.get("units"),
         }
-        if variable.chunks is None and variable.notnull().any():
+        if variable.chunks is None and variable.dtype.kind != "S" and variable.notnull().any():
             variables[name]["range"] = [
                 end.values.item() for end in (variable.min(), variable.max())
             ]
@@ -76,6 +78,7 @@ def describe_store(path: str) -> dict[str, Any]:
         "sizes": dict(dataset.sizes),
         "variables": variables,
         "provenance": provenance_of(dataset),
+        "warnings": warnings_of(dataset),
         **{name: dataset.attrs[name] for name in ["trace_counts"] if name in dataset.attrs},
     }
 

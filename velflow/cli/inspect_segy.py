@@ -57,7 +57,7 @@ def _lines(survey: dict[str, Any]) -> Iterator[str]:
         yield f"{file['path']}: {kind}, {traces:,} traces, {file['bytes']:,} bytes"
         if index == 0 or len(files) <= _FILES_IN_FULL:
             yield from _file_lines(file)
-    yield "Trace header words (live traces; coordinates scaled; words of zeros left out)"
+    yield "Trace header words (live traces; scalars applied; words of zeros left out)"
     for name, word in survey["header_ranges"].items():
         yield _row(name, _span(word), f"byte {word['byte']}, {word['type']}")
     yield "\nGathers"
@@ -69,6 +69,8 @@ def _lines(survey: dict[str, Any]) -> Iterator[str]:
         yield _row("gathers", f"{geometry['gathers']:,}")
         yield _row("fold", _span(fold), f"median {fold['median']:g}")
         yield _row("offset", f"{_span(offset)} {unit}", f"from {offset['origin']}")
+        if "positions" in geometry:
+            yield _row("positions", geometry["positions"])
         yield _row("start time", f"{start['value']:g} s", f"from {start['origin']}")
 
 

@@ -75,7 +75,9 @@ def _piece(array: da.Array, position: NDArray[np.int64]) -> da.Array:
     chunks = ((len(position),), *array.chunks[1:])
     present = position[position >= 0]
     if not present.size:
-        return da.full((len(position), *array.shape[1:]), np.nan, dtype=dtype, chunks=chunks)
+        return da.full(
+            (len(position), *array.shape[1:]), _nothing(dtype), dtype=dtype, chunks=chunks
+        )
     is_run = np.all(np.diff(present) == 1)
     rows = array[present[0] : present[-1] + 1] if is_run else array[present]
     within = np.where(position >= 0, np.cumsum(position >= 0) - 1, -1)
@@ -86,5 +88,9 @@ def _piece(array: da.Array, position: NDArray[np.int64]) -> da.Array:
 
 def _place(values: NDArray[Any], position: NDArray[np.int64]) -> NDArray[Any]:
     placed = values[position].astype(np.promote_types(values.dtype, np.float32))
-    placed[position < 0] = np.nan
+    placed[position < 0] = _nothing(placed.dtype)
     return placed
+
+
+def _nothing(dtype: np.dtype[Any]) -> Any:
+    return b"" if dtype.kind == "S" else np.nan

@@ -55,6 +55,10 @@ _LABELS = {
     "cmp": ("CMP number", "1"),
     "inline": ("inline number", "1"),
     "crossline": ("crossline number", "1"),
+    "cdp": ("CDP number", "1"),
+    "longitude": ("longitude", "degrees_east"),
+    "latitude": ("latitude", "degrees_north"),
+    "header": ("trace header", "1"),
     "x": ("midpoint x", "{L}"),
     "y": ("midpoint y", "{L}"),
     "time": ("time", "s"),
@@ -90,7 +94,8 @@ _LENGTH_UNITS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
     **dict.fromkeys(("ft", "foot", "feet"), "ft"),
 }
-_PER_CMP = ("fold", "offset", "max_offset", "inline", "crossline", "x", "y", "spacing")
+_PLACES = ("inline", "crossline", "cdp", "x", "y", "longitude", "latitude")
+_PER_CMP = ("fold", "offset", "max_offset", "spacing", *_PLACES)
 NMO_CORRECTED = {"nmo_corrected": True}
 _PER_TRACE = ("offset", "source_x", "source_y", "receiver_x", "receiver_y")
 
@@ -174,7 +179,7 @@ def conform(data: xr.Dataset | xr.DataArray, expected: str | None = None) -> xr.
             f"give it the output of `velflow {wanted.made_by}`."
         )
     unit = length_unit(dataset)
-    dataset = _with_cmp_dimension(dataset, kind)
+    dataset = with_byte_headers(_with_cmp_dimension(dataset, kind))
     dims = next(shape for shape in kind.shapes if set(shape) == set(dataset[kind.variable].dims))
     dataset = dataset.transpose(*dims, ...)
     for dim in dims:
@@ -216,6 +221,15 @@ def axis_coordinates(dim: str, values: NDArray[np.float64], unit: str) -> dict[s
     velocity = 1 / np.where(squared > 0, slowness, np.nan)
     along = {"velocity": velocity, "slowness": slowness, "slowness_squared": squared, dim: values}
     return {name: xr.Variable(dim, each, labels(name, unit)) for name, each in along.items()}
+
+
+def with_byte_headers(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo what `reindex`, `pad` and joins do to trace headers: make them objects, with NaN."""
+    if "header" not in dataset.coords or dataset["header"].dtype != object:
+        return dataset
+    header = dataset["header"].variable
+    dtype = np.dtype(f"S{header.attrs.get('bytes', 240)}")
+    return dataset.assign_coords(header=header.copy(data=header.fillna(b"").data.astype(dtype)))
 
 
 def with_nmo_state(dataset: xr.Dataset) -> xr.Dataset:
@@ -322,6 +336,12 @@ def cmp_coordinates(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 def is_3d(dataset: xr.Dataset) -> bool:
     """Whether the CMPs are bins of a 3-D survey."""
     return "inline" in dataset.coords and "crossline" in dataset.coords
+
+
+def has_distinct_cdps(dataset: xr.Dataset) -> bool:
+    """Whether each bin of a 3-D survey has a CDP number of its own, from the survey's files."""
+    numbers = dataset.coords["cdp"].values if is_3d(dataset) and "cdp" in dataset.coords else ()
+    return len(np.unique(numbers)) == dataset.sizes["cmp"]
 
 
 def key_names(dataset: xr.Dataset) -> tuple[str, ...]:

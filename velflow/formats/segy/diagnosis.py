@@ -14,9 +14,9 @@ from velflow.formats.segy.file_header import (
 )
 from velflow.formats.segy.framing import Support, Trial, content_end
 from velflow.formats.segy.options import ReadOptions
-from velflow.formats.segy.samples import SAMPLE_FORMATS
+from velflow.formats.segy.samples import SAMPLE_FORMATS, ByteOrder
 from velflow.formats.segy.source import Source
-from velflow.formats.segy.words import TRACE_HEADER_BYTES, ByteOrder
+from velflow.formats.segy.words import TRACE_HEADER_BYTES
 
 _PAIRS_SWAPPED = (0x02010403, 0x03040102)
 _OTHER_FILES = {

@@ -7,11 +7,13 @@ import struct
 from dataclasses import dataclass
 
 from velflow.formats.segy.limits import MAX_EXTENDED_TEXT_HEADERS
+from velflow.formats.segy.samples import ByteOrder
 from velflow.formats.segy.source import Source
-from velflow.formats.segy.words import ByteOrder
 
 TEXT_BYTES = 3200
 FILE_HEADER_BYTES = 3600
+#: In a text header, this says that the traces are corrected gathers.
+NMO_MARK = "velflow: NMO applied"
 
 _PRINTABLE = "".join(map(chr, range(32, 127))) + "\r\n\t"
 _LETTERS = {"ASCII": _PRINTABLE.encode("ascii"), "EBCDIC": _PRINTABLE.encode("cp037")}
@@ -55,6 +57,12 @@ class BinaryHeader:
             first_trace=word(3521, "Q"),
             trailers=word(3529, "i"),
         )
+
+
+def survey_words(head: bytes, order: ByteOrder) -> bytes:
+    """Bytes 3201-3260, big-endian: the job, line and reel, the sweep, the polarity and so on."""
+    mark = ">" if order == "big" else "<"
+    return struct.pack(">3i24h", *struct.unpack_from(f"{mark}3i24h", head, TEXT_BYTES))
 
 
 def text_encoding(data: bytes) -> str:

@@ -24,9 +24,9 @@ from velflow.formats.segy.file_header import (
     is_text,
 )
 from velflow.formats.segy.options import ReadOptions
-from velflow.formats.segy.samples import IEEE, SAMPLE_FORMATS
+from velflow.formats.segy.samples import IEEE, SAMPLE_FORMATS, ByteOrder
 from velflow.formats.segy.source import Source
-from velflow.formats.segy.words import STANDARD_WORDS, TRACE_HEADER_BYTES, ByteOrder
+from velflow.formats.segy.words import STANDARD_WORDS, TRACE_HEADER_BYTES
 
 _PROBES = 24
 _FILLER = b"\x00\x20\x40\xff\x1a\r\n"

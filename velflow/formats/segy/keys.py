@@ -68,7 +68,7 @@ def _choose(
     echoes = ranges == [table.ranges["shot"], table.ranges["channel"]]
     bins = None
     if np.any(ranges, axis=1).all() and np.abs(ranges).max() <= _LARGEST_LINE_NUMBER:
-        bins = _Grouping(lines, live, table)
+        bins = Grouping(lines, live, table)
     is_grid = bins is not None and all(len(np.unique(x[bins.rows])) < bins.count for x in lines)
     if bins is None or (varying == 2 and not is_grid) or (echoes and bins.fold < 1.2):
         if not has_cdp:
@@ -76,7 +76,7 @@ def _choose(
         held = "junk" if np.any(ranges) else "nothing"
         return in_2d, f"the headers: the inline and crossline words hold {held}"
 
-    cdps = _Grouping([cdp], live, table)
+    cdps = Grouping([cdp], live, table)
     if not cdp_varies:
         in_one_place = table.counts["positioned"] and cdps.scatter <= 2 * bins.scatter
         if has_cdp and (not varying or bins.fold < 1.2 or in_one_place):
@@ -110,7 +110,7 @@ def _choose(
     return in_2d, "the default, as the headers are ambiguous"
 
 
-class _Grouping:
+class Grouping:
     """What some columns would make of the survey, judged on a bounded sample of whole gathers."""
 
     def __init__(self, columns: Columns, live: NDArray[np.bool_], table: TraceTable) -> None:
@@ -123,8 +123,8 @@ class _Grouping:
             least = mixed.min(where=live, initial=2**32 - 1)
             chosen = live & (mixed <= max(2**32 * _SAMPLE // len(live), least))
         self.rows = np.flatnonzero(chosen)[: 2 * _SAMPLE]
-        self._gather = _label([column[self.rows] for column in columns])
-        self.count = int(self._gather.max()) + 1
+        self.gather = label_rows([column[self.rows] for column in columns])
+        self.count = int(self.gather.max()) + 1
         self.fold = len(self.rows) / self.count
         x, y = (table.columns[name][self.rows] for name in "xy")
         self.scatter = self.spread(x + 1j * y)
@@ -132,16 +132,16 @@ class _Grouping:
     def spread(self, values: NDArray[Any]) -> float:
         """The mean distance between the `values`, one for each of `rows`, within a gather."""
         example = np.empty(self.count, values.dtype)
-        example[self._gather] = values
+        example[self.gather] = values
         pairs = max(len(self.rows) - self.count, 1)
-        return float(np.abs(values - example[self._gather]).sum()) / pairs
+        return float(np.abs(values - example[self.gather]).sum()) / pairs
 
     def distinct(self, columns: Columns) -> float:
         """The mean number of different values that `columns` take within a gather."""
-        return (_label([self._gather, *(c[self.rows] for c in columns)]).max() + 1) / self.count
+        return (label_rows([self.gather, *(c[self.rows] for c in columns)]).max() + 1) / self.count
 
 
-def _label(columns: Columns) -> NDArray[np.int64]:
+def label_rows(columns: Columns) -> NDArray[np.int64]:
     """Number the distinct rows from 0."""
     label = np.zeros(len(columns[0]), np.int64)
     for column in columns:

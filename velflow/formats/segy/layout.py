@@ -9,26 +9,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.segy import diagnosis
-from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES, BinaryHeader, text_lines
+from velflow.formats.segy import diagnosis, weighting
+from velflow.formats.segy.file_header import (
+    FILE_HEADER_BYTES,
+    NMO_MARK,
+    TEXT_BYTES,
+    BinaryHeader,
+    survey_words,
+    text_lines,
+)
+from velflow.formats.segy.float_words import FloatWords, find_float_words
 from velflow.formats.segy.framing import Framing, Signature, Support, Trial, best_trial
+from velflow.formats.segy.intervals import settle_interval
 from velflow.formats.segy.options import ReadOptions
-from velflow.formats.segy.samples import SAMPLE_FORMATS, likelier_format
+from velflow.formats.segy.quantities import HeaderWords
+from velflow.formats.segy.samples import SAMPLE_FORMATS, decode, likelier_format
 from velflow.formats.segy.source import Source
 from velflow.formats.segy.words import (
-    EXTENSION_WORDS,
     STANDARD_WORDS,
+    SU_PLACES,
     TIME_SCALARS,
     Word,
+    WordPlaces,
     parse_word,
 )
 
-# Intervals, in microseconds, that one header is believed for. Below them lie counts of
-# milliseconds, and above them negative numbers.
-PLAUSIBLE_INTERVALS = range(17, 32_768)
-
-_SU_HAS_ITS_OWN = ("cdp_x", "cdp_y", "time_scalar")
-_EXTENSION_NAMES = (b"SEG00001", "SEG00001".encode("cp037"))
 _BYTES_SAMPLED = 2**18
 
 
@@ -36,8 +41,8 @@ _BYTES_SAMPLED = 2**18
 class FileLayout:
     """A file, and how to read it. It is small and picklable, so tasks carry it.
 
-    `words` holds the trace header words to believe; any other reads as zero. `origins` says where
-    each inferred value came from. A file with `faults` can be described, but not read.
+    `origins` says where each inferred value came from. A file with `faults` can be described, but
+    not read.
     """
 
     source: Source
@@ -48,8 +53,10 @@ class FileLayout:
     interval_is_given: bool
     start_time: float | None  # seconds, in place of the delays
     units: str | None
-    words: dict[str, Word]
-    extension_words: dict[str, Word]
+    places: WordPlaces
+    is_weighted: bool  # whether the samples are to be scaled by their weighting factor
+    is_nmo_corrected: bool  # as the text header of an export says
+    float_words: tuple[FloatWords, ...]
     origins: dict[str, str]
     warnings: tuple[str, ...]
     faults: tuple[str, ...]
@@ -60,11 +67,19 @@ class FileLayout:
             return {}
         return {"text_header": "\n".join(text_lines(self.source.read(0, TEXT_BYTES)))}
 
+    def binary_attribute(self) -> dict[str, str]:
+        """What the binary header says of the survey, as an attribute in hexadecimal."""
+        if self.framing.file_type != "segy":
+            return {}
+        head = self.source.read(0, FILE_HEADER_BYTES)
+        return {"binary_header": survey_words(head, self.framing.byte_order).hex()}
+
     def __dask_tokenize__(self) -> str:
         """All that decides the values read, and nothing of how the user spelt the path."""
         file = self.source.url, self.source.size, self.source.version
         times = self.interval, self.start_time
-        return repr((file, self.framing, self.trace_count, times, self.words, self.extension_words))
+        words = str(self.places), self.is_weighted
+        return repr((file, self.framing, self.trace_count, times, words))
 
 
 def detect_layout(source: Source, options: ReadOptions) -> FileLayout:
@@ -84,6 +99,7 @@ class _Detection:
         self.source, self.options, self.trial, self.framing = source, options, trial, trial.framing
         is_segy = self.framing.file_type == "segy"
         self.binary = BinaryHeader.parse(head, self.framing.byte_order) if is_segy else None
+        self.text = text_lines(head[:TEXT_BYTES]) if is_segy else []
         self.origins: dict[str, str] = {}
         self.warnings: list[str] = []
         self.faults: list[str] = []
@@ -94,21 +110,21 @@ class _Detection:
         headers = self.trial.headers[: len(traces)]
         self._note_framing()
         self._check_sample_format(traces)
-        words = self._words(headers)
-        extension = headers[0, 472:480].tobytes() in _EXTENSION_NAMES
-        wide = {name: word for name, word in EXTENSION_WORDS.items() if name in words and extension}
+        words = HeaderWords(headers, self._places(headers), self.framing.byte_order)
         can_tell = self.trial.support == Support.HEADERS and self.trial.signature.is_strong
         return FileLayout(
             source=self.source,
             framing=self.framing,
             signature=self.trial.signature if can_tell else None,
             trace_count=count,
-            interval=self._interval(headers, words.get("interval")),
+            interval=self._interval(words),
             interval_is_given=self.options.dt is not None,
             start_time=self.options.start_time,
             units=self._units(),
-            words=words,
-            extension_words={k: v for k, v in wide.items() if k not in self.options.header},
+            places=words.places,
+            is_weighted=self._is_weighted(words, traces),
+            is_nmo_corrected=any(NMO_MARK in line for line in self.text),
+            float_words=find_float_words(words, self.framing.sample_format),
             origins=self.origins,
             warnings=tuple(f"{self.source.name}: {warning}" for warning in self.warnings),
             faults=tuple(f"{self.source.name} {fault}" for fault in self.faults),
@@ -152,16 +168,18 @@ class _Detection:
         if (self.framing.first_trace - FILE_HEADER_BYTES) % TEXT_BYTES and is_segy:
             self.origins["extended_text_headers"] = "the binary header's offset of the first trace"
 
+    def _middle_samples(self, traces: NDArray[np.int64], most_bytes: int) -> NDArray[np.uint8]:
+        framing, width = self.framing, SAMPLE_FORMATS[self.framing.sample_format].width
+        count = min(framing.samples, most_bytes // width)
+        start = framing.first_trace + framing.header_bytes + (framing.samples - count) // 2 * width
+        return self.source.read_rows(start, framing.stride, traces, count * width)
+
     def _check_sample_format(self, traces: NDArray[np.int64]) -> None:
         framing, code = self.framing, self.framing.sample_format
-        if self.options.sample_format or SAMPLE_FORMATS[code].width != 4:
+        if self.options.sample_format:
             return
-        length = min(4 * framing.samples, _BYTES_SAMPLED // 4)
-        start = (
-            framing.first_trace + framing.header_bytes + (framing.samples - length // 4) // 2 * 4
-        )
-        chosen = traces[:: 1 + len(traces) * length // _BYTES_SAMPLED]
-        raw = self.source.read_rows(start, framing.stride, chosen, length)
+        length = min(framing.stride, _BYTES_SAMPLED // 4)
+        raw = self._middle_samples(traces[:: 1 + len(traces) * length // _BYTES_SAMPLED], length)
         if (likelier := likelier_format(raw, code, framing.byte_order)) != code:
             self.warnings.append(
                 f"the samples are labelled and read as {SAMPLE_FORMATS[code]}s, but look like "
@@ -169,73 +187,64 @@ class _Detection:
                 f"--sample-format {code} confirms the label."
             )
 
-    def _words(self, headers: NDArray[np.uint8]) -> dict[str, Word]:
-        words = dict(STANDARD_WORDS)
+    def _places(self, headers: NDArray[np.uint8]) -> WordPlaces:
+        given: dict[str, Word | None] = {}
         if self.trial.support == Support.SIZE_ALONE:
-            words = {}
+            given = dict.fromkeys(STANDARD_WORDS)
             self.warnings.append(
                 f"there are no recognisable trace headers every {self.framing.samples:,} samples, "
                 "so their words are ignored. If that count is wrong, give --samples."
             )
         elif self.binary is None:
-            words = {name: word for name, word in words.items() if name not in _SU_HAS_ITS_OWN}
+            given = dict(SU_PLACES.given)
         for name, place in self.options.header.items():
-            words.pop(name, None)
-            if word := parse_word(name, place):
-                if word.last_byte > self.framing.header_bytes:
-                    raise InputError(
-                        f"--header {name}={place} reaches past the {self.framing.header_bytes} "
-                        f"bytes of the trace headers in {self.source.name}."
-                    )
-                words[name] = word
+            given[name] = word = parse_word(name, place)
+            if word and word.last_byte > self.framing.header_bytes:
+                raise InputError(
+                    f"--header {name}={place} reaches past the {self.framing.header_bytes} "
+                    f"bytes of the trace headers in {self.source.name}."
+                )
         # Revision 0 left these bytes free, so a scalar that is junk anywhere is junk everywhere.
-        if "time_scalar" in words and "time_scalar" not in self.options.header:
-            scalars = words["time_scalar"].read(headers, self.framing.byte_order)
+        if "time_scalar" not in given:
+            scalars = STANDARD_WORDS["time_scalar"].read(headers, self.framing.byte_order)
             if (junk := scalars[~np.isin(np.abs(scalars), TIME_SCALARS)]).size:
-                del words["time_scalar"]
+                given["time_scalar"] = None
                 self.origins["time_scalar"] = f"; the time scalar, {junk[0]}, is junk and ignored"
-        return words
+        return WordPlaces(given)
 
-    def _interval(self, headers: NDArray[np.uint8], word: Word | None) -> float:
+    def _is_weighted(self, words: HeaderWords, traces: NDArray[np.int64]) -> bool:
+        framing, exponent = self.framing, words.number("weighting")
+        kind, width = SAMPLE_FORMATS[framing.sample_format]
+        if "weighting" in words.places.given:
+            return words.places.get("weighting") is not None
+        if kind not in ("i", "u") or not exponent.any():
+            return kind in ("i", "u")
+        if not weighting.are_possible(exponent).all():
+            self.origins["sample_format"] += "; the weighting factor is junk and ignored"
+            return False
+        raw = self._middle_samples(traces, _BYTES_SAMPLED)
+        peak = np.abs(decode(raw, framing.sample_format, framing.byte_order)).max(axis=1)
+        if not weighting.samples_agree(exponent, peak, 8 * width):
+            self.warnings.append(
+                f"the weighting factor N runs from {exponent.min()} to {exponent.max()}, but "
+                "scaling the traces by 2^-N would make their amplitudes less even, so it is "
+                "ignored. --header weighting=169 applies it, and --header weighting=none confirms "
+                "that it is junk."
+            )
+            return False
+        self.origins["sample_format"] += "; scaled by the weighting factor, 2^-N"
+        return True
+
+    def _interval(self, words: HeaderWords) -> float:
         if self.options.dt is not None:
             self.origins["dt"] = "--dt"
             return round(self.options.dt * 1e6, 6)
-        claims: list[tuple[float, str]] = []
-        if self.binary:
-            short, exact = self.binary.interval, self.binary.extended_interval
-            if 0.1 <= exact <= 5e5 and (self.binary.revision == 2 or abs(exact - short) < 1):
-                claims.append((round(exact, 6), "the binary header's extended word"))
-            elif short:
-                claims.append((short, "the binary header"))
-        if word:
-            # Dead and auxiliary traces may say anything: the full pass checks every live one.
-            values = word.read(headers, self.framing.byte_order)
-            values = values[(values > 0) & (values < 5e5)]
-            claims += (
-                [(statistics.mode(values.tolist()), "the trace headers")] if len(values) else []
-            )
-
-        believed = [
-            (value, who)
-            for value, who in claims
-            if int(value) in PLAUSIBLE_INTERVALS or "extended" in who
-        ]
-        if not believed and len(claims) == 2 and claims[0][0] == claims[1][0]:
-            believed = claims  # odd, but said twice
-        if believed and all(abs(value - believed[0][0]) < 1 for value, _ in believed):
-            self.origins["dt"] = " and ".join(dict.fromkeys(who for _, who in believed))
-            for value, who in claims:
-                if (value, who) not in believed:
-                    self.origins["dt"] += f"; {value:g} microseconds in {who} is not plausible"
-            return believed[0][0]
-        said = ", ".join(f"{value / 1e6:g} s in {who}" for value, who in believed or claims)
-        if believed:
-            problem = f"has sample intervals that disagree: {said}"
-        else:
-            problem = f"has no plausible sample interval: {said or 'the headers hold none'}"
-        self.faults.append(f"{problem}. Give the right one with --dt SECONDS.")
-        self.origins["dt"] = "nowhere"
-        return 0.0
+        try:
+            interval, self.origins["dt"] = settle_interval(self.binary, words)
+        except InputError as error:
+            self.faults.append(str(error))
+            interval, self.origins["dt"] = 0.0, "nowhere"
+        return interval
 
     def _units(self) -> str | None:
         stated = {1: "m", 2: "ft"}.get(self.binary.measurement_system) if self.binary else None

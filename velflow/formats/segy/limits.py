@@ -1,6 +1,7 @@
 """Limits that lie above real surveys, so that to pass one is a sign of a misread header."""
 
 MAX_SAMPLES = 1_000_000
+MIN_INTERVAL = 0.1  # microseconds
 MAX_FOLD = 50_000
 MAX_GATHER_BYTES = 2**30
 MAX_OFFSET = 1_000_000

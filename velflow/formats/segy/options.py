@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from velflow.formats.segy import limits
+from velflow.formats.segy.selection import parse_selection
 
 
 class ReadOptions(BaseModel):
@@ -71,12 +72,13 @@ class ReadOptions(BaseModel):
             value = dict(pairs)
         if not isinstance(value or {}, dict):
             raise ValueError("write it as NAME=BYTE:TYPE, as in offset=37:i4")
-        places = {str(name).strip().lower(): str(place) for name, place in (value or {}).items()}
-        if places:
-            from velflow.formats.segy.words import parse_word  # NumPy is slow to import
+        if not value:
+            return {}
+        from velflow.formats.segy.words import parse_word, word_name  # NumPy is slow to import
 
-            for name, place in places.items():
-                parse_word(name, place)
+        places = {word_name(str(name)): str(place) for name, place in value.items()}
+        for name, place in places.items():
+            parse_word(name, place)
         return dict(sorted(places.items()))
 
     @field_validator("dt")
@@ -121,6 +123,21 @@ class GatherOptions(ReadOptions):
         "degrees clockwise from +y. Needed in 3-D; in 2-D a line is fitted by default.",
     )
     keep_duplicates: bool = Field(False, description="Keep traces that repeat another exactly.")
+    select: dict[str, str] = Field(
+        default_factory=dict,
+        description="Take only the traces whose header word has these values, as in trace_id=12 "
+        "or shot=101:140,150. A trace must pass for every word that is named.",
+    )
+    moveout: Literal["corrected", "uncorrected"] | None = Field(
+        None,
+        description="Whether the traces have had NMO. Default: corrected only if they are "
+        "velflow's export of such gathers, as their text header tells.",
+    )
+
+    @field_validator("select", mode="before")
+    @classmethod
+    def _selection(cls, value: Any) -> dict[str, str]:
+        return parse_selection(value) if value else {}
 
     @field_validator("key", mode="before")
     @classmethod

@@ -43,7 +43,8 @@ class RangeReader:
             )
             headers[rows], body = np.hsplit(raw, [framing.header_bytes])
             samples[rows] = decode(body, framing.sample_format, framing.byte_order)
-        return TraceHeaders(self._layout, headers), samples
+        words = TraceHeaders(self._layout, headers)
+        return words, words.weighted(samples)
 
 
 class SegyioReader:
@@ -66,7 +67,8 @@ class SegyioReader:
             for begin, end in pairwise([*np.flatnonzero(starts).tolist(), len(traces)]):
                 first = int(ascending[begin])
                 samples[order[begin:end]] = raw[first : first + end - begin]
-        return TraceHeaders.read(self._layout, traces), samples
+        words = TraceHeaders.read(self._layout, traces)
+        return words, words.weighted(samples)
 
 
 @contextmanager

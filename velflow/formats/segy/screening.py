@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.layout import FileLayout
+from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.trace_table import Status, TraceTable
 
 # Peaks, as multiples of the survey's typical one, that no real trace reaches. A trace that has
@@ -22,7 +23,7 @@ def screen_traces(
     table: TraceTable,
     layouts: Sequence[FileLayout],
     file_starts: NDArray[np.int64],
-    salvage: bool,
+    options: GatherOptions,
     findings: Findings,
 ) -> NDArray[np.uint8]:
     """Each trace's `Status`. Takes the columns that it needs out of `table`."""
@@ -37,17 +38,26 @@ def screen_traces(
 
     if (damaged := status == Status.DAMAGED).any():
         problem = f"The header is damaged or out of place in {describe(damaged)}."
-        if salvage:
+        if options.salvage:
             findings.warnings.append(f"{problem} Such traces are left out.")
         else:
             findings.faults.append(f"{problem} Pass --salvage to leave such traces out.")
     findings.faults += sorted(table.faults)
-    if len(sensors := sorted(table.trace_codes & _SENSOR_CODES)) > 1:
+    if len(sensors := sorted(table.trace_codes & _SENSOR_CODES)) > 1 and (
+        "trace_id" not in options.select
+    ):
         findings.warnings.append(
             f"Traces from different kinds of sensor (trace identification codes {sensors}) are "
-            "gathered together. Separate the components first."
+            f"gathered together. Choose one, as with --select trace_id={sensors[0]}."
         )
     live = status == Status.LIVE
+    if not live.any() and np.any(status == Status.UNSELECTED):
+        held = [
+            "{} runs from {:.12g} to {:.12g}".format(name, *table.ranges[f"select {name}"])
+            for name in options.select
+        ]
+        findings.faults.append(f"--select leaves no live trace: {', and '.join(held)}.")
+        return status
     if not live.any():
         findings.faults.append(
             "No trace is live: they are all zero, or are marked dead "

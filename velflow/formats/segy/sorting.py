@@ -35,6 +35,12 @@ class Gathers:
     def fold(self) -> NDArray[np.int64]:
         return np.diff(self.start)
 
+    def shared(self, column: NDArray[Any]) -> NDArray[np.int64] | None:
+        """Each gather's value in a column of the survey's traces, if none has two."""
+        values = column[self.trace]
+        least, most = (way.reduceat(values, self.start[:-1]) for way in (np.minimum, np.maximum))
+        return least.astype(np.int64) if np.array_equal(least, most) else None
+
 
 def sort_into_gathers(
     keys: list[NDArray[Any]],

@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.formats.segy import limits
 from velflow.formats.segy.alignment import RecordingTimes
+from velflow.formats.segy.angles import ANGLE_NAMES
 from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.keys import resolve_keys
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.offsets import resolve_offsets
 from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.overlaps import check_overlaps
 from velflow.formats.segy.screening import screen_traces
 from velflow.formats.segy.sorting import Gathers, sort_into_gathers
 from velflow.formats.segy.trace_table import (
@@ -28,6 +30,7 @@ from velflow.formats.segy.trace_table import (
     scan_piece,
     split_into_pieces,
 )
+from velflow.formats.segy.words import WordPlaces
 
 #: Applies a function to every piece, anywhere and in any order, and yields (piece, result).
 Mapper = Callable[[Callable[[Piece], Any], Sequence[Piece]], Iterable[tuple[Piece, Any]]]
@@ -51,6 +54,10 @@ class SegySurvey:
     counts: dict[str, int]
     has_positions: bool
     findings: Findings
+    #: In 3-D, each bin's CDP number, if all its traces have the same.
+    cdp: NDArray[np.int64] | None = None
+    #: The gathers' longitudes and latitudes in degrees, and the code of the unit that they had.
+    angles: tuple[NDArray[np.float64], int] | None = None
 
 
 def check_alike(layouts: Sequence[FileLayout]) -> None:
@@ -77,6 +84,25 @@ def check_alike(layouts: Sequence[FileLayout]) -> None:
             raise InputError("\n".join([f"The files differ in their {aspect}:", *lines, remedy]))
 
 
+def is_nmo_corrected(layouts: Sequence[FileLayout], options: GatherOptions) -> bool:
+    """Whether the user, or the text header of every file, says that the traces have had NMO."""
+    if options.moveout:
+        return options.moveout == "corrected"
+    corrected = [layout.source.name for layout in layouts if layout.is_nmo_corrected]
+    if 0 < len(corrected) < len(layouts):
+        raise InputError(
+            f"Only some of the files have had NMO, as their text headers say: {_some(corrected)}. "
+            "Ingest them apart, or give --moveout if the headers are wrong."
+        )
+    return bool(corrected)
+
+
+def common_places(layouts: Sequence[FileLayout]) -> WordPlaces:
+    """Where the survey's words lie. One that only some files ignore has its standard place."""
+    given = layouts[0].places.given.items()
+    return WordPlaces({k: v for k, v in given if all(k in x.places.given for x in layouts)})
+
+
 def length_unit(layouts: Sequence[FileLayout]) -> str:
     """The unit that any of the files states, or else metres."""
     return next((layout.units for layout in layouts if layout.units), "m")
@@ -96,7 +122,7 @@ def name_files(layouts: Sequence[FileLayout]) -> str:
 def refuse_one_huge_gather(layouts: Sequence[FileLayout], options: GatherOptions) -> None:
     """Catch, before the whole survey is read, keys that would put all of it in one gather."""
     total = int(file_starts(layouts)[-1])
-    if total <= 2 * limits.MAX_FOLD or options.bin_size:
+    if total <= 2 * limits.MAX_FOLD or options.bin_size or options.select:
         return
     names = (options.key or "cdp,inline,crossline").split(",")
     seen = set()
@@ -122,15 +148,24 @@ def read_survey(
     for piece, part in mapper(partial(scan_piece, options=options), split_into_pieces(layouts)):
         table.insert(piece.position, part)
 
-    status = screen_traces(table, layouts, starts, options.salvage, findings)
+    status = screen_traces(table, layouts, starts, options, findings)
     live = status == Status.LIVE
-    time = key = gathers = None
+    time = key = gathers = cdp = angles = None
     if live.any():
         time = _time_axis(table, layouts[0], findings)
+        _judge_float_words(layouts, table, options, findings)
         offset = resolve_offsets(table, live, starts.tolist(), options.offsets, findings)
+        numbers = table.columns["number"]
         key, columns = resolve_keys(table, live, offset, options, findings)
+        if len(layouts) > 1 and not (options.key or options.bin_size):
+            files = [layout.source.name for layout in layouts], starts
+            check_overlaps(key, columns, table, live, offset, files, findings)
         gathers = sort_into_gathers(list(columns), table, live, offset, options.keep_duplicates)
         _check_fold(gathers, key, time.count if time else 1, findings)
+        if len(columns) == 2 and not options.bin_size and table.ranges["cdp"] != (0, 0):
+            cdp = gathers.shared(numbers)
+        angles = _angles(table, gathers, findings)
+        _check_statics(table, options, findings)
 
     tally = np.bincount(status, minlength=len(Status)).tolist()
     duplicates = gathers.duplicates if gathers else 0
@@ -144,8 +179,55 @@ def read_survey(
         "non_finite": table.counts["non_finite"],
         "non_finite_samples": table.counts["non_finite_samples"],
     }
+    if options.select:
+        counts["unselected"] = tally[Status.UNSELECTED]
     has_positions = table.counts["positioned"] > 0
-    return SegySurvey(layouts, time, key, gathers, table.ranges, counts, has_positions, findings)
+    return SegySurvey(
+        layouts, time, key, gathers, table.ranges, counts, has_positions, findings, cdp, angles
+    )
+
+
+def _judge_float_words(
+    layouts: Sequence[FileLayout], table: TraceTable, options: GatherOptions, findings: Findings
+) -> None:
+    """Words that are surely floats stop an ingest if the offsets or the bins would rest on them."""
+    from_positions = options.offsets == "coordinates" or table.ranges["offset"] == (0, 0)
+    needed = {"offset": not from_positions, "positions": from_positions or bool(options.bin_size)}
+    first = next((layout for layout in layouts if layout.float_words), layouts[0])
+    for words in first.float_words:
+        said = findings.faults if needed.get(str(words.holds)) else findings.warnings
+        said.append(f"In {first.source.name}, {words.message}")
+
+
+def _angles(
+    table: TraceTable, gathers: Gathers, findings: Findings
+) -> tuple[NDArray[np.float64], int] | None:
+    if not table.angle_units:
+        return None
+    unit, firsts = min(table.angle_units), gathers.start[:-1]
+    findings.origins["positions"] = (
+        f"longitudes and latitudes in {ANGLE_NAMES[unit]}: they are kept for export, but give no "
+        "offsets or bins"
+    )
+    degrees = np.array([table.columns[name][gathers.trace] for name in ("longitude", "latitude")])
+    known = degrees[1] != 0
+    # Measured from one of the gather's own, for those that straddle the 180th meridian.
+    origin = np.fmax.reduceat(np.where(known, degrees, np.nan), firsts, axis=1)
+    apart = (degrees - np.repeat(origin, gathers.fold, axis=1) + 180) % 360 - 180
+    total = np.add.reduceat(np.where(known, apart, 0), firsts, axis=1)
+    return np.round(origin + total / np.maximum(np.add.reduceat(known * 1, firsts), 1), 10), unit
+
+
+def _check_statics(table: TraceTable, options: GatherOptions, findings: Findings) -> None:
+    words = ("source_static", "receiver_static")
+    if (count := table.counts["unapplied_statics"]) and not options.header.keys() & set(words):
+        largest = np.abs([table.ranges[name] for name in words]).max()
+        findings.warnings.append(
+            f"The static words (bytes 99-102) are filled in {count:,} traces, with up to "
+            f"{largest:g} ms, but the headers say that no statics have been applied. Velocities "
+            "will be wrong until `velflow condition --statics header` applies them; --header "
+            "source_static=99 confirms that you know."
+        )
 
 
 def _time_axis(table: TraceTable, layout: FileLayout, findings: Findings) -> RecordingTimes | None:
@@ -190,12 +272,14 @@ def _check_fold(gathers: Gathers, key: str, samples: int, findings: Findings) ->
         points = "sources" if key == "shot" else "midpoints"
         findings.warnings.append(
             f"The {points} lie {gathers.scatter:,.0f} (RMS) from the centres of their gathers, so "
-            f"the {words} numbers may not name common {points}. {_FOLD_REMEDY}"
+            f"the {words} numbers may not name common {points}. {_FOLD_REMEDY} If several "
+            "lines are mixed, choose one with --select WORD=VALUES."
         )
     elif len(fold) > 2 and gathers.keys[0][0] == 0 and gathers.keys[0][1] > 10:
         findings.warnings.append(
             f"The first gather holds {fold[0]:,} traces numbered 0, far from any other. They "
-            f"probably never got their {words} numbers: leave that gather out of the analysis."
+            f"probably never got their {words} numbers: leave them out with --select "
+            f"{key.partition(',')[0]}=1:"
         )
 
 

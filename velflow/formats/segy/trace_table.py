@@ -16,11 +16,13 @@ import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow._errors import InputError
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import decode
-from velflow.formats.segy.words import STANDARD_WORDS
+from velflow.formats.segy.selection import is_among
+from velflow.formats.segy.words import STANDARD_WORDS, Word, name_or_place
 
 _PIECE_BYTES = 128 * 2**20
 _PIECE_TRACES = 2**16
@@ -40,6 +42,8 @@ _COLUMNS = {
     "finer": np.bool_,  # whether the positions tell the offset more closely than its word
     "x": np.float64,  # where the trace says its gather is; zero in both if it does not say
     "y": np.float64,
+    "longitude": np.float64,  # the same in degrees, where the coordinates are angles
+    "latitude": np.float64,
     "peak": np.float32,  # negative if the trace has non-finite samples
     "fingerprint": np.uint64,
 }
@@ -51,6 +55,7 @@ class Status(IntEnum):
     AUXILIARY = 2
     DAMAGED = 3
     CORRUPT = 4
+    UNSELECTED = 5
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class TraceTable:
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     trace_codes: set[int] = field(default_factory=set)
+    angle_units: set[int] = field(default_factory=set)
     faults: set[str] = field(default_factory=set)
 
     @classmethod
@@ -92,6 +98,7 @@ class TraceTable:
             self.ranges[name] = (min(low, known[0]), max(high, known[1]))
         self.counts.update(part.counts)
         self.trace_codes |= part.trace_codes
+        self.angle_units |= part.angle_units
         self.faults |= part.faults
 
 
@@ -119,11 +126,15 @@ def scan_piece(piece: Piece, options: GatherOptions) -> TraceTable:
     status[headers.damaged()] = Status.DAMAGED
     status[(peak == 0) | np.isin(code, _DEAD_CODES)] = Status.DEAD
     status[np.isin(code, _AUXILIARY_CODES) & (status != Status.DAMAGED)] = Status.AUXILIARY
+    selected, offered = _select(headers, options.select)
+    status[~selected & (status != Status.DAMAGED)] = Status.UNSELECTED
     live = status == Status.LIVE
 
     positions, start = headers.positions(), headers.start_time()
     source_x, source_y, receiver_x, receiver_y = np.nan_to_num(list(positions.values()))
     x, y = _gather_position(headers, options, source_x, source_y, receiver_x, receiver_y)
+    longitude, latitude = headers.longitude_and_latitude(of_source=options.key == "shot")
+    peak = headers.weighted(peak[:, None])[:, 0]
     identity = [headers.word("shot"), headers.word("channel"), start, *positions.values()]
     columns = {
         "status": status,
@@ -136,24 +147,58 @@ def scan_piece(piece: Piece, options: GatherOptions) -> TraceTable:
         "finer": _positions_are_finer(headers, source_x, source_y, receiver_x, receiver_y),
         "x": x,
         "y": y,
+        "longitude": longitude,
+        "latitude": latitude,
         "peak": np.where(non_finite > 0, -peak, peak),
         "fingerprint": _checksums(np.column_stack(identity)) << np.uint64(32) | checksum,
     }
-    table = TraceTable({name: values for name, values in columns.items() if values.any()})
+    table = TraceTable({name: values for name, values in columns.items() if values.any()}, offered)
     counted = live | ((status == Status.DEAD) & ~np.isin(code, _DEAD_CODES))
     table.counts.update(
         non_finite=int(np.count_nonzero(non_finite[counted])),
         non_finite_samples=int(non_finite[counted].sum()),
     )
     if live.any():
-        values = {name: headers.word(name) for name in STANDARD_WORDS}
-        values |= {name: headers.coordinate(name) for name in (*positions, "cdp_x", "cdp_y")}
-        for name, column in (values | {"start_time": start}).items():
-            table.ranges[name] = (column[live].min().item(), column[live].max().item())
+        table.ranges |= _ranges(TraceHeaders(layout, headers.raw[live]))
+        table.ranges["start_time"] = (start[live].min().item(), start[live].max().item())
+        statics = headers.quantity("source_static") + headers.quantity("receiver_static")
+        unapplied = live & (statics != 0) & (headers.word("total_static") == 0)
+        table.counts.update(unapplied_statics=int(unapplied.sum()))
+        units = headers.number("coordinate_units")[live & (latitude != 0)]
+        table.angle_units = set(np.unique(units).tolist())
         table.trace_codes = set(np.unique(code[live]).tolist())
         table.counts.update(positioned=int(np.isfinite(positions["source_x"][live]).sum()))
         table.faults = set(headers.interval_faults(live))
     return table
+
+
+def _select(
+    headers: TraceHeaders, selection: dict[str, str]
+) -> tuple[NDArray[np.bool_], dict[str, tuple[float, float]]]:
+    """Which traces pass `--select`; and the range of each word that it names, in all of them."""
+    selected, ranges = np.ones(len(headers.raw), bool), {}
+    for name, wanted in selection.items():
+        word = name_or_place(name)
+        if isinstance(word, Word) and word.last_byte > headers.raw.shape[1]:
+            raise InputError(
+                f"--select {name} reaches past the trace headers of {headers.layout.source.name}."
+            )
+        values = headers.quantity(word)
+        selected &= is_among(values, wanted)
+        ranges[f"select {name}"] = (values.min().item(), values.max().item())
+    return selected, ranges
+
+
+def _ranges(headers: TraceHeaders) -> dict[str, tuple[float, float]]:
+    """Every word's least and greatest value. Most words are empty, and need no closer look."""
+    filled = np.bitwise_or.reduce(headers.raw, axis=0)
+    ranges = dict.fromkeys(STANDARD_WORDS, (0.0, 0.0))
+    for name in STANDARD_WORDS:
+        word = headers.places.get(name)
+        if word and (filled[word.span].any() or headers.is_extended.any()):
+            values = headers.quantity(name)
+            ranges[name] = (values.min().item(), values.max().item())
+    return ranges
 
 
 def _read(
@@ -209,11 +254,4 @@ def _gather_position(
     source, receiver = np.array(positions[:2]), np.array(positions[2:])
     if options.key == "shot":
         return source
-    midpoint = (source + receiver) / 2
-    if options.bin_size:
-        return midpoint
-    centre = np.array([headers.coordinate("cdp_x"), headers.coordinate("cdp_y")])
-    # Revision 0 left those bytes free: a centre far from the midpoint is something else.
-    near = np.hypot(*(centre - midpoint)) <= 100 + 0.1 * np.hypot(*(receiver - source))
-    credible = centre.any(axis=0) & (near | ~midpoint.any(axis=0)) & ~headers.are_angles(centre)
-    return np.where(credible, centre, midpoint)
+    return (source + receiver) / 2 if options.bin_size else headers.bin_centre(source, receiver)

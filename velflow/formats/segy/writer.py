@@ -1,26 +1,61 @@
-"""Writing SEG-Y through segyio: revision 1, big-endian, IEEE floats."""
+"""Writing SEG-Y (big-endian, IEEE floats; revision 1 unless it needs 2) and SU."""
 
 from __future__ import annotations
 
 import os
 import struct
-import textwrap
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError, RunError
 from velflow.files.new_file import new_file
-from velflow.formats.segy.words import COORDINATES, STANDARD_WORDS
+from velflow.formats.segy.byte_swapping import swapped
+from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES
+from velflow.formats.segy.outgoing import OutgoingHeaders
+from velflow.formats.segy.samples import IEEE, ByteOrder
+from velflow.formats.segy.text_header import continued_text_header, new_text_header
+from velflow.formats.segy.words import SU_PLACES, TRACE_HEADER_BYTES, WordPlaces
 
-Batch = tuple[ArrayLike, Mapping[str, ArrayLike]]
+#: Amplitudes (trace, time), and their headers: whole, or as words by their names in
+#: `STANDARD_WORDS`, each a number or one number a trace. NaN is written as zero.
+Batch = tuple[ArrayLike, Mapping[str, ArrayLike] | OutgoingHeaders]
 Sorting = Literal["cmp", "shot", "stacked", "other"]
 
 _SORTING_CODES = {"cmp": 2, "shot": 5, "stacked": 4, "other": -1}
-_EXTENDED_INTERVAL_POSITION = 3272
-_TEXT_LINES = 38  # the standard prescribes the last two of the forty
+_SIGNED_LIMIT, _UNSIGNED_LIMIT = 32_767, 65_535
+
+
+@dataclass(frozen=True)
+class SurveyHeaders:
+    """What is kept of the file that the traces came from."""
+
+    text: str | None = None
+    binary: bytes = b""  # from byte 3201
+    trace_header_bytes: int = TRACE_HEADER_BYTES
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    count: int
+    interval: float  # microseconds
+    delay: tuple[int, int]  # the word, and its scalar
+
+    @classmethod
+    def of(cls, times: ArrayLike) -> _Sampling:
+        time = np.asarray(times, dtype=np.float64)
+        return cls(len(time), _interval_in_microseconds(time), _delay_words(time[0]))
+
+    @property
+    def whole_interval(self) -> int:
+        return max(round(self.interval), 1)
+
+    @property
+    def fits_short_words(self) -> bool:
+        return self.count <= _UNSIGNED_LIMIT and self.interval == self.whole_interval
 
 
 def write_segy(
@@ -33,71 +68,144 @@ def write_segy(
     text: Sequence[str] = (),
     sorting: Sorting = "cmp",
     fold: int = 1,
+    survey: SurveyHeaders | None = None,
     overwrite: bool = False,
-) -> None:
+) -> list[str]:
     """Stream traces into a new SEG-Y file, which appears only once it is complete.
+
+    Returns what common readers will get wrong in it, a sentence for each.
 
     Parameters
     ----------
-    batches : pairs of amplitudes, (trace, time), and header words by their names in
-        `STANDARD_WORDS`, each a number or one number a trace. Coordinates are in `units` and are
-        scaled here; other words are rounded. NaN is written as zero. The sequence, scalar, delay,
-        sample count and interval words are filled in.
+    batches : see `Batch`. Coordinates are in `units`. The delay, sample count and interval words
+        are filled in.
     trace_count : the number of traces in all the batches.
     time : the evenly spaced sample times, in seconds.
     units : "m" or "ft".
-    text : lines for the text header. Long ones are wrapped, and the first 38 are kept.
+    text : lines for the text header, to follow those of the `survey` if it has any.
     sorting, fold : the order of the traces and their number in an ensemble, for the binary header.
     """
-    import segyio
+    sampling, survey = _Sampling.of(time), survey or SurveyHeaders()
+    extensions = survey.trace_header_bytes // TRACE_HEADER_BYTES - 1
+    revision = 1 if sampling.fits_short_words and not extensions else 2
+    head = bytearray(
+        continued_text_header(survey.text, text) if survey.text else new_text_header(text, revision)
+    )
+    head += survey.binary.ljust(FILE_HEADER_BYTES - TEXT_BYTES, b"\0")
+    count, interval = sampling.count * (sampling.count <= _UNSIGNED_LIMIT), sampling.whole_interval
+    words: dict[int, tuple[str, float]] = {
+        3213: ("H", min(fold, _SIGNED_LIMIT)),
+        3215: ("H", 0),
+        3217: ("H", interval),
+        3221: ("H", count),
+        3225: ("H", IEEE),
+        3227: ("H", min(fold, _SIGNED_LIMIT)),
+        3229: ("h", _SORTING_CODES[sorting]),
+        3255: ("H", {"m": 1, "ft": 2}[units]),
+        3501: ("B", revision),
+        3503: ("H", 1),
+    }
+    if not survey.binary:
+        words |= {3219: ("H", interval), 3223: ("H", count)}
+    if revision == 2:
+        words |= {3297: ("I", 0x01020304), 3502: ("B", 1), 3507: ("H", extensions)}
+        words[3269] = ("I", sampling.count * (not count))
+    if interval != sampling.interval or interval > _SIGNED_LIMIT:
+        words[3273] = ("d", sampling.interval)
+    for byte, (code, value) in words.items():
+        struct.pack_into(f">{code}", head, byte - 1, value)
+    with new_file(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
+        file.write(head)
+        has_scaled_delay = False
+        for samples, headers in _traces(path, batches, trace_count, sampling, WordPlaces()):
+            has_scaled_delay |= bool(np.any(headers.word("delay") != headers.quantity("delay")))
+            _write_traces(file, headers.raw, samples, ">")
+    return _segy_caveats(sampling, extensions, has_scaled_delay)
 
-    time = np.asarray(time, dtype=np.float64)
+
+def write_su(
+    path: str | os.PathLike[str],
+    batches: Iterable[Batch],
+    *,
+    trace_count: int,
+    time: ArrayLike,
+    byte_order: ByteOrder = "big",
+    overwrite: bool = False,
+) -> list[str]:
+    """As `write_segy`, for Seismic Unix's format: traces alone."""
+    sampling = _Sampling.of(time)
+    if not sampling.fits_short_words or sampling.delay[1] != 1:
+        raise InputError(
+            "SU holds up to 65,535 samples, whole microseconds apart, from a whole millisecond "
+            f"within 32.767 s of zero. These are {sampling.count:,}, {sampling.interval:g} "
+            f"microseconds apart, from {np.asarray(time)[0] * 1e3:g} ms: export to SEG-Y."
+        )
+    with new_file(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
+        for samples, headers in _traces(path, batches, trace_count, sampling, SU_PLACES):
+            if byte_order == "big":
+                _write_traces(file, headers.raw, samples, ">")
+            else:
+                _write_traces(file, swapped(headers, "su"), samples, "<")
+    if max(sampling.interval, sampling.count) <= _SIGNED_LIMIT:
+        return []
+    return [
+        f"segyio and ObsPy may misread or refuse {sampling.count:,} samples {sampling.interval:g} "
+        f"microseconds apart, as they take a word over {_SIGNED_LIMIT:,} for negative."
+    ]
+
+
+def _traces(
+    path: str | os.PathLike[str],
+    batches: Iterable[Batch],
+    trace_count: int,
+    sampling: _Sampling,
+    places: WordPlaces,
+) -> Iterator[tuple[NDArray[np.float32], OutgoingHeaders]]:
     if trace_count < 1:
         raise InputError(f"There are no traces to write to {path}.")
-    interval = _interval_in_microseconds(time)
-    whole_interval = max(round(interval), 1)
-    short_count = len(time) if len(time) <= 65_535 else 0
-    constants = {"trace_id": 1, "samples": short_count, "interval": whole_interval}
-    constants |= _delay_words(time[0])
+    written = 0
+    for amplitude, words in batches:
+        samples = np.atleast_2d(np.asarray(amplitude, np.float32))
+        if samples.shape[1:] != (sampling.count,) or written + len(samples) > trace_count:
+            raise RunError(f"Traces of shape {samples.shape} do not fit in {path}.")
+        if not len(samples):
+            continue
+        if isinstance(words, OutgoingHeaders):
+            headers = words
+        else:
+            headers = OutgoingHeaders.blank(len(samples), places, written)
+            headers.assign(words)
+        headers.set_times(sampling.count, sampling.interval, sampling.delay)
+        yield samples, headers
+        written += len(samples)
+    if written != trace_count:
+        raise RunError(f"{path} was to hold {trace_count:,} traces, but got {written:,}.")
 
-    spec = segyio.spec()
-    spec.format, spec.samples, spec.tracecount = 5, time * 1e3, trace_count
-    with new_file(path, overwrite=overwrite) as temporary:
-        with segyio.create(temporary, spec) as file:
-            revision = 1 if short_count and interval == whole_interval else 2
-            file.text[0] = _text_header(text, revision)
-            field = segyio.BinField
-            file.bin.update(
-                {
-                    field.Traces: min(fold, 32_767),
-                    field.AuxTraces: 0,
-                    field.Interval: whole_interval,
-                    field.IntervalOriginal: whole_interval,
-                    field.Samples: short_count,
-                    field.SamplesOriginal: short_count,
-                    field.EnsembleFold: min(fold, 32_767),
-                    field.SortingCode: _SORTING_CODES[sorting],
-                    field.MeasurementSystem: {"m": 1, "ft": 2}[units],
-                    field.SEGYRevision: revision,
-                    field.TraceFlag: 1,
-                }
-            )
-            written = 0
-            for amplitude, words in batches:
-                traces = np.array(amplitude, dtype=np.float32, order="C", ndmin=2)
-                if traces.shape[1:] != time.shape or written + len(traces) > trace_count:
-                    raise RunError(f"Traces of shape {traces.shape} do not fit in {path}.")
-                places, rows = _header_table({**constants, **words}, written, len(traces))
-                for trace, row in zip(traces, rows, strict=True):
-                    file.header[written] = zip(places, row, strict=True)
-                    file.trace[written] = trace
-                    written += 1
-            if written != trace_count:
-                raise RunError(f"{path} was to hold {trace_count:,} traces, but got {written:,}.")
-        if interval != whole_interval:
-            with temporary.open("rb+") as raw:  # segyio does not know this word of revision 2
-                raw.seek(_EXTENDED_INTERVAL_POSITION)
-                raw.write(struct.pack(">d", interval))
+
+def _write_traces(
+    file: BinaryIO, headers: NDArray[np.uint8], samples: NDArray[np.float32], mark: str
+) -> None:
+    shapes = [("header", "u1", headers.shape[1:]), ("samples", f"{mark}f4", samples.shape[1:])]
+    traces = np.empty(len(samples), shapes)
+    traces["header"], traces["samples"] = headers, samples
+    file.write(traces.view(np.uint8).data)
+
+
+def _segy_caveats(sampling: _Sampling, extensions: int, has_scaled_delay: bool) -> list[str]:
+    interval, whole = sampling.interval, sampling.whole_interval
+    caveats = {
+        f"segyio will read the interval of {interval / 1e3:g} ms as 4 ms, and ObsPy must be told "
+        f"the format: they take a word over {_SIGNED_LIMIT:,} for negative.": whole > _SIGNED_LIMIT,
+        f"segyio and ObsPy will read the interval of {interval:g} microseconds as {whole}: they do "
+        "not know revision 2's word for it.": interval != whole,
+        f"ObsPy must be told the format for traces of {sampling.count:,} samples, and cannot read "
+        f"over {_UNSIGNED_LIMIT:,}.": sampling.count > _SIGNED_LIMIT,
+        "ObsPy, like older programs, will not apply the scalar at bytes 215-216 that the start "
+        "time needs.": has_scaled_delay,
+        "segyio 1.9 and ObsPy cannot read the traces' extended headers: --headers standard leaves "
+        "them out.": extensions > 0,
+    }
+    return [sentence for sentence, holds in caveats.items() if holds]
 
 
 def _interval_in_microseconds(time: NDArray[np.float64]) -> float:
@@ -112,47 +220,13 @@ def _interval_in_microseconds(time: NDArray[np.float64]) -> float:
     return interval
 
 
-def _delay_words(start: float) -> dict[str, int]:
+def _delay_words(start: float) -> tuple[int, int]:
     """The delay in milliseconds, with the plainest scalar that holds it exactly."""
     for scalar in (1, -10, -100, -1000, -10_000, 10, 100):
         delay = start * 1e3 * (-scalar if scalar < 0 else 1 / scalar)
-        if abs(delay - round(delay)) < 1e-6 and abs(delay) <= 32_767:
-            return {"delay": round(delay), "time_scalar": scalar}
+        if abs(delay - round(delay)) < 1e-6 and abs(delay) <= _SIGNED_LIMIT:
+            return round(delay), scalar
     raise InputError(
         f"SEG-Y's 16-bit delay word cannot hold a start time of {start:.9g} s. "
-        "Select times that start on a whole millisecond."
+        "Begin on a whole millisecond, with --time-range FIRST:"
     )
-
-
-def _header_table(
-    words: Mapping[str, Any], first: int, count: int
-) -> tuple[list[int], list[list[int]]]:
-    """The byte positions of the words, and a row of their whole values for each trace."""
-    values = {
-        name: np.nan_to_num(np.broadcast_to(np.asarray(value, dtype=np.float64), count))
-        for name, value in words.items()
-    }
-    coordinates = [name for name in COORDINATES if name in values]
-    largest = max((np.abs(values[name]).max(initial=0) for name in coordinates), default=0)
-    divisor = next((divisor for divisor in (100, 10) if largest * divisor < 2**31 - 1), 1)
-    values |= {name: values[name] * divisor for name in coordinates}
-    values["coordinate_scalar"] = np.full(count, -divisor if divisor > 1 else 1)
-    values["coordinate_units"] = np.ones(count)
-
-    sequence = first + 1 + np.arange(count)
-    columns = {1: sequence, 5: sequence}
-    for name, value in values.items():
-        word, value = STANDARD_WORDS[name], np.rint(value)
-        limits = np.iinfo(word.type)
-        if (outside := value[(value < limits.min) | (value > limits.max)]).size:
-            raise InputError(f"{name} = {outside[0]:.0f} does not fit in SEG-Y's {word}.")
-        columns[word.byte] = value.astype(np.int64)
-    return list(columns), np.column_stack(list(columns.values())).tolist()
-
-
-def _text_header(text: Sequence[str], revision: int) -> bytes:
-    plain = ("".join(c if " " <= c <= "~" else "?" for c in line) for line in text)
-    lines = [part for line in plain for part in textwrap.wrap(line, 76) or [""]]
-    lines = (lines + [""] * _TEXT_LINES)[:_TEXT_LINES]
-    lines += ["SEG Y REV1" if revision == 1 else "SEG-Y_REV2.0", "END TEXTUAL HEADER"]
-    return "".join(f"C{n:2} {line:76}" for n, line in enumerate(lines, 1)).encode("ascii")

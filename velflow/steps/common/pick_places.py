@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.store.schema import is_3d, key_names, length_unit
+from velflow.store.schema import has_distinct_cdps, key_names, length_unit
 
 _BASELINE = 5  # CMPs to either side that give a line's direction
 _FARTHEST = 10  # CMP intervals from a line, beyond which no pick is on it
@@ -36,11 +36,11 @@ def in_survey_numbers(
                 f"Give the picks a column for {' and '.join(key_names(target))}."
             )
         keys = {}
-    elif set(keys) == {"cmp"} and is_3d(target) and "cdp" in target.coords:
+    elif set(keys) == {"cmp"} and has_distinct_cdps(target):
         own, bins = np.unique(target["cdp"].values, return_index=True)
         found = np.flatnonzero(np.isin(keys["cmp"], own))
         counts_bins = np.array_equal(keys["cmp"], target["cmp"].values) and len(found) < count
-        if len(own) == target.sizes["cmp"] and len(found) and not counts_bins:
+        if len(found) and not counts_bins:
             bins = bins[np.searchsorted(own, keys["cmp"][found])]
             _warn_of_strays(name, count - len(found), "have CDP numbers that the data lack")
             return {key: target[key].values[bins] for key in key_names(target)}, found

@@ -15,7 +15,7 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.formats.picks import seismic_unix, table, units, vfunc
 from velflow.formats.picks.listing import Function
 from velflow.graph.rows import CmpRows, in_turn
-from velflow.store.schema import is_3d, key_names, kind_of, length_unit
+from velflow.store.schema import has_distinct_cdps, is_3d, key_names, kind_of, length_unit
 
 _NAMES = {"csv": "CSV", "su": "a Seismic Unix parameter file", "vfunc": "VFUNC"}
 _COMMENT_MARKS = {"su": "#", "vfunc": "*"}
@@ -83,7 +83,7 @@ def _cdp_name(store: xr.Dataset, chosen: NDArray[np.int64]) -> str:
             "Seismic Unix interpolates along CDP numbers, which would mix the inlines of a 3-D "
             "survey. Export to CSV or VFUNC, or fill in every bin with `velflow import-picks`."
         )
-    if "cdp" in store.coords and len(np.unique(store["cdp"].values)) == store.sizes["cmp"]:
+    if has_distinct_cdps(store):
         return "cdp"
     _warn(
         "The survey has no CDP number of its own for each bin, so the file counts the bins from "

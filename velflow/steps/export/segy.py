@@ -1,119 +1,132 @@
-"""A dataset's traces and header words, for the SEG-Y writer."""
+"""A dataset as a SEG-Y or SU file."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow._errors import InputError
+from velflow._errors import InputError, VelflowWarning
 from velflow._version import __version__
-from velflow.formats.segy.writer import Batch, Sorting, write_segy
-from velflow.graph.rows import CmpRows, GatherRows, in_turn
+from velflow.formats.segy.file_header import NMO_MARK
+from velflow.formats.segy.samples import ByteOrder
+from velflow.formats.segy.words import SU_PLACES, TRACE_HEADER_BYTES, WordPlaces
+from velflow.formats.segy.writer import Sorting, SurveyHeaders, write_segy, write_su
+from velflow.steps.common.headers import has_headers
 from velflow.steps.common.parameters import suggest
 from velflow.steps.common.velocity_axis import VelocityAxis
+from velflow.steps.export.traces import gather_batches, panel_batches
+from velflow.store.gather_sizes import gather_sizes
 from velflow.store.provenance import steps_behind
-from velflow.store.schema import is_3d, is_by_shot, kind_of, length_unit
+from velflow.store.schema import is_3d, is_by_shot, is_nmo_corrected, kind_of, length_unit
 
-_CMP_WORDS = {"inline": "inline", "crossline": "crossline", "x": "cdp_x", "y": "cdp_y"}
-_TRACE_WORDS = ("source_x", "source_y", "receiver_x", "receiver_y")
+_LONGEST_DEPTH_STEP = 65.535
 
 
-def export_segy(
-    store: xr.Dataset, chosen: NDArray[np.int64], path: Path, variable: str | None
+def export_traces(
+    store: xr.Dataset,
+    chosen: NDArray[np.int64],
+    path: Path,
+    variable: str | None,
+    headers: Literal["all", "standard", "none"],
+    su_byte_order: ByteOrder | None,
 ) -> str:
-    """Write the CMPs at the positions `chosen`, and say what was written."""
-    kind = kind_of(store)
-    if "time" not in store.dims:
-        raise InputError(f"SEG-Y holds traces in time, and these are {kind.described}, in depth.")
-    name = variable or kind.variable
-    fitting = [
-        str(n) for n, each in store.data_vars.items() if each.dims == store[kind.variable].dims
-    ]
-    if name not in fitting or (kind.name == "gathers" and name != kind.variable):
-        raise InputError(f"--variable {name} is not one to export here. {suggest(name, fitting)}")
+    """Write the CMPs at the positions `chosen`, as SU if given its byte order; describe them."""
+    kind, name, time = kind_of(store), _variable_name(store, variable), _sample_times(store)
+    places = SU_PLACES if su_byte_order else WordPlaces()
     sorting: Sorting = "shot" if is_by_shot(store) else "cmp"
+    survey = SurveyHeaders()
     if kind.name == "gathers":
-        fold = (abs(store["offset"].variable) < np.inf).sum("trace").values[chosen]
-        batches = _gather_batches(store, chosen)
+        header_bytes = 0
+        if headers != "none" and has_headers(store):
+            is_whole = headers == "all" and not su_byte_order
+            header_bytes = store["header"].dtype.itemsize if is_whole else TRACE_HEADER_BYTES
+            binary = bytes.fromhex(store.attrs.get("binary_header", ""))
+            survey = SurveyHeaders(store.attrs.get("text_header"), binary, header_bytes)
+        fold = gather_sizes(store).fold[chosen]
+        batches = gather_batches(store, chosen, places, header_bytes)
     else:
         fold = np.full(len(chosen), store[name][0, ..., 0].size)
-        batches = _panel_batches(store, chosen, name)
+        batches = panel_batches(store, chosen, name, places)
         sorting = sorting if kind.name == "cube" else "stacked"
-    write_segy(
-        path,
-        batches,
-        trace_count=int(fold.sum()),
-        time=store["time"].values,
-        units=length_unit(store),
-        text=_text(store, name),
-        sorting=sorting,
-        fold=int(fold.max()),
-        overwrite=True,
-    )
-    return f"{fold.sum():,} SEG-Y traces of {store[name].attrs['long_name']}"
+    count, unit = int(fold.sum()), length_unit(store)
+    if su_byte_order:
+        caveats = write_su(
+            path, batches, trace_count=count, time=time, byte_order=su_byte_order, overwrite=True
+        )
+        if unit == "ft":
+            caveats.append("SU cannot say that lengths are in feet: ingest it with --units ft.")
+    else:
+        caveats = write_segy(
+            path,
+            batches,
+            trace_count=count,
+            time=time,
+            units=unit,
+            text=_history(store) if survey.text else _description(store, name),
+            sorting=sorting,
+            fold=int(fold.max()),
+            survey=survey,
+            overwrite=True,
+        )
+    if "eta" in store and name == kind.variable:
+        caveats.append("The field's `eta` is not in this file: export it too, with --variable eta.")
+    for caveat in caveats:
+        warnings.warn(caveat, VelflowWarning, stacklevel=2)
+    form = f"{su_byte_order}-endian SU" if su_byte_order else "SEG-Y"
+    return f"{count:,} {form} traces of {store[name].attrs['long_name']}"
 
 
-def _is_writable(store: xr.Dataset, name: str, dims: tuple[str, ...]) -> bool:
-    """The file says that its coordinates are lengths, so those in degrees are left out."""
-    if name not in store.variables or store[name].dims != dims:
-        return False
-    return store[name].attrs["units"] in ("1", length_unit(store))
+def _variable_name(store: xr.Dataset, variable: str | None) -> str:
+    kind = kind_of(store)
+    name, dims = variable or kind.variable, store[kind.variable].dims
+    fitting = [str(other) for other, each in store.data_vars.items() if each.dims == dims]
+    if kind.name == "gathers":
+        fitting = [kind.variable]
+    if name not in fitting:
+        raise InputError(f"--variable {name} is not one to export here. {suggest(name, fitting)}")
+    return name
 
 
-def _cmp_words(store: xr.Dataset) -> dict[str, NDArray[Any]]:
-    words = {"shot" if is_by_shot(store) else "cdp": store["cmp"].values}
-    return words | {
-        word: store[name].values
-        for name, word in _CMP_WORDS.items()
-        if _is_writable(store, name, ("cmp",))
-    }
+def _sample_times(store: xr.Dataset) -> NDArray[np.float64]:
+    """In seconds. By custom a metre, or a foot, of depth is written as a millisecond."""
+    kind = kind_of(store)
+    axis = store[kind.variable].dims[-1]
+    if axis not in ("time", "depth"):
+        raise InputError(f"SEG-Y holds traces in time or depth, and these are {kind.described}.")
+    values = store[axis].values.astype(np.float64)
+    if axis == "depth" and np.diff(values).max(initial=0) > _LONGEST_DEPTH_STEP:
+        raise InputError(
+            f"SEG-Y holds depths at most {_LONGEST_DEPTH_STEP} {length_unit(store)} apart: "
+            "run `velflow depth` with a smaller step."
+        )
+    return values / 1e3 if axis == "depth" else values
 
 
-def _gather_batches(gathers: xr.Dataset, chosen: NDArray[np.int64]) -> Iterator[Batch]:
-    rows, of_cmps = GatherRows(gathers), _cmp_words(gathers)
-    of_traces = {
-        name: CmpRows(gathers[name])
-        for name in _TRACE_WORDS
-        if _is_writable(gathers, name, ("cmp", "trace"))
-    }
-    for positions in in_turn(chosen, rows.bytes_per_cmp, "exporting"):
-        block = rows.take(positions).compute()
-        gather = np.repeat(np.arange(len(block)), block.fold)
-        words = {word: values[positions[gather]] for word, values in of_cmps.items()}
-        words["offset"] = block.offset
-        words["cdp_trace"] = np.arange(len(gather)) - block.start[gather] + 1
-        for word, values in of_traces.items():
-            words[word] = values.take(positions).compute()[gather, block.slot]
-        yield block.amplitude, words
+def _history(store: xr.Dataset) -> list[str]:
+    steps = " > ".join([*steps_behind(store), "export"])
+    return [*_nmo_lines(store), f"Processed by velflow {__version__}: {steps}"]
 
 
-def _panel_batches(store: xr.Dataset, chosen: NDArray[np.int64], name: str) -> Iterator[Batch]:
-    """A field or a section is a panel of one trace."""
-    rows, of_cmps, velocity = CmpRows(store[name]), _cmp_words(store), np.zeros(1)
-    if store[name].ndim == 3:
-        velocity = VelocityAxis.of(store).coordinates(length_unit(store))["velocity"].values
-    count = len(velocity)
-    for positions in in_turn(chosen, rows.bytes_per_cmp, "exporting"):
-        words = {word: np.repeat(values[positions], count) for word, values in of_cmps.items()}
-        words["offset"] = np.tile(velocity, len(positions))
-        words["cdp_trace"] = np.tile(np.arange(count) + 1, len(positions))
-        yield rows.take(positions).compute().reshape(-1, store.sizes["time"]), words
+def _nmo_lines(store: xr.Dataset) -> list[str]:
+    return [NMO_MARK] if kind_of(store).name == "gathers" and is_nmo_corrected(store) else []
 
 
-def _text(store: xr.Dataset, name: str) -> list[str]:
-    kind, unit, time = kind_of(store), length_unit(store), store["time"].values
+def _description(store: xr.Dataset, name: str) -> list[str]:
+    kind, unit, axis = kind_of(store), length_unit(store), store[store[name].dims[-1]]
     meaning, units = (store[name].attrs[key] for key in ("long_name", "units"))
     source = Path(store.encoding.get("source") or "a dataset in memory").name
+    first, last = axis.values[[0, -1]]
     lines = [
         f"Exported by velflow {__version__}: {kind.described}, from {source}",
         f"Made by: {' > '.join(steps_behind(store)) or 'no step of velflow'}",
+        *_nmo_lines(store),
         f"Samples: {meaning}{f' in {units}' * (units != '1')}, as IEEE floats",
-        f"{len(time)} samples from {time[0]:g} to {time[-1]:g} s; lengths in {unit}",
+        f"{axis.size} samples from {first:g} to {last:g} {axis.attrs['units']}; lengths in {unit}",
         "",
         "Trace header bytes:",
         "Shot 9-12" if is_by_shot(store) else "CDP 21-24",
@@ -121,6 +134,8 @@ def _text(store: xr.Dataset, name: str) -> list[str]:
         "Delay in ms 109-110, its scalar 215-216",
         "CDP x 181-184, CDP y 185-188, their scalar 71-72",
     ]
+    if axis.name == "depth":
+        lines.append(f"DEPTH: the delay is in {unit}, and the interval in thousandths of that")
     if is_3d(store):
         lines.append("Inline 189-192, crossline 193-196")
     if kind.name == "gathers":

@@ -13,25 +13,29 @@ from numpy.typing import NDArray
 
 from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import RecordingTimes
+from velflow.formats.segy.angles import ANGLE_NAMES
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.sorting import Gathers
 from velflow.formats.segy.survey import (
     SegySurvey,
+    common_places,
     file_starts,
+    is_nmo_corrected,
     length_unit,
     name_files,
     read_survey,
     refuse_one_huge_gather,
 )
+from velflow.formats.segy.words import POSITIONS, WordPlaces
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.steps.common.headers import HeaderForm
 from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
 from velflow.store.gather_sizes import declare_sizes
-from velflow.store.schema import labelled
+from velflow.store.schema import NMO_CORRECTED, labelled
 from velflow.store.sizing import BLOCK_BYTES, traces_per_chunk
 
-_POSITIONS = ("source_x", "source_y", "receiver_x", "receiver_y")
 _ORIGIN_LABELS = {
     "file": "index of the trace's file in the attribute `files`",
     "file_trace": "index of the trace in its file",
@@ -41,6 +45,7 @@ _ORIGIN_LABELS = {
 def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Dataset:
     """Read the survey once to sort it, and describe its gathers without holding their samples."""
     layouts = readable_layouts(files, options)
+    state = NMO_CORRECTED if is_nmo_corrected(layouts, options) else {}
     refuse_one_huge_gather(layouts, options)
     survey = read_survey(layouts, options, map_pieces)
     # Later faults often follow from the first.
@@ -48,14 +53,16 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     warn(survey.findings.warnings)
     assert survey.gathers is not None and survey.time is not None
 
-    variables = _lazy_variables(survey, survey.gathers, survey.time)
+    form = HeaderForm(common_places(layouts), is_binned=bool(options.bin_size))
+    variables = _lazy_variables(survey, survey.gathers, survey.time, form)
     amplitude = variables.pop("amplitude")
-    coordinates = _cmp_coordinates(survey.gathers, survey.key) | {"time": seconds(survey.time)}
+    coordinates = _cmp_coordinates(survey, survey.gathers) | {"time": seconds(survey.time)} | state
     names = [display(layout.source.url) for layout in layouts]
     attributes = {
         "key": survey.key,
         "files": names,
         **layouts[0].text_attribute(),
+        **layouts[0].binary_attribute(),
         "trace_counts": survey.counts,
         "origins": json.dumps(layouts[0].origins | survey.findings.origins),
         "inputs": [
@@ -67,8 +74,9 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     return labelled(dataset, length_unit(layouts))
 
 
-def _cmp_coordinates(gathers: Gathers, key: str | None) -> dict[str, Any]:
-    coordinates: dict[str, Any] = {}
+def _cmp_coordinates(survey: SegySurvey, gathers: Gathers) -> dict[str, Any]:
+    key = survey.key
+    coordinates: dict[str, Any] = {} if survey.cdp is None else {"cdp": ("cmp", survey.cdp)}
     if len(gathers.keys) == 2:
         coordinates["cmp"] = np.arange(len(gathers.fold))
         coordinates["inline"], coordinates["crossline"] = (("cmp", each) for each in gathers.keys)
@@ -85,18 +93,24 @@ def _cmp_coordinates(gathers: Gathers, key: str | None) -> dict[str, Any]:
                 values,
                 {"long_name": f"source {name}"} if key == "shot" else {},
             )
+    if survey.angles:
+        degrees, unit = survey.angles
+        for name, values in zip(("longitude", "latitude"), degrees, strict=True):
+            coordinates[name] = ("cmp", values, {"file_units": ANGLE_NAMES[unit]})
     return coordinates
 
 
 def _lazy_variables(
-    survey: SegySurvey, gathers: Gathers, time: RecordingTimes
+    survey: SegySurvey, gathers: Gathers, time: RecordingTimes, form: HeaderForm
 ) -> dict[str, xr.Variable]:
     starts, fold = file_starts(survey.layouts), gathers.fold
     traces = {"trace": int(fold.max())}
-    lengths = ("offset", *(_POSITIONS if survey.has_positions else ()))
+    lengths = ("offset", *(POSITIONS if survey.has_positions else ()))
+    width = max(layout.framing.header_bytes for layout in survey.layouts)
     outputs = {
         "amplitude": Output(traces | {"time": time.count}, fold=fold),
         **{name: Output(traces, np.float64, fill=np.nan) for name in lengths},
+        "header": Output(traces, f"S{width}", form.attributes() | {"bytes": width}, b""),
         "file": Output(traces, np.int32, {"long_name": _ORIGIN_LABELS["file"]}, -1),
         "file_trace": Output(traces, np.int64, {"long_name": _ORIGIN_LABELS["file_trace"]}, -1),
     }
@@ -109,7 +123,9 @@ def _lazy_variables(
         return files, gathers.trace[rows], gathers.offset[rows], start - start[0]
 
     blocks = _blocks(gathers, time.count)
-    variables = map_cmps(partial(_read_gathers, time), arguments, blocks, outputs)
+    variables = map_cmps(
+        partial(_read_gathers, time, form.places, width), arguments, blocks, outputs
+    )
     widest = np.maximum.reduceat(np.abs(gathers.offset), gathers.start[:-1])
     declare_sizes(variables["offset"], fold, widest)
     return variables
@@ -118,7 +134,7 @@ def _lazy_variables(
 def _blocks(gathers: Gathers, samples: int) -> list[slice]:
     """Blocks sized for the typical fold, unless a cluster of large gathers would overfill one."""
     fold, trace_bytes = gathers.fold, 4 * samples
-    typical = traces_per_chunk(fold) * trace_bytes + 64 * int(fold.max())
+    typical = traces_per_chunk(fold) * trace_bytes + 304 * int(fold.max())
     blocks = split_cmps(len(fold), typical)
     while (size := blocks[0].stop) > 1:
         largest = np.add.reduceat(fold, range(0, len(fold), size)).max()
@@ -130,6 +146,8 @@ def _blocks(gathers: Gathers, samples: int) -> list[slice]:
 
 def _read_gathers(
     time: RecordingTimes,
+    places: WordPlaces,
+    header_bytes: int,
     files: Sequence[tuple[int, int, FileLayout]],
     trace: NDArray[np.int64],
     offset: NDArray[np.float32],
@@ -139,7 +157,8 @@ def _read_gathers(
     values: dict[str, NDArray[Any]] = {"offset": offset}
     for file, first, layout in files:
         rows = np.flatnonzero((trace >= first) & (trace < first + layout.trace_count))
-        for name, part in _read_traces(layout, file, trace[rows] - first, time).items():
+        read = _read_traces(layout, file, trace[rows] - first, time, places, header_bytes)
+        for name, part in read.items():
             if len(files) == 1:
                 values[name] = part
             else:
@@ -149,7 +168,12 @@ def _read_gathers(
 
 
 def _read_traces(
-    layout: FileLayout, file: int, traces: NDArray[np.int64], time: RecordingTimes
+    layout: FileLayout,
+    file: int,
+    traces: NDArray[np.int64],
+    time: RecordingTimes,
+    places: WordPlaces,
+    header_bytes: int,
 ) -> dict[str, NDArray[Any]]:
     with open_reader(layout) as reader:
         headers, samples = reader.read(traces)
@@ -158,6 +182,7 @@ def _read_traces(
             samples[row][~np.isfinite(samples[row])] = 0
     return headers.positions() | {
         "amplitude": time.align(samples, headers.start_time()),
+        "header": headers.kept(places, header_bytes),
         "file": np.full(len(traces), file),
         "file_trace": traces,
     }

@@ -21,6 +21,7 @@ from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS
 from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import SegySurvey, length_unit, read_survey
+from velflow.formats.segy.words import STANDARD_WORDS
 from velflow.steps.ingest.files import find_layouts, map_pieces
 
 
@@ -31,7 +32,7 @@ def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str
     """
     layouts = find_layouts(files, options)
     survey = read_survey(layouts, options, map_pieces)
-    words = layouts[0].words
+    words = {name: word for name in STANDARD_WORDS if (word := layouts[0].places.get(name))}
     return {
         "kind": layouts[0].framing.file_type,
         "files": [_describe_file(layout) for layout in layouts],
@@ -99,6 +100,7 @@ def _describe_geometry(survey: SegySurvey) -> dict[str, Any] | None:
             "max": float(gathers.offset.max()),
             "origin": origins["offsets"],
         },
+        **{name: origins[name] for name in ["positions"] if name in origins},
         "start_time": {
             "value": survey.ranges["start_time"][0] / 1e6,
             "origin": origins["start_time"],

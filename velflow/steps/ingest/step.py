@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _COUNTED = {
+    "unselected": "not selected",
     "dead": "dead",
     "auxiliary": "auxiliary",
     "duplicate": "duplicate",
@@ -37,6 +38,7 @@ class IngestParameters(Parameters, GatherOptions):
 
     if not TYPE_CHECKING:
         header: _flagged("header", dict[str, str], Flag("NAME=BYTE:TYPE", repeated=True))
+        select: _flagged("select", dict[str, str], Flag("WORD=VALUES", repeated=True))
         dt: _flagged("dt", float | None, Flag("SECONDS"))
         start_time: _flagged("start_time", float | None, Flag("SECONDS"))
         bin_size: _flagged("bin_size", tuple[float, ...] | None, Flag("ALONG[,ACROSS]"))
@@ -45,7 +47,7 @@ class IngestParameters(Parameters, GatherOptions):
 
 def describe_counts(counts: dict[str, int]) -> str:
     """What became of a survey's traces, in a line."""
-    found = [f"{counts[name]:,} {words}" for name, words in _COUNTED.items() if counts[name]]
+    found = [f"{counts[name]:,} {words}" for name, words in _COUNTED.items() if counts.get(name)]
     said = ", ".join(found) or "none dead, auxiliary, duplicate or non-finite"
     return f"{counts['kept']:,} of {counts['read']:,} traces kept: {said}"
 
@@ -53,21 +55,37 @@ def describe_counts(counts: dict[str, int]) -> str:
 def _notes(gathers: xr.Dataset) -> list[str]:
     origins, key = json.loads(gathers.attrs["origins"]), gathers.attrs["key"]
     kind = {"cdp": "2-D, by CDP", "shot": "by shot"}.get(key, "3-D, by inline and crossline")
-    return [
+    notes = [
         f"{describe_counts(gathers.attrs['trace_counts'])}.",
         f"Gathered {kind}, going by {origins['key']}.",
         f"Offsets are from {origins['offsets']}, in {gathers.attrs['length_unit']} "
         f"({origins['units']}).",
     ]
+    if "positions" in origins:
+        notes.append(f"The positions are {origins['positions']}.")
+    if "weighting" in origins["sample_format"]:
+        notes.append(f"The sample format is from {origins['sample_format']}.")
+    if "nmo_corrected" in gathers.coords:
+        notes.append("The traces have had NMO; if not, give --moveout uncorrected.")
+    return notes
 
 
-@store_step(IngestParameters, reads="files", makes="gathers", many=True, eager=True, notes=_notes)
+@store_step(
+    IngestParameters,
+    reads="files",
+    makes="gathers",
+    many=True,
+    eager=True,
+    notes=_notes,
+    algorithm=2,
+)
 def ingest(files: Sequence[PathLike], parameters: IngestParameters) -> xr.Dataset:
     """Sort the traces of SEG-Y or SU files into a store of gathers.
 
     The files are paths, URLs or globs, and form one survey in any trace order. Their layout and
     geometry are worked out from the headers; every parameter overrides one such choice. Dead,
     auxiliary and duplicate traces are left out, and counted in the attribute `trace_counts`.
+    Each trace keeps its header, for `export` and `header_word`.
     """
     from velflow.steps.ingest.gathers import lazy_gathers
 
