@@ -29,17 +29,21 @@ def import_picks(store: xr.Dataset, parameters: ImportParameters) -> xr.Dataset:
     """
     if "time" not in store.dims:
         raise InputError("This store has no time axis to put the picks on: give the gathers.")
-    time, velocities = store["time"].values.astype(np.float64), parameters.velocities(store)
+    time = store["time"].values.astype(np.float64)
+    velocities = parameters.velocities(store, uses_eta=True)
     variables = map_cmps(
         partial(_field, time, parameters.dix_window),
-        lambda block: (velocities.take(block),),
+        lambda block: (velocities.take(block), velocities.take_eta(block)),
         split_cmps(store.sizes["cmp"], 48 * len(time)),
-        field_outputs(len(time)),
+        field_outputs(len(time), eta=velocities.has_eta),
     )
     return field_dataset(variables, store)
 
 
 def _field(
-    time: NDArray[np.float64], dix_window: float, velocity: NDArray[np.float32]
+    time: NDArray[np.float64],
+    dix_window: float,
+    velocity: NDArray[np.float32],
+    eta: NDArray[np.float32] | None,
 ) -> dict[str, NDArray[Any]]:
-    return field_values(velocity, np.ones_like(velocity), time, dix_window)
+    return field_values(velocity, np.ones_like(velocity), time, dix_window, eta)

@@ -24,7 +24,7 @@ def _sector(value: Any) -> tuple[float, float]:
     try:
         first, last = map(float, value.split(":") if isinstance(value, str) else value)
     except (TypeError, ValueError):
-        raise ValueError("write it as FIRST:LAST, in degrees; in a job file, in quotes") from None
+        raise ValueError("write it as FIRST:LAST, in degrees") from None
     if not (abs(first) <= 360 and abs(last) <= 360):
         raise ValueError("azimuths lie between -360 and 360 degrees")
     if first == last or last - first > 180:
