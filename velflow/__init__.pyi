@@ -446,8 +446,8 @@ def revise(
         An edit fades to nothing this many CMP numbers away; in 3-D, inline and crossline
         numbers. Edited CMPs up to this far apart are interpolated.
     time_reach
-        An edit fades to nothing this many seconds away, and edits up to this far apart are
-        joined by straight lines. By default, an eighth of the record's length.
+        An edit fades to nothing this many seconds away, and edits up to twice this far apart
+        are joined by straight lines. By default, an eighth of the record's length.
     dix_window
         Each interval velocity is that of so many seconds above its time.
     time_unit

@@ -61,7 +61,9 @@ def test_the_field_passes_through_every_edit_and_is_untouched_beyond_their_reach
     for cmp, seconds, velocity in rows:
         function = result.stacking_velocity.sel(cmp=cmp)
         assert np.interp(seconds, TIME, function) == pytest.approx(velocity, rel=1e-6)
-        felt |= (abs(field.cmp - cmp) < 10) & (abs(field.time - seconds) < 0.5)
+        last = max(t for c, t, _ in rows if c == cmp and t < seconds + 1.5)
+        in_time = (field.time > seconds - 0.5) & (field.time < last + 0.5)
+        felt |= (abs(field.cmp - cmp) < 10) & in_time
     for name in ("stacking_velocity", "confidence"):
         np.testing.assert_array_equal(result[name].where(~felt), field[name].where(~felt))
     np.testing.assert_array_equal(result.eta, field.eta)
@@ -83,11 +85,20 @@ def test_the_correction_fades_smoothly(revise):
 
 
 def test_edits_are_interpolated_between_cmps_and_joined_in_time(revise):
-    rows = (190, 2.0, 2600), (190, 2.4, 2800), (210, 2.0, 2700), (210, 2.4, 2900)
+    rows = (190, 2.0, 2600), (190, 3.0, 3100), (210, 2.0, 2700), (210, 3.0, 3200)
     velocity = revise(plain_field(), *rows).stacking_velocity
     assert np.all(np.diff(velocity.sel(time=2.0, cmp=slice(190, 210))) > 0)
-    between = velocity.sel(cmp=200, time=slice(2.0, 2.4))
+    between = velocity.sel(cmp=200, time=slice(2.0, 3.0))
     np.testing.assert_allclose(between, 2650 + 500 * (between.time - 2), rtol=1e-6)
+
+
+def test_edits_far_apart_in_time_leave_the_picks_between_them(revise):
+    field = plain_field()
+    result = revise(field, (200, 1.0, 2100), (200, 3.0, 3100))
+    middle = {"time": slice(1.5, 2.5)}
+    np.testing.assert_array_equal(
+        result.stacking_velocity.sel(middle), field.stacking_velocity.sel(middle)
+    )
 
 
 def test_neighbours_that_were_right_stay_right(revise):

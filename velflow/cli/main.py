@@ -25,6 +25,7 @@ COMMANDS = {
     "serve": ("velflow.cli.serve", "Run jobs on their schedules, with a status page and an API."),
     "synth": ("velflow.cli.synth", "Write a synthetic survey with known velocities."),
     "verify": ("velflow.cli.verify", "Check every chunk of a store."),
+    "view": ("velflow.cli.view", "Check velocities in the browser, and correct them."),
 }
 
 _DEBUG = click.Option(

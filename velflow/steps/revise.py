@@ -49,8 +49,8 @@ class ReachParameters(Parameters):
         None,
         gt=0,
         le=30,
-        description="An edit fades to nothing this many seconds away, and edits up to this far "
-        "apart are joined by straight lines. By default, an eighth of the record's length.",
+        description="An edit fades to nothing this many seconds away, and edits up to twice this "
+        "far apart are joined by straight lines. By default, an eighth of the record's length.",
     )
 
     def reach_on(self, time: NDArray[np.float64]) -> Reach:

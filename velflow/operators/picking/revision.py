@@ -56,10 +56,10 @@ def revised(
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     """The `velocity` and `confidence` (cmp, time) at `places`, once they follow the `edits`.
 
-    Each edited CMP has a nearness `n` to every sample, which falls linearly from 1 at its picks to
-    0 at the `reach`. The edited velocities are averaged with the weights `n / (1 − n)`, an
-    inverse-distance mean that is exact at the picks, and the sample moves toward that mean by the
-    share `3s² − 2s³`, where `s = min(Σn, 1)`.
+    Each edited CMP has a nearness `n` to every sample, which falls linearly from 1 at its picks,
+    and between close ones, to 0 at the `reach`. The edited velocities are averaged with the weights
+    `n / (1 − n)`, an inverse-distance mean that is exact at the picks. The sample moves toward that
+    mean by the share `3s² − 2s³`, where `s = min(Σn, 1)`.
 
     A CMP is drawn toward the edited velocities, not shifted by the edited CMP's own error. So a
     neighbour that was right stays right, and no CMP depends on another's automatic picks.
@@ -74,12 +74,13 @@ def revised(
     nearness, weights, pulled = np.zeros((3, *automatic.shape))
     for edit, distance in zip(edits, distances[:, felt], strict=True):
         rows = distance < reach.cmps
-        in_time = np.maximum(1 - np.abs(time - edit.time[:, None]) / reach.seconds, 0).sum(axis=0)
-        near = np.outer(1 - distance[rows] / reach.cmps, np.minimum(in_time, 1))
+        joined = _joined(time, edit, reach.seconds)
+        in_time = 1 - np.abs(time - edit.time[:, None]).min(axis=0) / reach.seconds
+        near = np.outer(1 - distance[rows] / reach.cmps, np.maximum(in_time, joined))
         weight = near / (1 - near + _TINY)
         nearness[rows] += near
         weights[rows] += weight
-        pulled[rows] += weight * _through(automatic[rows], time, edit, reach.seconds)
+        pulled[rows] += weight * _through(automatic[rows], time, edit, joined)
 
     share = _smooth_step(nearness)
     gap = np.where(weights > 0, pulled / np.maximum(weights, _TINY**2) - automatic, 0)
@@ -117,19 +118,23 @@ def _bridged(velocity: NDArray[np.floating], time: NDArray[np.float64]) -> NDArr
     return velocity
 
 
-def _through(
-    automatic: NDArray[np.float64], time: NDArray[np.float64], edit: Edit, seconds: float
-) -> NDArray[np.float64]:
-    """Each function, made to pass through the picks.
+def _joined(time: NDArray[np.float64], edit: Edit, seconds: float) -> NDArray[np.float64]:
+    """1 between picks whose reaches of `seconds` meet, falling to 0 as a third fits between."""
+    gaps = np.clip(3 - np.diff(edit.time) / seconds, 0, 1)
+    return np.r_[0, gaps, 0][np.searchsorted(edit.time, time)]
 
-    Picks up to `seconds` apart are joined by straight lines. Elsewhere the function keeps its
-    shape and is scaled, wholly so between picks that are twice as far apart.
-    """
+
+def _through(
+    automatic: NDArray[np.float64],
+    time: NDArray[np.float64],
+    edit: Edit,
+    joined: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    """Each function through the picks: straight where they are `joined`, and scaled elsewhere."""
     ratio = edit.velocity / (automatic @ _interpolator(edit.time, time).T)
     scaled = automatic * (ratio @ _interpolator(time, edit.time).T)
-    straightness = np.r_[0, np.clip(2 - np.diff(edit.time) / seconds, 0, 1), 0]
     straight = np.interp(time, edit.time, edit.velocity)
-    return scaled + straightness[np.searchsorted(edit.time, time)] * (straight - scaled)
+    return scaled + joined * (straight - scaled)
 
 
 def _between_samples(

@@ -1,0 +1,59 @@
+"""`velflow view`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from velflow.cli.console import say
+from velflow.cli.listening import listening_options, read_token
+
+
+@click.command(
+    "view",
+    context_settings={"show_default": True},
+    params=[
+        click.Argument(["paths"], metavar="FOLDER | JOB.yaml | STORE...", nargs=-1, required=True),
+        click.Option(
+            ["--edits"],
+            type=Path,
+            metavar="FILE",
+            help="With stores, the edits to show and save.  [default: edits.csv, beside the field]",
+        ),
+        click.Option(["--reach"], metavar="CMPS", help="With stores, as for `revise`."),
+        click.Option(["--time-reach"], metavar="SECONDS", help="With stores, as for `revise`."),
+        *listening_options(8751),
+    ],
+)
+def command(
+    paths: tuple[str, ...],
+    edits: Path | None,
+    host: str,
+    port: int,
+    token_file: Path | None,
+    **revision: str | None,
+) -> None:
+    """Check velocities in the browser, and correct them by dragging picks.
+
+    Give it a folder from `analyze`, a job file with a `revise` step, or stores: gathers, a velocity
+    field and perhaps a stack. Edits are saved at once as a pick file; no store is altered.
+    """
+    from velflow.service import hosting
+    from velflow.service.access import Access
+    from velflow.viewer.api import Viewer, create_app
+    from velflow.viewer.sources import find_sources
+
+    token = read_token(token_file)
+    hosting.check_token(token, host)
+    given = {name: value for name, value in revision.items() if value is not None}
+    sources = find_sources(paths, edits, given)
+    with hosting.listening(host, port) as listener:
+        viewer = Viewer(sources)
+        viewer.warm_up()
+
+        def announce() -> None:
+            say(f"Viewing {sources.name} at {hosting.address_of(host, listener)}", err=True)
+            say(f"Edits are saved in {sources.edits}. Ctrl-C stops the viewer.", err=True)
+
+        hosting.run_until_signalled(create_app(viewer, Access(token)), listener, announce)

@@ -1,0 +1,1 @@
+"""`velflow view`: a page in the browser to check velocities and correct them."""

@@ -1,0 +1,135 @@
+"""Sections and time slices of the whole survey, and where in it to look first."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+from velflow._errors import InputError
+from velflow.operators.picking.revision import Edit, is_reached
+from velflow.viewer.packing import raster, seismic_raster
+from velflow.viewer.stores import Positions, Rows, Stores
+
+_MOST_COLUMNS, _MOST_SLICE_LINES, _MOST_OVERLAY_SAMPLES = 800, 400, 500
+_REVISED_AT_ONCE = 256
+_MOST_DOUBTS = 200
+_LEAST_FOLD_SHARE = 0.5
+
+
+class Window(BaseModel):
+    """What to draw. `ranges` bound each number of a place, and that `across` runs along x.
+
+    With a `time` it is a time slice, and otherwise a section.
+    """
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    variable: Literal["stack", "velocity", "confidence"]
+    ranges: list[tuple[float, float]]
+    across: int = Field(ge=0, le=1)
+    time: float | None = None
+
+
+class SurveyViews:
+    """A view of more CMPs than can be seen reads only every few."""
+
+    def __init__(self, stores: Stores) -> None:
+        self._stores = stores
+        self._time_slice = lru_cache(8)(_time_slice)
+
+    def draw(self, window: Window, edits: Sequence[Edit]) -> dict[str, Any]:
+        """A raster of the stack, or of the field as `revise` will write it."""
+        stores, is_stack, is_map = self._stores, window.variable == "stack", window.time is not None
+        count = len(stores.keys)
+        if len(window.ranges) != count or window.across >= count or (is_map and count == 1):
+            raise InputError("That view does not fit this survey. Reload the page.")
+        places, time = stores.stack[1:] if is_stack else (stores.places, stores.field_time)
+        chosen, is_whole = _choose(places, window, _MOST_SLICE_LINES if is_map else _MOST_COLUMNS)
+        if window.time is not None:
+            sample = int(np.abs(time - window.time).argmin())
+            if is_stack:
+                values = self._time_slice(stores.stack[0], chosen.tobytes(), sample)
+            else:
+                values = self._revised_slice(window.variable, chosen, sample, edits)
+            x, y, values = _on_map(places[chosen], values)
+        elif is_stack:
+            x, y, values = places[chosen, window.across], time, stores.stack[0][chosen]
+        else:
+            step = math.ceil(len(time) / _MOST_OVERLAY_SAMPLES)
+            values = stores.revised(chosen, edits)[window.variable == "confidence"][:, ::step]
+            x, y = places[chosen, window.across], time[::step]
+
+        answer: dict[str, Any] = {"isWhole": is_whole, "isMap": is_map}
+        if is_stack:
+            return answer | seismic_raster(x, y, values)
+        known = values[np.isfinite(values)]
+        low, high = (float(known.min()), float(known.max())) if known.size else (0, 1)
+        return answer | raster(x, y, values, high, np.int16) | {"range": [low, high]}
+
+    def _revised_slice(
+        self, variable: str, chosen: Positions, sample: int, edits: Sequence[Edit]
+    ) -> NDArray[np.float32]:
+        stores = self._stores
+        rows = stores.confidence if variable == "confidence" else stores.velocity
+        if rows is None:
+            raise InputError("This field holds no confidence.")
+        values = self._time_slice(rows, stores.in_field[chosen].tobytes(), sample).copy()
+        reached = np.flatnonzero(is_reached(edits, stores.places[chosen], stores.reach))
+        for first in range(0, len(reached), _REVISED_AT_ONCE):
+            part = reached[first : first + _REVISED_AT_ONCE]
+            values[part] = stores.revised(chosen[part], edits)[variable == "confidence"][:, sample]
+        return values
+
+    @cached_property
+    def doubts(self) -> list[int]:
+        """CMPs by rising mean confidence, no two within half the reach of an edit.
+
+        The low-fold edges of a survey come last: no pick can do much for them.
+        """
+        stores = self._stores
+        if stores.confidence is None:
+            return []
+        trust = stores.confidence.reduced(stores.in_field, lambda c: np.nan_to_num(c).mean(axis=1))
+        is_edge = stores.fold < _LEAST_FOLD_SHARE * np.median(stores.fold)
+        left, found = np.lexsort((trust, is_edge)), []
+        while len(left) and len(found) < _MOST_DOUBTS:
+            found.append(int(left[0]))
+            distance = np.linalg.norm(stores.places[left] - stores.places[left[0]], axis=1)
+            left = left[distance > stores.reach.cmps / 2]
+        return found
+
+
+def _time_slice(rows: Rows, positions: bytes, sample: int) -> NDArray[np.float32]:
+    return rows.reduced(np.frombuffer(positions, np.int64), lambda values: values[:, sample])
+
+
+def _choose(places: NDArray[Any], window: Window, most: int) -> tuple[Positions, bool]:
+    """The CMPs to draw, by rising x, and whether zooming or panning could show no more."""
+    kept, is_whole = np.ones(len(places), bool), True
+    for axis, (first, last) in enumerate(window.ranges):
+        numbers = np.unique(places[:, axis])
+        inside = numbers[(numbers >= first) & (numbers <= last)]
+        if axis == window.across or window.time is not None:
+            is_whole &= len(numbers) <= most
+            inside = numbers if len(numbers) <= most else inside[:: len(inside) // most + 1]
+        kept &= np.isin(places[:, axis], inside)
+    chosen = np.flatnonzero(kept)
+    if window.time is None:
+        chosen = chosen[np.argsort(places[chosen, window.across])]
+    return chosen, is_whole
+
+
+def _on_map(
+    places: NDArray[Any], values: NDArray[np.float32]
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.float32]]:
+    """The crosslines, the inlines, and `values` on their grid, with NaN in empty bins."""
+    (inlines, row), (crosslines, column) = (np.unique(n, return_inverse=True) for n in places.T)
+    gridded = np.full((len(crosslines), len(inlines)), np.nan, np.float32)
+    gridded[column, row] = values
+    return crosslines, inlines, gridded

@@ -1,0 +1,180 @@
+"""What is to be viewed: the stores, edits and settings of a job, or of stores named one by one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from velflow._errors import InputError
+from velflow.files.locations import absolute, display, is_local
+from velflow.jobs.job import read_job
+from velflow.jobs.wiring import INPUT, JobStep, wire
+from velflow.steps.common.conditioning import ConditionParameters
+from velflow.steps.common.fields import FieldParameters
+from velflow.steps.common.velocities import PickUnits
+from velflow.steps.revise import ReachParameters
+from velflow.store.manifest import DIGEST_KEY
+from velflow.store.provenance import inputs_of, provenance_of
+from velflow.store.reading import open_store
+from velflow.store.schema import KINDS, kind_of
+
+_JOB_FILE, _EDITS_FILE = "job.yaml", "edits.csv"
+_SCANNING_STEPS = ("autopick", "scan")
+
+
+class Revision(ReachParameters, FieldParameters):
+    """The parameters of `revise` that shape its result."""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """`field` holds the automatic velocities, without the edits.
+
+    `conditioning` and `scanning` are the parameters, as written, that led from the `gathers` to
+    the field; `scanner` is the step that took the latter. `rerun` says how to renew the stack.
+    """
+
+    name: str
+    gathers: str
+    field: str
+    stack: str | None
+    edits: Path
+    revision: Revision
+    rerun: str
+    conditioning: Mapping[str, Any]
+    scanning: Mapping[str, Any]
+    scanner: str = "scan"
+    remarks: tuple[str, ...] = ()
+
+
+@dataclass
+class _Recipe:
+    """The settings met on the way from a field back to its gathers. The first met stand."""
+
+    conditioning: dict[str, Any] = field(default_factory=dict)
+    scanning: dict[str, Any] = field(default_factory=dict)
+    scanner: str = "scan"
+
+    def add(self, step: str, values: Mapping[str, Any]) -> None:
+        given = {name: value for name, value in values.items() if value is not None}
+        if step in _SCANNING_STEPS and not self.scanning:
+            self.scanning, self.scanner = given, step
+        if step in ("condition", *_SCANNING_STEPS):
+            known = ConditionParameters.model_fields
+            chosen = {n: v for n, v in given.items() if n in known and v != known[n].default}
+            self.conditioning = chosen | self.conditioning
+
+
+def find_sources(paths: Sequence[str], edits: Path | None, revision: Mapping[str, Any]) -> Sources:
+    """The sources at `paths`: a folder from `analyze`, a job file, or stores."""
+    first = Path(paths[0])
+    job_file = first / _JOB_FILE if first.is_dir() else first
+    if len(paths) == 1 and job_file.suffix in (".yaml", ".yml") and job_file.is_file():
+        if edits or revision:
+            raise InputError(
+                f"{job_file} says which edits to use and how far they reach, so that the page "
+                "shows what a run will write. Change its `revise` step, or name the stores instead."
+            )
+        return _of_job(job_file)
+    if len(paths) == 1 and first.is_dir() and not (first / "zarr.json").exists():
+        raise InputError(
+            f"{first} holds no {_JOB_FILE}. Give a folder made by `velflow analyze`, a job file, "
+            "or stores: gathers, a velocity field and, if there is one, a stack."
+        )
+    return _of_stores(paths, edits, Revision.parse(revision))
+
+
+def _of_job(path: Path) -> Sources:
+    job = read_job(path)
+    steps = wire(job)
+    makers = {step.output: step for step in steps}
+    revisions = [step for step in steps if step.entry.step == "revise"]
+    if not revisions:
+        raise InputError(
+            f"{path} has no `revise` step, so a run would ignore the edits. Add one after the "
+            f"picking, with `edits: {_EDITS_FILE}`, and give it to `stack` as its `picks`."
+        )
+    revise = revisions[-1]
+    edits = _link(revise, "edits")
+    if not is_local(edits) or any(map(revise.values.get, PickUnits.model_fields)):
+        raise InputError(
+            f"In {path}, `revise` must take its edits from a local file, and set none of "
+            f"{', '.join(PickUnits.model_fields)}: the viewer saves plain CSV with its units."
+        )
+
+    recipe, url = _Recipe(), _link(revise)
+    if url in makers and not makers[url].is_stored:
+        raise InputError(f"In {path}, the viewer needs `{makers[url].name}` to be stored.")
+    # Stored conditioning is passed by too, so that its settings can be changed.
+    while (step := makers.get(url)) and (
+        step.traits.makes != "gathers" or step.entry.step == "condition"
+    ):
+        recipe.add(step.entry.step, step.values)
+        url = _link(step)
+    if url == _link(revise) or (step and not step.is_stored):
+        raise InputError(
+            f"{path} does not pick its velocities from stored gathers. Name the stores instead: "
+            "`velflow view GATHERS FIELD STACK --edits FILE`."
+        )
+    stacks = [s.output for s in steps if s.entry.step == "stack" and s.is_stored]
+    return Sources(
+        name=job.settings.name or (job.folder.name if path.name == _JOB_FILE else job.name),
+        gathers=url,
+        field=_link(revise),
+        stack=stacks[-1] if stacks else None,
+        edits=Path(edits),
+        revision=Revision.parse({n: revise.recorded[n] for n in Revision.model_fields}),
+        rerun=f"To stack with the edits: velflow run {path}",
+        **vars(recipe),
+    )
+
+
+def _link(step: JobStep, role: str = INPUT) -> str:
+    return next(link.url for link in step.links if link.role == role)
+
+
+def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> Sources:
+    urls: dict[str, str] = {}
+    opened: dict[str, xr.Dataset] = {}
+    remarks = []
+    for path in paths:
+        kind = kind_of(dataset := open_store(path))
+        if kind.name not in ("gathers", "velocity_field", "section"):
+            remarks.append(f"{display(path)} holds {kind.described}, which the page does not show.")
+        elif kind.name in urls:
+            raise InputError(f"Two of the stores hold {kind.described}: give only one.")
+        urls[kind.name], opened[kind.name] = absolute(path), dataset
+    for kind in (KINDS["gathers"], KINDS["velocity_field"]):
+        if kind.name not in urls:
+            raise InputError(
+                f"The viewer needs {kind.described} too: give the output of "
+                f"`velflow {kind.made_by}`."
+            )
+
+    record = provenance_of(opened["velocity_field"])
+    if record.get("step") == "revise":
+        remarks.append(
+            "This field has been revised already, so its edits cannot be taken back here. To "
+            "change them, view the field that `revise` was given."
+        )
+    recipe, digest = _Recipe(), opened["gathers"].attrs.get(DIGEST_KEY)
+    while isinstance(record.get("parameters"), dict):
+        recipe.add(str(record.get("step")), record["parameters"])
+        source = next(iter(inputs_of(record)), {})
+        record = {} if source.get("digest") == digest else source.get("provenance") or {}
+    beside = Path(urls["velocity_field"]).parent if is_local(urls["velocity_field"]) else Path()
+    return Sources(
+        name=Path(display(urls["gathers"])).parent.name,
+        gathers=urls["gathers"],
+        field=urls["velocity_field"],
+        stack=urls.get("section"),
+        edits=edits or beside / _EDITS_FILE,
+        revision=revision,
+        rerun="To stack with the edits: velflow revise, and then velflow stack",
+        remarks=tuple(remarks),
+        **vars(recipe),
+    )

@@ -1,0 +1,117 @@
+"""The opened stores of a survey, read a few CMPs at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError
+from velflow.figures.places import keys_of
+from velflow.files.locations import display
+from velflow.graph.neighbours import Lattice
+from velflow.graph.rows import CmpRows, GatherRows
+from velflow.operators.picking.revision import Edit, revised
+from velflow.steps.common.velocity_axis import widest_offset
+from velflow.steps.revise import places_of
+from velflow.store.folder import Folder
+from velflow.store.manifest import store_digest
+from velflow.store.reading import as_dataset
+from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit
+from velflow.viewer.sources import Sources
+
+_REMEMBERED_READS = 12
+Positions = NDArray[np.integer]
+
+
+class Rows:
+    """One variable (cmp, time). No more than a chunk of it is in memory beside what is asked."""
+
+    def __init__(self, variable: xr.DataArray) -> None:
+        self._rows, self._samples = CmpRows(variable), variable.sizes["time"]
+        self._remembered = lru_cache(_REMEMBERED_READS)(self._read)
+
+    def __getitem__(self, positions: Positions) -> NDArray[np.float32]:
+        """(position, time), for positions in any order."""
+        return self._remembered(positions.astype(np.int64).tobytes())
+
+    def _read(self, positions: bytes) -> NDArray[np.float32]:
+        return self.reduced(np.frombuffer(positions, np.int64), np.asarray)
+
+    def reduced(self, positions: Positions, reduce: Any) -> NDArray[np.float32]:
+        """``reduce(self[positions])``, for a function that treats each row by itself."""
+        distinct, inverse = np.unique(positions, return_inverse=True)
+        parts = [reduce(np.empty((0, self._samples), np.float32))]
+        for _, rows, first in self._rows.locate(distinct) if len(distinct) else ():
+            taken = self._rows.take(distinct[first : first + len(rows)]).compute()
+            parts.append(np.array(reduce(taken), np.float32))
+        return np.concatenate(parts)[inverse]
+
+
+class Stores:
+    """The gathers, field and stack of `sources`. An index counts the CMPs of the first two."""
+
+    def __init__(self, sources: Sources) -> None:
+        self.sources, self.digests = sources, digests_of(sources)
+        self.gathers = as_dataset(sources.gathers, "gathers")
+        self.field = as_dataset(sources.field, "velocity_field")
+        self.unit, self.keys = length_unit(self.gathers), key_names(self.gathers)
+        self.time = self.gathers["time"].values.astype(np.float64)
+        self.field_time = self.field["time"].values.astype(np.float64)
+        self.widest_offset = widest_offset(self.gathers)
+        _, self.in_field, self.in_gathers = np.intersect1d(
+            keys_of(self.field), keys_of(self.gathers), return_indices=True
+        )
+        self._check_fit()
+        self.places = places_of(self.field)[self.in_field]
+        self.fold = self.gathers["fold"].values[self.in_gathers]
+        self.reach = sources.revision.reach_on(self.field_time)
+        self.gather_rows, self.gather_lattice = GatherRows(self.gathers), Lattice(self.gathers)
+        keys = {key: ("cmp", self.places[:, axis]) for axis, key in enumerate(self.keys)}
+        self.lattice = Lattice(xr.Dataset(coords=keys))
+        self.velocity = Rows(self.field["stacking_velocity"])
+        self.confidence, self.eta = (
+            Rows(self.field[name]) if name in self.field else None for name in ("confidence", "eta")
+        )
+
+    def _check_fit(self) -> None:
+        names = f"{display(self.sources.gathers)} and {display(self.sources.field)}"
+        if is_nmo_corrected(self.gathers):
+            raise InputError("These gathers come from `nmo`. Give the viewer uncorrected ones.")
+        if is_3d(self.field) != is_3d(self.gathers) or not len(self.in_field):
+            raise InputError(f"{names} have no CMP in common: give stores of one survey.")
+        if length_unit(self.field) != self.unit or min(map(len, (self.time, self.field_time))) < 2:
+            raise InputError(
+                f"{names} differ in their unit or lack a time axis. Put the field on these "
+                "gathers with `velflow import-picks`."
+            )
+
+    @cached_property
+    def stack(self) -> tuple[Rows, NDArray[Any], NDArray[np.float64]]:
+        """Its amplitudes, places and times. It is opened late, so that the rest works without."""
+        if self.sources.stack is None:
+            raise InputError("No stack was given.")
+        section = as_dataset(self.sources.stack, "section")
+        if key_names(section) != self.keys:
+            raise InputError(f"{display(self.sources.stack)} is a stack of another survey.")
+        return Rows(section["amplitude"]), places_of(section), section["time"].values
+
+    def revised(
+        self, indices: Positions, edits: Sequence[Edit]
+    ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """The velocity and the confidence that `revise` will write for these CMPs."""
+        rows = self.in_field[indices]
+        velocity = self.velocity[rows]
+        confidence = self.confidence[rows] if self.confidence else np.zeros_like(velocity)
+        places = self.places[indices]
+        return revised(velocity, confidence, places, self.field_time, edits, self.reach)
+
+
+def digests_of(sources: Sources) -> list[str | None]:
+    """What changes when a run replaces any of the stores."""
+    urls = (sources.gathers, sources.field, sources.stack)
+    return [url and store_digest(Folder(url)) for url in urls]
