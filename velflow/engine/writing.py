@@ -3,57 +3,23 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
-import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.tokenize import tokenize
-from dask.typing import Key
 
 from velflow._errors import RunError, naming_keywords
 from velflow._version import __version__
-from velflow.engine.executors import step_aside
-from velflow.engine.full_runs import why_all_is_computed
+from velflow.engine.filling import Filling, Written
 from velflow.engine.inputs import check_apart, files_read
-from velflow.engine.preflight import check_access, code_identity
-from velflow.engine.reusing import BlockIdentities, PreviousStore, Reuse
+from velflow.engine.preflight import check_access
+from velflow.engine.reusing import PreviousStore
 from velflow.engine.reviewing import review_of, review_store
-from velflow.engine.runner import run_calls, run_graph
-from velflow.engine.updating import is_updating
 from velflow.files.locations import PathLike, absolute, display, redact
-from velflow.store.arrays import zarr_documents
-from velflow.store.block_writing import BlockWriter, Receipt
-from velflow.store.carrying import Carrier
 from velflow.store.chunking import StorePlan, plan_store
 from velflow.store.folder import Folder
-from velflow.store.ledger import Ledger, checksums_in
-from velflow.store.manifest import write_metadata
-from velflow.store.publishing import Staging, check_output, claim
+from velflow.store.publishing import check_output, claim
 from velflow.store.reading import open_store
-from velflow.store.schema import conform, name_cmps
-
-_LINKED_AT_ONCE = 64  # blocks: a task costs more than the links of one
-# Above this, reading all that is kept would take longer than computing the little that is new.
-_LARGEST_STORE_READ_WHOLE = 2**28
-
-
-@dataclass(frozen=True)
-class Written:
-    """How much one call wrote, and how much it found done.
-
-    Of the blocks reused, `blocks_resumed` were left by an interrupted run; the previous store gave
-    the rest. If that gave none, `why_all` is the reason, as a clause.
-    """
-
-    bytes_written: int
-    blocks_computed: int
-    blocks_reused: int
-    blocks_resumed: int
-    why_all: str | None = None
+from velflow.store.schema import conform
 
 
 @naming_keywords
@@ -81,7 +47,7 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
                 return Written(0, 0, plan.block_count, plan.block_count)
             check_access(reads, staging.workspace.marker)
             previous = PreviousStore.at(Folder(absolute(output)))
-            written = _Filling(plan, staging).run(dataset, previous)
+            written = Filling(plan, staging).run(dataset, previous)
             if review := review_of(dataset):
                 review_store(staging.workspace.store, review)
             staging.publish()
@@ -92,159 +58,8 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
         raise RunError(f"Cannot write {display(output)}: {cause}.") from error
 
 
-class _Filling:
-    """Brings each variable of each block into the workspace, the cheapest way that is right.
-
-    That is: as an interrupted run left it, or else from the previous store, or else by computing.
-    """
-
-    def __init__(self, plan: StorePlan, staging: Staging) -> None:
-        self._plan, self._staging = plan, staging
-        layouts = {name: replace(plan.layouts[name], attrs={}) for name in plan.blockwise}
-        has_offsets = plan.fold_bound is not None
-        self._writer = BlockWriter(staging.workspace, layouts, plan.block_size, has_offsets)
-        self._receipts = [Receipt()] * plan.block_count
-        self._identities = BlockIdentities(plan)
-
-    def run(self, dataset: xr.Dataset, previous: PreviousStore | None) -> Written:
-        self._resume()
-        unfinished = self._count_unfinished()
-        why_all = self._reuse(dataset, previous) if previous else None
-        computed = self._count_unfinished()
-        self._compute()
-        self._finish()
-        size, count = sum(receipt.size for receipt in self._receipts), self._plan.block_count
-        return Written(size, computed, count - computed, count - unfinished, why_all)
-
-    def _missing(self, block: int) -> set[str]:
-        return self._plan.blockwise.keys() - self._receipts[block].cmp_checksums.keys()
-
-    def _count_unfinished(self) -> int:
-        """Coordinates, such as the index of each trace's file, are cheap and do not count."""
-        blocks = range(self._plan.block_count)
-        return sum(bool(self._missing(block) & self._plan.data) for block in blocks)
-
-    def _named(self, first: int, last: int | None = None) -> str:
-        cmps = slice(self._plan.cmps(first).start, self._plan.cmps(last or first).stop)
-        return name_cmps(self._plan.whole["cmp"][cmps])
-
-    def _resume(self) -> None:
-        finished = self._staging.workspace.finished_blocks()
-        blocks = [block for block in finished if block < self._plan.block_count]
-        calls = [(block,) for block in blocks]
-        for index, receipt in run_calls(
-            self._writer.finished, calls, "checking", lambda i: self._named(blocks[i])
-        ):
-            self._receipts[blocks[index]] = receipt
-
-    def _reuse(self, dataset: xr.Dataset, previous: PreviousStore) -> str | None:
-        """Take over what has not changed. If that is no data at all, say why."""
-        plan, reuse = self._plan, Reuse(self._plan, self._identities, previous)
-        if reuse.changes_nothing and not is_updating():
-            return None  # the same command again: someone wants the store made anew
-        reads_all = plan.estimated_bytes <= _LARGEST_STORE_READ_WHOLE
-        carrier = Carrier(
-            self._writer, previous.folder, previous.digest, previous.layouts, reads_all
-        )
-        found = (reuse.carry(block, self._missing(block)) for block in range(plan.block_count))
-        carries = [carry for carry in found if carry]
-        links, copies = [], []
-        for carry in carries:
-            is_linked = all(carrier.can_link(*item) for item in carry.positions.items())
-            (links if is_linked else copies).append(carry)
-        self._check_space(len(copies))
-        batches = [links[i : i + _LINKED_AT_ONCE] for i in range(0, len(links), _LINKED_AT_ONCE)]
-        batches += [[carry] for carry in copies]
-        for index, receipts in run_calls(
-            carrier.carry,
-            [(batch,) for batch in batches],
-            "reusing",
-            lambda i: self._named(batches[i][0].block, batches[i][-1].block),
-        ):
-            for carry, receipt in zip(batches[index], receipts, strict=True):
-                self._receipts[carry.block] |= receipt
-        if self._count_unfinished() < plan.block_count:
-            return None
-        doubts = (self._identities.doubt(name) for name in sorted(plan.data))
-        doubt = next(filter(None, doubts), None)
-        return why_all_is_computed(dataset, previous, doubt, reuse.has_cmps_in_common)
-
-    def _check_space(self, blocks: int) -> None:
-        self._staging.check_space(self._plan.estimated_bytes * blocks // self._plan.block_count)
-
-    def _compute(self) -> None:
-        plan = self._plan
-        self._check_space(self._count_unfinished())
-        needed = {b: plan.needed_to_write(self._missing(b)) for b in range(plan.block_count)}
-        needed = {block: names for block, names in needed.items() if names}
-        blocks, (graph, keys) = list(needed), _write_graph(plan, self._writer, needed)
-        done = plan.block_count - len(blocks)
-        for index, receipt in run_graph(
-            graph, keys, "writing", lambda i: self._named(blocks[i]), already_done=done
-        ):
-            self._receipts[blocks[index]] |= receipt
-
-    def _finish(self) -> None:
-        """Write the small arrays and the metadata, once every block is there."""
-        plan, store = self._plan, self._staging.workspace.store
-        checksums = {key: crc for each in self._receipts for key, crc in each.checksums.items()}
-        keys = {name: plan.layouts[name].key((0,) * x.ndim) for name, x in plan.whole.items()}
-        for name, key in keys.items():
-            data, checksums[key] = plan.layouts[name].encode(plan.whole[name])
-            store.write(key, data)
-        store.sync(keys.values())
-        of_cmps = {
-            name: np.concatenate([checksums_in(x.cmp_checksums[name]) for x in self._receipts])
-            for name in plan.blockwise
-        }
-        ledger = Ledger(code_identity(), plan.block_size, self._identities.of_blocks(), of_cmps)
-        documents = zarr_documents(list(plan.layouts.values()))
-        write_metadata(store, documents, plan.attributes, checksums, ledger)
-
-
 def _token(plan: StorePlan) -> str:
     """What a run's finished blocks belong to. A Dask array's name stands for all that made it."""
     names = {name: array.name for name, array in plan.blockwise.items()}
     layouts = [repr(plan.layouts[name]) for name in sorted(plan.layouts)]
     return tokenize(__version__, names, plan.whole, layouts, plan.attributes, plan.block_size)
-
-
-def _write_graph(
-    plan: StorePlan, writer: BlockWriter, blocks: Mapping[int, Sequence[str]]
-) -> tuple[dict[Key, Any], list[Key]]:
-    """A graph that writes these variables of these blocks, and the key of each one's receipt."""
-    graph: dict[Key, Any] = {}
-    wanted: set[Key] = set()
-    for block, names in blocks.items():
-        parts = [_chunk_keys(plan, name, block) for name in names]
-        wanted.update(*parts)
-        values = List(*(List(*map(TaskRef, keys)) for keys in parts))
-        written, done = ("write", block), ("block", block)
-        graph[written] = Task(written, _write, writer, block, DataNode(None, names), values)
-        graph[done] = Task(done, _commit, writer, block, TaskRef(written))
-    if wanted:
-        merged = HighLevelGraph.merge(*(array.dask for array in plan.blockwise.values()))
-        graph.update(merged.cull(wanted))
-    return graph, [("block", block) for block in blocks]
-
-
-def _chunk_keys(plan: StorePlan, name: str, block: int) -> list[Key]:
-    """The Dask chunks of one variable in one block, short of those that hold only padding."""
-    array = plan.blockwise[name]
-    if array.ndim == 1:
-        return [(array.name, block)]
-    count = array.numblocks[1]
-    if count > 1 and plan.fold_bound is not None:
-        count = max(-(-int(plan.fold_bound[plan.cmps(block)].max()) // array.chunks[1][0]), 1)
-    return [(array.name, block, part, *(0,) * (array.ndim - 2)) for part in range(count)]
-
-
-def _write(
-    writer: BlockWriter, block: int, names: Sequence[str], values: list[Any]
-) -> tuple[Receipt, str]:
-    return writer.write(block, dict(zip(names, values, strict=True)))
-
-
-def _commit(writer: BlockWriter, block: int, written: tuple[Receipt, str]) -> Receipt:
-    step_aside()
-    return writer.commit(block, *written)
