@@ -162,7 +162,7 @@ def test_a_full_run_says_what_forced_it(replace, stored, tmp_path, monkeypatch):
 
     assert reason(LINE) is None
     wider = LINE.copy(deep=True)
-    wider["offset"].values[0, -1] = 900
+    wider["offset"].values[0, -1] = 4000
     assert reason(wider).startswith("the velocity axis changed from ")
     assert reason(wider, window=0.02) == "`window` of `scan` changed"
     assert reason(wider * 2, window=0.02) == "the input of each one changed"

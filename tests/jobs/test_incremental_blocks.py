@@ -64,11 +64,7 @@ class Line:
         amplitude = np.concatenate([EARTH.gather(index)[channels] for index in indices])
         offset, x = EARTH.regular_offset[channel].astype(int), 10_000 + 25 * cmp
         words = {"cdp": cmp + 101, "offset": offset, "shot": cmp + 50 - channel, "trace_id": 1}
-        words |= {
-            "channel": channel + 1,
-            "source_x": x - offset // 2,
-            "receiver_x": x + offset // 2,
-        }
+        words |= {"source_x": x - offset // 2, "receiver_x": x + offset // 2}
         File(gain * amplitude, words).write(self.folder / "raw" / f"{name}.sgy")
 
     def edit(self, *picks):

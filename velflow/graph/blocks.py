@@ -44,7 +44,7 @@ class Output:
     sizes: Mapping[str, int] = field(default_factory=dict)
     dtype: DTypeLike = np.float32
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    fill: float = 0
+    fill: float | bytes = 0
     fold: NDArray[np.integer] | None = None
 
 
@@ -152,7 +152,7 @@ def _variable(results: da.Array, key: str, output: Output, identify: Identify) -
 def _unpack(
     key: str,
     dtype: np.dtype[Any],
-    fill: float,
+    fill: float | bytes,
     trace_edges: NDArray[np.int64] | None,
     result: Mapping[str, Any],
     block_id: tuple[int, ...],

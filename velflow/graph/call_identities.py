@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -55,41 +55,42 @@ class RunIdentities:
 
     def __init__(self, blocks: CallIdentities, arguments: Callable[[slice], Sequence[Any]]) -> None:
         self._blocks, self._arguments = blocks, arguments
-        edges = blocks.edges.tolist()
-        self._numbers = {run: number for number, run in enumerate(pairwise(edges))}
-        self._known: dict[tuple[int, int], bytes] = {}
+        self._edges: list[int] = blocks.edges.tolist()
+        self._known: dict[tuple[int, int], bytes | None] = {}
 
     def __call__(self, positions: NDArray[np.integer]) -> bytes:
-        if not self._takes_any_slice:
-            return self._blocks(positions)
         runs = np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1)
-        return combined(self._of_run(int(run[0]), int(run[-1]) + 1) for run in runs)
+        return combined(self._of_run(int(x[0]), int(x[-1]) + 1) or self._blocks(x) for x in runs)
 
-    def _of_run(self, first: int, end: int) -> bytes:
-        if (first, end) in self._numbers:
-            return self._blocks.of_number(self._numbers[first, end])
-        return self._asked_anew(first, end)
+    def _of_run(self, first: int, end: int) -> bytes | None:
+        """None if `arguments` cannot be trusted with these CMPs."""
+        numbers = range(bisect_right(self._edges, first) - 1, bisect_left(self._edges, end))
+        if self._edges[numbers[0] : numbers[0] + 2] == [first, end]:
+            return self._blocks.of_number(numbers[0])
+        if self._divides_blocks and all(map(self._still_gives, numbers)):
+            return self._asked_anew(first, end)
+        return None
 
-    def _asked_anew(self, first: int, end: int) -> bytes:
+    def _still_gives(self, number: int) -> bool:
+        """A lambda sees its variables as they are now, and the step may have rebound them."""
+        return self._asked_anew(*self._edges[number : number + 2]) == self._blocks.of_number(number)
+
+    @cached_property
+    def _divides_blocks(self) -> bool:
+        """Whether `arguments` tells the CMPs of a block apart, rather than looking blocks up."""
+        end = self._edges[1]
+        parts = (self._asked_anew(0, 1), self._asked_anew(1, end)) if end > 1 else (None,)
+        return None not in parts and self._blocks.of_number(0) not in parts
+
+    def _asked_anew(self, first: int, end: int) -> bytes | None:
         if (first, end) not in self._known:
             try:
                 arguments = self._arguments(slice(first, end))
-            except Exception as error:  # it was written with only the step's own blocks in mind
-                raise UntraceableError("its blocks cannot be divided") from error
-            self._known[first, end] = self._blocks.of_call(arguments)
+            except Exception:  # it was written with only the step's own blocks in mind
+                self._known[first, end] = None
+            else:
+                self._known[first, end] = self._blocks.of_call(arguments)
         return self._known[first, end]
-
-    @cached_property
-    def _takes_any_slice(self) -> bool:
-        """Whether `arguments` still gives what it gave, and tells the CMPs of a block apart."""
-        end = int(self._blocks.edges[1])
-        try:
-            if end == 1 or self._asked_anew(0, end) != self._blocks.of_number(0):
-                return False
-            parts = self._asked_anew(0, 1), self._asked_anew(1, end)
-        except UntraceableError:
-            return False
-        return self._blocks.of_number(0) not in parts
 
 
 def _traced(argument: Any) -> Any:

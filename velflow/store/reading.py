@@ -140,7 +140,7 @@ class _ChunkReader:
         )
         key = layout.key(index)
         if key not in contents.checksums:
-            return np.broadcast_to(layout.fill, shape)
+            return np.broadcast_to(np.array(layout.fill, layout.dtype), shape)
         data = self.folder.read(key)
         if fault := chunk_fault(data, contents.checksums[key]):
             _check_not_replaced(self.folder, self.digest)

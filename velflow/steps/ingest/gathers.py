@@ -103,29 +103,43 @@ def _cmp_coordinates(survey: SegySurvey, gathers: Gathers) -> dict[str, Any]:
 def _lazy_variables(
     survey: SegySurvey, gathers: Gathers, time: RecordingTimes, form: HeaderForm
 ) -> dict[str, xr.Variable]:
+    """What is known without reading has stages of its own.
+
+    A new file can change the index of every other, and that must not make their samples be read.
+    """
     starts, fold = file_starts(survey.layouts), gathers.fold
-    traces = {"trace": int(fold.max())}
-    lengths = ("offset", *(POSITIONS if survey.has_positions else ()))
+    traces, blocks = {"trace": int(fold.max())}, _blocks(gathers, time.count)
     width = max(layout.framing.header_bytes for layout in survey.layouts)
-    outputs = {
+    length = Output(traces, np.float64, fill=np.nan)
+    read = {
         "amplitude": Output(traces | {"time": time.count}, fold=fold),
-        **{name: Output(traces, np.float64, fill=np.nan) for name in lengths},
+        **dict.fromkeys(POSITIONS if survey.has_positions else (), length),
         "header": Output(traces, f"S{width}", form.attributes() | {"bytes": width}, b""),
-        "file": Output(traces, np.int32, {"long_name": _ORIGIN_LABELS["file"]}, -1),
         "file_trace": Output(traces, np.int64, {"long_name": _ORIGIN_LABELS["file_trace"]}, -1),
     }
+    file = Output(traces, np.int32, {"long_name": _ORIGIN_LABELS["file"]}, -1)
 
-    def arguments(block: slice) -> tuple[Any, ...]:
+    def part(column: NDArray[Any], block: slice) -> tuple[NDArray[Any], NDArray[np.int64]]:
         start = gathers.start[block.start : block.stop + 1]
-        rows = slice(start[0], start[-1])
-        used = np.unique(np.searchsorted(starts, gathers.trace[rows], side="right") - 1).tolist()
-        files = [(file, int(starts[file]), survey.layouts[file]) for file in used]
-        return files, gathers.trace[rows], gathers.offset[rows], start - start[0]
+        return column[start[0] : start[-1]], start - start[0]
 
-    blocks = _blocks(gathers, time.count)
-    variables = map_cmps(
-        partial(_read_gathers, time, form.places, width), arguments, blocks, outputs
-    )
+    def to_read(block: slice) -> tuple[Any, ...]:
+        trace, start = part(gathers.trace, block)
+        used, which = np.unique(_files_of(starts, trace), return_inverse=True)
+        layouts = [survey.layouts[index] for index in used]
+        return layouts, _narrowed(which), _narrowed(trace - starts[used][which]), start
+
+    def numbers(block: slice) -> tuple[Any, ...]:
+        trace, start = part(gathers.trace, block)
+        return _narrowed(_files_of(starts, trace)), start
+
+    variables = {
+        **map_cmps(
+            partial(_known, "offset"), partial(part, gathers.offset), blocks, {"offset": length}
+        ),
+        **map_cmps(partial(_read_gathers, time, form.places, width), to_read, blocks, read),
+        **map_cmps(partial(_known, "file"), numbers, blocks, {"file": file}),
+    }
     widest = np.maximum.reduceat(np.abs(gathers.offset), gathers.start[:-1])
     declare_sizes(variables["offset"], fold, widest)
     return variables
@@ -144,22 +158,35 @@ def _blocks(gathers: Gathers, samples: int) -> list[slice]:
     return blocks
 
 
+def _files_of(starts: NDArray[np.int64], trace: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.searchsorted(starts, trace, side="right") - 1
+
+
+def _narrowed(indices: NDArray[np.int64]) -> NDArray[np.integer]:
+    """The driver holds these for every trace of the survey."""
+    return indices.astype(np.min_scalar_type(indices.max()))
+
+
+def _known(name: str, values: NDArray[Any], start: NDArray[np.int64]) -> dict[str, TraceValues]:
+    return {name: TraceValues(values, start)}
+
+
 def _read_gathers(
     time: RecordingTimes,
     places: WordPlaces,
     header_bytes: int,
-    files: Sequence[tuple[int, int, FileLayout]],
-    trace: NDArray[np.int64],
-    offset: NDArray[np.float32],
+    layouts: Sequence[FileLayout],
+    which: NDArray[np.integer],
+    trace: NDArray[np.integer],
     start: NDArray[np.int64],
 ) -> dict[str, TraceValues]:
-    """One block. `files` are those it needs: each one's index, first trace and layout."""
-    values: dict[str, NDArray[Any]] = {"offset": offset}
-    for file, first, layout in files:
-        rows = np.flatnonzero((trace >= first) & (trace < first + layout.trace_count))
-        read = _read_traces(layout, file, trace[rows] - first, time, places, header_bytes)
+    """One block. For each trace, `which` of `layouts` holds it, and as what `trace` from 0."""
+    values: dict[str, NDArray[Any]] = {}
+    for index, layout in enumerate(layouts):
+        rows = np.flatnonzero(which == index)
+        read = _read_traces(layout, trace[rows].astype(np.int64), time, places, header_bytes)
         for name, part in read.items():
-            if len(files) == 1:
+            if len(layouts) == 1:
                 values[name] = part
             else:
                 values.setdefault(name, np.empty((len(trace), *part.shape[1:]), part.dtype))
@@ -169,7 +196,6 @@ def _read_gathers(
 
 def _read_traces(
     layout: FileLayout,
-    file: int,
     traces: NDArray[np.int64],
     time: RecordingTimes,
     places: WordPlaces,
@@ -183,6 +209,5 @@ def _read_traces(
     return headers.positions() | {
         "amplitude": time.align(samples, headers.start_time()),
         "header": headers.kept(places, header_bytes),
-        "file": np.full(len(traces), file),
         "file_trace": traces,
     }
