@@ -4,7 +4,7 @@ import inspect
 from pathlib import Path
 
 from velflow._catalog import STEPS
-from velflow.cli.steps import step_command
+from velflow.cli.main import load_command
 
 INTRODUCTION = """\
 # Reference: the steps and their parameters
@@ -23,11 +23,11 @@ a `velflow.VelflowWarning`.
 `velflow COMMAND --help` describes the commands that are not steps: `demo`, `synth`, `inspect`,
 `verify`, `run` and `serve`.
 """
-SHARED = {"output", "overwrite", "workers", "scheduler"}
+SHARED = {"debug", "output", "overwrite", "workers", "scheduler"}
 
 
 def section(name):
-    command = step_command(name)
+    command = load_command(name)
     source, *options = command.params
     typed = name.replace("_", "-")
     yield f"\n## {typed}\n"

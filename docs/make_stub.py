@@ -17,6 +17,8 @@ from velflow.steps.common.parameters import flag_of, ordered_fields
 from velflow.steps.ingest.step import ReadParameters
 
 STUB = Path(velflow.__file__).with_suffix(".pyi")
+# `compare` is an ordinary function, with a signature of its own.
+DECLARED = [name for name in STEPS if name != "compare"]
 HEAD = """\
 # Made by `make docs` from the steps' declarations. Edit those, not this file.
 
@@ -86,13 +88,13 @@ def stub():
     text = HEAD
     for name, place in velflow._EXPORTS.items():
         module, attribute = place.split(":")
-        if name not in (*STEPS, "open_segy", "open"):
+        if name not in (*DECLARED, "open_segy", "open"):
             text += f"from {module} import {attribute} as {name}\n"
     text += ALIASES + "\n__all__ = [\n" + "".join(f"    {n!r},\n" for n in velflow.__all__) + "]\n"
     text += definition("open", ["path: _Path"], "xr.Dataset")
     files = "files: _Path | Sequence[_Path]"
     text += definition("open_segy", [files, "*", *keywords(ReadParameters)], "xr.Dataset")
-    return text + "".join(map(step_definition, STEPS))
+    return text + "".join(map(step_definition, DECLARED))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 # name: (the module that declares it, its line in `velflow --help`)
 STORE_STEPS = {
     "ingest": ("velflow.steps.ingest.step", "Sort SEG-Y or SU traces into a store of gathers."),
+    "condition": ("velflow.steps.condition", "Filter, edit, gain and mute the traces of gathers."),
     "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
     "invert": ("velflow.steps.invert", "Find the sharp velocity cube that models the gathers."),
     "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),
@@ -37,6 +38,7 @@ FILE_STEPS = {
         "velflow.steps.export.step",
         "Write a store as SEG-Y, or velocities as a pick file.",
     ),
+    "compare": ("velflow.figures.compare", "Say where and by how much two velocity fields differ."),
     "plot": ("velflow.figures.plot", "Draw a picture of any store."),
     "report": ("velflow.figures.report", "Write one HTML page on the stores of a survey."),
 }

@@ -37,6 +37,16 @@ def _typed(name: str) -> str:
     return name.replace("_", "-")
 
 
+def load_command(name: str) -> click.Command:
+    """Import the command `name`. That of most steps is made from their declaration."""
+    if name in STEPS and name != "compare":
+        from velflow.cli.steps import step_command
+
+        return step_command(name)
+    module = COMMANDS[name][0] if name in COMMANDS else f"velflow.cli.{name}"
+    return importlib.import_module(module).command
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [_typed(name) for name in (*STEPS, *COMMANDS)]
@@ -54,13 +64,7 @@ class _Commands(click.Group):
         return _typed(name), self.get_command(ctx, name), rest
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
-        cmd_name = cmd_name.replace("-", "_")
-        if cmd_name in STEPS:
-            from velflow.cli.steps import step_command
-
-            command = step_command(cmd_name)
-        else:
-            command = importlib.import_module(COMMANDS[cmd_name][0]).command
+        command = load_command(cmd_name.replace("-", "_"))
         if _DEBUG not in command.params:
             command.params.append(_DEBUG)
         return command

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,19 @@ def headline_facts(survey: ReportedStores) -> list[tuple[str, str]]:
 def _span(values: Any) -> str:
     low, high = np.min(values), np.max(values)
     return f"{low:.9g}" if low == high else f"{low:.9g} to {high:.9g}"
+
+
+def warnings_behind(stores: Sequence[xr.Dataset]) -> list[str]:
+    """The warnings of every step that led to these stores, each once, after the step's name."""
+    return list(dict.fromkeys(x for store in stores for x in _warnings(provenance_of(store))))
+
+
+def _warnings(record: Any) -> Iterator[str]:
+    if isinstance(record, dict):
+        for each in inputs_of(record):
+            yield from _warnings(each.get("provenance"))
+        if isinstance(record.get("warnings"), list):
+            yield from (f"{record.get('step')}: {text}" for text in record["warnings"])
 
 
 def describe_store(store: xr.Dataset) -> dict[str, Any]:

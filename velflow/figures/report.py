@@ -9,12 +9,10 @@ import xarray as xr
 from pydantic import AfterValidator, Field
 
 from velflow._errors import InputError
-from velflow._version import __version__
-from velflow.figures.canvas import printable
 from velflow.figures.chapters import ReportedStores, chapters
-from velflow.figures.facts import describe_store, headline_facts
+from velflow.figures.facts import headline_facts
 from velflow.figures.options import PictureParameters
-from velflow.files.locations import redact
+from velflow.figures.page import is_page, write_page
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Flag, Values
 
@@ -44,31 +42,9 @@ def report(stores: list[xr.Dataset], path: Path, parameters: ReportParameters) -
     the stack, the least confident CMPs, and how each store was made. Only the chunks that are
     shown are read.
     """
-    import jinja2
-
-    if path.suffix.lower() not in (".html", ".htm"):
+    if not is_page(path):
         raise InputError("A report is a web page: end the output's name in .html.")
     survey = ReportedStores(stores, parameters.given_picks(), parameters.gain)
     shown = chapters(survey, parameters.cmp)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("velflow.figures"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=_as_text,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = environment.get_template("report.html").render(
-        title=parameters.title,
-        version=__version__,
-        facts=headline_facts(survey),
-        chapters=shown,
-        stores=[describe_store(store) for store in stores],
-    )
-    path.write_text(page, encoding="utf-8")
+    write_page(path, parameters.title, headline_facts(survey), shown, stores)
     return f"a report with {sum(len(chapter.pictures) for chapter in shown)} pictures"
-
-
-def _as_text(value: Any) -> Any:
-    """Plain text loses credentials and unprintable codes; rendered markup is left as it is."""
-    return printable(redact(value)) if type(value) is str else value

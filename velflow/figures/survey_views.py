@@ -11,26 +11,27 @@ from numpy.typing import NDArray
 
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, count_along, draw_columns, dress, label_of
-from velflow.figures.places import Line
+from velflow.figures.places import Line, vertical_of
 from velflow.graph.neighbours import Lattice
 from velflow.store.schema import is_3d
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOUR_MAPS = {"confidence": "magma", "fold": "cividis"}
+_COLOUR_MAPS = {"confidence": "magma", "fold": "cividis", "size": "Reds"}
 
 
 def draw_section(axes: Axes, line: Line, name: str, *, gain: bool = True) -> None:
-    """The variable `name`, (cmp, time), along `line`."""
+    """The variable `name`, (cmp, time or depth), along `line`."""
     array, across = line.dataset[name], line.dataset[line.across]
+    down = vertical_of(line.dataset)
     values = canvas.balanced(array.values) if gain and name == "amplitude" else array.values
-    image = draw_columns(axes, across.values, array["time"].values, values, _colours(name, values))
+    image = draw_columns(axes, across.values, down.values, values, _colours(name, values))
     if name != "amplitude":
         add_colour_bar(axes, image)
     count_along(axes.xaxis)
     title = ", ".join(filter(None, [label_of(array), line.name]))
-    dress(axes, title, label_of(across), label_of(array["time"]))
+    dress(axes, title, label_of(across), label_of(down))
 
 
 def draw_over_cmps(
@@ -86,6 +87,8 @@ def _draw_map(axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], 
 def _colours(name: str, values: NDArray[Any]) -> dict[str, Any]:
     if name == "amplitude":
         return canvas.signed_colours(values)
+    if name == "change":
+        return canvas.signed_colours(values, "RdBu_r")
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
     if name in _COLOUR_MAPS:

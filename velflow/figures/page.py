@@ -1,0 +1,54 @@
+"""One self-contained HTML page of chapters, with the warnings and provenance of its stores."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from velflow._version import __version__
+from velflow.figures.canvas import printable
+from velflow.figures.chapters import Chapter
+from velflow.figures.facts import describe_store, warnings_behind
+from velflow.files.locations import redact
+
+
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() in (".html", ".htm")
+
+
+def write_page(
+    path: Path,
+    title: str,
+    facts: Sequence[tuple[str, str]],
+    chapters: Sequence[Chapter],
+    stores: Sequence[xr.Dataset],
+    own_warnings: Sequence[str] = (),
+) -> None:
+    """Write the page. `facts` head it, as (what, value)."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("velflow.figures"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_as_text,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        title=title,
+        version=__version__,
+        facts=facts,
+        warnings=[*own_warnings, *warnings_behind(stores)],
+        chapters=chapters,
+        stores=[describe_store(store) for store in stores],
+    )
+    path.write_text(page, encoding="utf-8")
+
+
+def _as_text(value: Any) -> Any:
+    """Plain text loses credentials and unprintable codes; rendered markup is left as it is."""
+    return printable(redact(value)) if type(value) is str else value
