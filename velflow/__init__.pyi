@@ -17,6 +17,7 @@ from velflow.steps.common.headers import header_word as header_word
 from velflow.operators.transforms.coherence import semblance as semblance
 from velflow.engine.verifying import verify as verify
 from velflow.engine.writing import write as write
+from velflow.figures.compare import compare as compare
 
 _Path: TypeAlias = str | PathLike[str]
 _Source: TypeAlias = _Path | xr.Dataset | xr.DataArray
@@ -27,6 +28,8 @@ __all__ = [
     '__version__',
     'OffsetSquaredTransform',
     'VelocityTransform',
+    'compare',
+    'condition',
     'continue_downward',
     'demultiple',
     'depth',
@@ -166,6 +169,47 @@ def ingest(
         3200-byte blocks after the binary header. Default: detected.
     extended_trace_headers
         240-byte blocks after each trace's standard header. Default: detected.
+    """
+
+def condition(
+    gathers: _Source,
+    *,
+    azimuth_range: ArrayLike | Sequence[Any] | slice | None = None,
+    bandpass: ArrayLike | Sequence[Any] | slice | None = None,
+    edit_traces: bool = False,
+    mute: ArrayLike | Sequence[Any] | slice | None = None,
+    inner_mute: ArrayLike | Sequence[Any] | slice | None = None,
+    mute_taper: float | None = None,
+    time_power: float = 0,
+    agc: float | None = None,
+) -> xr.Dataset:
+    """Select, filter, edit, gain and mute the traces, in that order.
+
+    With `edit_traces`, the result counts the edited traces of each CMP in `spiky_traces`,
+    `ringing_traces` and `noisy_traces`. Those set to zero take no part in later steps.
+
+    Parameters
+    ----------
+    azimuth_range
+        Keep only the traces whose azimuth from source to receiver, or its opposite, is from
+        FIRST up to but not including LAST: degrees clockwise from north (the y axis). 160:20
+        crosses north.
+    bandpass
+        Keep the frequencies from F2 to F3, in Hz, tapering to nothing at F1 and F4. The filter
+        is zero-phase.
+    edit_traces
+        Remove spikes, and set ringing and noisy traces to zero.
+    mute
+        Set to zero all that is earlier than this curve of absolute offset and seconds. Beyond
+        its ends, their times hold.
+    inner_mute
+        Set to zero all that is later than this curve, out to its last offset.
+    mute_taper
+        The length of a mute's taper, in seconds; by default ten samples.
+    time_power
+        Multiply each trace by this power of time, before AGC.
+    agc
+        Balance each trace by its RMS in a window this long, in seconds.
     """
 
 def scan(

@@ -1,5 +1,7 @@
 """Tiny surveys for the tests of jobs and of the service."""
 
+import segyio
+
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 
@@ -28,3 +30,10 @@ WHOLE_JOB = f"""\
 def write_survey(path, **changes):
     write_synthetic(path, SyntheticSurvey(**TINY | changes), overwrite=True)
     return path
+
+
+def add_file(path, shift=100):
+    """More of the same line: the CMPs from `shift` + 1 on."""
+    with segyio.open(write_survey(path, seed=1), "r+", ignore_geometry=True) as file:
+        for header in file.header:
+            header[segyio.TraceField.CDP] += shift

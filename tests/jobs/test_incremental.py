@@ -9,11 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-import segyio
 import xarray as xr
 
 import velflow
-from tests.jobs.surveys import SCAN_JOB, WHOLE_JOB, write_survey
+from tests.jobs.surveys import SCAN_JOB, WHOLE_JOB, add_file, write_survey
 from velflow._catalog import load_step
 from velflow.jobs.job import read_job
 from velflow.jobs.state import State
@@ -26,13 +25,6 @@ def scanned(project):
     project.write(SCAN_JOB)
     assert list(project.run()) == ["ingest", "scan"]
     return project
-
-
-def add_file(path):
-    """More of the same line: the CMPs from 101 on."""
-    with segyio.open(write_survey(path, seed=1), "r+", ignore_geometry=True) as file:
-        for header in file.header:
-            header[segyio.TraceField.CDP] += 100
 
 
 def test_only_what_changed_runs_again(project):

@@ -2,7 +2,7 @@ from datetime import datetime
 
 import pytest
 
-from velflow.jobs.schedule import next_time
+from velflow.jobs.schedule import check_cron, next_time
 
 
 def at(text):
@@ -24,3 +24,11 @@ def at(text):
 )
 def test_a_schedule_follows_the_clocks_of_its_zone(cron, after, expected):
     assert next_time(cron, "Europe/Oslo", at(after)) == at(expected)
+
+
+def test_a_nickname_means_what_it_does_to_cron():
+    assert next_time(check_cron("@daily"), "UTC", at("2026-01-01T12:00Z")) == at(
+        "2026-01-02T00:00Z"
+    )
+    with pytest.raises(ValueError, match="choose from @hourly"):
+        check_cron("@reboot")

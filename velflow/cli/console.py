@@ -40,10 +40,10 @@ def say_outcome(outcome: Outcome) -> None:
     for note in outcome.notes:
         say(note)
     figures = f"{outcome.bytes_written / 1e6:,.1f} MB in {outcome.seconds:.1f} s"
-    if outcome.blocks_reused:
+    if outcome.blocks_resumed:
         total = outcome.blocks_reused + outcome.blocks_computed
-        figures += f", resumed with {outcome.blocks_reused:,} of {total:,} blocks done"
-    elif outcome.cmp_count:
+        figures += f", resumed with {outcome.blocks_resumed:,} of {total:,} blocks done"
+    elif outcome.cmp_count and not outcome.blocks_reused:
         figures += f", {outcome.cmp_count / outcome.seconds:,.0f} CMPs/s"
     say(f"Wrote {outcome.output}: {outcome.described} ({figures})")
 

@@ -17,9 +17,12 @@ from velflow.cli.options import cluster_options
 from velflow.engine.cluster import use_cluster
 from velflow.engine.local_cluster import warm_up
 from velflow.engine.progress import listening
+from velflow.files.locations import redact
 from velflow.jobs.job import Job, read_job
+from velflow.jobs.notifying import Ending, notify
 from velflow.jobs.running import Observer, rehearse_job, run_job
-from velflow.jobs.summary import StatusFile, StepSummary, Summary
+from velflow.jobs.state import swap_ending
+from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
@@ -37,10 +40,18 @@ class _Narrator(Observer):
         if self.starts_cluster and modules:
             warm_up([*modules, "velflow.kernels.codegen.compiler"])
 
-    def planned(self) -> None:
+    def planned(self, steps: Sequence[StepSummary]) -> None:
         self._status.save()
-        steps = self._summary.steps
-        self._table([(x.name, f"to run: {x.reason}" if x.reason else "up to date") for x in steps])
+        survey, has_work = steps[0].survey, any(step.reason for step in steps)
+        if survey:
+            say(f"\n== {survey}" if has_work else f"{survey}: up to date")
+        if has_work or not survey:
+            self._table(
+                [(x.name, f"to run: {x.reason}" if x.reason else "up to date") for x in steps]
+            )
+        for step in steps:
+            for warning in step.warnings:
+                say(f"warning, from the last run of {step.name}: {warning}", err=True)
 
     def started(self, step: StepSummary) -> None:
         self._status.save()
@@ -53,25 +64,40 @@ class _Narrator(Observer):
         else:
             say_outcome(replace(outcome, output=_near(outcome.output)))
 
+    def survey_ended(self, survey: SurveySummary) -> None:
+        self._status.save()
+        if survey.error:
+            say(f"{survey.name} failed: {survey.error}", err=True)
+
     def conclude(self) -> None:
-        steps = self._summary.steps
+        steps, surveys, warnings = (
+            self._summary.steps,
+            self._summary.surveys,
+            self._summary.warnings,
+        )
         work = [step for step in steps if step.reason]
         count = f"{len(work)} of {len(steps)} steps"
+        count += f" of {_counted(len(surveys), 'survey')}" if surveys else ""
+        caveat = f" See the {_counted(len(warnings), 'warning')} above." if warnings else ""
         if not work:
-            say("\nNothing to do.")
+            say(f"\nNothing to do.{caveat}")
         elif self._summary.state == "planned":
             say("\nWould write:")
             self._table([(_near(step.output), _estimate(step)) for step in work if step.output])
             total = sum(step.estimated_bytes or 0 for step in work)
-            say(f"\nWould run {count}, for up to {_size(total)} of stores.")
+            say(f"\nWould run {count}, for up to {_size(total)} of stores.{caveat}")
         else:
             seconds = sum(step.seconds or 0 for step in work)
-            say(f"\nRan {count} in {seconds:,.1f} s.")
+            say(f"\nRan {count} in {seconds:,.1f} s.{caveat}")
 
     def _table(self, rows: Sequence[tuple[str, str]]) -> None:
-        width = max(len(first) for first, _ in rows)
+        width = max((len(first) for first, _ in rows), default=0)
         for first, second in rows:
             say(f"{first:<{width}}  {second}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _near(path: str) -> str:
@@ -110,6 +136,7 @@ def _size(count: int) -> str:
         click.Option(
             ["--overwrite"], is_flag=True, help="Also replace outputs that the job did not make."
         ),
+        click.Option(["--no-notify"], is_flag=True, help="Tell nobody, whatever `notify` says."),
         # These two are for the service.
         click.Option(["--status-file"], type=Path, hidden=True),
         click.Option(["--default-scheduler"], hidden=True),
@@ -133,6 +160,7 @@ def run_job_file(
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
+    no_notify: bool = False,
     status_file: Path | None = None,
     default_scheduler: str | None = None,
 ) -> Summary:
@@ -140,7 +168,7 @@ def run_job_file(
     summary = Summary(path)
     status = StatusFile(status_file, summary)
     narrator = _Narrator(summary, status)
-    failure = None
+    failure = job = None
     try:
         status.save()
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
@@ -159,10 +187,20 @@ def run_job_file(
         raise
     finally:
         summary.end(failure)
+        if job and job.notify.to and not (dry_run or no_notify or summary.state == "stopped"):
+            _notify(job, summary)
         status.save()
         if as_json:
             click.echo(summary.as_json())
     return summary
+
+
+def _notify(job: Job, summary: Summary) -> None:
+    ending = Ending(summary.error and redact(summary.error), list(map(redact, summary.warnings)))
+    for fault in notify(job, ending, swap_ending(job, ending)):
+        if fault not in summary.warnings:
+            summary.warn(fault)
+            say(f"warning: {fault}", err=True)
 
 
 def _cluster_of(job: Job, default_scheduler: str | None) -> tuple[int | None, str | None]:

@@ -126,6 +126,8 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
     line = [*text.splitlines(), ""][min(number, len(text.splitlines()))]
     if "alias" in context + problem:
         remedy = "Put a value that begins with * in quotes."
+    elif "'@'" in problem or "{name}" in line:
+        remedy = "Put a value that begins with @, or that holds {name}, in quotes."
     elif "escape" in problem:
         remedy = "Put a value with a backslash in single quotes."
     elif "\t" in line:

@@ -13,10 +13,15 @@ from typing import Any
 from velflow._catalog import STEPS
 from velflow.files.locations import PathLike, absolute, display, is_local
 from velflow.jobs.document import Document, JobError, Place, key_name, parse, read_document
-from velflow.jobs.settings import Cluster, Schedule, Settings, parse_at
+from velflow.jobs.schedule import cron_warning
+from velflow.jobs.settings import Cluster, Notify, Schedule, Settings, parse_at
 from velflow.steps.common.parameters import suggest
 
 _STEP_NAME = re.compile(r"\w[\w-]{0,79}")
+# Not `keep`, `notify` or `for_each`: released job files may have steps of those names.
+_RESERVED_NAMES = ("name", "inputs", "results", "time_limit", "cluster", "schedule", "steps")
+#: With `for_each`, this stands for the survey's name in the values of a step.
+NAME_MARK = "{name}"
 
 
 @dataclass(frozen=True)
@@ -30,14 +35,28 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class Survey:
+    """One match of `for_each`, with what it reads, or else with the `fault` that prevents that."""
+
+    name: str
+    inputs: tuple[str, ...]
+    fault: str | None = None
+
+
+@dataclass(frozen=True)
 class Job:
-    """A job file whose settings are checked; `wiring.wire` checks its steps."""
+    """A job file whose settings are checked; `wiring.wire` checks its steps.
+
+    With `for_each`, `surveys.surveys_of` makes of it a job for each `survey`.
+    """
 
     document: Document
     settings: Settings
     cluster: Cluster
     schedule: Schedule
+    notify: Notify
     entries: tuple[Entry, ...]
+    survey: Survey | None = None
 
     @property
     def path(self) -> Path:
@@ -54,7 +73,22 @@ class Job:
     @property
     def results(self) -> str:
         """The folder of the job's state, and of the stores that have no `output` of their own."""
-        return self.locate(self.settings.results or f"results/{self.path.stem}")
+        folder = self.locate(self.settings.results or f"results/{self.path.stem}")
+        return self.locate(f"{folder}/{self.survey.name}") if self.survey else folder
+
+    @property
+    def survey_name(self) -> str | None:
+        return self.survey.name if self.survey else None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.survey.inputs if self.survey else self.settings.inputs
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the file allows, but probably does not mean."""
+        doubt = self.schedule.cron and cron_warning(self.schedule.cron)
+        return [f"{self.document.where(('schedule', 'cron'))}: {doubt}"] if doubt else []
 
     @property
     def scheduler(self) -> str | None:
@@ -87,11 +121,15 @@ def read_job(path: PathLike, overrides: Sequence[str] = ()) -> Job:
     for override in overrides:
         _override(document, entries, override)
     settings = parse_at(Settings, document.values, document, ())
+    if settings.for_each:  # where to look for a fault in a survey's input
+        document.origins.setdefault(("inputs",), document.where(("for_each",)))
+    notify = {"to": settings.notify} if isinstance(settings.notify, str | list) else settings.notify
     return Job(
         document,
         settings,
         parse_at(Cluster, settings.cluster, document, ("cluster",)),
         parse_at(Schedule, settings.schedule, document, ("schedule",)),
+        parse_at(Notify, notify, document, ("notify",)),
         entries,
     )
 
@@ -133,7 +171,7 @@ def _entry(document: Document, item: Any, place: Place) -> Entry:
         raise document.error(place, f"Write the parameters of `{step}` as `key: value` beneath it.")
     values = dict(item[step] or {})
     name = values.pop("name", None) or step
-    if not isinstance(name, str) or not _STEP_NAME.fullmatch(name) or name in Settings.model_fields:
+    if not isinstance(name, str) or not _STEP_NAME.fullmatch(name) or name in _RESERVED_NAMES:
         raise document.error(
             (*place, "name"),
             "A step's name is one word of letters, digits, _ and -, and is none of the job's keys.",
@@ -151,9 +189,10 @@ def _override(document: Document, entries: Sequence[Entry], override: str) -> No
     place: Place
     if first in steps and rest:
         values, place = steps[first].values, (*steps[first].place, rest)
-    elif first in ("cluster", "schedule") and rest:
+    elif first in ("cluster", "schedule", "notify") and rest:
         # A cluster is one or the other, so naming either replaces what the file says.
-        kept = document.values.get(first) if first == "schedule" else None
+        kept = document.values.get(first) if first != "cluster" else None
+        kept = {"to": kept} if first == "notify" and isinstance(kept, str | list) else kept
         values = document.values[first] = kept if isinstance(kept, dict) else {}
         place = (first, rest)
     elif first in Settings.model_fields and first != "steps" and not rest:

@@ -10,6 +10,7 @@ from typing import Any
 
 from velflow._errors import InputError
 from velflow.files.new_file import check_new_file
+from velflow.jobs import earlier
 from velflow.jobs.document import Place
 from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps, output_stamp
@@ -37,7 +38,7 @@ class JobPlan:
     """
 
     def __init__(self, job: Job, steps: Sequence[JobStep], state: State, overwrite: bool) -> None:
-        self.job, self._state, self._overwrite = job, state, overwrite
+        self.job, self.state, self._overwrite = job, state, overwrite
         self._found: dict[Link, dict[str, str]] = {}
         for link in outside_links(steps):
             with self._blaming(link.place):
@@ -70,8 +71,8 @@ class JobPlan:
                 found = self._found[link].items()
                 inputs += [[link.role, self.job.shorten(url), stamp] for url, stamp in found]
             else:
-                made = self._state.made(link.url)
-                inputs.append([link.role, self._state.key(link.url), made.edition if made else ""])
+                made = self.state.made(link.url)
+                inputs.append([link.role, self.state.key(link.url), made.edition if made else ""])
         return Recipe(step.entry.step, step.traits.algorithm, step.recorded, inputs)
 
     def may_replace(self, step: JobStep) -> bool:
@@ -86,24 +87,62 @@ class JobPlan:
         if stamp is None:
             check(step.output, overwrite=False)
             return False
-        is_known = self._state.made(step.output) is not None
+        is_known = self.state.made(step.output) is not None
         raise InputError(
             f"{self.job.shorten(step.output)} "
             + ("has changed since this job made it" if is_known else "was not made by this job")
             + ". Move it away, or use --overwrite to replace it."
         )
 
+    def versions_to_keep(self, step: JobStep) -> int:
+        """How many earlier versions of the step's output the job keeps."""
+        keep = self.job.settings.keep if step.storage.keep is None else step.storage.keep
+        is_compared = any(other.compared_step == step.name for other in self.steps.values())
+        return max(keep, int(is_compared))
+
+    def loss(self, step: JobStep) -> str | None:
+        """A warning, if the step would read fewer files than its present result was made from."""
+        made = self.state.made(step.output)
+        if made is None or step.traits.reads != "files":
+            return None
+        before, now = (
+            [name for role, name, _ in recipe.inputs if role == INPUT]
+            for recipe in (made.recipe, self.recipe(step))
+        )
+        if len(now) >= len(before):
+            return None
+        return (
+            f"It has only {len(now):,} of the {len(before):,} files that it had before, without "
+            f"{listed(sorted(set(before) - set(now)))}. Each result that this replaces is kept "
+            f"beside it, in a folder whose name ends in {earlier.SUFFIX}, until you delete that."
+        )
+
+    def endangered(self) -> list[JobStep]:
+        """The steps whose results would be replaced by ones made from fewer files."""
+        found: dict[str | None, JobStep] = {}
+        for step in self.work:
+            if self.loss(step) or any(link.maker in found for link in step.links):
+                found[step.name] = step
+        return list(found.values())
+
+    def _has_earlier_version(self, step: JobStep) -> bool:
+        """Whether it has one, or will have once it has run."""
+        is_replaced = step in self.work and output_stamp(step) is not None
+        return is_replaced or earlier.latest(step, self.state) is not None
+
     def _is_ours(self, step: JobStep, stamp: str | None) -> bool:
-        made, begun = self._state.made(step.output), self._state.begun(step.output)
+        made, begun = self.state.made(step.output), self.state.begun(step.output)
         if any(record and stamp in (None, record.stamp) for record in (made, begun)):
             return True
         # A run can be killed between publishing its output and recording that.
         return begun is not None and (not step.makes_store or _follows(step.output, begun.recipe))
 
     def _reason(self, step: JobStep) -> str | None:
-        made, stamp = self._state.made(step.output), output_stamp(step)
+        if step.compared_step and not self._has_earlier_version(self.steps[step.compared_step]):
+            return None
+        made, stamp = self.state.made(step.output), output_stamp(step)
         if made is None or stamp is None or stamp != made.stamp:
-            if self._state.begun(step.output):
+            if self.state.begun(step.output):
                 return "its last run did not finish"
             if made is None:
                 return "it has no earlier result"
@@ -118,10 +157,10 @@ class JobPlan:
             if before.parameters.get(name) != value
             and (name in before.parameters or step.values.get(name) is not None)
         ]:
-            return _listed(changed)
-        running = [earlier.name for earlier in self.work]
+            return listed(changed)
+        running = [above.name for above in self.work]
         if makers := [link.maker for link in step.links if link.maker in running]:
-            return f"it reads the new result of {_listed([f'`{name}`' for name in makers])}"
+            return f"it reads the new result of {listed([f'`{name}`' for name in makers])}"
         return _input_changes(before.inputs, now.inputs)
 
     def _check_outside_stores(self) -> None:
@@ -160,9 +199,10 @@ def _input_changes(before: list[list[str]], now: list[list[str]]) -> str | None:
         *(f"{name} changed" for name in new if name in old and old[name] != new[name]),
         *(f"{name} is no longer read" for name in old if name not in new),
     ]
-    return _listed(changes) or "its inputs are in another order"
+    return listed(changes) or "its inputs are in another order"
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str]) -> str:
+    """The first few of `items`, and how many more there are."""
     more = f" and {len(items) - _NAMED_CHANGES:,} more" if len(items) > _NAMED_CHANGES else ""
     return ", ".join(items[:_NAMED_CHANGES]) + more

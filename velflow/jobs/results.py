@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from velflow._catalog import load_step
 from velflow._errors import InputError, RunError
+from velflow.jobs import earlier
 from velflow.jobs.descriptions import parameters_of
 from velflow.jobs.job import Job
 from velflow.jobs.plan import JobPlan
@@ -42,12 +43,23 @@ class Results:
             self._lazy[step.output].encoding["name"] = step.name
         return self._lazy[step.output]
 
+    def inherited_warnings(self, step: JobStep) -> set[str]:
+        """The warnings that the step's result repeats from the unstored steps that it reads."""
+        from velflow.store.provenance import warnings_of
+
+        lazy = [self._lazy[link.url] for link in step.links if link.url in self._lazy]
+        return {text for dataset in lazy for text in warnings_of(dataset)}
+
     def arguments(self, step: JobStep) -> tuple[list[Any], Parameters]:
         """The step's sources and parameters."""
         for link in step.links:
             if link.maker and not self._plan.steps[link.maker].is_stored:
                 self.build(self._plan.steps[link.maker])
         sources = [self._lazy.get(url, url) for url in self._plan.urls(step)]
+        if step.compared_step:
+            sources.insert(
+                0, earlier.latest(self._plan.steps[step.compared_step], self._plan.state)
+            )
         paths = {
             link.role: self._lazy.get(link.url, link.url)
             for link in step.links

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from velflow._catalog import load_step
-from velflow._errors import VelflowError
+from velflow._errors import InputError, RunError, VelflowError, VelflowWarning
 from velflow.files.locations import display
+from velflow.jobs import earlier
 from velflow.jobs.descriptions import Descriptions
 from velflow.jobs.job import Job
-from velflow.jobs.plan import JobPlan
+from velflow.jobs.notifying import obstacles
+from velflow.jobs.plan import JobPlan, listed
 from velflow.jobs.results import Results, blaming
+from velflow.jobs.settings import with_keys
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State
-from velflow.jobs.summary import StepSummary, Summary
+from velflow.jobs.summary import StepSummary, Summary, SurveySummary
+from velflow.jobs.surveys import any_survey, surveys_of, vanished_surveys
 from velflow.jobs.wiring import JobStep, wire
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
+
+_NAMED_FAILURES = 5
 
 
 class Observer:
@@ -29,8 +36,8 @@ class Observer:
     def expect_work(self, steps: Sequence[str]) -> None:
         """These kinds of step are about to run: it is time to start what they will need."""
 
-    def planned(self) -> None:
-        """Every step is in the summary, pending or up to date."""
+    def planned(self, steps: Sequence[StepSummary]) -> None:
+        """These, the steps of one survey, are in the summary, pending or up to date."""
 
     def started(self, step: StepSummary) -> None:
         """A step has begun."""
@@ -38,12 +45,80 @@ class Observer:
     def finished(self, step: StepSummary, outcome: Outcome) -> None:
         """A step's output is published and recorded."""
 
+    def survey_ended(self, survey: SurveySummary) -> None:
+        """One of the surveys of `for_each` has succeeded or failed."""
+
 
 def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool = False) -> None:
     """Run the steps that are out of date, on the current cluster, and note them in `summary`.
 
     With `overwrite`, they may replace stores and files that the job did not make.
     """
+    _each_survey(job, summary, observer, lambda one: _run(one, summary, observer, overwrite))
+
+
+def rehearse_job(
+    job: Job, summary: Summary, observer: Observer, *, overwrite: bool = False
+) -> None:
+    """Note in `summary` what `run_job` would do and how large the stores would be. Writes nothing.
+
+    Each step is built, lazily, on the lazy results before it, so it checks its parameters
+    against the data as well.
+    """
+    summary.state = "planned"
+    _each_survey(job, summary, observer, lambda one: _rehearse(one, summary, observer, overwrite))
+
+
+def _each_survey(
+    job: Job, summary: Summary, observer: Observer, work: Callable[[Job], None]
+) -> None:
+    """Do `work` for every survey, whichever of them fail, and then raise for those."""
+    for text in (*job.warnings, *obstacles(job)):
+        _warn(summary, text)
+    if not job.settings.for_each:
+        return work(job)
+    surveys = surveys_of(job)
+    # A mistake in the file is said once, and not for each survey.
+    wire(any_survey(job), Descriptions(_any_answers(surveys[0])))
+    if gone := vanished_surveys(job, surveys):
+        _warn(
+            summary,
+            f"`for_each` no longer finds {listed(gone)}. Their results are left as they were, in "
+            f"{job.shorten(job.results)}: move those away if that is meant.",
+        )
+    summary.surveys = [SurveySummary(one.survey_name or "") for one in surveys]
+    failures: list[Exception] = []
+    for one, account in zip(surveys, summary.surveys, strict=True):
+        account.state = "running"
+        try:
+            if one.survey and one.survey.fault:
+                raise job.document.error(("for_each",), one.survey.fault)
+            work(one)
+        except Exception as error:
+            failures.append(error)
+            summary.end_survey(account, error)
+        else:
+            summary.end_survey(account, None)
+        observer.survey_ended(account)
+    if failures:
+        raise _joined(failures, summary.surveys) from failures[0]
+
+
+def _any_answers(job: Job) -> dict[str, object]:
+    with suppress(VelflowError):  # this survey's fault is reported in its turn
+        return State(job).remembered_answers()
+    return {}
+
+
+def _joined(failures: Sequence[Exception], surveys: Sequence[SurveySummary]) -> VelflowError:
+    lines = [f"{survey.name}: {survey.error}" for survey in surveys if survey.error]
+    if (more := len(lines) - _NAMED_FAILURES) > 0:
+        lines[_NAMED_FAILURES:] = [f"And {more:,} more."]
+    kind = InputError if all(isinstance(error, InputError) for error in failures) else RunError
+    return kind("\n".join([f"{len(failures):,} of {len(surveys):,} surveys failed.", *lines]))
+
+
+def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:
     state = State(job)
     if state.is_empty:
         observer.expect_work([entry.step for entry in job.entries])
@@ -59,88 +134,105 @@ def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool =
     observer.expect_work([step.entry.step for step in plan.work])
     with state.locked():
         plan = JobPlan(job, steps, state, overwrite)  # another run may have just ended
-        results = Results(plan)
-        for step, account in _announce(plan, summary, observer):
+        work, results = _announce(plan, summary, observer), Results(plan)
+        # All at once: after a failure, the next run could no longer tell that inputs were lost.
+        for step in plan.endangered():
+            earlier.keep_present(step, state, for_good=True)
+        for step, account in work:
             account.state = "running"
             observer.started(account)
-            outcome = (_run_step if step.is_stored else _prepare_step)(plan, state, results, step)
+            outcome = (_run_step if step.is_stored else _prepare_step)(plan, results, step)
+            model, said = load_step(step.entry.step).parameters, results.inherited_warnings(step)
+            for text in outcome.warnings:
+                if text not in said:
+                    summary.warn(with_keys(text, model), account)
+            with blaming(job, step):
+                state.finish(step.output, output_stamp(step), account.warnings)
+                if keep := plan.versions_to_keep(step):
+                    earlier.prune(step, state, keep)
             _note(account, outcome)
             observer.finished(account, outcome)
 
 
-def rehearse_job(
-    job: Job, summary: Summary, observer: Observer, *, overwrite: bool = False
-) -> None:
-    """Note in `summary` what `run_job` would do and how large the stores would be. Writes nothing.
+def _rehearse(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:
+    from velflow.steps.common.definition import describe
+    from velflow.store.chunking import plan_store
 
-    Each step is built, lazily, on the lazy results before it, so it checks its parameters
-    against the data as well.
-    """
     state = State(job)
     plan = JobPlan(job, wire(job, Descriptions(state.remembered_answers())), state, overwrite)
     results = Results(plan)
     for step, account in _announce(plan, summary, observer):
         if step.makes_store:
-            _estimate(results, step, account)
-    summary.state = "planned"
+            result = results.build(step)
+            account.result = describe(result)
+            account.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
 
 
 def _announce(
     plan: JobPlan, summary: Summary, observer: Observer
 ) -> list[tuple[JobStep, StepSummary]]:
     """Fill in the summary's steps, and give those that must run."""
-    work = []
+    work, accounts = [], []
     for decision in plan.decisions:
-        step = decision.step
+        step, survey = decision.step, plan.job.survey_name
         output = display(step.output) if step.is_stored else None
-        account = StepSummary(step.name, step.entry.step, output, "up_to_date")
-        summary.steps.append(account)
+        account = StepSummary(step.name, step.entry.step, output, "up_to_date", survey=survey)
+        accounts.append(account)
         if decision.reason:
             account.state, account.reason = "pending", decision.reason
             work.append((step, account))
-    observer.planned()
+        elif made := plan.state.made(step.output):
+            for text in made.warnings:  # they hold for as long as the result does
+                summary.warn(text, account)
+        else:
+            account.notes.append("There is no earlier version to compare with yet.")
+    summary.steps += accounts
+    observer.planned(accounts)
+    for step, account in work:
+        if loss := plan.loss(step):
+            _warn(summary, loss, account)
     return work
 
 
-def _run_step(plan: JobPlan, state: State, results: Results, step: JobStep) -> Outcome:
-    sources, parameters = results.arguments(step)
+def _warn(summary: Summary, text: str, step: StepSummary | None = None) -> None:
+    summary.warn(text, step)
+    warnings.warn(text, VelflowWarning, stacklevel=2)
+
+
+def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
+    from velflow.engine.updating import updating  # slow to import
+
+    state, (sources, parameters) = plan.state, results.arguments(step)
     with blaming(plan.job, step):
         overwrite, before = plan.may_replace(step), output_stamp(step)
+        if plan.versions_to_keep(step):
+            earlier.keep_present(step, state)
         state.begin(step.output, plan.recipe(step), before)
         try:
-            outcome = load_step(step.entry.step).run(sources, step.output, parameters, overwrite)
+            with updating(state.memory(step.output)):
+                return load_step(step.entry.step).run(sources, step.output, parameters, overwrite)
         except BaseException:
             # A file has no provenance by which to know it later, so the claim must not linger.
             with suppress(VelflowError):
                 if not step.makes_store and output_stamp(step) == before:
                     state.abandon(step.output)
             raise
-        state.finish(step.output, output_stamp(step))
-    return outcome
 
 
-def _prepare_step(plan: JobPlan, state: State, results: Results, step: JobStep) -> Outcome:
+def _prepare_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
     """Check a step that is not stored against the data. The steps that read it do its work."""
     from velflow.steps.common.definition import Outcome, describe
+    from velflow.store.provenance import warnings_of
 
     started = time.perf_counter()
-    described = describe(results.build(step))
-    state.begin(step.output, plan.recipe(step), None)
-    state.finish(step.output, output_stamp(step))
-    return Outcome("", described, 0, time.perf_counter() - started)
-
-
-def _estimate(results: Results, step: JobStep, account: StepSummary) -> None:
-    from velflow.steps.common.definition import describe
-    from velflow.store.chunking import plan_store
-
     result = results.build(step)
-    account.result = describe(result)
-    account.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
+    plan.state.begin(step.output, plan.recipe(step), None)
+    seconds = time.perf_counter() - started
+    return Outcome("", describe(result), 0, seconds, warnings=tuple(warnings_of(result)))
 
 
 def _note(account: StepSummary, outcome: Outcome) -> None:
     account.state, account.progress = "done", None
     account.result, account.seconds = outcome.described, round(outcome.seconds, 3)
-    account.bytes_written = outcome.bytes_written
+    account.notes, account.bytes_written = list(outcome.notes), outcome.bytes_written
     account.blocks_computed, account.blocks_reused = outcome.blocks_computed, outcome.blocks_reused

@@ -8,6 +8,16 @@ from datetime import datetime
 
 from cronsim import CronSim, CronSimError
 
+_NICKNAMES = {
+    "@hourly": "0 * * * *",
+    "@daily": "0 0 * * *",
+    "@midnight": "0 0 * * *",
+    "@weekly": "0 0 * * 0",
+    "@monthly": "0 0 1 * *",
+    "@yearly": "0 0 1 1 *",
+    "@annually": "0 0 1 1 *",
+}
+
 
 def next_time(cron: str, timezone: str, after: float) -> float | None:
     """The first moment of the schedule later than `after`; both are seconds since the epoch.
@@ -26,7 +36,10 @@ def in_words(cron: str) -> str:
 
 
 def check_cron(cron: str) -> str:
-    """`cron`, or a `ValueError` that says what is wrong with it."""
+    """`cron` with a nickname written out, or a `ValueError` that says what is wrong with it."""
+    cron = _NICKNAMES.get(cron.lower(), cron)
+    if cron.startswith("@"):
+        raise ValueError(f"choose from {', '.join(_NICKNAMES)}, or write the five fields")
     try:
         first = next_time(cron, "UTC", time.time())
     except CronSimError as error:
@@ -36,6 +49,17 @@ def check_cron(cron: str) -> str:
     if first is None:
         raise ValueError("that time never comes")
     return cron
+
+
+def cron_warning(cron: str) -> str | None:
+    """What may surprise the writer of `cron`."""
+    fields = cron.split()
+    if len(fields) != 6:
+        return None
+    return (
+        f'`cron` has six fields, so the first is taken for seconds: "{in_words(cron)}". If it is '
+        f'the minute, write five: "{" ".join(fields[:5])}".'
+    )
 
 
 def check_timezone(name: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -18,6 +18,7 @@ _SECONDS = {
     **dict.fromkeys(("h", "hour", "hours"), 3600),
     **dict.fromkeys(("d", "day", "days"), 86400),
 }
+_WRITTEN_PASSWORD = re.compile(r"://[^/@:]*:(?!\$)[^/?]*@|[?&]pass(word)?=(?!\$)")
 
 Model = TypeVar("Model", bound=Parameters)
 
@@ -36,6 +37,8 @@ def as_list(value: Any) -> Any:
 
 Duration = Annotated[float, BeforeValidator(_duration)]
 Text = Annotated[str, Field(min_length=1)]
+Texts = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
+Event = Literal["failure", "warnings", "recovery"]
 
 
 class Cluster(Parameters):
@@ -52,28 +55,58 @@ class Cluster(Parameters):
 
 
 class Schedule(Parameters):
-    """When the service runs a job. `settle` is in seconds."""
+    """When the service runs a job. `settle` and `retry_after` are in seconds."""
 
     cron: Annotated[str, AfterValidator(check_cron)] | None = None
     timezone: Annotated[str, AfterValidator(check_timezone)] = "UTC"
     watch: bool = False
     settle: Duration = 60
+    retries: int = Field(3, ge=0, le=10)
+    retry_after: Duration = 60
+
+
+class Notify(Parameters):
+    """Who is told of which events. Each of `to` is a URL, in which $NAME is the environment's."""
+
+    to: Texts = ()
+    on: Annotated[tuple[Event, ...], BeforeValidator(as_list)] = ("failure", "warnings", "recovery")
+
+    @model_validator(mode="after")
+    def _addresses(self) -> Self:
+        # These are checked here because the error of one field would repeat its value.
+        if "on" in self.model_fields_set and not self.to:
+            raise ValueError("Say whom to notify, with `to`")
+        if not all(url.startswith("$") or "://" in url for url in self.to):
+            raise ValueError(
+                "Each of `to` is a URL, as in https://host/hook or mailto://host?to=name@host, or "
+                "an environment variable that holds one, as in $HOOK"
+            )
+        if any(_WRITTEN_PASSWORD.search(url) for url in self.to):
+            raise ValueError(
+                "A password does not belong in `to`. Put it in an environment variable, and "
+                "write its name, as in user:$MAIL_PASSWORD@host"
+            )
+        return self
 
 
 class Storage(Parameters):
     """The keys of a step that say what becomes of its result."""
 
     store: bool = True
+    keep: int | None = Field(None, ge=0)
 
 
 class Settings(Parameters):
     """The top level of a job file. `time_limit` is in seconds; the sections are read apart."""
 
     name: Text | None = None
-    inputs: Annotated[tuple[Text, ...], BeforeValidator(as_list)] = ()
+    inputs: Texts = ()
+    for_each: Texts = ()
     results: Text | None = None
     time_limit: Annotated[Duration, Field(gt=0)] | None = None
+    keep: int = Field(0, ge=0)
     cluster: Any = None
+    notify: Any = None
     schedule: Any = None
     steps: Any = None
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from velflow._errors import InputError, RunError, VelflowError
@@ -18,16 +20,15 @@ _LARGEST_HASHED_BYTES = 2**24
 def input_stamps(link: Link) -> dict[str, str]:
     """The stamp of each file or store that an outside link names now, by its URL."""
     try:
-        if link.is_pattern:
-            sources = find_sources([link.url])
-        elif not Folder(link.url).is_file() and (stamp := _store_stamp(link.url)):
-            return {link.url: stamp}
-        else:
-            sources = [Source.find(link.url)]
+        with reading(link.url):
+            if link.is_pattern:
+                sources = find_sources([link.url])
+            elif not Folder(link.url).is_file() and (stamp := _store_stamp(link.url)):
+                return {link.url: stamp}
+            else:
+                sources = [Source.find(link.url)]
     except InputError as error:
         raise InputError(f"{error}{link.hint}") from None
-    except Exception as error:  # each kind of storage has errors of its own
-        raise _unreadable(link.url, error) from error
     return {source.url: f"{source.size} {source.version}" for source in sources}
 
 
@@ -35,12 +36,8 @@ def output_stamp(step: JobStep) -> str | None:
     """The stamp of the step's output, or None if no finished store or no file is there."""
     if not step.is_stored:
         return "not stored"
-    try:
+    with reading(step.output):
         return _store_stamp(step.output) if step.makes_store else _file_stamp(Path(step.output))
-    except VelflowError:
-        raise
-    except Exception as error:
-        raise _unreadable(step.output, error) from error
 
 
 def _store_stamp(url: str) -> str | None:
@@ -59,5 +56,12 @@ def _file_stamp(path: Path) -> str | None:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:32]
 
 
-def _unreadable(url: str, error: Exception) -> RunError:
-    return RunError(f"Cannot read {display(url)}: {redact(str(error)).rstrip('.')}.")
+@contextmanager
+def reading(url: str) -> Iterator[None]:
+    """Make a `RunError` of whatever the storage of `url` raises."""
+    try:
+        yield
+    except VelflowError:
+        raise
+    except Exception as error:  # each kind of storage has errors of its own
+        raise RunError(f"Cannot read {display(url)}: {redact(str(error)).rstrip('.')}.") from error

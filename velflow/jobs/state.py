@@ -1,18 +1,23 @@
 """A job's memory of what it made, and from what. It lives with the results.
 
-RESULTS/.velflow/JOB/state.json    for each output: the run that made it, and one begun since
+RESULTS/.velflow/JOB/state.json    for each output: the run that made it, one begun since, and the
+                                   earlier versions that are kept
 RESULTS/.velflow/JOB/checked.json  the answers of `Descriptions`; may be deleted at any time
+RESULTS/.velflow/JOB/told.json     with `notify`, how the last run ended; may be deleted too
+RESULTS/.velflow/JOB/memory/       what steps learnt of their files; may be deleted too
 RESULTS/.velflow/JOB/lock          held while the job does work
 """
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import secrets
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from velflow._errors import InputError, RunError, VelflowError
@@ -21,11 +26,12 @@ from velflow.engine.preflight import code_identity
 from velflow.files.locations import display, is_local, redact
 from velflow.files.new_file import new_file
 from velflow.jobs.job import Job
+from velflow.jobs.notifying import Ending
 from velflow.store.folder import Folder
 from velflow.store.locks import exclusive
 
 FORMAT_VERSION = 1
-_STATE, _CHECKED = "state.json", "checked.json"
+_STATE, _CHECKED, _TOLD = "state.json", "checked.json", "told.json"
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,43 @@ class Record:
     """A run of a step. `stamp` is the output's: after the run if it ended, and else before.
 
     `edition` is new with each run, and is the stamp by which later steps know this output.
+    `finished` is in seconds since the epoch.
     """
 
     recipe: Recipe
     stamp: str | None
     edition: str
+    finished: float | None = None
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Version:
+    """An earlier output that is kept under `name`. `identity` tells it from any other."""
+
+    name: str
+    identity: str
+    for_good: bool
+
+
+def has_state(job: Job) -> bool:
+    """Whether the job has ever begun a step."""
+    return _folder_of(job).read(_STATE) is not None
+
+
+def swap_ending(job: Job, ending: Ending) -> Ending:
+    """Remember how this run ended, and give how the last one did."""
+    folder, before = _folder_of(job), Ending()
+    # Storage that fails, in whatever way, is just what people must be told of.
+    with suppress(Exception):
+        before = Ending(**json.loads(folder.read(_TOLD) or b""))
+    with suppress(Exception):
+        folder.write(_TOLD, json.dumps(asdict(ending)).encode())
+    return before
+
+
+def _folder_of(job: Job) -> Folder:
+    return Folder(job.results) / ".velflow" / job.path.stem
 
 
 class State:
@@ -55,7 +93,7 @@ class State:
 
     def __init__(self, job: Job) -> None:
         self._results = Folder(job.results)
-        self._folder = self._results / ".velflow" / job.path.stem
+        self._folder = _folder_of(job)
         self._load()
 
     @property
@@ -69,6 +107,14 @@ class State:
     def begun(self, output: str) -> Record | None:
         """A later run that did not record its end, though it may have published."""
         return self._begun.get(self.key(output))
+
+    def versions(self, output: str) -> list[Version]:
+        """The earlier versions of `output` that the job has kept, oldest first."""
+        return self._versions.get(self.key(output), [])
+
+    def memory(self, output: str) -> Folder:
+        """Where the step that makes `output` keeps what it learnt of its files."""
+        return self._folder / "memory" / hashlib.sha256(self.key(output).encode()).hexdigest()[:16]
 
     def key(self, output: str) -> str:
         """A name for `output` that stays the same when the results are moved."""
@@ -92,9 +138,15 @@ class State:
         del self._begun[self.key(output)]
         self._save()
 
-    def finish(self, output: str, stamp: str | None) -> None:
-        begun = self._begun.pop(self.key(output))
-        self._made[self.key(output)] = Record(begun.recipe, stamp, begun.edition)
+    def finish(self, output: str, stamp: str | None, warnings: Sequence[str]) -> None:
+        begun, said = self._begun.pop(self.key(output)), [redact(text) for text in warnings]
+        self._made[self.key(output)] = replace(
+            begun, stamp=stamp, finished=time.time(), warnings=said
+        )
+        self._save()
+
+    def set_versions(self, output: str, versions: list[Version]) -> None:
+        self._versions[self.key(output)] = versions
         self._save()
 
     def remembered_answers(self) -> dict[str, Any]:
@@ -111,12 +163,15 @@ class State:
         data = self._read(_STATE)
         self._made: dict[str, Record] = {}
         self._begun: dict[str, Record] = {}
+        self._versions: dict[str, list[Version]] = {}
         if data is None:
             return
         try:
             saved = json.loads(data)
             if (version := saved["format_version"]) == FORMAT_VERSION:
                 self._made, self._begun = _records(saved["made"]), _records(saved["begun"])
+                for key, versions in saved.get("versions", {}).items():
+                    self._versions[key] = [Version(**version) for version in versions]
                 return
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
@@ -132,6 +187,7 @@ class State:
         records = {
             "made": {key: asdict(record) for key, record in self._made.items()},
             "begun": {key: asdict(record) for key, record in self._begun.items()},
+            "versions": {key: list(map(asdict, kept)) for key, kept in self._versions.items()},
         }
         self._write(_STATE, {"format_version": FORMAT_VERSION, **records})
 
@@ -162,6 +218,6 @@ class State:
 
 def _records(saved: dict[str, Any]) -> dict[str, Record]:
     return {
-        key: Record(Recipe(**record["recipe"]), record["stamp"], record["edition"])
+        key: Record(**record | {"recipe": Recipe(**record["recipe"])})
         for key, record in saved.items()
     }

@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
-from velflow._errors import VelflowError
+from velflow._errors import InputError, VelflowError
 from velflow.files.locations import redact
 
 _SECONDS_BETWEEN_SAVES = 0.25
@@ -30,7 +30,8 @@ class Progress:
 class StepSummary:
     """What became of one step. `reason` says why it had to run, and `result` what it wrote.
 
-    A step that is not stored has no `output`: the steps that read it do its work.
+    A step that is not stored has no `output`: the steps that read it do its work. `warnings`
+    are those of its present result, whichever run made that.
     """
 
     name: str
@@ -45,19 +46,52 @@ class StepSummary:
     blocks_reused: int | None = None
     seconds: float | None = None
     progress: Progress | None = None
+    survey: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class SurveySummary:
+    """What became of one of the surveys of `for_each`."""
+
+    name: str
+    state: Literal["pending", "running", "planned", "succeeded", "failed", "stopped"] = "pending"
+    error: str | None = None
 
 
 @dataclass
 class Summary:
-    """One run of a job. Times are ISO 8601, in UTC."""
+    """One run of a job. Times are ISO 8601, in UTC.
+
+    `warnings` holds the job's own and every step's. With `input_at_fault`, the failure would
+    only recur until the job or its input is mended.
+    """
 
     job: str
     state: Literal["running", "planned", "succeeded", "failed", "stopped"] = "running"
     error: str | None = None
+    input_at_fault: bool = False
+    warnings: list[str] = field(default_factory=list)
     started: str = field(default_factory=lambda: iso_time(time.time()))
     finished: str | None = None
     pid: int = field(default_factory=os.getpid)
+    surveys: list[SurveySummary] = field(default_factory=list)
     steps: list[StepSummary] = field(default_factory=list)
+
+    def warn(self, text: str, step: StepSummary | None = None) -> None:
+        """Note a warning of the job's, or of one of its steps."""
+        if step is not None:
+            step.warnings.append(text)
+            text = f"{step.survey}, {step.name}: {text}" if step.survey else f"{step.name}: {text}"
+        self.warnings.append(text)
+
+    def end_survey(self, survey: SurveySummary, error: Exception | None) -> None:
+        if error is None:
+            survey.state = "planned" if self.state == "planned" else "succeeded"
+        else:
+            survey.error = _in_words(error)
+            self._cut_short("failed")
 
     def end(self, error: BaseException | None) -> None:
         """Close the account. An `error` that is no `Exception` is a signal to stop."""
@@ -67,12 +101,17 @@ class Summary:
             return
         ending: Literal["failed", "stopped"] = "stopped"
         if isinstance(error, Exception):
-            kind = "" if isinstance(error, VelflowError) else f"{type(error).__name__}: "
-            ending, self.error = "failed", f"{kind}{error}"
-        self.state = ending
+            ending, self.error = "failed", _in_words(error)
+        self.state, self.input_at_fault = ending, isinstance(error, InputError)
+        self._cut_short(ending)
+
+    def _cut_short(self, ending: Literal["failed", "stopped"]) -> None:
         for step in self.steps:
             if step.state == "running":
                 step.state = ending
+        for survey in self.surveys:
+            if survey.state == "running":
+                survey.state = ending
 
     def as_json(self) -> str:
         return json.dumps(_redacted(asdict(self)), indent=2)
@@ -106,6 +145,10 @@ class StatusFile:
 def iso_time(seconds: float) -> str:
     """Seconds since the epoch in ISO 8601."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+def _in_words(error: Exception) -> str:
+    return str(error) if isinstance(error, VelflowError) else f"{type(error).__name__}: {error}"
 
 
 def _redacted(value: Any) -> Any:

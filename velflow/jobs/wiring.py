@@ -57,6 +57,13 @@ class JobStep:
         return self.storage.store
 
     @property
+    def compared_step(self) -> str | None:
+        """The step whose result a `compare` of one input sets beside its own earlier version."""
+        return (
+            self.links[0].maker if self.entry.step == "compare" and len(self.links) == 1 else None
+        )
+
+    @property
     def makes_store(self) -> bool:
         return self.traits.makes != "files"
 
@@ -74,7 +81,8 @@ def wire(job: Job, descriptions: Descriptions | None = None) -> list[JobStep]:
             *(
                 _link(job, role, values[role], (*entry.place, role), steps)
                 for role in traits.paths
-                if values.get(role) is not None
+                # A word such as `statics: header` is recorded, and names no file.
+                if values.get(role) is not None and role not in recorded
             ),
         ]
         storage = _storage(job, entry, traits)
@@ -82,8 +90,10 @@ def wire(job: Job, descriptions: Descriptions | None = None) -> list[JobStep]:
         steps.append(JobStep(entry, traits, tuple(links), output, values, recorded, storage))
     _check_apart(job, steps)
     _check_unstored_are_read(job, steps)
-    if job.settings.inputs and not any(x.place[0] == "inputs" for x in outside_links(steps)):
-        raise job.document.error(("inputs",), "No step reads `inputs`: each names its own `input`.")
+    _check_comparisons(job, steps)
+    if job.inputs and not any(x.place[0] == "inputs" for x in outside_links(steps)):
+        key = "for_each" if job.survey else "inputs"
+        raise job.document.error((key,), f"No step reads `{key}`: each names its own `input`.")
     return steps
 
 
@@ -134,11 +144,11 @@ def _default_inputs(
                 f"`{entry.step}` reads {wanted}, which no step above it makes. Add one that does, "
                 "or give a path as its `input`.",
             )
-    if not job.settings.inputs:
+    if not job.inputs:
         raise job.document.error(
             entry.place, f"`{entry.step}` reads {wanted}: give the job `inputs`, or it an `input`."
         )
-    return list(job.settings.inputs), ("inputs",)
+    return list(job.inputs), ("inputs",)
 
 
 def _link(
@@ -167,11 +177,12 @@ def _storage(job: Job, entry: Entry, traits: Traits) -> Storage:
         raise job.document.error(
             (*entry.place, "store"), f"`{entry.step}` writes a file: leave `store` out."
         )
-    if not storage.store and entry.values.get("output") is not None:
-        raise job.document.error(
-            (*entry.place, "output"),
-            "With `store: false` nothing is written. Leave out either that or `output`.",
-        )
+    for key in ("output", "keep"):
+        if not storage.store and entry.values.get(key) not in (None, "0"):
+            raise job.document.error(
+                (*entry.place, key),
+                f"With `store: false` nothing is written. Leave out either that or `{key}`.",
+            )
     return storage
 
 
@@ -201,6 +212,11 @@ def _check_apart(job: Job, steps: Sequence[JobStep]) -> None:
             raise job.document.error(
                 place, f"{shown} is the job's own file or folder. Choose another output."
             )
+        for pattern in job.settings.for_each:
+            if _matches(step.output, job.locate(pattern, pattern=True)):
+                raise job.document.error(
+                    place, f"`for_each` would take {shown} for a survey. Make it match less."
+                )
         for link in outside_links(steps):
             matches = link.is_pattern and _matches(step.output, link.url)
             if matches or _holds(link.url, step.output) or _holds(step.output, link.url):
@@ -219,6 +235,18 @@ def _check_unstored_are_read(job: Job, steps: Sequence[JobStep]) -> None:
                 (*step.entry.place, "store"),
                 f"`{step.name}` is not stored and no step reads it, so it would do nothing. "
                 f"Give a later step `input: {step.name}`, or leave `store` out.",
+            )
+
+
+def _check_comparisons(job: Job, steps: Sequence[JobStep]) -> None:
+    stored = [step.name for step in steps if step.is_stored]
+    for step in steps:
+        count = len(step.links)
+        if step.entry.step == "compare" and count != 2 and step.compared_step not in stored:
+            raise job.document.error(
+                (*step.entry.place, INPUT),
+                "As its `input`, `compare` takes two velocity fields, or one stored step above, "
+                "to compare with that step's earlier version.",
             )
 
 

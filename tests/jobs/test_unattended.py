@@ -1,0 +1,190 @@
+"""What a job keeps, warns of and tells, when nobody is looking."""
+
+import json
+import shutil
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import xarray as xr
+
+import velflow
+from tests.jobs.receiver import receiving
+from tests.jobs.surveys import add_file, write_survey
+
+FIELD_JOB = """\
+inputs: raw/*.sgy
+steps:
+  - ingest
+  - import_picks: {picks: picks.csv}
+"""
+
+
+def write_picks(project, velocity):
+    (project.folder / "picks.csv").write_text(f"cdp,time_s,velocity_m_s\n1,0.5,{velocity}\n")
+
+
+def kept(project, name):
+    return sorted((project.results / f"{name}.zarr.earlier").glob("*"))
+
+
+@pytest.fixture
+def job(project):
+    project.write(FIELD_JOB)
+    write_picks(project, 2000)
+    return project
+
+
+def test_the_chosen_results_keep_so_many_earlier_versions(job):
+    job.edit("picks.csv}", "picks.csv, keep: 2}\n  - export: {input: import_picks, output: v.csv}")
+    for velocity in (2000, 2100, 2200, 2300):
+        write_picks(job, velocity)
+        job.run()
+    job.run()
+    versions = [velflow.open(path) for path in kept(job, "import_picks")]
+    assert sorted(float(x.stacking_velocity.max()) for x in versions) == [2100, 2200]
+    assert not kept(job, "ingest") and not (job.folder / "v.csv.earlier").exists()
+
+    (job.results / "import_picks.zarr.earlier/mine.txt").touch()
+    write_picks(job, 2400)
+    job.run("--set", "keep=1", "--set", "import_picks.keep=")
+    assert [path.suffix for path in kept(job, "import_picks")] == [".zarr", ".txt"]
+    assert "2300" in next((job.folder / "v.csv.earlier").iterdir()).read_text()
+
+
+def test_a_run_that_fails_costs_no_earlier_version(job):
+    job.edit("picks.csv}", "picks.csv, keep: 1}")
+    for velocity in (2000, 2100, "fast", "faster"):
+        write_picks(job, velocity)
+        job.command()
+    versions = [velflow.open(path) for path in kept(job, "import_picks")]
+    assert sorted(float(x.stacking_velocity.max()) for x in versions) == [2000, 2100]
+
+
+def test_a_job_warns_when_the_velocities_have_moved(job):
+    job.write(FIELD_JOB + "  - compare: {output: moved.json, warn_above: 2%}\n")
+    assert list(job.run()) == ["ingest", "import_picks"] and job.run() == {}
+    write_picks(job, 2020)
+    assert job.summary()["warnings"] == []
+    assert json.loads((job.folder / "moved.json").read_text())["mean_change"] == 0.01
+    write_picks(job, 2121)
+    for _ in ("tonight", "and for as long as it stands"):
+        (warning,) = job.summary()["warnings"]
+        assert warning.startswith("compare: The velocities have moved by more than 2% at 6 of 6")
+        assert "5.0%" in warning and "by more than 2%" in job.err and "1 warning" in job.err
+
+
+def test_a_run_on_fewer_inputs_warns_and_keeps_all_that_it_replaces(job):
+    for number in (1, 2, 3):
+        add_file(job.folder / f"raw/more{number}.sgy", 100 * number)
+    job.run("--set", "keep=1")
+    whole = velflow.open(job.results / "import_picks.zarr").load()
+    for path in job.folder.glob("raw/more*.sgy"):
+        path.unlink()
+    assert "only 1 of the 4 files" in job.summary("--dry-run")["warnings"][0]
+    write_picks(job, "unreadable")  # so that the field is replaced only by a later run
+    (warning,) = job.summary(status=2)["warnings"]
+    assert "only 1 of the 4 files" in warning and "raw/more3.sgy" in warning
+    for velocity in (2100, 2200, 2300):
+        write_picks(job, velocity)
+        assert job.summary("--set", "keep=1")["warnings"] == [warning]
+    assert [velflow.open(path).sizes["cmp"] for path in kept(job, "ingest")] == [24]
+    fields = {x.sizes["cmp"]: x for x in map(velflow.open, kept(job, "import_picks"))}
+    xr.testing.assert_equal(fields[24], whole)
+
+
+def test_a_step_s_warning_reaches_the_summary_and_the_report(project):
+    write_survey(project.folder / "raw/a.sgy", fold=1)
+    project.write(
+        "inputs: raw/a.sgy\nsteps:\n- ingest\n- scan: {velocity: '1400:2600:400'}\n"
+        "- pick\n- report: {input: pick, output: report.html}"
+    )
+    steps = project.summary()["steps"]
+    warnings = [text for step in steps[:2] for text in step["warnings"]]
+    report = (project.folder / "report.html").read_text()
+    assert warnings and all(text[:25] in report for text in warnings)
+
+
+def test_six_fields_of_cron_are_warned_of(job):
+    (warning,) = job.summary("--dry-run", "--set", "schedule.cron=30 2 * * * *")["warnings"]
+    assert "taken for seconds" in warning and '"30 2 * * *"' in warning
+
+
+def test_steps_may_still_be_called_by_the_names_of_later_keys(project):
+    project.write("inputs: raw/a.sgy\nsteps:\n- ingest: {name: keep}")
+    assert list(project.run("--set", "keep.dt=0.004")) == ["keep"]
+
+
+def test_only_failures_recoveries_and_new_warnings_are_told(job, monkeypatch):
+    job.write(FIELD_JOB + "  - compare: {output: moved.json, warn_above: 2%}\nnotify: $HOOK\n")
+    told, printed = [], ""
+    with receiving() as receiver:
+        monkeypatch.setenv("HOOK", f"{receiver.url}/hush-hush?sig=hush%2Bmore&v=1")
+        for velocity in (2000, "fast", 2000, 2500, None, "fast"):
+            if velocity:
+                write_picks(job, velocity)
+            job.command("--json", *["--no-notify"] * (len(told) == 5))
+            told.append([message["title"] for message in receiver.messages])
+            printed += job.out + job.err
+            receiver.messages.clear()
+    titles = [[f"velflow: job {x}"] for x in ("failed", "succeeded again", "has warnings")]
+    assert told == [[], *titles, [], []]
+    assert set(receiver.paths) == {"/hush-hush?sig=hush%2Bmore&v=1"}
+    assert "hush" not in printed
+    assert not any(b"hush" in path.read_bytes() for path in job.files())
+
+
+def test_a_receiver_that_is_dead_refuses_or_is_unknown_fails_no_run(job, monkeypatch):
+    monkeypatch.setenv("WORD", "hush-hush")
+    with receiving() as receiver, socket.socket() as dead:
+        receiver.status = 500
+        dead.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{dead.getsockname()[1]}"
+        job.write(
+            f"{FIELD_JOB}schedule: {{cron: '0 0 0 * * *'}}\nnotify:\n  on: warnings\n  to:\n"
+            f"  - {receiver.url}/$WORD\n  - http://me:$WORD@{address}\n  - nonsense://$WORD\n"
+            "  - $NOT_SET\n"
+        )
+        summary = job.summary()
+    assert summary["state"] == "succeeded" and len(receiver.messages) == 1
+    assert sum("Cannot notify" in text for text in summary["warnings"]) == 4
+    assert "NOT_SET is not set" in job.err and "hush" not in job.out + job.err
+    monkeypatch.setitem(sys.modules, "apprise", None)
+    assert "its notify extra" in job.summary("--dry-run")["warnings"][1]
+
+
+def test_mail_is_sent(job):
+    def take_mail(server):
+        lines = []
+        with server.accept()[0] as connection, connection.makefile("rb") as stream:
+            connection.sendall(b"220 ready\r\n")
+            for line in stream:
+                lines.append(line.strip().lower())
+                if lines[-1] == b"data":
+                    connection.sendall(b"354 go on\r\n")
+                elif b"data" not in lines or b"." in lines:
+                    connection.sendall(b"250 ok\r\n")
+        return lines
+
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
+        server.settimeout(120)
+        mail, port = pool.submit(take_mail, server), server.getsockname()[1]
+        shutil.rmtree(job.folder / "raw")
+        to = f"mailto://127.0.0.1:{port}?from=velflow@example.org&to=night@example.org"
+        job.refusal("--set", f"notify={to}")
+    assert {b"rcpt to:<night@example.org>", b"subject: velflow: job failed"} <= set(mail.result())
+
+
+@pytest.mark.parametrize(
+    ("notify", "complaint"),
+    [
+        ("mailtos://me:hush@127.0.0.1", "A password does not belong"),
+        ("hush@example.org", "Each of `to` is a URL"),
+        ("{on: failure}", "Say whom"),
+        ("{to: $HOOK, on: sundays}", "'failure', 'warnings' or 'recovery'"),
+    ],
+)
+def test_a_mistake_in_notify_is_refused_without_repeating_it(job, notify, complaint):
+    job.write(f"{FIELD_JOB}notify: {notify}\n")
+    assert complaint in job.refusal() and "hush" not in job.out + job.err
