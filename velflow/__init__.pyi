@@ -182,8 +182,13 @@ def condition(
     mute_taper: float | None = None,
     time_power: float = 0,
     agc: float | None = None,
+    statics: _Source | None = None,
+    statics_sign: Literal['add', 'subtract'] = 'add',
+    station_words: ArrayLike | Sequence[Any] | slice | None = None,
+    datum: float | None = None,
+    replacement_velocity: float | None = None,
 ) -> xr.Dataset:
-    """Select, filter, edit, gain and mute the traces, in that order.
+    """Select, filter, edit, shift, gain and mute the traces, in that order.
 
     With `edit_traces`, the result counts the edited traces of each CMP in `spiky_traces`,
     `ringing_traces` and `noisy_traces`. Those set to zero take no part in later steps.
@@ -210,6 +215,18 @@ def condition(
         Multiply each trace by this power of time, before AGC.
     agc
         Balance each trace by its RMS in a window this long, in seconds.
+    statics
+        Add static corrections to the traces' times, so that a positive one moves a trace later:
+        `header` for the source and receiver words (bytes 99-102), or a CSV table by station.
+    statics_sign
+        Subtract --statics instead, if their maker's sign is the opposite.
+    station_words
+        The header words that hold the station numbers of a table, each a name or BYTE:TYPE.
+    datum
+        Move sources and receivers vertically from the elevations in their headers to this one,
+        in the survey's unit of length.
+    replacement_velocity
+        The velocity between the surface and --datum.
     """
 
 def scan(

@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
-from velflow.graph.rows import GatherRows
+from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.conditioning.sequence import Conditioning, EditCounts
 from velflow.operators.gather_block import GatherBlock
 from velflow.steps.common.azimuths import Sector, in_sector
 from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.gathers import amplitude_output, processed_gathers
+from velflow.steps.common.statics import Statics, StaticsParameters
 
 
-class ConditionStepParameters(ConditionParameters):
+class ConditionStepParameters(ConditionParameters, StaticsParameters):
     azimuth_range: Sector | None = Field(
         None,
         description="Keep only the traces whose azimuth from source to receiver, or its opposite, "
@@ -41,7 +43,7 @@ def _edit_notes(gathers: xr.Dataset) -> list[str]:
 
 @store_step(ConditionStepParameters, reads="gathers", makes="gathers", notes=_edit_notes)
 def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Dataset:
-    """Select, filter, edit, gain and mute the traces, in that order.
+    """Select, filter, edit, shift, gain and mute the traces, in that order.
 
     With `edit_traces`, the result counts the edited traces of each CMP in `spiky_traces`,
     `ringing_traces` and `noisy_traces`. Those set to zero take no part in later steps.
@@ -50,18 +52,26 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
         raise InputError("--mute-taper applies only with --mute or --inner-mute.")
     if parameters.azimuth_range:
         gathers = in_sector(gathers, parameters.azimuth_range)
-    rows = GatherRows(gathers)
+    rows, statics = GatherRows(gathers), parameters.trace_statics(gathers)
+    headers = statics and CmpRows(gathers["header"])
     counted = EditCounts._fields if parameters.edit_traces else ()
     variables = map_cmps(
-        partial(_condition, parameters.conditioning(gathers)),
-        lambda block: (rows.take(block),),
+        partial(_condition, parameters.conditioning(gathers), statics),
+        lambda block: (rows.take(block), headers and headers.take(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         amplitude_output(gathers, rows) | {name: Output(dtype=np.int32) for name in counted},
     )
-    return processed_gathers(variables, gathers)
+    return processed_gathers(variables, statics.recorded_in(gathers) if statics else gathers)
 
 
-def _condition(conditioning: Conditioning, block: GatherBlock) -> dict[str, Any]:
-    conditioned, counts = conditioning.apply(block)
+def _condition(
+    conditioning: Conditioning,
+    statics: Statics | None,
+    block: GatherBlock,
+    header: NDArray[np.bytes_],
+) -> dict[str, Any]:
+    gather = np.repeat(np.arange(len(block)), block.fold)
+    seconds = statics.seconds(header[gather, block.slot]) if statics else None
+    conditioned, counts = conditioning.apply(block, seconds)
     amplitude = TraceValues(conditioned.amplitude, block.start, block.slot)
     return {"amplitude": amplitude, **counts._asdict()}

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from velflow.formats.cells import squeezed
 from velflow.formats.picks.units import TIME_SPELLINGS, VELOCITY_SPELLINGS
 
 _COUNTER = "(?:no|nr|num|number|id)?"
@@ -48,11 +49,6 @@ class Column(NamedTuple):
     is_interval: bool
 
 
-def squeezed(name: str) -> str:
-    """`name` in small letters, without blanks or punctuation."""
-    return re.sub(r"[\W_]", "", name.lower())
-
-
 def role_of(name: str) -> tuple[str, str | None] | None:
     """What a heading means, and the unit that it gives."""
     for role, pattern in _NAMES.items():
@@ -83,9 +79,3 @@ def columns_to_read(header: Sequence[str]) -> dict[str, list[Column]]:
 def unrecognised(header: Sequence[str]) -> list[int]:
     """The positions of the headings that mean nothing here."""
     return [position for position, name in enumerate(header) if name and not role_of(name)]
-
-
-def quoted(names: Sequence[str]) -> str:
-    """Headings or labels for a message, the first few of them."""
-    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
-    return ", ".join(repr(name[:40]) for name in names[:8]) + more

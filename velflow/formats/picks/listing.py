@@ -2,24 +2,11 @@
 
 from __future__ import annotations
 
-import math
-import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from velflow._errors import InputError
-
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-
-
-class LineError(InputError):
-    """A fault on one line of a pick file; the reader adds the file's name."""
-
-    def __init__(self, line: int, problem: str) -> None:
-        super().__init__(f"line {line}: {problem}")
 
 
 @dataclass
@@ -62,13 +49,6 @@ class Function(NamedTuple):
     time: NDArray[np.floating]
     velocity: NDArray[np.floating]
     eta: NDArray[np.floating] | None = None
-
-
-def number(text: str, line: int) -> float:
-    """A finite number in plain notation."""
-    if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text)):
-        raise LineError(line, f"{text[:40]!r} is not a number.")
-    return value
 
 
 def decimal(value: float, places: int) -> str:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
+from velflow.formats.cells import LineError, quoted
 from velflow.formats.picks import seismic_unix, table, units, vfunc
-from velflow.formats.picks.headings import quoted
-from velflow.formats.picks.listing import LineError, Listing
+from velflow.formats.picks.listing import Listing
 
 # Within a layer the RMS velocity is no straight line, so each gets several picks.
 _PICKS_PER_LAYER = 16

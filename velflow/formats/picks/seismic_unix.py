@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 
-from velflow.formats.picks.listing import Function, LineError, Listing, decimal, number
+from velflow.formats.cells import LineError, number
+from velflow.formats.picks.listing import Function, Listing, decimal
 
 SIGNATURE = re.compile(r"^[^#\n]*\b[tv]nmo\s*=", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"#.*")

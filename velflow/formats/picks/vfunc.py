@@ -6,7 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from velflow._errors import InputError
-from velflow.formats.picks.listing import Function, LineError, Listing, decimal, number
+from velflow.formats.cells import LineError, number
+from velflow.formats.picks.listing import Function, Listing, decimal
 
 SIGNATURE = re.compile(r"^[ \t]*VFUNC[ \t;,]*[-+0-9]", re.IGNORECASE | re.MULTILINE)
 _WIDTH = 8

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from velflow.operators.conditioning import editing, gains
 from velflow.operators.conditioning.filtering import band_pass
 from velflow.operators.conditioning.mutes import MuteCurve, inner_mute, top_mute
+from velflow.operators.conditioning.statics import shift_traces
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.time_axis import TimeAxis
 
@@ -45,8 +46,13 @@ class Conditioning:
     def __call__(self, block: GatherBlock) -> GatherBlock:
         return self.apply(block)[0]
 
-    def apply(self, block: GatherBlock) -> tuple[GatherBlock, EditCounts]:
-        """The conditioned gathers, and the counts of edited traces."""
+    def apply(
+        self, block: GatherBlock, statics: NDArray[np.float64] | None = None
+    ) -> tuple[GatherBlock, EditCounts]:
+        """The conditioned gathers, and the counts of edited traces.
+
+        `statics` are the seconds to add to each trace's times, before any gain or mute.
+        """
         counts, interval = np.zeros((3, len(block)), np.int32), TimeAxis.of(self.time).step
         if self.bandpass or self.edit_traces:
             cleaned = np.empty_like(block.amplitude)
@@ -56,6 +62,8 @@ class Conditioning:
                     block.amplitude[rows], block.offset[rows], interval
                 )
             block = replace(block, amplitude=cleaned)
+        if statics is not None:
+            block = replace(block, amplitude=shift_traces(block.amplitude, statics / interval))
         if self.time_power:
             block = gains.gain_by_time(block, self.time, self.time_power)
         if self.agc:

@@ -1,0 +1,160 @@
+"""`condition --statics` and `--datum`, on pulses whose times are known."""
+
+import numpy as np
+import pytest
+
+import velflow
+from tests.formats.segy_files import line
+from velflow import VelflowError, VelflowWarning
+from velflow.cli.main import run
+from velflow.operators.conditioning.statics import shift_traces
+
+pytestmark = pytest.mark.filterwarnings("error::velflow.VelflowWarning")
+
+LINE = line(samples=100)
+WORDS, TIME = LINE.words, 0.004 * np.arange(100)
+SOURCE, RECEIVER, TOTAL = (99, "h"), (101, "h"), (103, "h")
+# In milliseconds, by position, and mostly between samples.
+AT_SOURCE = np.round(9 * np.sin(WORDS["source_x"]), 1)
+AT_RECEIVER = np.round(7 * np.cos(WORDS["receiver_x"]), 1)
+
+
+def pulses(milliseconds):
+    """30 Hz Ricker wavelets that arrive so much later than 0.2 s."""
+    square = (np.pi * 30 * (TIME - 0.2 - np.reshape(milliseconds, (-1, 1)) / 1e3)) ** 2
+    return (1 - 2 * square) * np.exp(-square)
+
+
+@pytest.fixture
+def ingest(tmp_path):
+    """The line, with its pulses early by `needed`."""
+
+    def ingest(needed=AT_SOURCE + AT_RECEIVER, words=None, **parameters):
+        path = LINE.but(amplitude=pulses(-needed), words=words or {}).write(tmp_path / "a.sgy")
+        return velflow.ingest(path, tmp_path / "a.zarr", overwrite=True, **parameters)
+
+    return ingest
+
+
+def assert_aligned(gathers):
+    assert np.abs(gathers.amplitude - pulses(0)).max() < 1e-3
+
+
+def in_tenths(sign=1):
+    tenths = {SOURCE: AT_SOURCE, RECEIVER: AT_RECEIVER}
+    return {word: np.rint(10 * sign * x) for word, x in tenths.items()} | {"time_scalar": -10}
+
+
+@pytest.mark.parametrize(("sign", "named"), [(1, "add"), (-1, "subtract")])
+def test_header_words_are_told_of_applied_and_recorded(ingest, sign, named, tmp_path):
+    with pytest.warns(VelflowWarning, match="static words.* 24 traces.*condition --statics header"):
+        gathers = ingest(words=in_tenths(sign))
+    corrected = velflow.condition(gathers, statics="header", statics_sign=named)
+    assert_aligned(corrected)
+    total = velflow.header_word(corrected, "total_static")
+    np.testing.assert_allclose(total.values.ravel(), AT_SOURCE + AT_RECEIVER, atol=1e-9)
+
+    velflow.export(corrected, tmp_path / "corrected.sgy")
+    again = velflow.ingest(tmp_path / "corrected.sgy", tmp_path / "again.zarr")
+    with pytest.warns(VelflowWarning, match="applied already"):
+        velflow.condition(again, statics="header")
+
+
+def test_inspect_tells_of_unapplied_statics_in_a_file_and_in_its_store(ingest, tmp_path, capsys):
+    with pytest.warns(VelflowWarning):
+        ingest(words=in_tenths())
+    for name in ("a.sgy", "a.zarr"):
+        assert run(["inspect", str(tmp_path / name)]) == 0
+        assert "static words (bytes 99-102) are filled" in capsys.readouterr().err
+
+
+def test_a_job_takes_the_word_header_for_no_path(tmp_path):
+    LINE.but(amplitude=pulses(-AT_SOURCE - AT_RECEIVER), words=in_tenths()).write(
+        tmp_path / "a.sgy"
+    )
+    (tmp_path / "job.yaml").write_text(
+        "inputs: a.sgy\nresults: out\nsteps:\n  - ingest: {header: {source_static: 99}}\n"
+        "  - condition: {statics: header, output: corrected.zarr}\n"
+    )
+    assert run(["run", str(tmp_path / "job.yaml"), "--workers", "1"]) == 0
+    assert_aligned(velflow.open(tmp_path / "out/corrected.zarr"))
+
+
+def rows(form, end, values, scale=1):
+    return "".join(
+        form.format(x, scale * v) for x, v in zip(WORDS[f"{end}_x"], values, strict=True)
+    )
+
+
+TABLES = {
+    "by position": "x,y,source_static_ms,receiver_static_ms\n"
+    + rows("{}.4,70000,{},\n", "source", AT_SOURCE)
+    + rows("{}.4,70000,,{}\n", "receiver", AT_RECEIVER),
+    "by type, in seconds": "Line 7\nType;X;Static (s)\n"
+    + rows("S;{};{:.4f}\n", "source", AT_SOURCE, 1e-3).replace(".", ",")
+    + rows("R;{};{:.4f}\n", "receiver", AT_RECEIVER, 1e-3).replace(".", ","),
+    "by station": "type station statics\n"
+    + rows("shot {} {}\n", "source", AT_SOURCE)
+    + rows("receiver {} {}\n", "receiver", AT_RECEIVER),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_tables(ingest, name, tmp_path):
+    (tmp_path / "statics.csv").write_text(TABLES[name])
+    gathers = ingest(words={(17, "i"): WORDS["source_x"], (233, "h"): WORDS["receiver_x"]})
+    words = "source_point,233:i2" if name == "by station" else None
+    assert_aligned(
+        velflow.condition(gathers, statics=tmp_path / "statics.csv", station_words=words)
+    )
+
+
+def test_a_table_by_shot_moves_only_the_shots_that_it_lists(ingest, tmp_path):
+    (tmp_path / "statics.csv").write_text("FFID,static\n1000,6.5\n1001,-3\n")
+    gathers = ingest(np.select([WORDS["shot"] == 1000, WORDS["shot"] == 1001], [6.5, -3]))
+    with pytest.warns(VelflowWarning, match="no shot for the sources of 16 of 24 traces"):
+        assert_aligned(velflow.condition(gathers, statics=tmp_path / "statics.csv"))
+
+
+def test_elevation_statics_bring_a_reflector_to_its_time_from_the_datum(ingest):
+    source, receiver, hole = 300 + 2 * AT_SOURCE, 290 + 3 * AT_RECEIVER, 12
+    # The reflector lies 180 m beneath a datum of 280 m: 0.2 s at 1800 m/s.
+    arrival = ((source - hole - 100) + (receiver - 100)) / 1800
+    words = {
+        (45, "i"): np.rint(10 * source),
+        (41, "i"): np.rint(10 * receiver),
+        (49, "i"): 10 * hole,
+    }
+    gathers = ingest(1e3 * (0.2 - arrival), words | {(69, "h"): -10})
+    corrected = velflow.condition(gathers, datum=280, replacement_velocity=1800)
+    assert_aligned(corrected)
+    assert (velflow.header_word(corrected, "receiver_datum") == 280).all()
+    np.testing.assert_allclose(velflow.header_word(corrected, "selev").values.ravel(), source)
+
+
+@pytest.mark.parametrize(
+    ("table", "parameters", "message"),
+    [
+        (None, {"datum": 0, "replacement_velocity": 2000}, "elevations.*all zero"),
+        (None, {"datum": 0}, "go together"),
+        ("station,static\n1,4\n", {}, "station_words"),
+        ("x,y,static\n1,2,4\n", {}, "no x and y for the sources of any trace"),
+        ("shot,static\n1000,0.004\n", {}, "look like seconds"),
+        ("shot,static_s\n1000,4\n", {}, "out of their record"),
+        ("shot,static\n1000,4\n1000,5\n", {}, "line 3: this station has a different static"),
+        ("shot,delay\n1000,4\n", {}, "no statics were found.*'delay'"),
+    ],
+)
+def test_unfit_statics_are_refused(ingest, table, parameters, message, tmp_path):
+    if table:
+        (tmp_path / "statics.csv").write_text(table)
+        parameters = {"statics": tmp_path / "statics.csv"}
+    with pytest.raises(VelflowError, match=message):
+        velflow.condition(ingest(), **parameters)
+
+
+def test_shifts_by_whole_samples_are_exact_however_long():
+    traces = np.tile(np.arange(1, 41, dtype=np.float32), (5, 1))
+    shifted = shift_traces(traces, np.array([0, 3, -20, 39, -100.0]))
+    expected = [np.arange(1, 41) - shift for shift in (0, 3, -20, 39, -100)]
+    np.testing.assert_array_equal(shifted, [x * (x > 0) * (x <= 40) for x in expected])

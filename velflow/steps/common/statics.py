@@ -1,0 +1,251 @@
+"""What stands behind `--statics` and `--datum`: each trace's shift, from its header."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import scipy
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field, model_validator
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.files.locations import display
+from velflow.formats.segy.outgoing import OutgoingHeaders
+from velflow.formats.segy.quantities import HeaderWords
+from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_or_place
+from velflow.formats.statics import ENDS, StationStatics, read_statics
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.rows import CmpRows
+from velflow.operators.conditioning.statics import datum_static
+from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers
+from velflow.steps.common.parameters import Flag, Parameters, Source
+from velflow.store.schema import length_unit
+
+_FROM_HEADER = "header"
+_HIGHEST_GROUND = 50_000  # m or ft
+
+
+def _two_words(value: Any) -> Any:
+    words = value.split(",") if isinstance(value, str) else list(value)
+    if len(words) != 2:
+        raise ValueError("name two words, as in source_point,233:i4")
+    for word in words:
+        name_or_place(str(word))
+    return [str(word) for word in words]
+
+
+class StaticsParameters(Parameters):
+    statics: Annotated[Source | None, Flag("header|PATH", path=True)] = Field(
+        None,
+        description="Add static corrections to the traces' times, so that a positive one moves a "
+        "trace later: `header` for the source and receiver words (bytes 99-102), or a CSV table "
+        "by station.",
+    )
+    statics_sign: Literal["add", "subtract"] = Field(
+        "add", description="Subtract --statics instead, if their maker's sign is the opposite."
+    )
+    station_words: Annotated[
+        tuple[str, str] | None,
+        BeforeValidator(lambda x: x and _two_words(x)),
+        Flag("SOURCE,RECEIVER"),
+    ] = Field(
+        None,
+        description="The header words that hold the station numbers of a table, each a name or "
+        "BYTE:TYPE.",
+    )
+    datum: float | None = Field(
+        None,
+        description="Move sources and receivers vertically from the elevations in their headers "
+        "to this one, in the survey's unit of length.",
+    )
+    replacement_velocity: float | None = Field(
+        None, ge=30, description="The velocity between the surface and --datum."
+    )
+
+    @model_validator(mode="after")
+    def _statics_are_whole(self) -> Self:
+        if (self.datum is None) != (self.replacement_velocity is None):
+            raise ValueError("--datum and --replacement-velocity go together")
+        if not isinstance(self.statics, str | None):
+            raise ValueError("--statics takes `header`, or the path of a table")
+        if self.statics is None and self.statics_sign != "add":
+            raise ValueError("--statics-sign applies only with --statics")
+        if self.station_words and self.statics in (None, _FROM_HEADER):
+            raise ValueError("--station-words applies only with a table of --statics")
+        return self
+
+    def further_inputs(self) -> dict[str, Any]:
+        inputs = super().further_inputs()
+        return {k: v for k, v in inputs.items() if k != "statics" or v != _FROM_HEADER}
+
+    def trace_statics(self, gathers: xr.Dataset) -> Statics | None:
+        """The statics that are asked for, once they are checked against every header."""
+        if self.statics is None and self.datum is None:
+            return None
+        if not has_headers(gathers):
+            raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
+        table = None if self.statics in (None, _FROM_HEADER) else read_statics(self.statics)
+        words = [name_or_place(word) for word in self.station_words or ()]
+        if not words and any(each.keys == ("station",) for each in (table or {}).values()):
+            raise InputError(
+                f"{display(self.statics)} goes by station numbers, which have no standard place in "
+                "a header. Say where they lie, as with --station-words source_point,233:i4."
+            )
+        width = gathers["header"].dtype.itemsize
+        if any(isinstance(word, Word) and word.last_byte > width for word in words):
+            raise InputError(f"--station-words reaches past the headers' {width} bytes.")
+        statics = Statics(
+            HeaderForm.of(gathers["header"]),
+            self.statics == _FROM_HEADER,
+            table,
+            dict(zip(ENDS, words, strict=False)),
+            1 if self.statics_sign == "add" else -1,
+            self.datum,
+            self.replacement_velocity or 0,
+        )
+        _check(statics, gathers)
+        return statics
+
+
+@dataclass(frozen=True)
+class Statics:
+    """How to find a trace's shift. `sign` is for the words and the table, and not the datum."""
+
+    form: HeaderForm
+    from_words: bool
+    table: dict[str, StationStatics] | None
+    station_words: dict[str, str | Word]
+    sign: int
+    datum: float | None
+    replacement_velocity: float
+
+    def seconds(self, headers: NDArray[np.bytes_]) -> NDArray[np.float64]:
+        """What to add to the times of each of these traces."""
+        words = self.form.read(headers)
+        shift = self.sign * np.nansum([self.listed(words, end) for end in ENDS], axis=0) / 1e3
+        if self.datum is not None:
+            shift += datum_static(_elevations(words), self.datum, self.replacement_velocity).sum(0)
+        return shift
+
+    def listed(self, words: HeaderWords, end: str) -> NDArray[np.float64]:
+        """One end's static in milliseconds, as given; NaN where a table lacks its station."""
+        if self.from_words:
+            return words.quantity(f"{end}_static")
+        if not (stations := (self.table or {}).get(end)):
+            return np.zeros(len(words.raw))
+        named = {"x": f"{end}_x", "y": f"{end}_y", "station": self.station_words.get(end, "")}
+        wanted = np.column_stack([words.quantity(named.get(key, key)) for key in stations.keys])
+        tree, reach = scipy.spatial.KDTree(stations.place), 1e-6
+        if "x" in stations.keys:  # positions are rounded, in headers and in tables
+            apart = tree.query(stations.place, k=2)[0][:, 1]
+            reach = np.median(apart) / 4 if len(apart) > 1 else 1
+        distance, nearest = tree.query(wanted)
+        return np.where(distance <= reach, stations.static[nearest], np.nan)
+
+    def recorded_in(self, gathers: xr.Dataset) -> xr.Dataset:
+        """`gathers` with headers that tell of these statics: their total, and the datum."""
+        header = gathers["header"].variable
+        outputs = {"header": Output({"slot": header.shape[1]}, header.dtype)}
+        made = _over_headers(partial(_record, self), gathers, outputs)["header"]
+        return gathers.assign_coords(header=xr.Variable(header.dims, made.data, header.attrs))
+
+
+def _elevations(words: HeaderWords) -> NDArray[np.float64]:
+    """(2, trace): of the source, which may be down a hole, and of the receiver."""
+    source = words.quantity("source_elevation") - words.quantity("source_depth")
+    return np.array([source, words.quantity("receiver_elevation")])
+
+
+def _over_headers(
+    function: Any, gathers: xr.Dataset, outputs: dict[str, Output]
+) -> dict[str, xr.Variable]:
+    headers, offsets = CmpRows(gathers["header"]), CmpRows(gathers["offset"])
+    return map_cmps(
+        function,
+        lambda block: (headers.take(block), offsets.take(block)),
+        split_cmps(gathers.sizes["cmp"], 4 * headers.bytes_per_cmp),
+        outputs,
+    )
+
+
+def _record(statics: Statics, header: NDArray[np.bytes_], offset: NDArray[Any]) -> dict[str, Any]:
+    live, places = np.isfinite(offset), statics.form.places
+    words = OutgoingHeaders(statics.form.read(header[live]).raw, places)
+    new = {"total_static": words.quantity("total_static") + 1e3 * statics.seconds(header[live])}
+    if statics.datum is not None:
+        step = apply_scalar(np.ones(len(words.raw)), words.scalar("elevation_scalar"))
+        new |= {f"{end}_datum": np.rint(statics.datum / step) * step for end in ENDS}
+    words.assign({k: v for k, v in new.items() if places.get(k) == STANDARD_WORDS[k]})
+    header = header.copy()
+    header[live] = words.raw.view(header.dtype)[:, 0]
+    return {"header": header}
+
+
+_MEASURES = ("traces", "applied", *ENDS, "largest_listed", "largest_shift", "highest")
+
+
+def _measure(statics: Statics, header: NDArray[np.bytes_], offset: NDArray[Any]) -> dict[str, Any]:
+    """For each CMP: the first four of `_MEASURES` as counts of traces, the rest as maxima."""
+    words = statics.form.read(header)
+    listed = [statics.listed(words, end) for end in ENDS]
+    counted = [np.ones(header.size), words.word("total_static") != 0, *np.isnan(listed)]
+    sizes = [
+        np.nansum(np.abs(listed), 0),
+        statics.seconds(header),
+        np.abs(_elevations(words)).max(0),
+    ]
+    values = np.abs([*counted, *sizes]).reshape(-1, *header.shape) * np.isfinite(offset)
+    return {"measures": np.concatenate([values[:4].sum(axis=2), values[4:].max(axis=2)]).T}
+
+
+def _check(statics: Statics, gathers: xr.Dataset) -> None:
+    outputs = {"measures": Output({"measure": len(_MEASURES)}, np.float64)}
+    by_cmp = _over_headers(partial(_measure, statics), gathers, outputs)["measures"].values
+    found = dict(
+        zip(_MEASURES, [*by_cmp[:, :4].sum(axis=0), *by_cmp[:, 4:].max(axis=0)], strict=True)
+    )
+    traces, length = int(found["traces"]), float(np.ptp(gathers["time"].values))
+    if statics.datum is not None and not 0 < found["highest"] < _HIGHEST_GROUND:
+        held = (
+            f"reach {found['highest']:,.0f} {length_unit(gathers)}"
+            if found["highest"]
+            else "are all zero"
+        )
+        raise InputError(
+            f"--datum needs the elevations in the trace headers (bytes 41-52), and they {held}. If "
+            "they lie elsewhere or are floats, ingest with `--header source_elevation=BYTE:TYPE` "
+            "and `--header receiver_elevation=BYTE:TYPE`."
+        )
+    if found["largest_shift"] > length:
+        raise InputError(
+            f"The statics reach {found['largest_shift']:g} s, and would move traces of "
+            f"{length:g} s out of their record. Check their unit, and any --datum and "
+            "--replacement-velocity."
+        )
+    remarks = []
+    for end, stations in (statics.table or {}).items():
+        lacking = f"The table of --statics has no {' and '.join(stations.keys)} for the {end}s of"
+        if found[end] == traces:
+            raise InputError(
+                f"{lacking} any trace. `velflow inspect FILE` shows what the headers hold."
+            )
+        if found[end]:
+            remarks.append(f"{lacking} {found[end]:,.0f} of {traces:,} traces: they get none.")
+    if statics.from_words and not found["largest_listed"]:
+        remarks.append(
+            "The static words (bytes 99-102) are zero in every trace. If the statics lie "
+            "elsewhere, ingest with `--header source_static=BYTE:TYPE`, and likewise "
+            "receiver_static."
+        )
+    if found["applied"]:
+        remarks.append(
+            f"The headers of {found['applied']:,.0f} of {traces:,} traces say that statics have "
+            "been applied already (bytes 103-104). These come on top of them."
+        )
+    for remark in remarks:
+        warnings.warn(remark, VelflowWarning, stacklevel=2)
