@@ -143,6 +143,14 @@ def test_display_gain_evens_out_decay_and_leaves_silence_quiet():
     assert gained[:, 900:].std() < 0.01 * gained[:, :700].std()
 
 
+def test_a_hundredth_is_clipped_and_a_long_line_is_thinned_to_1200_cmps(drawn):
+    noise = np.random.default_rng(0).standard_normal((3600, 20))
+    section = xr.Dataset({"amplitude": (("cmp", "time"), noise)}, {"time": np.arange(20) / 250})
+    (image,) = drawn(section, gain=False).axes[0].images
+    np.testing.assert_allclose(image.get_array(), noise[::3].T, rtol=1e-6)
+    assert np.mean(np.abs(noise[::3]) > image.get_clim()[1]) == pytest.approx(0.01, abs=0.001)
+
+
 def test_a_name_with_dollars_stays_text(tmp_path):
     store = tmp_path / r"$\nonsense{$ <b>.zarr"
     velflow.write(noise_gathers([3]), store)

@@ -60,6 +60,13 @@ def test_the_page_is_whole_in_a_browser_and_markup_stays_text(stores, tmp_path, 
     assert browser_page.evaluate("document.documentElement.scrollWidth") <= 400
 
 
+def test_three_cmps_are_chosen_and_the_ten_least_confident_listed(stores, tmp_path):
+    velflow.report([stores["gathers"], stores["field"]], tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert len(re.findall(r"<figcaption>CMP \d+</figcaption>", page)) == 3
+    assert len(re.findall(r"<td>CMP \d+</td>", page)) == 10
+
+
 def test_a_segy_files_name_and_text_header_reach_the_page_as_text(tmp_path):
     source = tmp_path / "<i>line.sgy"
     words = {"cdp": 1, "offset": [100, 200]}

@@ -88,7 +88,7 @@ def test_a_round_trip_returns_the_gather(spread, start, gradient):
     back = transform.inverse(transform.forward(gather))
     stretch = np.hypot(time, offset[:, None] / trial) / np.maximum(time, 1e-9)
     inside = stretch <= 1.45
-    assert np.linalg.norm((back - gather)[inside]) < 0.02 * np.linalg.norm(gather[inside])
+    assert np.linalg.norm((back - gather)[inside]) < 0.003 * np.linalg.norm(gather[inside])
     assert not back[stretch > 1.501].any()
 
 

@@ -72,7 +72,7 @@ def test_a_diffractor_focuses_at_its_place_near_r_2_on_either_side_of_the_shot(x
     y, e, d = np.arange(-1000, 1001, 25.0), np.arange(0, 601, 12.5), np.arange(600, 1401, 8.0)
     line = line_of(diffractor(x, z), y, e, d)
     peaks = {}
-    for r in (1, 1.4, 2, 2.6, 3):
+    for r in (1, 1.8, 2, 2.1, 2.2, 2.4, 2.5, 3):
         result = continued(line, r=r)
         # The shot at 0 holds, at each midpoint y, the half offset y.
         square = xr.DataArray(y[:, None] ** 2 / d, dims=("cmp", "d"))
@@ -83,9 +83,17 @@ def test_a_diffractor_focuses_at_its_place_near_r_2_on_either_side_of_the_shot(x
             sections = result.sel(e=[0, 100, 300]).transpose("side", "e", ...).values
             for image in (shot, *sections.reshape(-1, len(y), len(d))):
                 column, row = np.unravel_index(np.abs(image).argmax(), image.shape)
-                assert np.hypot(y[column] - x, d[row] - z) < WAVELENGTH / 2
-    assert max(peaks, key=peaks.get) == 2
+                assert np.hypot(y[column] - x, d[row] - z) < 0.3 * WAVELENGTH
+    assert 2.1 <= max(peaks, key=peaks.get) <= 2.4
     assert peaks[2] > 2
+
+
+def test_rays_beyond_63_degrees_take_no_part():
+    line = noise_line().sel(d=slice(0, 200))
+    angle = np.degrees(np.arctan(np.sqrt(line["e"] / line["d"]))).fillna(0)
+    change = np.abs(continued(line) - line["amplitude"])
+    assert not change.where(angle > 63.5, 0).any()
+    assert change.where((angle > 58) & (angle < 63), 0).any()
 
 
 def test_energy_crosses_zero_offset():

@@ -34,12 +34,12 @@ def scaled(field, factor):
         ),
     ],
 )
-def test_an_error_of_four_percent_falls_under_a_half(options, wrong):
+def test_an_error_of_four_percent_falls_to_a_third_of_one(options, wrong):
     survey = SyntheticSurvey(cmps=4, noise=1, **options)
     trial = scaled(field_of(survey), 1 + wrong(survey.time))
     assert np.abs(error_at_reflectors(trial, survey)).max() > 0.039
     field = velflow.residual(gathers_of(survey), picks=trial).compute()
-    assert np.abs(error_at_reflectors(field, survey)).max() < 0.005
+    assert np.abs(error_at_reflectors(field, survey)).max() < 0.0035
     assert field.confidence[0].interp(time=survey.truth(0).time).min() > 0.5
     assert field.interval_velocity.units == f"{survey.units}/s"
 
@@ -63,8 +63,8 @@ def test_the_field_line_regains_its_stack_power(public_data, tmp_path):
         return np.square(section.values.astype(float)).sum(axis=1)
 
     full, before, after = map(power, (published, trial, velflow.residual(gathers, picks=trial)))
-    assert before.sum() < 0.45 * full.sum()
-    assert after.sum() > 0.9 * full.sum()
+    assert before.sum() / full.sum() == pytest.approx(0.35, abs=0.01)
+    assert after.sum() / full.sum() == pytest.approx(1.02, abs=0.01)
     assert after[0] > 0.9 * full[0]
 
 
