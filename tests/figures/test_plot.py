@@ -141,6 +141,8 @@ def test_display_gain_evens_out_decay_and_leaves_silence_quiet():
     assert gained[:, 800:].std() == pytest.approx(gained[:, 200:400].std(), rel=0.2)
     gained = canvas.balanced(noise * np.where(time < 3, 1, 1e-3))
     assert gained[:, 900:].std() < 0.01 * gained[:, :700].std()
+    gained = canvas.balanced(noise * (time < np.linspace(2.5, 3, 30)[:, None]))
+    assert gained[-10:, 650:700].std() == pytest.approx(gained[:, :500].std(), rel=0.1)
 
 
 def test_a_hundredth_is_clipped_and_a_long_line_is_thinned_to_1200_cmps(drawn):

@@ -145,7 +145,11 @@ def balanced(values: NDArray[Any]) -> NDArray[np.float64]:
     if not values.any():
         return values
     window = max(values.shape[1] // 10, 1)
-    power = scipy.ndimage.uniform_filter1d(np.square(values).mean(axis=0), window)
+    # Zeros past a column's end, as at the foot of a depth section, are no decay to make up for.
+    recorded = np.maximum.accumulate(values[:, ::-1] != 0, axis=1).sum(axis=0)[::-1]
+    end = np.count_nonzero(recorded)
+    power = np.square(values[:, :end]).sum(axis=0) / recorded[:end]
+    power = np.pad(scipy.ndimage.uniform_filter1d(power, window), (0, len(recorded) - end), "edge")
     level = np.sqrt(np.maximum.accumulate(np.maximum(power, 0)[::-1])[::-1])
     steepest_decay = (np.arange(len(level)) + window / 2) ** -4.0
     level = np.maximum.accumulate(level / steepest_decay) * steepest_decay

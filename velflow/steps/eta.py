@@ -72,10 +72,10 @@ def _notes(field: xr.Dataset) -> list[str]:
     if not measured.any():
         return [f"None of {len(measured)} sampled CMPs has {needs}. Without them, eta is zero."]
     ends = [field["time"].values[row][-1] for row in measured if row.any()]
-    low, high = np.quantile(sample["eta"].values[measured], [0.05, 0.95])
+    usual = [f"{end:z.2f}" for end in np.quantile(sample["eta"].values[measured], [0.05, 0.95])]
     return [
         f"Eta was measured at {len(ends)} of {len(measured)} sampled CMPs, typically down to "
-        f"{np.median(ends):.3g} s, and is mostly {low:z.2f} to {high:z.2f}.",
+        f"{np.median(ends):.3g} s, and is mostly {' to '.join(dict.fromkeys(usual))}.",
         f"It needs {needs}: below the last of them it fades to zero, and the picks stay.",
     ]
 
