@@ -81,7 +81,7 @@ def test_a_failure_keeps_the_old_store_and_a_cut_off_copy_is_finished(s3, monkey
             raise OSError("injected")
         write(folder, name, *arguments, **options)
 
-    def failing_copy(folder, names, target):
+    def failing_copy(folder, names, target, guard):
         copy(folder, sorted(names)[:2], target)
         raise OSError("injected")
 

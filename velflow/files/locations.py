@@ -27,6 +27,11 @@ def is_local(url: PathLike) -> bool:
     return scheme is None or scheme[1] == "file"
 
 
+def is_http(url: str) -> bool:
+    """Whether `url` names a file on a web server."""
+    return url.lower().startswith(("http://", "https://"))
+
+
 def absolute(url: PathLike) -> str:
     """A spelling of `url` that means the same on every worker, with links followed."""
     text = os.fspath(url)
@@ -45,8 +50,11 @@ def resolve(url: PathLike) -> tuple[AbstractFileSystem, str]:
     if is_local(text):
         return fsspec.filesystem("file"), text
     # Other processes write these stores, so a cached listing would soon be wrong.
-    options = {"use_listings_cache": False}
-    if text.startswith(("s3://", "s3a://")) and "@" in text.split("/")[2] + _password(text):
+    options: dict[str, object] = {"use_listings_cache": False}
+    is_s3 = text.startswith(("s3://", "s3a://"))
+    if is_s3:  # or every read would first ask for the size, to fetch a large object in parts
+        options["max_concurrency"] = 1
+    if is_s3 and "@" in text.split("/")[2] + _password(text):
         raise InputError(
             f"{display(text)}: credentials do not belong in an S3 URL. "
             "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use an AWS profile."

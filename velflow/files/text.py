@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
+from functools import partial
+from typing import Any
 
 from velflow._errors import InputError
-from velflow.files.locations import PathLike, display, redact, resolve
+from velflow.files.locations import PathLike, absolute, display, is_http, redact
+from velflow.files.storage import request
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -26,14 +30,8 @@ def read_text(url: PathLike, *, any_code_page: bool = False) -> str:
     ASCII matters passes `any_code_page`, and gets it as Windows-1252.
     """
     name = display(url)
-    file_system, path = resolve(url)
     try:
-        with file_system.open(path, "rb") as file:
-            head = file.read(_HEAD_BYTES)
-            encoding = _encoding(head)
-            if _CONTROL.search(head.decode(encoding, "replace")):
-                raise InputError(f"{name} is not a text file: save it as plain text, in UTF-8.")
-            data = head + file.read()
+        encoding, data = request(absolute(url), partial(_read, name))
     except FileNotFoundError:
         raise InputError(f"{name} does not exist.") from None
     except OSError as error:
@@ -50,6 +48,17 @@ def read_text(url: PathLike, *, any_code_page: bool = False) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     # Joining files leaves marks inside, and DOS ends a file with Ctrl-Z.
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _read(name: str, filesystem: Any, path: str) -> tuple[str, bytes]:
+    """The encoding and the bytes, unless the first of them show that this is no text."""
+    # Opening a URL would need ranges, and would report any failure as a missing file.
+    with io.BytesIO(filesystem.cat_file(path)) if is_http(path) else filesystem.open(path) as file:
+        head = file.read(_HEAD_BYTES)
+        encoding = _encoding(head)
+        if _CONTROL.search(head.decode(encoding, "replace")):
+            raise InputError(f"{name} is not a text file: save it as plain text, in UTF-8.")
+        return encoding, head + file.read()
 
 
 def _encoding(head: bytes) -> str:

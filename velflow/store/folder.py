@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from velflow.files.locations import display, is_local, resolve
+from velflow.files.storage import file_status, request
 
 _REQUESTS_AT_ONCE = 32
 
@@ -42,16 +43,14 @@ class Folder:
         try:
             if self.is_local:
                 return (self.path / name).read_bytes()
-            filesystem, path = resolve(self.url)
-            return filesystem.cat_file(f"{path}/{name}")
+            return request(self.url, lambda fs, path: fs.cat_file(f"{path}/{name}"))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def write(self, name: str, data: bytes, *, durable: bool = True) -> None:
         """Write the file `name`. Its directory entry is durable only after `sync`."""
         if not self.is_local:
-            filesystem, path = resolve(self.url)
-            filesystem.pipe_file(f"{path}/{name}", data)
+            request(self.url, lambda fs, path: fs.pipe_file(f"{path}/{name}", data))
             return
         (self.path / name).parent.mkdir(parents=True, exist_ok=True)
         with (self.path / name).open("wb") as file:
@@ -71,31 +70,54 @@ class Folder:
         try:
             if self.is_local:
                 return sorted(entry.name for entry in self.path.iterdir())
-            filesystem, path = resolve(self.url)
-            listed = {name.rstrip("/") for name in filesystem.ls(path, detail=False)}
+            listed = request(self.url, lambda fs, path: fs.ls(path, detail=False))
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return sorted(name.rpartition("/")[2] for name in listed - {path.rstrip("/")})
+        paths = {path.rstrip("/") for path in listed} - {resolve(self.url)[1].rstrip("/")}
+        return sorted(path.rpartition("/")[2] for path in paths)
 
     def files(self) -> list[str]:
         """The names of all files inside, at any depth."""
-        filesystem, path = resolve(self.url)
-        prefix = f"{path.rstrip('/')}/"
-        return [name.removeprefix(prefix) for name in filesystem.find(path) if prefix in name]
+        prefix = f"{resolve(self.url)[1].rstrip('/')}/"
+        found = request(self.url, lambda fs, path: fs.find(path))
+        return [name.removeprefix(prefix) for name in found if prefix in name]
 
     def is_file(self) -> bool:
         if self.is_local:
             return self.path.is_file()
-        filesystem, path = resolve(self.url)
-        return bool(filesystem.isfile(path))
+        try:
+            file_status(self.url)  # fsspec's `isfile` would answer no after any failure
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError):
+            return False
+        return True
 
-    def delete(self, *names: str) -> None:
-        """Remove these files, where they exist."""
-        filesystem, path = resolve(self.url)
+    def create(self, name: str, data: bytes) -> bool:
+        """Write the object `name` unless it exists, and say whether this call made it.
+
+        Of several writers at once, one succeeds. Their `data` must differ.
+        """
+        try:
+            request(self.url, lambda fs, path: fs.pipe_file(f"{path}/{name}", data, mode="create"))
+        except OSError as error:
+            # s3fs knows a refusal only as AWS words it, and not MinIO's, nor AWS's 409 in a race.
+            reply = getattr(error.__cause__, "response", None)
+            is_s3_reply = isinstance(reply, dict)
+            status = is_s3_reply and reply.get("ResponseMetadata", {}).get("HTTPStatusCode")
+            if not isinstance(error, FileExistsError) and status not in (409, 412):
+                raise
+        # A client that repeats a request whose answer was lost is refused by its own object.
+        return self.read(name) == data
+
+    def delete(self, *names: str, guard: Callable[[], None] = lambda: None) -> None:
+        """Remove these files, where they exist. `guard` may raise before each."""
 
         def remove(name: str) -> None:
+            guard()
             with suppress(FileNotFoundError):
-                filesystem.rm_file(f"{path}/{name}")
+                if self.is_local:
+                    (self.path / name).unlink()
+                else:
+                    request(self.url, lambda fs, path: fs.rm_file(f"{path}/{name}"))
 
         _for_each(remove, names)
 
@@ -106,11 +128,17 @@ class Folder:
         else:
             self.delete(*self.files())
 
-    def copy(self, names: Iterable[str], target: Folder) -> None:
+    def copy(
+        self, names: Iterable[str], target: Folder, guard: Callable[[], None] = lambda: None
+    ) -> None:
         """Copy these files to a folder of the same object store, on the server's side."""
-        filesystem, path = resolve(self.url)
-        target_path = resolve(target.url)[1]
-        _for_each(lambda name: filesystem.cp_file(f"{path}/{name}", f"{target_path}/{name}"), names)
+        there = resolve(target.url)[1]
+
+        def copy(name: str) -> None:
+            guard()
+            request(self.url, lambda fs, here: fs.cp_file(f"{here}/{name}", f"{there}/{name}"))
+
+        _for_each(copy, names)
 
 
 def sync_path(path: Path, *, release: bool = False) -> None:

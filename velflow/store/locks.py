@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import errno
 import fcntl
+import hashlib
 import json
+import logging
 import os
+import re
 import secrets
 import socket
 import threading
@@ -17,13 +20,20 @@ from typing import Any
 import psutil
 
 from velflow._errors import InputError, RunError
-from velflow.files.locations import resolve
 from velflow.store.folder import Folder
 
 LOCK = "lock"
 #: An object store's lock is rewritten this often, and is dead after `_MISSED_BEATS` without.
 HEARTBEAT_SECONDS = 3.0
 _MISSED_BEATS = 10
+_MOST_TRIES = 5
+
+logger = logging.getLogger("velflow.engine")  # which is where a command listens
+
+
+def is_lock(name: str) -> bool:
+    """Whether this entry of a staging folder is the lock, or a claim to a dead one."""
+    return bool(re.fullmatch(rf"{LOCK}(-[0-9a-f]{{16}})?", name))
 
 
 class Lock:
@@ -39,22 +49,19 @@ class Lock:
     def check(self) -> None:
         """Raise if another writer has taken the lock."""
 
+    def guard(self) -> None:
+        """As `check`, but it asks the storage only if this process may have stood still."""
+
     def release(self) -> None:
         raise NotImplementedError
 
     def _refusal(self) -> RunError:
-        holder = self._read_holder()
+        holder = _holder_in(self._folder.read(LOCK))
         who = f" (process {holder['pid']} on {holder['host']})" if "pid" in holder else ""
         return RunError(
             f"Another run{who} is writing {self._output}. "
             "Wait for it, stop it, or choose another output."
         )
-
-    def _read_holder(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads(self._folder.read(LOCK) or b""))
-        except (ValueError, TypeError):
-            return {}
 
 
 class _FileLock(Lock):
@@ -93,15 +100,17 @@ class _FileLock(Lock):
 
 
 class _Lease(Lock):
-    """An object that its holder keeps rewriting. No two clocks are ever compared."""
+    """An object that its holder keeps rewriting. No two clocks are ever compared.
+
+    All that object stores share is a write that fails if the object exists. So a dead lock is
+    never deleted to make way: it passes to the one writer that creates the claim named after it.
+    """
 
     def acquire(self) -> None:
-        self._holder |= {"id": secrets.token_hex(8), "machine": _machine(), "beat": 0}
-        if not self._create():
-            self._wait_until_dead()
-            self._folder.delete(LOCK)
-            if not self._create():
-                raise self._refusal()
+        self._holder |= {"id": secrets.token_hex(8), "machine": _machine()}
+        self._renewed_at = time.time()
+        if not any(self._take() for _ in range(_MOST_TRIES)):
+            raise self._refusal()
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
@@ -110,6 +119,11 @@ class _Lease(Lock):
         if not self._is_ours():
             raise self._refusal()
 
+    def guard(self) -> None:
+        # The time of day, since a monotonic clock stops while the machine sleeps.
+        if abs(time.time() - self._renewed_at) > _MISSED_BEATS * HEARTBEAT_SECONDS / 2:
+            self.check()
+
     def release(self) -> None:
         self._released.set()
         self._heart.join()
@@ -117,37 +131,78 @@ class _Lease(Lock):
             if self._is_ours():
                 self._folder.delete(LOCK)
 
-    def _create(self) -> bool:
-        filesystem, path = resolve(self._folder.url)
-        try:
-            filesystem.pipe_file(f"{path}/{LOCK}", json.dumps(self._holder).encode(), mode="create")
-        except FileExistsError:
-            return False
+    def _take(self) -> bool:
+        """False if the lock changed hands meanwhile. Raises if a living writer has it."""
+        # Look first: some stores ignore a write's condition.
+        dead = self._folder.read(LOCK)
+        if dead is None:
+            return self._folder.create(LOCK, self._record(0))
+        name, record, claims = LOCK, dead, []
+        while True:  # a writer can die between its claim and its taking over
+            if not self._stays_dead(name, record):
+                return False
+            name = f"{LOCK}-{hashlib.sha256(record).hexdigest()[:16]}"
+            claims.append(name)
+            if self._folder.create(name, self._record(len(claims))):
+                break
+            if (rival := self._folder.read(name)) is None:
+                return False
+            record = rival
+        # A slow writer can create a claim that the winner has already used and deleted.
+        is_won = self._folder.read(LOCK) == dead
+        if is_won:
+            self._folder.write(LOCK, self._record(0))
+        self._folder.delete(*claims)
+        return is_won
+
+    def _stays_dead(self, name: str, record: bytes) -> bool:
+        """False if the object `name` goes. Raises if the writer of its `record` shows life."""
+        holder = _holder_in(record)
+        if holder.get("machine") == _machine():
+            status = _process_status(holder["pid"])
+            if status == psutil.STATUS_ZOMBIE:
+                return True
+            if status == psutil.STATUS_STOPPED:  # as by Ctrl-Z: it will want its lock again
+                raise self._refusal()
+        for look in range(4 * _MISSED_BEATS):
+            if look == 6:
+                logger.warning(
+                    "%s is locked by a run that shows no life. Taking it over in %.0f s.",
+                    self._output,
+                    (_MISSED_BEATS - look / 4) * HEARTBEAT_SECONDS,
+                )
+            time.sleep(HEARTBEAT_SECONDS / 4)
+            if (latest := self._folder.read(name)) is None:
+                return False
+            if latest != record:
+                raise self._refusal()
         return True
 
-    def _wait_until_dead(self) -> None:
-        holder = self._read_holder()
-        if holder.get("machine") == _machine() and not _is_running(holder["pid"]):
-            return
-        deadline = time.monotonic() + _MISSED_BEATS * HEARTBEAT_SECONDS
-        while holder and time.monotonic() < deadline:
-            time.sleep(HEARTBEAT_SECONDS / 4)
-            if not (latest := self._read_holder()):
-                return
-            if latest != holder:
-                raise self._refusal()
+    def _record(self, beat: int) -> bytes:
+        return json.dumps(self._holder | {"beat": beat}).encode()
 
     def _is_ours(self) -> bool:
-        return self._read_holder().get("id") == self._holder["id"]
+        return _holder_in(self._folder.read(LOCK)).get("id") == self._holder["id"]
 
     def _beat(self) -> None:
         beat = 0
         while not self._released.wait(HEARTBEAT_SECONDS):
-            with suppress(Exception):  # a passing fault must not stop the heart
+            with suppress(OSError):  # a passing fault must not stop the heart
+                began = time.time()
                 if not self._is_ours():
                     return
-                beat += 1
-                self._folder.write(LOCK, json.dumps(self._holder | {"beat": beat}).encode())
+                # After standing still since that look, we might write over a successor's lock.
+                if time.time() - began < _MISSED_BEATS * HEARTBEAT_SECONDS / 2:
+                    beat += 1
+                    self._folder.write(LOCK, self._record(beat))
+                    self._renewed_at = began
+
+
+def _holder_in(record: bytes | None) -> dict[str, Any]:
+    try:
+        return dict(json.loads(record or b""))
+    except (ValueError, TypeError):
+        return {}
 
 
 def _machine() -> str:
@@ -158,11 +213,11 @@ def _machine() -> str:
     return f"{socket.gethostname()} {namespace} {psutil.boot_time()}"
 
 
-def _is_running(pid: int) -> bool:
+def _process_status(pid: int) -> str:
     try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        return psutil.Process(pid).status()
     except psutil.NoSuchProcess:
-        return False
+        return psutil.STATUS_ZOMBIE
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from velflow.store.folder import Folder, sync_path
@@ -27,10 +28,15 @@ def _inode(store: Folder) -> int:
     return store.path.stat().st_ino if store.is_local else 0
 
 
-def swap(new: Folder, output: Folder, aside: Folder) -> None:
-    """Make `output` the store `new`. A previous store ends up in `new` or `aside`, or is gone."""
+def swap(
+    new: Folder, output: Folder, aside: Folder, guard: Callable[[], None] = lambda: None
+) -> None:
+    """Make `output` the store `new`. A previous store ends up in `new` or `aside`, or is gone.
+
+    `guard` is called before each request to an object store, and raises if the lock is lost.
+    """
     if not output.is_local:
-        _copy_over(new, output)
+        _copy_over(new, output, guard)
         return
     if not output.path.exists():
         new.path.rename(output.path)
@@ -49,13 +55,14 @@ def _exchange(one: Path, other: Path) -> bool:
     return status == 0
 
 
-def _copy_over(new: Folder, output: Folder) -> None:
+def _copy_over(new: Folder, output: Folder, guard: Callable[[], None]) -> None:
     """Object stores cannot rename. The root goes first and returns last, so no mixture opens."""
     names = set(new.files())
+    if ROOT not in names:
+        raise OSError(f"the storage does not list the finished store in {new}")
     metadata = {name for name in names if name.endswith(f"/{ROOT}")}
-    output.delete(ROOT)
+    output.delete(ROOT, guard=guard)
     previous = set(output.files())
-    output.delete(*(name for name in previous if name not in names or name in metadata))
-    new.copy(names - metadata - {ROOT}, output)
-    new.copy(metadata, output)
-    new.copy([ROOT], output)
+    output.delete(*(x for x in previous if x not in names or x in metadata), guard=guard)
+    for group in (names - metadata - {ROOT}, metadata, [ROOT]):
+        new.copy(group, output, guard)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import errno
 import glob
 import os
-import stat
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,14 +14,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow._errors import InputError, RunError, VelflowError
-from velflow.files.locations import absolute, display, is_local, redact, resolve
+from velflow._errors import InputError, RunError, VelflowError, VelflowWarning
+from velflow.files.locations import absolute, display, is_http, is_local, redact, resolve
+from velflow.files.storage import file_status, read_ranges
 
 # Ranges closer than this are read as one: a request costs about as much as that many bytes.
 _LOCAL_GAP, _REMOTE_GAP = 4 * 2**10, 512 * 2**10
 _LONGEST_RANGE = 8 * 2**20
 _BYTES_IN_FLIGHT = 64 * 2**20
-_VERSION_FIELDS = ("ETag", "etag", "generation", "LastModified", "mtime", "updated", "created")
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,18 @@ class Source:
         """The file that is at `url` now."""
         name = display(url)
         with _plain_errors(url):
-            size, version = _identify(url)
-        return cls(absolute(url), name, size, version, is_local(url))
+            status = file_status(url)
+        if status.size is None or not status.has_ranges:
+            lack = "does not tell its size" if status.has_ranges else "cannot send parts of it"
+            raise InputError(f"The server of {name} {lack}: download the file first.")
+        if not status.is_dated:
+            warnings.warn(
+                f"The server of {name} does not say when it changed, so an edit that keeps its "
+                "size may go unseen. Download the file if it is still being worked on.",
+                VelflowWarning,
+                stacklevel=2,
+            )
+        return cls(absolute(url), name, status.size, status.version, is_local(url))
 
     @property
     def input_url(self) -> str:
@@ -60,13 +69,13 @@ class Source:
             yield
         finally:
             try:
-                now = _identify(self.url)
+                now = file_status(self.url)
             except FileNotFoundError:
                 raise InputError(
                     f"{self.name} has gone, or this worker cannot see it. Every worker needs "
                     "the file under the same path."
                 ) from None
-            if now != (self.size, self.version):
+            if (now.size, now.version) != (self.size, self.version):
                 raise InputError(
                     f"{self.name} changed while it was being read. Run again once it is complete."
                 )
@@ -114,14 +123,9 @@ class Source:
                 yield os.pread(descriptor, end - start, start)
 
     def _read_remote(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
-        filesystem, path = resolve(self.url)
         step = max(_BYTES_IN_FLIGHT // max(end - start for start, end in ranges), 1)
         for first in range(0, len(ranges), step):
-            starts, ends = map(list, zip(*ranges[first : first + step], strict=True))
-            for data in filesystem.cat_ranges([path] * len(starts), starts, ends):
-                if isinstance(data, Exception):
-                    raise data
-                yield data
+            yield from read_ranges(self.url, ranges[first : first + step])
 
 
 def find_sources(patterns: Sequence[str]) -> list[Source]:
@@ -139,7 +143,7 @@ def _expand(pattern: str) -> list[str]:
     """What a glob matches, short of hidden files. A file's own name is never taken as a glob."""
     filesystem, path = resolve(pattern)
     with _plain_errors(pattern):
-        if pattern.startswith("http") and not is_local(pattern):  # where ? begins a query
+        if is_http(pattern):  # where ? begins a query
             return [pattern]
         if not glob.has_magic(pattern) or filesystem.exists(path):
             return [pattern]
@@ -168,22 +172,3 @@ def _plain_errors(url: str) -> Iterator[None]:
         reason = redact(getattr(error, "strerror", None) or str(error)).rstrip(".")
         kind = InputError if is_unfit else RunError
         raise kind(f"Cannot read {display(url)}: {reason}.") from None
-
-
-def _identify(url: str) -> tuple[int, str]:
-    """The file's size, and a text that changes whenever its contents may have."""
-    filesystem, path = resolve(url)
-    not_a_file = IsADirectoryError(errno.EISDIR, "it is a directory or a device, not a file")
-    if is_local(url):
-        status = Path(path).stat()
-        if not stat.S_ISREG(status.st_mode):
-            raise not_a_file
-        Path(path).open("rb").close()
-        return status.st_size, f"{status.st_mtime_ns} {status.st_ctime_ns}"
-    filesystem.invalidate_cache(path)
-    info = filesystem.info(path)
-    if info["type"] == "directory":
-        raise not_a_file
-    if info.get("size") is None:
-        raise InputError(f"The server does not tell the size of {display(url)}: download it first.")
-    return int(info["size"]), next((str(info[key]) for key in _VERSION_FIELDS if key in info), "")
