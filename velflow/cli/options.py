@@ -30,6 +30,15 @@ def cluster_options() -> list[click.Option]:
     ]
 
 
+def cluster_file_option() -> click.Option:
+    """`--cluster`, which `chosen_cluster` reads together with the `cluster_options`."""
+    return click.Option(
+        ["--cluster", "cluster_file"],
+        metavar="FILE",
+        help="Start the cluster that this YAML file describes, as on Slurm; then stop it.",
+    )
+
+
 def overwrite_option() -> click.Option:
     return click.Option(["--overwrite"], is_flag=True, help="Replace an earlier result.")
 

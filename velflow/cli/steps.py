@@ -9,8 +9,15 @@ import click
 
 from velflow._catalog import load_step
 from velflow.cli.console import say_outcome
-from velflow.cli.options import cluster_options, given, overwrite_option, parameter_options
+from velflow.cli.options import (
+    cluster_file_option,
+    cluster_options,
+    given,
+    overwrite_option,
+    parameter_options,
+)
 from velflow.engine.cluster import use_cluster
+from velflow.jobs.cluster import chosen_cluster
 from velflow.steps.common.definition import StoreStep
 
 _INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
@@ -21,9 +28,9 @@ def step_command(name: str) -> click.Command:
     makes_store = isinstance(step, StoreStep)
 
     def callback(sources: Any, output: str, overwrite: bool, **values: Any) -> None:
-        cluster = values.pop("workers", None), values.pop("scheduler", None)
+        flags = [values.pop(name, None) for name in ("workers", "scheduler", "cluster_file")]
         parameters = step.parameters.parse(given(values))
-        with use_cluster(*cluster):
+        with use_cluster(*chosen_cluster(*flags)):
             outcome = step.run(sources if step.many else [sources], output, parameters, overwrite)
         say_outcome(outcome)
 
@@ -46,7 +53,7 @@ def step_command(name: str) -> click.Command:
                 help="Where to write: a path or a URL." if makes_store else "The file to write.",
             ),
             *parameter_options(step.parameters),
-            *(cluster_options() if makes_store else ()),
+            *([*cluster_options(), cluster_file_option()] if makes_store else ()),
             overwrite_option(),
         ],
     )

@@ -1,4 +1,4 @@
-"""Getting a cluster: a local one of our own, an existing one, or the caller's Dask client.
+"""Getting a cluster: one of our own, an existing one, or the caller's Dask client.
 
 Nothing heavy is imported here until a cluster is needed, which bad input and an up-to-date job
 never do.
@@ -16,12 +16,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError, RunError
+from velflow.engine.local_cluster import local_client
+from velflow.engine.managed_cluster import ClusterRecipe, managed_client
+from velflow.engine.supply import OutsideSupply, WorkerSupply
+from velflow.engine.watch import Watch, limit
 from velflow.files.locations import redact
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_CONNECT_SECONDS = 10
 #: Up to this many blocks, threads gain more by starting at once than they lose to Python's lock.
 _FEW_BLOCKS = 16
 
@@ -30,23 +33,36 @@ _FEW_BLOCKS = 16
 class _Request:
     workers: int | None
     scheduler: str | None
-    client: Client | None = None
+    recipe: ClusterRecipe | None
+    watch: Watch | None = None
     cleanup: ExitStack = field(default_factory=ExitStack)
+
+    def open(self) -> Watch:
+        enter = self.cleanup.enter_context
+        if self.recipe:
+            return Watch(*enter(managed_client(self.recipe)))
+        if self.scheduler:
+            client = enter(_remote_client(self.scheduler))
+            return Watch(client, OutsideSupply(client))
+        return Watch(enter(local_client(self.workers)), WorkerSupply())
 
 
 _request: ContextVar[_Request | None] = ContextVar("request", default=None)
 
 
 @contextmanager
-def use_cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator[None]:
-    """Run the steps inside on a local cluster of `workers`, or on the cluster at `scheduler`.
+def use_cluster(
+    workers: int | None = None, scheduler: str | None = None, recipe: ClusterRecipe | None = None
+) -> Iterator[None]:
+    """Run the steps inside on a local cluster of `workers`, at `scheduler`, or by a `recipe`.
 
     `scheduler` is an address or a scheduler file. The cluster is started, or joined, when the
-    first task needs it. With neither, work of a few blocks is done on this process's threads.
+    first task needs it. With none of the three, a few blocks are done on this process's threads,
+    and more on a local cluster.
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give --workers for a local cluster or --scheduler for another, not both.")
-    request = _Request(workers, scheduler)
+    request = _Request(workers, scheduler, recipe)
     token = _request.set(request)
     try:
         with request.cleanup:
@@ -55,26 +71,16 @@ def use_cluster(workers: int | None = None, scheduler: str | None = None) -> Ite
         _request.reset(token)
 
 
-def current_client(blocks: int = 0) -> Client | None:
-    """The client for so many `blocks` of work: that of `use_cluster`, or else the caller's own."""
+def current_watch(blocks: int = 0) -> Watch | None:
+    """The cluster for so many `blocks` of work: that of `use_cluster`, or the caller's client's."""
     request = _request.get()
     if request is None:
-        return _callers_client()
-    if request.client is None and (request.workers or request.scheduler or blocks > _FEW_BLOCKS):
-        from velflow.engine.local_cluster import local_client
-
-        request.client = request.cleanup.enter_context(
-            _remote_client(request.scheduler)
-            if request.scheduler
-            else local_client(request.workers)
-        )
-    return request.client
-
-
-def is_own(client: Client) -> bool:
-    """Whether velflow started this client's workers, which then need no checking."""
-    request = _request.get()
-    return request is not None and request.scheduler is None and request.client is client
+        client = _callers_client()
+        return Watch(client, OutsideSupply(client)) if client else None
+    is_asked_for = request.workers or request.scheduler or request.recipe
+    if request.watch is None and (is_asked_for or blocks > _FEW_BLOCKS):
+        request.watch = request.open()
+    return request.watch
 
 
 def _callers_client() -> Client | None:
@@ -90,7 +96,6 @@ def _callers_client() -> Client | None:
 
 @contextmanager
 def _remote_client(scheduler: str) -> Iterator[Client]:
-    import dask.config
     from distributed import Client
 
     # The client logs tracebacks for what the engine reports in a line.
@@ -103,9 +108,8 @@ def _remote_client(scheduler: str) -> Iterator[Client]:
             f"--scheduler {scheduler} is neither a scheduler file nor an address "
             "such as tcp://host:8786."
         )
-    patience = dask.config.get("velflow.connect-timeout", _CONNECT_SECONDS)
     try:
-        client = Client(**place, timeout=patience, set_as_default=False)
+        client = Client(**place, timeout=limit("connect-timeout"), set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         cause = redact(str(error.__cause__ or error)).rstrip(".")
         raise RunError(

@@ -2,36 +2,35 @@
 
 from __future__ import annotations
 
-import logging
+import concurrent.futures
 import pickle
-import secrets
 import sys
-import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import cloudpickle
 import dask.config
 import dask.core
 from dask.system import CPU_COUNT
 from dask.typing import Key
-from dask.utils import key_split, parse_timedelta
+from dask.utils import key_split
 
-from velflow._errors import InputError, RunError
-from velflow.engine.cluster import current_client, is_own
+from velflow._errors import InputError
+from velflow.engine.activity import running_block
+from velflow.engine.cluster import current_watch
 from velflow.engine.fusion import Group
-from velflow.engine.preflight import check_cluster, code_identity, thread_count
-
-if TYPE_CHECKING:
-    from distributed import Client
+from velflow.engine.preflight import check_cluster, code_identity
+from velflow.engine.stragglers import Stragglers
+from velflow.engine.supply import task_key
+from velflow.engine.watch import POLL_SECONDS, Watch
 
 # One block computing, one waiting for the disk and one ready to start.
 _BLOCKS_PER_THREAD = 3
-_CENSUS_SECONDS = 1.0
 
-logger = logging.getLogger(__name__)
+
+class Stranded(Exception):
+    """A block's result is on a worker that will not hand it over."""
 
 
 class Executor(Protocol):
@@ -41,10 +40,19 @@ class Executor(Protocol):
     def capacity(self) -> int:
         """How many blocks to keep in flight."""
 
+    def tend(self, unstarted: int, started: int) -> bool:
+        """Note how many blocks are left, and say whether some may now be stranded.
+
+        Raises if there is no point in waiting.
+        """
+
+    def result(self, future: Any) -> Any:
+        """The result of a future that has ended. Raises its error, or `Stranded`."""
+
     def has_failed(self, future: Any) -> bool: ...
 
-    def check_health(self) -> None:
-        """Raise if there is no point in waiting."""
+    def is_stranded(self, future: Any) -> bool:
+        """Whether it waits for a worker that is in trouble, while another could do the work."""
 
     def cancel(self, futures: Sequence[Any]) -> None: ...
 
@@ -52,13 +60,15 @@ class Executor(Protocol):
 @contextmanager
 def current_executor(blocks: int) -> Iterator[Executor]:
     """The executor for so many `blocks`: the current Dask client, or threads if there is none."""
-    client = current_client(blocks)
-    if client is not None:
-        check_cluster(client)
-        yield _Cluster(client)
+    if watch := current_watch(blocks):
+        check_cluster(watch, blocks)
+        try:
+            yield _Cluster(watch)
+        finally:
+            watch.supply.show_work("", 0, 0, 0)
         return
     threads = dask.config.get("num_workers", None) or CPU_COUNT
-    pool = ThreadPoolExecutor(threads)
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         yield _Threads(pool, threads)
     except Exception:
@@ -78,7 +88,7 @@ def step_aside() -> None:
 
 
 class _Threads:
-    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+    def __init__(self, pool: concurrent.futures.ThreadPoolExecutor, threads: int) -> None:
         self._pool, self._threads = pool, threads
 
     def submit(self, key: Key, group: Group, needs: Sequence[Any]) -> Any:
@@ -88,11 +98,17 @@ class _Threads:
     def capacity(self) -> int:
         return _BLOCKS_PER_THREAD * self._threads
 
+    def tend(self, unstarted: int, started: int) -> bool:
+        return False
+
+    def result(self, future: Any) -> Any:
+        return future.result()
+
     def has_failed(self, future: Any) -> bool:
         return future.done() and future.exception() is not None
 
-    def check_health(self) -> None:
-        pass
+    def is_stranded(self, future: Any) -> bool:
+        return False
 
     def cancel(self, futures: Sequence[Any]) -> None:
         for future in futures:
@@ -100,37 +116,54 @@ class _Threads:
 
 
 class _Cluster:
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._code = None if is_own(client) else code_identity()
-        self._threads = 0
-        self._counted = -_CENSUS_SECONDS
-        self._staffed = time.monotonic()
+    def __init__(self, watch: Watch) -> None:
+        self._watch, self._stragglers = watch, Stragglers(watch)
+        self._code = None if watch.supply.is_alike else code_identity()
+        self._task_name = ""
+        self._has_shown_work = False
 
     def submit(self, key: Key, group: Group, needs: Sequence[Any]) -> Any:
-        # A fresh name, or the scheduler would answer a retry with the failure that it remembers.
-        name = f"velflow-{key_split(key)}-{secrets.token_hex(8)}"
-        payload = cloudpickle.dumps((key, group))
-        return self._client.submit(_compute_on_worker, self._code, payload, *needs, key=name)
+        self._task_name = key_split(key)
+        allowed = self._stragglers.allowed_workers()
+        future = self._watch.client.submit(
+            _compute_on_worker,
+            self._code,
+            cloudpickle.dumps((key, group)),
+            *needs,
+            key=task_key(self._task_name),
+            workers=allowed,
+        )
+        self._stragglers.note_task(future, needs, allowed)
+        return future
 
     def capacity(self) -> int:
-        now = time.monotonic()
-        if now - self._counted >= _CENSUS_SECONDS:
-            threads = thread_count(self._client)
-            if self._threads and not threads:
-                logger.warning("The cluster has no workers left; waiting for some to join.")
-            self._threads, self._counted = threads, now
-            self._staffed = now if threads else self._staffed
-        return _BLOCKS_PER_THREAD * max(self._threads, 1)
+        return _BLOCKS_PER_THREAD * max(sum(self._watch.census.fit.values()), 1)
+
+    def tend(self, unstarted: int, started: int) -> bool:
+        has_looked = self._watch.look()
+        if has_looked or not self._has_shown_work:
+            threads = sum(self._watch.census.fit.values())
+            self._watch.supply.show_work(self._task_name, unstarted, started, threads)
+            self._has_shown_work = True
+        return has_looked and self._stragglers.update()
+
+    def result(self, future: Any) -> Any:
+        # The worker may have frozen or died since it finished.
+        fetching = self._watch.start(lambda: self._watch.client.gather(future))
+        try:
+            while not concurrent.futures.wait([fetching], POLL_SECONDS).done:
+                if self._watch.look() and self._stragglers.update() and self.is_stranded(future):
+                    raise Stranded
+        finally:
+            fetching.cancel()
+        self._watch.note_progress()
+        return fetching.result()
 
     def has_failed(self, future: Any) -> bool:
         return future.status in ("error", "cancelled")
 
-    def check_health(self) -> None:
-        self.capacity()
-        patience = parse_timedelta(dask.config.get("velflow.worker-loss-timeout", "10 minutes"))
-        if not self._threads and time.monotonic() - self._staffed > patience:
-            raise RunError(f"The cluster has had no workers for {patience:g} s. Start some.")
+    def is_stranded(self, future: Any) -> bool:
+        return self._stragglers.is_stranded(future)
 
     def cancel(self, futures: Sequence[Any]) -> None:
         # Not `cancel`, which would also take results that the user has persisted.
@@ -144,11 +177,12 @@ def _compute(key: Key, group: Group, needs: Sequence[Any]) -> Any:
 
 
 def _compute_on_worker(code: str | None, payload: bytes, *needs: Any) -> Any:
-    # A worker may have joined since the check at the start.
+    # A worker may have joined since the check at the start, and the payload may hold bytecode.
     if code is not None and code != code_identity():
         raise InputError(
             f"A worker that joined runs velflow {code_identity()}, not {code}. "
-            "Install the same velflow on every worker."
+            "Install the same Python and velflow on every worker."
         )
-    key, group = pickle.loads(payload)
-    return _compute(key, group, needs)
+    with running_block():
+        key, group = pickle.loads(payload)
+        return _compute(key, group, needs)

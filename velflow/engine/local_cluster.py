@@ -14,13 +14,14 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
 _BYTES_PER_WORKER = 2**30
+_START_SECONDS = 120
 _ENVIRONMENT = {
     # Each worker is one thread; so are the libraries under it.
     "OMP_NUM_THREADS": "1",
@@ -44,6 +45,8 @@ _SETTINGS = {
     "distributed.worker.http.routes": [],
     "distributed.admin.large-graph-warning-threshold": "1 TB",
 }
+
+logger = logging.getLogger(__name__)
 
 
 def set_environment() -> None:
@@ -94,29 +97,49 @@ def _interrupts_ignored() -> Iterator[None]:
 def local_client(workers: int | None) -> Iterator[Client]:
     """A client of a new cluster of `workers` processes; by default, one for each core."""
     warm_up()
-    import dask.config
     from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
+    from distributed import Client
     from distributed.system import MEMORY_LIMIT
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with dask.config.set(_SETTINGS), tempfile.TemporaryDirectory(prefix="velflow-") as scratch:
-        cluster = LocalCluster(
-            n_workers=workers or max(min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_WORKER), 1),
-            threads_per_worker=1,
-            host=_LOOPBACK,
-            # Without addresses of their own, the HTTP servers listen on every interface.
-            dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False},
-            local_directory=scratch,
-            silence_logs=logging.CRITICAL,
-        )
+    count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_WORKER), 1)
+    with local_cluster(n_workers=count) as cluster:
         client = Client(cluster, set_as_default=False)
         try:
             yield client
         finally:
             client.close()
+
+
+@contextmanager
+def local_cluster(**arguments: Any) -> Iterator[Any]:
+    """A `LocalCluster` with these `arguments`, and velflow's defaults for the rest."""
+    warm_up()
+    import dask.config
+    from distributed import LocalCluster
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with dask.config.set(_SETTINGS), tempfile.TemporaryDirectory(prefix="velflow-") as scratch:
+        defaults = {
+            "threads_per_worker": 1,
+            "host": LOOPBACK,
+            # Without addresses of their own, the HTTP servers listen on every interface.
+            "dashboard_address": f"{LOOPBACK}:0",
+            "worker_dashboard_address": None,
+            "scheduler_kwargs": {"dashboard": False},
+            "local_directory": scratch,
+            "silence_logs": logging.CRITICAL,
+            "death_timeout": _START_SECONDS,
+        }
+        notice = "Waiting up to %d s for the local workers to start.", _START_SECONDS
+        reminder = threading.Timer(_START_SECONDS / 4, logger.warning, notice)
+        reminder.start()
+        try:
+            cluster = LocalCluster(**defaults | arguments)
+        finally:
+            reminder.cancel()
+        try:
+            yield cluster
+        finally:
             _kill_workers(cluster)
             cluster.close()
 

@@ -1,29 +1,32 @@
-"""Checking, before work starts, that a cluster can do it."""
+"""Checking, before work starts, that a cluster can do it.
+
+Nothing here travels as bytecode, which crashes another minor version of Python: the versions come
+by Dask's own requests, and only then are functions sent, by their names.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import concurrent.futures
 import hashlib
 import logging
 import os
+import sys
 import time
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-import dask.config
-from dask.utils import parse_timedelta
-
-from velflow._errors import InputError, RunError
+from velflow._errors import InputError, VelflowError
 from velflow._version import __version__
-from velflow.engine.cluster import current_client, is_own
-from velflow.files.locations import display, is_local, redact, resolve
+from velflow.engine.cluster import current_watch
+from velflow.engine.watch import POLL_SECONDS, Watch, limit
+from velflow.files.locations import display, is_local, redact
+from velflow.files.storage import file_status
 
-if TYPE_CHECKING:
-    from distributed import Client
-
-_ANSWER_SECONDS = 60
+_SCHEDULER = "the scheduler"
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 logger = logging.getLogger(__name__)
 
@@ -35,86 +38,113 @@ def code_identity() -> str:
     digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         digest.update(path.read_bytes())
-    return f"{__version__} ({digest.hexdigest()[:8]})"
+    return f"{__version__} ({digest.hexdigest()[:8]}) on Python {_PYTHON}"
 
 
-def thread_count(client: Client) -> int:
-    """How many tasks the cluster can run at once. Raises if the scheduler is gone."""
+def check_cluster(watch: Watch, blocks: int = 1) -> None:
+    """Raise unless the scheduler and the workers run this Python and this velflow.
 
-    async def ask() -> int:
-        answer = asyncio.ensure_future(client.scheduler.ncores())
-        deadline = time.monotonic() + _ANSWER_SECONDS
-        while not answer.done() and client.status == "running" and time.monotonic() < deadline:
-            await asyncio.wait([answer], timeout=0.2)
-        if answer.cancel():
-            raise TimeoutError
-        return sum(answer.result().values())
-
-    try:
-        if client.status == "running":
-            return client.sync(ask)
-    except (OSError, RuntimeError, AttributeError, asyncio.CancelledError):
-        pass
-    raise RunError("Lost the connection to the Dask scheduler. Check that it is running.")
-
-
-def check_cluster(client: Client) -> None:
-    """Raise unless the cluster has workers, and they and the scheduler run this velflow."""
-    if is_own(client):
+    If there is no worker, this waits for the first, for which so many `blocks` are ready.
+    """
+    watch.note_progress()
+    if watch.supply.is_alike:
         return
-    _wait_for_a_worker(client)
-
-    def installed() -> str:
-        # Nested, so that it travels whole to a process that cannot import this module.
+    client = watch.client
+    if _SCHEDULER not in watch.checked:
+        _check_python({_SCHEDULER: watch.ask_scheduler("versions")})
         try:
-            from velflow.engine.preflight import code_identity
-        except ImportError as error:
-            return f"no velflow ({error})"
-        return f"velflow {code_identity()}"
-
-    found = client.run(installed, on_error="ignore") | {
-        "the scheduler": client.run_on_scheduler(installed)
-    }
-    wanted = f"velflow {code_identity()}"
-    if wrong := {name: f"has {code}" for name, code in found.items() if code != wanted}:
-        raise InputError(
-            f"This is {wanted}, but {_listed(wrong)}\nInstall the same velflow everywhere."
-        )
+            code = watch.await_scheduler(lambda: client.run_on_scheduler(code_identity))
+        except VelflowError:
+            raise
+        except Exception as error:
+            code = error
+        _check_code({_SCHEDULER: code})
+        watch.checked.add(_SCHEDULER)
+    _wait_for_a_worker(watch, blocks)
+    new = set(watch.census.fit) - watch.checked
+    versions = _ask_workers(watch, new, partial(client.scheduler.broadcast, msg={"op": "versions"}))
+    versions = {name: found for name, found in versions.items() if isinstance(found, dict)}
+    _check_python(versions)
+    _check_code(_ask_workers(watch, versions, partial(client.run, code_identity)))
+    watch.checked |= new
 
 
 def check_access(reads: Sequence[str], marker: str | None = None) -> None:
     """Raise unless every worker sees the files `reads`, and can write beside the file `marker`."""
-    client = current_client()
-    if client is None or is_own(client):
+    watch = current_watch()
+    if watch is None or watch.supply.is_alike:
         return
-    check_cluster(client)
-
-    async def look() -> str | None:
-        return await asyncio.to_thread(_access_fault, reads, marker)
-
-    faults = {name: fault for name, fault in client.run(look, on_error="ignore").items() if fault}
-    if faults:
+    check_cluster(watch)
+    look = partial(watch.client.run, _look_for_files, list(reads), marker)
+    answers = _ask_workers(watch, watch.checked & set(watch.census.fit), look)
+    if faults := {name: fault for name, fault in answers.items() if isinstance(fault, str)}:
         raise InputError(
             f"Of the cluster's workers, {_listed(faults)}\nEvery worker needs the same paths on a "
             "shared file system, or its own credentials for the object store."
         )
 
 
-def _wait_for_a_worker(client: Client) -> None:
-    if thread_count(client):
+def _wait_for_a_worker(watch: Watch, blocks: int) -> None:
+    watch.look()
+    if watch.census.fit:
         return
-    patience = parse_timedelta(dask.config.get("velflow.worker-timeout", "15 seconds"))
-    logger.warning("The cluster has no workers yet; waiting up to %g s.", patience)
-    demand = client.submit(int, pure=False)  # an adaptive cluster grows only for waiting tasks
-    deadline = time.monotonic() + patience
-    while not thread_count(client):
-        if time.monotonic() > deadline:
-            raise RunError(
-                f"The scheduler at {client.scheduler.address} has no workers. Start some with "
-                "`dask worker ADDRESS`, or wait longer: DASK_VELFLOW__WORKER_TIMEOUT=10minutes."
-            )
-        time.sleep(0.1)
-    demand.release()
+    watch.supply.show_work("waiting", blocks, 0, 0)
+    try:
+        while not watch.census.fit:
+            time.sleep(POLL_SECONDS)
+            watch.look()
+    finally:
+        watch.supply.show_work("waiting", 0, 0, 0)
+
+
+def _ask_workers(
+    watch: Watch, addresses: Iterable[str], question: Callable[..., Awaitable[Any]]
+) -> dict[str, Any]:
+    """Each worker's answer or error. Those that leave, or are too slow, are left out."""
+    asked = {name: watch.start(partial(question, workers=[name])) for name in addresses}
+    deadline = time.monotonic() + limit("straggler-timeout")
+    try:
+        while late := [n for n, x in asked.items() if not x.done() and n in watch.census.fit]:
+            if time.monotonic() > deadline:
+                logger.warning("Going on without an answer from worker %s.", ", ".join(late))
+                break
+            concurrent.futures.wait([asked[name] for name in late], POLL_SECONDS)
+            watch.look()
+    finally:
+        for answer in asked.values():
+            answer.cancel()
+    return {
+        name: answer.exception() or answer.result()[name]
+        for name, answer in asked.items()
+        if not answer.cancelled() and not isinstance(answer.exception(), OSError)
+    }
+
+
+def _check_python(versions: Mapping[str, Mapping[str, Any]]) -> None:
+    found = {name: ".".join(x["host"]["python"].split(".")[:2]) for name, x in versions.items()}
+    if wrong := {name: f"has Python {x}" for name, x in found.items() if x != _PYTHON}:
+        raise InputError(
+            f"This is Python {_PYTHON}, but {_listed(wrong)}\n"
+            "Dask needs the same minor version of Python everywhere."
+        )
+
+
+def _check_code(answers: Mapping[str, Any]) -> None:
+    wrong = {
+        name: f"has velflow {code}" if isinstance(code, str) else f"has no velflow ({code})"
+        for name, code in answers.items()
+        if code != code_identity()
+    }
+    if wrong:
+        raise InputError(
+            f"This is velflow {code_identity()}, but {_listed(wrong)}\n"
+            "Install the same velflow everywhere."
+        )
+
+
+async def _look_for_files(reads: Sequence[str], marker: str | None) -> str | None:
+    """On a thread, so that a dead file server does not stop the worker's heartbeat."""
+    return await asyncio.to_thread(_access_fault, reads, marker)
 
 
 def _access_fault(reads: Sequence[str], marker: str | None) -> str | None:
@@ -122,9 +152,8 @@ def _access_fault(reads: Sequence[str], marker: str | None) -> str | None:
         if url is None:
             continue
         try:
-            filesystem, path = resolve(url)
-            filesystem.cat_file(path, 0, 1)
-        except Exception as error:
+            file_status(url)
+        except (OSError, VelflowError) as error:
             return f"cannot see the {role}, {display(url)} ({type(error).__name__})"
     if marker and is_local(marker) and not os.access(Path(marker).parent, os.W_OK):
         return f"may not write the output, {Path(marker).parent}"

@@ -15,14 +15,14 @@ from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
 from velflow._errors import InputError, RunError
-from velflow.engine.executors import Executor, current_executor
+from velflow.engine.executors import Executor, Stranded, current_executor
 from velflow.engine.fusion import Group, fuse, is_future
 from velflow.engine.progress import report
+from velflow.engine.watch import POLL_SECONDS, ClusterError
 from velflow.files.locations import redact
 
 #: Seconds to wait before each further attempt at a block.
 RETRY_DELAYS = (0.25, 1.0, 4.0)
-_POLL_SECONDS = 0.2
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ class _Run:
         self._waiting = deque(range(len(blocks)))
         self._retries: list[tuple[float, int]] = []  # a heap, by when each is due
         self._running: dict[int, Any] = {}
-        self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._failures: Counter[int] = Counter()
         self._shared: dict[Key, Any] = {}
         self._unstarted_users: dict[Key, set[Key]] = defaultdict(set)
@@ -92,20 +92,41 @@ class _Run:
     def results(self) -> Iterator[tuple[int, Any]]:
         while self._waiting or self._retries or self._running:
             self._start_due_blocks()
+            self._tend()
             try:
-                index = self._ended.get(timeout=_POLL_SECONDS)
+                index, future = self._ended.get(timeout=POLL_SECONDS)
             except queue.Empty:
-                self._executor.check_health()
+                continue
+            if self._running.get(index) is not future:  # it has been started again
                 continue
             try:
-                result = self._running.pop(index).result()
+                result = self._executor.result(future)
+            except Stranded:
+                self._start_again([index])
             except Exception as error:
                 self._retry_or_raise(index, error)
             else:
+                self._executor.cancel([self._running.pop(index)])
                 yield index, result
 
     def cancel(self) -> None:
         self._executor.cancel([*self._running.values(), *self._shared.values()])
+
+    def _tend(self) -> None:
+        if self._executor.tend(len(self._waiting), len(self._running) + len(self._retries)):
+            stranded = self._executor.is_stranded
+            self._start_again([i for i, future in self._running.items() if stranded(future)])
+
+    def _start_again(self, indices: Sequence[int]) -> None:
+        given_up = [self._running[index] for index in indices]
+        for index in indices:
+            self._start(index)
+        self._executor.cancel(given_up)
+        if indices:
+            more = f" and {len(indices) - 1} more blocks" if len(indices) > 1 else ""
+            logger.warning(
+                "%s%s: starting again on another worker.", self._describe(indices[0]), more
+            )
 
     def _start_due_blocks(self) -> None:
         while self._retries and self._retries[0][0] <= time.monotonic():
@@ -118,7 +139,7 @@ class _Run:
     def _start(self, index: int) -> None:
         used: set[Key] = set()
         self._running[index] = self._submit(self._blocks[index], used)
-        self._running[index].add_done_callback(lambda _: self._ended.put(index))
+        self._running[index].add_done_callback(lambda future: self._ended.put((index, future)))
         # From here on, a shared result lives only as long as the tasks that wait for it.
         for key in used:
             if not self._unstarted_users[key]:
@@ -129,16 +150,20 @@ class _Run:
         if is_future(group.graph[key]):
             return group.graph[key]
         for need in group.needs:
-            if need not in self._shared or self._executor.has_failed(self._shared[need]):
+            if need not in self._shared or self._is_lost(self._shared[need]):
                 self._shared[need] = self._submit(need, used)
             self._unstarted_users[need].discard(key)
             used.add(need)
         return self._executor.submit(key, group, [self._shared[need] for need in group.needs])
 
+    def _is_lost(self, future: Any) -> bool:
+        return self._executor.has_failed(future) or self._executor.is_stranded(future)
+
     def _retry_or_raise(self, index: int, error: Exception) -> None:
-        if isinstance(error, InputError):
+        if isinstance(error, InputError | ClusterError):
             raise error
-        self._executor.check_health()
+        del self._running[index]
+        self._tend()  # a lost scheduler fails every block
         cause = redact(f"{type(error).__name__}: {error}").rstrip(".")
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise RunError(

@@ -1,0 +1,188 @@
+"""Waiting on a cluster: never without a limit, and never without saying what for."""
+
+from __future__ import annotations
+
+import asyncio
+import concurrent.futures
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from velflow._errors import RunError
+from velflow.engine.census import SYMPTOMS, Census
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from velflow.engine.supply import WorkerSupply
+
+#: Each limit's default. `DASK_VELFLOW__WORKER_TIMEOUT` sets `worker-timeout`, and so on.
+_LIMITS = {
+    "connect-timeout": "10 s",
+    "scheduler-timeout": "60 s",
+    "straggler-timeout": "20 s",
+    "worker-timeout": "10 minutes",
+    "worker-loss-timeout": "10 minutes",
+    "queue-timeout": "24 hours",
+}
+POLL_SECONDS = 0.2
+_FIRST_REMINDER_SECONDS, _LONGEST_SILENCE_SECONDS = 30, 600
+
+logger = logging.getLogger(__name__)
+
+
+class ClusterError(RunError):
+    """The cluster as a whole has failed, so that trying a block again cannot help."""
+
+
+def limit(name: str) -> float:
+    """The setting `velflow.NAME`, in seconds."""
+    import dask.config
+    from dask.utils import parse_timedelta
+
+    return float(parse_timedelta(dask.config.get(f"velflow.{name}", _LIMITS[name])))
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+
+
+class Watch:
+    """Follows one client's workers. Whoever waits for them calls `look` meanwhile."""
+
+    def __init__(self, client: Client, supply: WorkerSupply) -> None:
+        self.client, self.supply, self.census = client, supply, Census()
+        #: The workers, and "the scheduler", that are known to run this Python and this velflow.
+        self.checked: set[str] = set()
+        self._has_had_workers = False
+        self.note_progress()
+
+    def note_progress(self) -> None:
+        """Begin the wait afresh."""
+        self._waited, self._next_reminder = 0.0, 0.0
+
+    def look(self) -> bool:
+        """Count the workers if it is time to, and say whether it was. Raises if hope is gone."""
+        census = self.census
+        elapsed = time.monotonic() - census.taken_at
+        if elapsed < (census.interval if census.fit else POLL_SECONDS) and self._is_connected():
+            return False
+        known, was_staffed = census.troubled, bool(census.fit)
+        workers = self.ask_scheduler("identity")["workers"]
+        census.update(workers, limit("straggler-timeout"))
+        self._has_had_workers |= bool(workers)
+        for address, trouble in census.troubled.items():
+            if known.get(address) != trouble:
+                self._report_trouble(address)
+        if census.is_computing or was_staffed != bool(census.fit):
+            self.note_progress()
+        if not census.is_computing:
+            self._keep_waiting(min(elapsed, 2 * census.interval) if self._waited else 1e-9)
+        return True
+
+    def start(self, question: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
+        """Put a question on the client's event loop, without waiting for the answer."""
+
+        async def ask() -> Any:
+            return await question()
+
+        if not self._is_connected():
+            raise _scheduler_lost()
+        return asyncio.run_coroutine_threadsafe(ask(), self.client.loop.asyncio_loop)
+
+    def ask_scheduler(self, operation: str, **arguments: Any) -> Any:
+        """The scheduler's answer to one of Dask's own requests, which carry no code."""
+        try:
+            return self.await_scheduler(
+                lambda: getattr(self.client.scheduler, operation)(**arguments)
+            )
+        except (OSError, RuntimeError, AttributeError, concurrent.futures.CancelledError) as error:
+            raise _scheduler_lost() from error
+
+    def await_scheduler(self, question: Callable[[], Awaitable[Any]]) -> Any:
+        """The answer to a `question` that involves no worker."""
+        answer, patience = self.start(question), limit("scheduler-timeout")
+        polls = max(round(patience / POLL_SECONDS), 1)
+        try:
+            for poll in range(polls):
+                if concurrent.futures.wait([answer], POLL_SECONDS).done:
+                    return answer.result()
+                if not self._is_connected():
+                    raise _scheduler_lost()
+                if poll == polls // 6:
+                    logger.warning(
+                        "Waiting up to %s for the Dask scheduler to answer.", duration(patience)
+                    )
+        finally:
+            answer.cancel()
+        raise ClusterError(
+            f"The Dask scheduler has not answered for {duration(patience)}. "
+            "Check that it is running."
+        )
+
+    def _is_connected(self) -> bool:
+        return self.client.status == "running"
+
+    def _report_trouble(self, address: str) -> None:
+        trouble = self.census.troubled[address]
+        # Others' workers are theirs to restart, and no restart mends a file server.
+        restarts = self.supply.is_ours and trouble != "stuck"
+        logger.warning(
+            "Worker %s %s for over %s. %s",
+            address,
+            SYMPTOMS[trouble],
+            duration(limit("straggler-timeout")),
+            "Restarting it." if restarts else "It gets no blocks until it recovers.",
+        )
+        if restarts:
+            self.start(lambda: self._restart(address))
+
+    async def _restart(self, address: str) -> None:
+        with suppress(Exception):  # the worker is avoided in any case
+            await self.client.scheduler.restart_workers(
+                workers=[address], wait_for_workers=False, stimulus_id="velflow-restart"
+            )
+
+    def _keep_waiting(self, elapsed: float) -> None:
+        """No block is being computed: say why now and then, and give up in the end."""
+        self._waited += elapsed
+        if self.census.fit and self._waited < _FIRST_REMINDER_SECONDS:
+            return
+        cause, remedy, setting = self._diagnose()
+        if self._waited > limit(setting):
+            variable = f"DASK_VELFLOW__{setting.upper().replace('-', '_')}"
+            raise ClusterError(
+                f"{cause}. {remedy}, or wait longer than {duration(limit(setting))}: "
+                f"{variable}={max(round(3 * limit(setting) / 60), 10)}minutes."
+            )
+        if self._waited >= self._next_reminder:
+            waited = f" ({duration(round(self._waited))} so far)" if self._waited >= 1 else ""
+            logger.warning("%s. Waiting up to %s%s.", cause, duration(limit(setting)), waited)
+            pause = min(max(self._waited, _FIRST_REMINDER_SECONDS), _LONGEST_SILENCE_SECONDS)
+            self._next_reminder = self._waited + pause
+
+    def _diagnose(self) -> tuple[str, str, str]:
+        """What we are waiting for, what the user can do, and the limit that applies."""
+        if self.census.fit:
+            cause = "The cluster's workers are busy with other work"
+            return cause, "Use another cluster", "queue-timeout"
+        if self.census.troubled:
+            address, trouble = next(iter(self.census.troubled.items()))
+            remedy = "Allow 1 GB for each worker thread" if trouble == "paused" else "Mend it"
+            cause = f"No worker is fit for work: {address} {SYMPTOMS[trouble]}"
+            return cause, remedy, "worker-loss-timeout"
+        if expected := self.supply.on_their_way(self.ask_scheduler):
+            return expected, "Look at the queue and the workers' logs", "queue-timeout"
+        return (
+            f"The scheduler at {self.client.scheduler.address} has no workers",
+            "Start some with `dask worker ADDRESS`",
+            "worker-loss-timeout" if self._has_had_workers else "worker-timeout",
+        )
+
+
+def _scheduler_lost() -> ClusterError:
+    return ClusterError("Lost the connection to the Dask scheduler. Check that it is running.")
