@@ -48,6 +48,9 @@ def test_eta_and_velocity_are_found_in_noise_and_the_far_offsets_lie_flat(eta, s
     assert np.abs(at_reflectors(field.eta) - eta).max() < 0.02
     assert np.abs(at_reflectors(field.stacking_velocity) / VELOCITY - 1).max() < 0.01
     assert far_miss(eta, by_formula, field) < 0.002 < 0.015 < far_miss(eta, by_formula, picks)
+    if eta == 0.2:
+        slower = at_reflectors(field.stacking_velocity / picks.stacking_velocity)[:, :3]
+        np.testing.assert_allclose(slower, 0.91, atol=0.015)
     xr.testing.assert_equal(field.confidence, picks.confidence)
     clean = gathers_with(arrivals(eta), noise=0, cmps=9).isel(trace=slice(-20, None))
     stacked = velflow.stack(clean, picks=field, stretch=2).amplitude.sel(time=TAU[-1])
