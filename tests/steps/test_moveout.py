@@ -126,6 +126,12 @@ def test_nmo_and_stack_honour_eta(eta):
         np.testing.assert_allclose(stacked, 1, atol=0.003)
 
 
+def test_seismic_unixs_quartic_terms_are_not_dropped_in_silence(tmp_path):
+    picks = picks_file(tmp_path, "tnmo=0,2 vnmo=2000,2000 anis1=0,-2e-14 anis2=0,3e-7")
+    with pytest.warns(velflow.VelflowWarning, match="anis1= and anis2= are ignored"):
+        velflow.nmo(long_offset_gather(0)[0], picks=picks)
+
+
 def test_steps_that_know_only_hyperbolas_warn_of_eta_and_percentages_are_refused():
     gathers, field = long_offset_gather(0.1)
     for step in (velflow.residual, velflow.demultiple):

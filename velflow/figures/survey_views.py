@@ -91,6 +91,8 @@ def _colours(name: str, values: NDArray[Any]) -> dict[str, Any]:
         return canvas.signed_colours(values, "RdBu_r")
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
+    if name == "eta":  # so that a trace of it does not look like much
+        low, high = min(low, 0), max(high, 0.1)
     if name in _COLOUR_MAPS:
         low, high = 0, finite.max(initial=0) or 1
     return {"cmap": _COLOUR_MAPS.get(name, "viridis"), "vmin": low, "vmax": high}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -30,6 +31,7 @@ from velflow.steps.common.parameters import BinCounts
 from velflow.steps.common.velocities import Velocities
 from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
 
+_MOST_SMOOTHED_CMPS = 1000
 _CMPS_IN_NOTES = 32
 _LEAST_USEFUL_SHARE = 0.25  # of the record
 
@@ -95,6 +97,8 @@ def eta(gathers: xr.Dataset, parameters: EtaParameters) -> xr.Dataset:
     _warn_of_short_offsets(gathers, time, velocities)
     rows, lattice = GatherRows(gathers), Lattice(gathers)
     size = lattice.pair(parameters.smooth_cmps or (5 if is_3d(gathers) else 9,), "--smooth-cmps")
+    if math.prod(size) > _MOST_SMOOTHED_CMPS:
+        raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
     analysis = EtaAnalysis(parameters.window, parameters.stretch, parameters.max_change)
     blocks = split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp)
     measured = map_cmps(

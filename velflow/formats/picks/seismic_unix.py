@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 
+from velflow._errors import VelflowWarning
 from velflow.formats.cells import LineError, number
 from velflow.formats.picks.listing import Function, Listing, decimal
 
 SIGNATURE = re.compile(r"^[^#\n]*\b[tv]nmo\s*=", re.IGNORECASE | re.MULTILINE)
+_READ = ("cdp", "tnmo", "vnmo", "anis1")
 _COMMENT = re.compile(r"#.*")
 _NAME = re.compile(r"\b([A-Za-z_]\w*)[ \t]*=")
 
@@ -16,13 +19,20 @@ _NAME = re.compile(r"\b([A-Za-z_]\w*)[ \t]*=")
 def parse(text: str) -> Listing:
     """Read the lists as `sunmo` pairs them: in their order. Other parameters are ignored."""
     listing = Listing(time_unit="s", remarks=" ".join(_COMMENT.findall(text)))
-    lists: dict[str, list[tuple[int, list[float]]]] = {"cdp": [], "tnmo": [], "vnmo": []}
+    lists: dict[str, list[tuple[int, list[float]]]] = {name: [] for name in _READ}
     before, *parts = _NAME.split(_COMMENT.sub("", text))
     line = 1 + before.count("\n")
     for name, values in zip(parts[::2], parts[1::2], strict=True):
         if name.lower() in lists:
             lists[name.lower()].append((line, _numbers(values, line)))
         line += values.count("\n")
+    if any(any(values) for _, values in lists["anis1"]):
+        warnings.warn(
+            "The quartic terms anis1= and anis2= are ignored, so far offsets will not lie flat. "
+            "Give the picks as a table with an `eta` column, or measure it with `velflow eta`.",
+            VelflowWarning,
+            stacklevel=2,
+        )
     cdps = [cdp for _, values in lists["cdp"] for cdp in values]
     times, velocities = lists["tnmo"], lists["vnmo"]
     if not times and all(len(values) == 1 for _, values in velocities):
