@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ConfigDict
 
-from velflow._errors import InputError, naming_keywords
+from velflow._errors import InputError
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.conditioning import ConditionParameters, check_seconds
 from velflow.steps.scan import ScanParameters
@@ -73,7 +73,6 @@ def _conditioning_values(typed: Typed, sources: Sources) -> dict[str, Any]:
     return typed.given(_CONDITIONING) | fixed
 
 
-@naming_keywords
 def check(typed: Typed, stores: Stores) -> Checked:
     """The `typed` settings, over the rest of the survey's conditioning."""
     conditioning = ConditionParameters.parse(_conditioning_values(typed, stores.sources))

@@ -5,11 +5,13 @@
 import { ask, busy, find, notify } from "./api.js";
 
 const keyOf = (place) => place.join();
+// The file rounds its numbers.
+const isSame = (a, b) => Math.abs(a[0] - b[0]) < 1e-6 && Math.abs(a[1] - b[1]) < 0.01;
 const inverse = (changes) => changes.map(({ place, was, now }) => ({ place, was: now, now: was }));
 
 export class Edits {
   #shown = new Map();
-  #saved;
+  #saved = new Map();
   #done = [];
   #undone = [];
   #queue = Promise.resolve();
@@ -29,8 +31,8 @@ export class Edits {
     return [...this.#shown.values()].filter(({ picks }) => picks.length);
   }
 
-  set(place, picks) {
-    this.#do([{ place, was: this.at(place), now: picks }]);
+  set(place, now, was = this.at(place)) {
+    this.#do([{ place, was, now }]);
   }
 
   undo() {
@@ -111,9 +113,9 @@ export class Edits {
 
   /** A spreadsheet that saves an old copy of the file would otherwise drop picks unseen. */
   #tellOfLosses(found) {
-    const losses = [...(this.#saved?.values() ?? [])]
+    const losses = [...this.#saved.values()]
       .map(({ place, picks }) => ({ place, was: found.get(keyOf(place))?.picks ?? [], now: picks }))
-      .filter(({ was, now }) => now.some((pick) => !was.some((kept) => String(kept) === String(pick))));
+      .filter(({ was, now }) => now.some((pick) => !was.some((kept) => isSame(kept, pick))));
     if (!losses.length) return;
     const places = losses.slice(0, 5).map(({ place }) => this.survey.nameOf(place));
     notify(

@@ -12,14 +12,16 @@ const POLL_MILLISECONDS = 1500;
 const LONG_STEP = 10;
 
 class Page {
-  /** The picks of a drag that has not ended. */
+  /** The picks of a drag that has not ended, and those from which it began. */
   #dragged;
+  #beforeDrag;
   /** The least trusted CMPs that have been shown, in order. */
   #doubtsSeen = [];
 
   constructor(survey) {
     this.survey = survey;
     document.body.classList.toggle("is-3d", survey.is3d);
+    document.body.classList.toggle("is-one-cmp", survey.count === 1);
     const asked = location.hash.slice(1).split(",").map(parseFloat);
     const isPlace = asked.length === survey.keys.length && asked.every(Number.isFinite);
     this.index = isPlace ? survey.nearest(asked) : survey.start;
@@ -75,14 +77,17 @@ class Page {
 
   preview(picks) {
     this.#dragged = picks;
+    this.#beforeDrag ??= this.edits.at(this.place);
     this.panel.mark();
     this.loadCorrection();
   }
 
   commit(picks) {
-    this.#dragged = undefined;
+    const was = this.#beforeDrag;
+    this.#dragged = this.#beforeDrag = undefined;
     // The last CMP's panel stays until the next has come, and takes no picks meanwhile.
-    if (this.panel.cmp?.index === this.index) this.edits.set(this.place, picks);
+    if (this.panel.cmp?.index === this.index) this.edits.set(this.place, picks, was);
+    else this.#editsChanged();
   }
 
   /** Show the cursor's time in every plot, its moveout on the gather, and the `words`. */
@@ -152,6 +157,13 @@ class Page {
     if (this.survey.hasConfidence) busy(() => this.#doubt(back)).catch((error) => notify("doubt", error.message));
   }
 
+  /** Take the picks of the nearest other edited CMP, to start from. */
+  #borrow() {
+    const distance = ({ place }) => this.survey.distance(this.index, place);
+    const [nearest] = this.edits.all.filter(distance).sort((a, b) => distance(a) - distance(b));
+    if (nearest) this.commit(nearest.picks);
+  }
+
   #step(axis, count) {
     this.go(this.survey.stepped(this.index, axis, count));
   }
@@ -184,7 +196,10 @@ class Page {
     // Settings are taken only once the server has checked them.
     const apply = latest("settings", async () => {
       const settings = read();
-      await ask("job-lines", settings);
+      await ask("job-lines", settings).catch((error) => {
+        const labelOf = (flag, name) => form.elements[name.replace("-", "_")]?.labels[0].firstChild.data ?? flag;
+        throw new Error(`${error.message.replace(/--([a-z-]+)/g, labelOf)} The last settings still hold.`);
+      });
       this.settings = settings;
       this.go(this.index);
     });
@@ -194,7 +209,7 @@ class Page {
       const { text } = await ask("job-lines", this.settings);
       const isCopied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
       notify("lines");
-      notify("lines", `# ${isCopied ? "Copied" : "Copy these"}, for the job file's steps\n${text}`, { kind: "lines" });
+      notify("lines", `# ${isCopied ? "Copied. " : ""}Add these keys to the job file's steps.\n${text}`, { kind: "lines" });
     });
   }
 
@@ -211,6 +226,7 @@ class Page {
           arrowup: () => this.#step(0, -count),
           arrowdown: () => this.#step(0, count),
           n: () => this.#goToDoubt(event.shiftKey),
+          c: () => this.#borrow(),
           t: () => this.cursorTime !== undefined && this.sliceAt(this.cursorTime),
           delete: remove,
           backspace: remove,

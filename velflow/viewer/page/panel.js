@@ -70,15 +70,20 @@ export class Panel {
     const spans = correction?.impossible ?? [];
     plot.join("rect", "impossible", spans).attr("width", plot.width)
       .attr("y", ([top]) => y(top) - 1).attr("height", ([top, bottom]) => y(bottom) - y(top) + 2);
-    plot.join("text", "warning", spans.slice(0, 1)).text("Impossible interval velocity")
-      .attr("x", plot.width - 6).attr("y", (span) => y(d3.mean(span)) + 4);
+    // Below the last edit the function falls back to the automatic one, often too steeply.
+    const lastEdit = this.page.picks.at(-1)?.[0];
+    const seen = spans.filter(([top, bottom]) => y(bottom) > 0 && y(top) < plot.height);
+    plot.join("text", "warning", seen.slice(0, 1))
+      .text(([top]) => `Impossible interval velocity${top >= lastEdit ? ": add a pick below" : ""}`)
+      .attr("x", plot.width - 6).attr("y", ([top]) => Math.min(Math.max(y(top), 0) + 13, plot.height - 4));
 
     // Two points a pixel are enough, and keep a drag quick.
     const [first, last] = plot.yAxis.domain.map((time) => nearest(survey.fieldTime, time));
     const samples = [...d3.range(first, last, Math.ceil((last - first + 1) / plot.height / 2)), last];
     const curves = (...all) => all.filter(Boolean).map((v) => samples.map((at) => [v[at], survey.fieldTime[at]]));
     plot.lines("neighbour", curves(...(correction?.neighbours ?? [])));
-    plot.lines("interval", curves(correction?.interval));
+    const rightEdge = x.invert(plot.width - 1);
+    plot.lines("interval", curves(correction?.interval.map((velocity) => Math.min(velocity, rightEdge))));
     plot.lines("automatic", curves(cmp?.automatic));
     plot.lines("revised", curves(correction?.velocity));
 
@@ -93,8 +98,12 @@ export class Panel {
   #handles() {
     if (!this.cmp) return [];
     const { picks } = this.page;
-    const within = REPLACED_WITHIN * this.survey.timeReach;
-    const standing = this.cmp.picks.filter(([at]) => picks.every(([time]) => Math.abs(time - at) > within));
+    const { timeReach } = this.survey;
+    const times = picks.map(([time]) => time);
+    const isOverruled = (at) =>
+      times.some((time) => Math.abs(time - at) <= REPLACED_WITHIN * timeReach) ||
+      d3.pairs(times).some(([above, below]) => above < at && at < below && below - above <= 2 * timeReach);
+    const standing = this.cmp.picks.filter(([at]) => !isOverruled(at));
     return [
       ...picks.map((pick) => ({ pick, isEdited: true })),
       ...standing.map((pick) => ({ pick, isEdited: false })),

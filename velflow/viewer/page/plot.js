@@ -149,6 +149,8 @@ export class Plot {
       }
       this.xTicks.call(this.xAxis.ticks(d3.axisBottom(this.x), Math.max(this.width / 75, 2)));
       this.yTicks.call(this.yAxis.ticks(d3.axisLeft(this.y), this.height / 70));
+      // A label at the right edge would run into the next plot's first.
+      this.xTicks.selectAll("text").attr("display", (at) => (this.x(at) > this.width - 10 ? "none" : null));
       this.yTicks.selectAll("text").attr("display", this.labelsY ? null : "none");
       this.xTitle.text(this.xAxis.title);
       this.yTitle.text(this.labelsY ? this.yAxis.title : "");
