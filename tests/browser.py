@@ -7,7 +7,7 @@ import pytest
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
 # Without these Chromium calls home as it starts. Playwright supplies a new, empty profile.
-_FLAGS = [
+CHROMIUM_FLAGS = [
     "--disable-gpu",
     "--disable-quic",
     "--no-first-run",
@@ -43,7 +43,7 @@ def browser_page():
             outside.append(request.url)
 
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=executable, args=_FLAGS)
+        browser = driver.chromium.launch(executable_path=executable, args=CHROMIUM_FLAGS)
         try:
             context = browser.new_context(viewport={"width": 1280, "height": 900})
             context.set_default_timeout(_PATIENCE_MILLISECONDS)

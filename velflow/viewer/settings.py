@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict
 from velflow._errors import InputError
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.conditioning import ConditionParameters, check_seconds
+from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.scan import ScanParameters
 from velflow.viewer.sources import Sources
 from velflow.viewer.stores import Stores
@@ -58,7 +59,8 @@ def frequency_of(stores: Stores) -> float:
 def first_settings(stores: Stores) -> Typed:
     """The settings with which the field was picked."""
     defaults = {"window": 1 / frequency_of(stores), "stretch": ScanParameters.parse({}).stretch}
-    values = {**defaults, **stores.sources.scanning, **stores.sources.conditioning}
+    scanning = {n: value for n, value in stores.sources.scanning.items() if n in _SCANNING}
+    values = {**defaults, **scanning, **stores.sources.conditioning}
     return Typed(**{n: _as_text(n, values[n]) for n in Typed.model_fields if n in values})
 
 
@@ -75,7 +77,7 @@ def _conditioning_values(typed: Typed, sources: Sources) -> dict[str, Any]:
 
 def check(typed: Typed, stores: Stores) -> Checked:
     """The `typed` settings, over the rest of the survey's conditioning."""
-    conditioning = ConditionParameters.parse(_conditioning_values(typed, stores.sources))
+    conditioning = ConditionStepParameters.parse(_conditioning_values(typed, stores.sources))
     conditioning.conditioning(stores.gathers)
     scan = ScanParameters.parse(typed.given(_SCANNING))
     check_seconds(stores.time, window=scan.window)

@@ -13,9 +13,9 @@ from velflow._errors import InputError
 from velflow.files.locations import absolute, display, is_local
 from velflow.jobs.job import read_job
 from velflow.jobs.wiring import INPUT, JobStep, wire
-from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.fields import FieldParameters
 from velflow.steps.common.velocities import PickUnits
+from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.revise import ReachParameters
 from velflow.store.manifest import DIGEST_KEY
 from velflow.store.provenance import inputs_of, provenance_of
@@ -64,7 +64,7 @@ class _Recipe:
         if step in _SCANNING_STEPS and not self.scanning:
             self.scanning, self.scanner = given, step
         if step in ("condition", *_SCANNING_STEPS):
-            known = ConditionParameters.model_fields
+            known = ConditionStepParameters.model_fields
             chosen = {n: v for n, v in given.items() if n in known and v != known[n].default}
             self.conditioning = chosen | self.conditioning
 
@@ -106,9 +106,12 @@ def _of_job(path: Path) -> Sources:
             f"{', '.join(PickUnits.model_fields)}: the viewer saves plain CSV with its units."
         )
 
+    stacks = [step for step in steps if step.entry.step == "stack" and step.is_stored]
     recipe, url = _Recipe(), _link(revise)
     if url in makers and not makers[url].is_stored:
         raise InputError(f"In {path}, the viewer needs `{makers[url].name}` to be stored.")
+    if url not in makers and stacks:  # the field comes from elsewhere
+        url = _link(stacks[-1])
     # Stored conditioning is passed by too, so that its settings can be changed.
     while (step := makers.get(url)) and (
         step.traits.makes != "gathers" or step.entry.step == "condition"
@@ -120,12 +123,11 @@ def _of_job(path: Path) -> Sources:
             f"{path} does not pick its velocities from stored gathers. Name the stores instead: "
             "`velflow view GATHERS FIELD STACK --edits FILE`."
         )
-    stacks = [s.output for s in steps if s.entry.step == "stack" and s.is_stored]
     return Sources(
         name=job.settings.name or (job.folder.name if path.name == _JOB_FILE else job.name),
         gathers=url,
         field=_link(revise),
-        stack=stacks[-1] if stacks else None,
+        stack=stacks[-1].output if stacks else None,
         edits=Path(edits),
         revision=Revision.parse({n: revise.recorded[n] for n in Revision.model_fields}),
         rerun=f"To stack with the edits: velflow run {path}",

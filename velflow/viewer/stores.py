@@ -16,7 +16,9 @@ from velflow.files.locations import display
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.picking.revision import Edit, revised
+from velflow.steps.common.azimuths import in_sector
 from velflow.steps.common.velocity_axis import widest_offset
+from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.revise import places_of
 from velflow.store.folder import Folder
 from velflow.store.manifest import store_digest
@@ -58,6 +60,8 @@ class Stores:
     def __init__(self, sources: Sources) -> None:
         self.sources, self.digests = sources, digests_of(sources)
         self.gathers = as_dataset(sources.gathers, "gathers")
+        if sector := ConditionStepParameters.parse(sources.conditioning).azimuth_range:
+            self.gathers = in_sector(self.gathers, sector)
         self.field = as_dataset(sources.field, "velocity_field")
         self.unit, self.keys = length_unit(self.gathers), key_names(self.gathers)
         self.time = self.gathers["time"].values.astype(np.float64)
