@@ -76,8 +76,8 @@ def test_a_job_takes_the_word_header_for_no_path(tmp_path):
         "inputs: a.sgy\nresults: out\nsteps:\n  - ingest: {header: {source_static: 99}}\n"
         "  - condition: {statics: header, output: corrected.zarr}\n"
     )
-    assert run(["run", str(tmp_path / "job.yaml"), "--workers", "1"]) == 0
-    assert_aligned(velflow.open(tmp_path / "out/corrected.zarr"))
+    assert run(["run", str(tmp_path / "job.yaml")]) == 0
+    assert_aligned(velflow.open(tmp_path / "corrected.zarr"))
 
 
 def rows(form, end, values, scale=1):

@@ -24,7 +24,10 @@ _LARGEST_COORDINATE, _LARGEST_OFFSET = 2e8, 1e5
 
 @dataclass(frozen=True)
 class FloatWords:
-    """Words that seem to be floats. `holds` is None where they may yet be integers."""
+    """Words that seem to be floats. `holds` is None where they may yet be integers.
+
+    The message is to follow the word "the".
+    """
 
     holds: Literal["offset", "positions"] | None
     message: str
@@ -129,11 +132,11 @@ def _geometry(headers: HeaderWords, names: list[str], types: list[str]) -> Float
         f"bytes for {', '.join(names)} seem to hold floats, not integers. {'. '.join(advice)}."
     )
     if "offset" in names:
-        return FloatWords("offset", f"the {message}")
+        return FloatWords("offset", message)
     if is_settled or largest(headers) > _LARGEST_COORDINATE:
-        return FloatWords("positions", f"the {message}")
+        return FloatWords("positions", message)
     confirming = _flag(_reading(headers, names[:1], "i4"), headers)
-    return FloatWords(None, f"the {message} {confirming} confirms integers.")
+    return FloatWords(None, f"{message} {confirming} confirms integers.")
 
 
 def _numbers(headers: HeaderWords, types: list[str]) -> FloatWords | None:
@@ -155,7 +158,7 @@ def _numbers(headers: HeaderWords, types: list[str]) -> FloatWords | None:
     values = best.word(names[0])
     return FloatWords(
         None,
-        f"the bytes for {', '.join(names)} seem to hold floats, not integers: {names[0]} would "
+        f"bytes for {', '.join(names)} seem to hold floats, not integers: {names[0]} would "
         f"then run from {values.min():.0f} to {values.max():.0f}. If so, give "
         f"{_flag(best, headers)}.",
     )

@@ -153,17 +153,19 @@ def _check(
     elif most == 0:
         positions = "there are no source and receiver positions"
         if has_distance:
-            cause = "--offsets header is given"
-            if choice is None:
-                cause = "all sources, or all receivers, lie at the origin"
-            positions = f"{cause} (--offsets coordinates takes the positions as they are)"
-        elif has_coordinates:
+            positions = "--offsets header is given (--offsets coordinates takes the positions)"
+        if has_distance and choice is None:
+            positions = (
+                "all sources, or all receivers, lie at the origin (--offsets coordinates takes the "
+                "positions as they are, and --offsets header takes the traces without offsets)"
+            )
+        elif has_coordinates and not has_distance:
             positions = (
                 "source and receiver positions coincide or are angles "
                 "(--header coordinate_units=none takes them as lengths)"
             )
         # Where a flag could make offsets of the positions, the user must choose.
-        said = findings.faults if has_distance else findings.warnings
+        said = findings.faults if has_distance and choice is None else findings.warnings
         said.append(NO_OFFSETS.format(positions=positions))
     elif most > _SUSPICIOUS_OFFSET:
         beyond = most > limits.MAX_OFFSET

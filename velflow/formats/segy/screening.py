@@ -59,10 +59,11 @@ def screen_traces(
         findings.faults.append(f"--select leaves no live trace: {', and '.join(held)}.")
         return status
     if not live.any():
-        findings.faults.append(
-            "No trace is live: they are all zero, or are marked dead "
-            "or auxiliary. If the marks at bytes 29-30 are wrong, give --header trace_id=none."
+        marked = (
+            "they are marked dead or auxiliary. If the marks at bytes 29-30 are wrong, give "
+            "--header trace_id=none"
         )
+        findings.faults.append(f"No trace is live: {marked if peak.any() else 'all are zero'}.")
         return status
 
     sample = peak[live][:: (len(peak) // _SAMPLE) | 1]

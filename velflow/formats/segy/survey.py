@@ -103,6 +103,12 @@ def common_places(layouts: Sequence[FileLayout]) -> WordPlaces:
     return WordPlaces({k: v for k, v in given if all(k in x.places.given for x in layouts)})
 
 
+def little_endian_type(layouts: Sequence[FileLayout]) -> str:
+    """The files' type, if they are all of one and are little-endian; or else nothing."""
+    (order, file_type), *others = {(x.framing.byte_order, x.framing.file_type) for x in layouts}
+    return file_type if order == "little" and not others else ""
+
+
 def length_unit(layouts: Sequence[FileLayout]) -> str:
     """The unit that any of the files states, or else metres."""
     return next((layout.units for layout in layouts if layout.units), "m")
@@ -196,7 +202,8 @@ def _judge_float_words(
     first = next((layout for layout in layouts if layout.float_words), layouts[0])
     for words in first.float_words:
         said = findings.faults if needed.get(str(words.holds)) else findings.warnings
-        said.append(f"In {first.source.name}, {words.message}")
+        where = f"In {first.source.name}, the" if len(layouts) > 1 else "The"
+        said.append(f"{where} {words.message}")
 
 
 def _angles(

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, naming_keywords
+from velflow.formats.segy.byte_swapping import swapped
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.words import (
     COORDINATES,
@@ -33,24 +34,37 @@ class HeaderForm:
     """How to read a dataset's headers, which are big-endian whatever their file was.
 
     `is_binned` says that `ingest` made the gathers from midpoints, and not by their words.
+    `swapped_from` is the type of the files if they were little-endian.
     """
 
     places: WordPlaces
     is_binned: bool = False
+    swapped_from: str = ""
 
     @classmethod
     def of(cls, header: xr.DataArray | xr.Variable) -> HeaderForm:
         attributes = header.attrs
-        return cls(WordPlaces.parse(attributes.get("words", "")), bool(attributes.get("binned")))
+        places = WordPlaces.parse(attributes.get("words", ""))
+        return cls(places, bool(attributes.get("binned")), attributes.get("swapped_from", ""))
 
     def attributes(self) -> dict[str, Any]:
         """For the coordinate itself, whose attributes outlast edits to the dataset."""
-        return {"words": str(self.places), "binned": int(self.is_binned)}
+        return {
+            "words": str(self.places),
+            "binned": int(self.is_binned),
+            "swapped_from": self.swapped_from,
+        }
 
     def read(self, headers: NDArray[np.bytes_]) -> HeaderWords:
         """The words of an array of headers, flattened."""
         raw = np.ascontiguousarray(headers).reshape(-1, 1).view(np.uint8)
         return HeaderWords(raw, self.places)
+
+    def quantity(self, words: HeaderWords, word: str | Word) -> NDArray[Any]:
+        """A word's values. One that is given by its place is read as the file had it."""
+        if isinstance(word, Word) and self.swapped_from:
+            words = HeaderWords(swapped(words, self.swapped_from), self.places, "little")
+        return words.quantity(word)
 
 
 def has_headers(gathers: xr.Dataset) -> bool:
@@ -87,4 +101,4 @@ def header_word(gathers: xr.Dataset | xr.DataArray, word: str) -> xr.DataArray:
 
 
 def _read_word(form: HeaderForm, word: str | Word, headers: NDArray[np.bytes_]) -> NDArray[Any]:
-    return form.read(headers).quantity(word).astype(np.float64).reshape(headers.shape)
+    return form.quantity(form.read(headers), word).astype(np.float64).reshape(headers.shape)

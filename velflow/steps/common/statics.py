@@ -139,7 +139,9 @@ class Statics:
         if not (stations := (self.table or {}).get(end)):
             return np.zeros(len(words.raw))
         named = {"x": f"{end}_x", "y": f"{end}_y", "station": self.station_words.get(end, "")}
-        wanted = np.column_stack([words.quantity(named.get(key, key)) for key in stations.keys])
+        wanted = np.column_stack(
+            [self.form.quantity(words, named.get(key, key)) for key in stations.keys]
+        )
         tree, reach = scipy.spatial.KDTree(stations.place), 1e-6
         if "x" in stations.keys:  # positions are rounded, in headers and in tables
             apart = tree.query(stations.place, k=2)[0][:, 1]

@@ -51,7 +51,7 @@ def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dat
     `extended_text_headers` and `extended_trace_headers`.
     """
     layouts = readable_layouts(files, ReadParameters.parse(parameters))
-    warn(f"{x.source.name}: {words.message}" for x in layouts for words in x.float_words)
+    warn(f"{x.source.name}: the {words.message}" for x in layouts for words in x.float_words)
     pieces, first, unit = split_into_pieces(layouts, BLOCK_BYTES), layouts[0], length_unit(layouts)
     earliest, latest, damaged = zip(
         *(x for _, x in map_pieces(_check_headers, pieces)), strict=True

@@ -1,0 +1,28 @@
+"""Every flag that a message about data names is one that some command has."""
+
+import ast
+import re
+from pathlib import Path
+
+import click
+
+import velflow
+from velflow.cli.main import velflow as cli
+
+PACKAGE = Path(velflow.__file__).parent
+
+
+def test_messages_name_only_flags_that_exist():
+    context = click.Context(cli)
+    commands = [cli.get_command(context, name) for name in cli.list_commands(context)]
+    known = {x for each in commands for p in each.params for x in (*p.opts, *p.secondary_opts)}
+    unknown = {
+        (path.name, flag)
+        for layer in ("files", "formats", "store", "graph", "steps", "figures")
+        for path in (PACKAGE / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+        for flag in re.findall(r"(?<![^\s(`])--[a-z]+(?:-[a-z]+)*", node.value)
+        if flag not in known
+    }
+    assert "--select" in known and not unknown
