@@ -7,16 +7,18 @@ Fomel (2009).
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen import instructions
-from velflow.kernels.codegen.staging import Array, Variable, loop, staged
+from velflow.kernels.codegen.staging import Array, Variable, loop, staged, when
 from velflow.kernels.codegen.values import (
     FLOAT32,
     Value,
+    delayed,
     full,
     maximum,
     minimum,
@@ -31,10 +33,10 @@ STACK, ENERGY, FOLD, MEAN, VARIANCE, COVARIANCE = range(6)
 PLANES = {"semblance": 3, "ab_semblance": 6}
 
 _MOST_LANES = 16
-_AT_ONCE = 4  # Vectors, so that one sum need not wait for the last.
-# Band-limited interpolation rings for about so many samples around a strong event, where the
-# energy does not. So much of the energy from there is added, or the ringing would look coherent.
-_RINGING_SAMPLES, _RINGING_SHARE = 6, 1e-3
+_RUN = 4  # A window is summed in runs of so many samples, and then its last few one by one.
+# Band-limited interpolation rings around a strong event, where the energy does not. So much of the
+# energy from the runs beside the window is added, or the ringing would look coherent.
+_RINGING_SHARE = 2e-3
 
 
 class Measure(NamedTuple):
@@ -90,8 +92,8 @@ def from_sums(
     rings: bool,
 ) -> None:
     """Set some of `panels` from `sums`, (slot, plane, row, time). `rings` if those are fast."""
-    margin = padded_length(measure.half_window + _RINGING_SAMPLES + _AT_ONCE * _MOST_LANES)
-    lines = zeros("lines", (5, sums.shape[3] + 2 * margin), np.float32)
+    margin = padded_length(measure.half_window + _RUN)
+    lines = zeros("lines", (5, sums.shape[3] + 2 * margin + _MOST_LANES), np.float32)
     choice = instructions.chosen().vector_bytes // 4, sums.shape[1], rings
     _ratio_kernel(choice, sums, members, measure, lines, panels)
 
@@ -106,64 +108,97 @@ def _ratio_kernel(
     panels: Array,
 ) -> None:
     (lanes, planes, rings), samples = choice, sums.shape[3]
-    margin = (lines.shape[1] - samples) >> 1
-    explained, energy, fold, window_explained, window_energy = (lines.part(n) for n in range(5))
+    margin, half = (lines.shape[1] - _MOST_LANES - samples) >> 1, measure.half_window
+    explained, energy = _Line(lines.part(0), lines.part(1)), _Line(lines.part(2), lines.part(3))
+    fold, zero = lines.part(4), full(0, FLOAT32, lanes)
     # Row by row, so that the sums which neighbouring panels share stay in the cache.
     for row in loop(0, sums.shape[2]):
         for n in loop(0, members.panel.shape[0]):
-            for start in loop(0, samples, lanes):
-                total = _added(sums, members, (n, row, start), planes, lanes)
-                explained[margin + start] = where(total[FOLD] > 0, explained_energy(total), 0)
-                energy[margin + start] = total[FOLD] * total[ENERGY]
+            keep_explained, keep_energy = explained.writer(lanes), energy.writer(lanes)
+            for total, start in _added(sums, members, (n, row), planes, lanes):
+                keep_explained(margin + start, where(total[FOLD] > 0, explained_energy(total), 0))
+                keep_energy(margin + start, total[FOLD] * total[ENERGY])
                 fold[margin + start] = total[FOLD]
-            for start in loop(margin, margin + samples, _AT_ONCE * lanes):
-                _window(explained, window_explained, start, measure.half_window, lanes)
-                _window(energy, window_energy, start, measure.half_window, lanes)
+            keep_explained(margin + samples, zero)
+            keep_energy(margin + samples, zero)
+
             result = panels.part(members.panel[n], row)
             for start in loop(0, samples, lanes):
                 at = margin + start
-                divisor = window_energy.load(at, lanes)
+                above, below = _windows((explained, energy), at - half, at + half, lanes)
                 if rings:
-                    before = window_energy.load(at - _RINGING_SAMPLES, lanes)
-                    after = window_energy.load(at + _RINGING_SAMPLES, lanes)
-                    divisor = multiply_add(before + after, _RINGING_SHARE, divisor)
-                values = window_explained.load(at, lanes), divisor, fold.load(at, lanes)
-                result.store_within(start, share_explained(*values, measure), measure.time_step)
+                    beside = [energy.runs.load(n, lanes) for n in (at - half - 1, at + half + _RUN)]
+                    below = multiply_add(beside[0] + beside[1], _RINGING_SHARE, below)
+                share = share_explained(above, below, fold.load(at, lanes), measure)
+                result.store_within(start, share, measure.time_step)
 
 
-def _added(
-    sums: Array, members: Members, place: tuple[Value, Value, Value], planes: int, lanes: int
-) -> list[Value]:
-    """A vector of each plane, over a panel's members. `place` is the panel, row and sample."""
-    n, row, start = place
+class _Line(NamedTuple):
+    """A series along time, and the sums of the runs of it that end at each sample."""
 
-    def scaled(member: Value | int) -> list[Value]:
-        own = sums.part(members.slot[n, member])
-        a, x = members.amplitude_scale[n, member], members.distance_scale[n, member]
-        scales = a, a * a, None, x, x * x, a * x
-        values = [own.load((plane, row, start), lanes) for plane in range(planes)]
-        return [v if s is None else v * s for v, s in zip(values, scales, strict=False)]
+    values: Array
+    runs: Array
 
-    totals = [Variable(value) for value in scaled(0)]
-    for member in loop(1, members.count[n]):
-        old, new = [total.value for total in totals], scaled(member)
-        for total, value in zip(totals, new, strict=True):
-            total.add(value)
-        if planes > MEAN:
-            # Moments about the joint mean, in a form that does not cancel (Chan et al., 1983).
-            share, gap = new[FOLD] / maximum(totals[FOLD].value, 1), new[MEAN] - old[MEAN]
-            totals[MEAN].set(where(old[FOLD] > 0, multiply_add(gap, share, old[MEAN]), new[MEAN]))
-            totals[VARIANCE].add(gap * gap * share * old[FOLD])
-            lean = new[STACK] * old[FOLD] - old[STACK] * new[FOLD]
-            totals[COVARIANCE].add(gap * lean / maximum(totals[FOLD].value, 1))
+    def writer(self, lanes: int) -> Callable[[Value, Value], None]:
+        """A function that sets the vector at a sample, given one after another."""
+        previous = [Variable(full(0, FLOAT32, lanes)) for _ in range(_RUN.bit_length() - 1)]
+
+        def write(at: Value, total: Value) -> None:
+            self.values[at] = total
+            for power, last in enumerate(previous):
+                pair = last.value, total
+                last.set(total)
+                total += delayed(pair, 1 << power)
+            self.runs[at] = total
+
+        return write
+
+
+def _windows(lines: tuple[_Line, ...], first: Value, last: Value, lanes: int) -> list[Value]:
+    """Each line's sum from `first` to `last`, an odd count of samples.
+
+    It is not a running sum, which would drown weak events after strong ones.
+    """
+    totals = [Variable(line.values.load(last, lanes)) for line in lines]
+    for end in loop(first + _RUN - 1, last, _RUN):
+        for total, line in zip(totals, lines, strict=True):
+            total.add(line.runs.load(end, lanes))
+    with when(((last - first) & 2) > 0):
+        for total, line in zip(totals, lines, strict=True):
+            total.add(line.values.load(last - 1, lanes) + line.values.load(last - 2, lanes))
     return [total.value for total in totals]
 
 
-def _window(line: Array, result: Array, start: Value, half: Value, lanes: int) -> None:
-    """Sum over the window directly: a running sum would drown weak events after strong ones."""
-    totals = [Variable(full(0, FLOAT32, lanes)) for _ in range(_AT_ONCE)]
-    for at in loop(start - half, start + half + 1):
-        for n, total in enumerate(totals):
-            total.add(line.load(at + n * lanes, lanes))
-    for n, total in enumerate(totals):
-        result[start + n * lanes] = total.value
+def _added(
+    sums: Array, members: Members, place: tuple[Value, Value], planes: int, lanes: int
+) -> Iterator[tuple[list[Value], Value]]:
+    """For a panel and a row, each vector of the planes added over its members, and its sample."""
+    (n, row), samples = place, sums.shape[3]
+    count = members.count[n]
+
+    def scaled(member: Value | int) -> Callable[[Value], list[Value]]:
+        own = [sums.part(members.slot[n, member], plane, row) for plane in range(planes)]
+        a, x = members.amplitude_scale[n, member], members.distance_scale[n, member]
+        pairs = list(zip(own, (a, a * a, 1, x, x * x, a * x), strict=False))
+        return lambda start: [line.load(start, lanes) * scale for line, scale in pairs]
+
+    first = scaled(0)
+    for start in loop(0, samples, lanes):
+        totals = [Variable(value) for value in first(start)]
+        for member in loop(1, count):
+            _join(totals, scaled(member)(start))
+        yield [total.value for total in totals], start
+
+
+def _join(totals: list[Variable], new: list[Value]) -> None:
+    old = [total.value for total in totals]
+    for total, value in zip(totals, new, strict=True):
+        total.add(value)
+    if len(totals) > MEAN:
+        # Moments about the joint mean, in a form that does not cancel.
+        per_trace, gap = 1 / maximum(totals[FOLD].value, 1), new[MEAN] - old[MEAN]
+        share = new[FOLD] * per_trace
+        totals[MEAN].set(where(old[FOLD] > 0, multiply_add(gap, share, old[MEAN]), new[MEAN]))
+        totals[VARIANCE].add(gap * gap * share * old[FOLD])
+        lean = new[STACK] * old[FOLD] - old[STACK] * new[FOLD]
+        totals[COVARIANCE].add(gap * lean * per_trace)

@@ -71,6 +71,11 @@ class Value:
     def __getitem__(self, lane: int) -> Value:
         return Value(builder.get().extract_element(self.code, INT32(lane)))
 
+    def is_index_of(self, length: Operand) -> Value:
+        """`0 ≤ self < length`, for integers, in one comparison."""
+        left, right = _alike(self, length)
+        return Value(builder.get().icmp_unsigned("<", left.code, right.code))
+
     def to(self, element: ir.Type) -> Value:
         """Converted to another element type. A float must lie within an integer's range."""
         if element == self.element:
@@ -115,6 +120,12 @@ def shuffle(lanes: Sequence[int], first: Value, second: Value | None = None) -> 
     other = first if second is None else second
     choice = ir.VectorType(INT32, len(lanes))(list(lanes))
     return Value(builder.get().shuffle_vector(first.code, other.code, choice))
+
+
+def delayed(pair: Sequence[Value], samples: int) -> Value:
+    """The second of two consecutive vectors of a series, with the series delayed by `samples`."""
+    lanes = pair[0].lanes
+    return shuffle(range(lanes - samples, 2 * lanes - samples), *pair)
 
 
 def interleave(vectors: Sequence[Value]) -> list[Value]:

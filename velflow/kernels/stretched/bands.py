@@ -65,6 +65,7 @@ class Grids(NamedTuple):
     unstretching: Taps  # From the grids to a panel row.
     unstretching_energy: Taps  # The same by straight lines, which keep it positive.
     direct: NDArray[np.float64]  # (part, 3): in `first:stop`, shifts under this have no grid.
+    longest: int  # The most of `bands.length`.
 
 
 class Timing(NamedTuple):
@@ -123,6 +124,7 @@ def _grids(timing: Timing, least: float, most: float) -> Grids:
         _stretching(timing, np.concatenate(tables)),
         *_unstretching(timing, tau, place),
         np.array(direct, np.float64).reshape(-1, 3),
+        max(band.length for band in bands),
     )
 
 

@@ -12,7 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.kernels.codegen import instructions
 from velflow.kernels.codegen.compiler import kernel
+from velflow.kernels.codegen.staging import Array, Variable, loop, staged
+from velflow.kernels.codegen.values import FLOAT32, delayed, full
 from velflow.kernels.semblance import COVARIANCE, FOLD, MEAN, STACK, VARIANCE
 from velflow.kernels.stretched.bands import Timing
 from velflow.kernels.stretched.transform import StretchedTransform
@@ -23,13 +26,16 @@ _TIE = 1e-6  # Of a sample.
 
 
 class CoherenceSums:
-    """Sums along `t² = τ² + curvature·distance²`, with `distance` ascending to 1."""
+    """Sums along `t² = τ² + curvature·distance²`, with `distance` ascending to 1.
+
+    It serves only until this thread makes another.
+    """
 
     def __init__(
         self, timing: Timing, curvature: NDArray[np.float64], distance: NDArray[np.float64]
     ) -> None:
         self._timing, self._curvature, self._distance = timing, curvature, distance
-        self._transform = StretchedTransform(timing, curvature, distance**2)
+        self._transform = StretchedTransform(timing, curvature, distance**2, lasting=False)
 
     def fill(self, traces: NDArray[np.float32], scale: float, sums: NDArray[np.float32]) -> None:
         """Set `sums`, (plane, row, time), from `traces` times `scale`."""
@@ -52,6 +58,7 @@ class CoherenceSums:
             (nearest, tick),
             sums,
         )
+        _running_sum(instructions.chosen().vector_bytes // 4, sums[FOLD])
 
 
 @kernel
@@ -93,28 +100,28 @@ def _count(
     ticks: tuple[float, float],
     sums: Any,
 ) -> None:
-    """Set the fold and, for AB semblance, the moments. `ticks` is their zero and their unit."""
+    """Set the changes in the fold, and any moments. `ticks` is the zero and the unit of those."""
     (nearest, tick), length, has_moments = ticks, sums.shape[2], len(sums) > MEAN
     mute = (1 - 1e-12) / max(stretch**2 - 1, 1e-30)
     begins, ends, distance = runs[0, :count], runs[1, :count], runs[2, :count]
-    first, stop = np.empty(count, np.int32), np.empty(count, np.int32)
-    changes, moments = np.zeros(length + 1, np.int32), np.zeros((length + 1, 2), np.int64)
+    first, stop = np.empty(count, np.uint32), np.empty(count, np.uint32)
+    moments = np.zeros((length + 1 if has_moments else 0, 2), np.int64)
     for row in range(len(curvature)):
         for n in range(count):
             shift = curvature[row] * distance[n] ** 2
             earliest = math.sqrt(max(begins[n] - shift, mute * shift, 0.0)) - origin
             latest = math.sqrt(max(ends[n] - shift, 0.0)) - origin if ends[n] >= shift else -1.0
             begin = min(max(np.ceil(earliest), 0.0), samples)
-            first[n], stop[n] = begin, min(max(np.floor(latest) + 1, begin), samples)
+            first[n] = np.int32(begin)
+            stop[n] = np.int32(min(max(np.floor(latest) + 1, begin), samples))
+        changes = sums[FOLD, row]
+        for sample in range(length):
+            changes[sample] = 0
         for n in range(count):
-            changes[first[n]] += 1
-            changes[stop[n]] -= 1
-        fold, live = sums[FOLD, row], 0
-        for sample in range(length):
-            live += changes[sample]
-            changes[sample] = live
-        for sample in range(length):
-            fold[sample], changes[sample] = changes[sample], 0
+            if first[n] < stop[n]:
+                changes[first[n]] += np.float32(1)
+                if stop[n] < length:
+                    changes[stop[n]] -= np.float32(1)
         if not has_moments:
             continue
         for n in range(count):
@@ -122,12 +129,26 @@ def _count(
             for power, amount in enumerate((x, x * x)):
                 moments[first[n], power] += amount
                 moments[stop[n], power] -= amount
-        sum_x = sum_xx = 0
+        fold = sum_x = sum_xx = 0
         for sample in range(length):
             sum_x, sum_xx = sum_x + moments[sample, 0], sum_xx + moments[sample, 1]
             moments[sample, 0] = moments[sample, 1] = 0
-            mean = sum_x / max(fold[sample], 1)
+            fold += int(changes[sample])
+            mean = sum_x / max(fold, 1)
             variance = sum_xx - mean * sum_x
             sums[MEAN, row, sample] = nearest + tick * mean
             sums[VARIANCE, row, sample] = tick**2 * variance if variance > 0.25 else 0
             sums[COVARIANCE, row, sample] -= tick * mean * sums[STACK, row, sample]
+
+
+@staged
+def _running_sum(lanes: int, rows: Array) -> None:
+    zero = full(0, FLOAT32, lanes)
+    for row in loop(0, rows.shape[0]):
+        so_far = Variable(zero)
+        for start in loop(0, rows.shape[1], lanes):
+            total = rows.load((row, start), lanes)
+            for power in range(lanes.bit_length() - 1):
+                total += delayed((zero, total), 1 << power)
+            rows[row, start] = total + so_far.value
+            so_far.add(total[lanes - 1])

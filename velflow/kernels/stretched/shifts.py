@@ -2,14 +2,16 @@
 
 A shift is a whole number of samples and a fraction `f`, and `a(n + f) ≈ a(n) + f·a'(n)`. Summed
 over the terms, that is `Σa + (Σf·a)'`. So a term costs one load, and only the sum is filtered.
+A row is made in *strips* of a few vectors, whose sums stay in registers.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from velflow.kernels.codegen.instructions import InstructionSet
-from velflow.kernels.codegen.staging import Array, Variable, loop, usually, when, while_
+from velflow.kernels.codegen.staging import Array, Variable, loop, usually, when
 from velflow.kernels.codegen.values import (
     FLOAT32,
     INT32,
@@ -19,21 +21,25 @@ from velflow.kernels.codegen.values import (
     lane_numbers,
     minimum,
     multiply_add,
+    delayed,
     where,
 )
 from velflow.kernels.stretched.stacks import (
     ADDRESS,
+    END_TERMS,
+    FAR_TERMS,
     FIRST,
-    FIRST_TERM,
+    NEAR_TERMS,
     REACH,
     STOP,
-    STOP_TERM,
+    TRACE_TERMS,
     Stacks,
 )
 
 # Of the differences over two samples and over four. Exact for slow changes, and else a fit.
 _DERIVATIVE = (0.71, -0.105)
-_VALUE, _SLOPE, _ENERGY = range(3)
+
+_Mask = Callable[[int, Value], Value]
 
 
 class StackVariant(NamedTuple):
@@ -51,65 +57,113 @@ class StackVariant(NamedTuple):
         return 1 + self.energy
 
 
-def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array, sums: Array) -> None:
-    """Set a row of `memory`, (plane, sample), to the sum of its terms. `sums` is scratch."""
-    lanes, most = variant.lanes, variant.instructions.registers // 4
+class _Strip(NamedTuple):
+    """`width` vectors from `start` on, of which the samples from `end` on are not needed."""
+
+    start: Value
+    end: Value
+    width: int
+    lanes: int
+
+
+def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) -> None:
+    """Set a row of `memory`, (plane, sample), to the sum of its terms."""
+    lanes, zero = variant.lanes, full(0, FLOAT32, variant.lanes)
     address, first, stop = (stacks.rows[row, each].to(INT64) for each in (ADDRESS, FIRST, STOP))
+    # The filter lags by its reach, so it needs the last vector of the strip before.
+    carried = Array.on_stack(FLOAT32, 1 + variant.planes, lanes)
+    for strip in _strips(variant, first, stop):
+        sums = [[Variable(zero) for _ in range(strip.width)] for _ in range(1 + variant.planes)]
+        kinds = (TRACE_TERMS, NEAR_TERMS, FAR_TERMS) if variant.energy else (TRACE_TERMS,)
+        for kind, next_kind in zip(kinds, (*kinds[1:], END_TERMS), strict=True):
+            terms = stacks.rows[row, kind], stacks.rows[row, next_kind]
+            for at, weight, slope, masked in _terms(stacks, terms, strip):
+                for n, (values, slopes, *energy) in enumerate(zip(*sums, strict=True)):
+                    value = masked(n, memory.load((0, at + n * lanes), lanes))
+                    slopes.set(multiply_add(value, slope, slopes.value))
+                    if energy and kind == TRACE_TERMS:
+                        values.add(value)
+                        energy[0].set(multiply_add(value, value, energy[0].value))
+                    else:
+                        values.set(multiply_add(value, weight, values.value))
+                    # The energy is smooth enough to come from the nearest curvature alone.
+                    if kind == NEAR_TERMS:
+                        energy[0].add(masked(n, memory.load((1, at + n * lanes), lanes)))
+
+        before = [carried.load((k, 0), lanes) for k in range(len(sums))]
+        for n, variables in enumerate(zip(*sums, strict=True)):
+            now, at = [each.value for each in variables], address + strip.start + n * lanes - REACH
+            values, slopes, *squares = zip(before, now, strict=True)
+            memory[0, at] = _derivative(slopes, onto=delayed(values, REACH))
+            if squares:
+                memory[1, at] = delayed(squares[0], REACH)
+            before = now
+        for k, vector in enumerate(before):
+            carried[k, 0] = vector
+
+
+def spray_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) -> None:
+    """The transpose of `add_row`: add a row of `memory`, shifted back, onto each of its terms."""
+    lanes = variant.lanes
+    address, first, stop = (stacks.rows[row, each].to(INT64) for each in (ADDRESS, FIRST, STOP))
+    for strip in _strips(variant, first, stop):
+        ahead = strip.start + REACH - lanes
+        inside = _mask(first - ahead, stop - ahead, lanes)
+        vectors = [
+            inside(n, memory.load((0, address + ahead + n * lanes), lanes))
+            for n in range(strip.width + 1)
+        ]
+        pairs = list(zip(vectors, vectors[1:], strict=False))
+        values = [delayed(pair, REACH) for pair in pairs]
+        slopes = [-_derivative(pair, onto=full(0, FLOAT32, lanes)) for pair in pairs]
+        terms = stacks.rows[row, TRACE_TERMS], stacks.rows[row, END_TERMS]
+        for at, weight, slope, masked in _terms(stacks, terms, strip):
+            # All loads come first, or each would have to be checked against the stores.
+            totals = [memory.load((0, at + n * lanes), lanes) for n in range(strip.width)]
+            for n, total in enumerate(totals):
+                total = multiply_add(masked(n, values[n]), weight, total)
+                memory[0, at + n * lanes] = multiply_add(masked(n, slopes[n]), slope, total)
+
+
+def _strips(variant: StackVariant, first: Value, stop: Value) -> Iterator[_Strip]:
+    """The strips of a row and of its derivative's reach. The last is no wider than it must be."""
+    lanes, most, end = variant.lanes, variant.instructions.registers // 4, stop + REACH
     with when(first < stop):
-        begin, end = first - REACH, stop + REACH
-        start = Variable(begin)
-        for _ in while_(lambda: start.value < end):
-            vectors = minimum((end - start.value + lanes - 1) // lanes, most)
+        for start in loop(first - REACH, end, most * lanes):
+            left = minimum(end - start, most * lanes)
             for width in range(2, most + 1, 2):
-                with when((vectors > width - 2) & (vectors <= width)):
-                    totals = _strip(variant, stacks, row, memory, (start.value, end), width)
-                    for kind, strip in enumerate(totals):
-                        for n, total in enumerate(strip):
-                            sums[kind, start.value - begin + n * lanes] = total.value
-            start.add(most * lanes)
-
-        for n in loop(0, stop - first, lanes):
-            total = sums.load((_VALUE, n + REACH), lanes)
-            for lag, weight in enumerate(_DERIVATIVE, 1):
-                after, before = (sums.load((_SLOPE, n + REACH + at), lanes) for at in (lag, -lag))
-                total = multiply_add(after - before, weight, total)
-            memory[0, address + first + n] = total
-            if variant.energy:
-                memory[1, address + first + n] = sums.load((_ENERGY, n + REACH), lanes)
+                with when((left > (width - 2) * lanes) & (left <= width * lanes)):
+                    yield _Strip(start, start + left, width, lanes)
 
 
-def _strip(
-    variant: StackVariant,
-    stacks: Stacks,
-    row: Value,
-    memory: Array,
-    wanted: tuple[Value, Value],
-    width: int,
-) -> list[list[Variable]]:
-    """The sums over a row's terms of `width` vectors, from the start of the `wanted` samples."""
-    lanes, start = variant.lanes, wanted[0]
-    end = minimum(start + width * lanes, wanted[1])
-    zero = full(0, FLOAT32, lanes)
-    totals = [[Variable(zero) for _ in range(width)] for _ in range(1 + variant.planes)]
-
-    def add(term: Value, live: tuple[Value, Value] | None) -> None:
-        address = stacks.terms[term, ADDRESS].to(INT64) + start
-        weight, slope = (full(stacks.weights[term, each], FLOAT32, lanes) for each in (0, 1))
-        for n in range(width):
-            values = [memory.load((k, address + n * lanes), lanes) for k in range(variant.planes)]
-            if live:
-                place = lane_numbers(INT32, lanes) + n * lanes
-                inside = (place >= live[0]) & (place < live[1])
-                values = [where(inside, value, 0) for value in values]
-            pairs = (values[0], weight), (values[0], slope), (values[-1], weight)
-            for strip, (value, factor) in zip(totals, pairs, strict=False):
-                strip[n].set(multiply_add(value, factor, strip[n].value))
-
-    for term in loop(stacks.rows[row, FIRST_TERM], stacks.rows[row, STOP_TERM]):
-        first, stop = (stacks.terms[term, each].to(INT64) for each in (FIRST, STOP))
-        with usually((first <= start) & (stop >= end)) as (then, otherwise):
+def _terms(
+    stacks: Stacks, terms: tuple[Value, Value], strip: _Strip
+) -> Iterator[tuple[Value, Value, Value, _Mask]]:
+    """The terms that reach a strip: each one's address there, its two weights, and its mask."""
+    for term in loop(*terms):
+        address, first, stop = (stacks.terms.with_row_length(3)[term, n].to(INT64) for n in range(3))
+        weights = stacks.weights.with_row_length(2)
+        weight, slope = (full(weights[term, n], FLOAT32, strip.lanes) for n in range(2))
+        with usually((first <= strip.start) & (stop >= strip.end)) as (then, otherwise):
             with then:
-                add(term, None)
-            with otherwise, when((first < end) & (stop > start)):
-                add(term, (first - start, stop - start))
-    return totals
+                yield address + strip.start, weight, slope, lambda _, value: value
+            with otherwise, when((first < strip.end) & (stop > strip.start)):
+                mask = _mask(first - strip.start, stop - strip.start, strip.lanes)
+                yield address + strip.start, weight, slope, mask
+
+
+def _mask(first: Value, stop: Value, lanes: int) -> _Mask:
+    """A function that zeroes what lies outside `first:stop` in a strip's n-th vector."""
+    place = lane_numbers(INT32, lanes) - first
+
+    def masked(n: int, value: Value) -> Value:
+        return where((place + n * lanes).is_index_of(stop - first), value, 0)
+
+    return masked
+
+
+def _derivative(pair: tuple[Value, Value], onto: Value) -> Value:
+    """`onto` plus the derivative of the second of two consecutive vectors, delayed by its reach."""
+    for lag, weight in enumerate(_DERIVATIVE, 1):
+        onto = multiply_add(delayed(pair, REACH - lag) - delayed(pair, REACH + lag), weight, onto)
+    return onto

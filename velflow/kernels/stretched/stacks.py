@@ -5,8 +5,8 @@ needed at only a few of the panel's curvatures, and the others are interpolated 
 A group's own traces are grouped in turn, which brings the cost below that of every trace times
 every curvature.
 
-Stretched traces, partial stacks and stretched panel rows are all *rows* of one array, the
-*memory*. A band numbers its rows in that order: traces, panel rows, partial stacks.
+Stretched traces, stretched panel rows and partial stacks are all *rows* of one array, the
+*memory*. A band numbers its rows in that order, and a partial stack after the rows that it is for.
 """
 
 from __future__ import annotations
@@ -17,56 +17,53 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.compiler import kernel
+from velflow.kernels.codegen.compiler import inner_kernel, kernel
 from velflow.kernels.stretched.bands import ALIGNMENT, Bands
+from velflow.kernels.stretched.groups import (
+    FEWEST_TRACES,
+    MOST_GROUPS,
+    Band,
+    curvature_step,
+    cut_into_groups,
+)
+from velflow.kernels.workspace import scratch
 
-#: The columns of `Stacks.rows`. Grid sample `n`, from FIRST up to STOP, is `memory[ADDRESS + n]`.
-#: The row is the sum of the terms from FIRST_TERM up to STOP_TERM.
-ADDRESS, FIRST, STOP, FIRST_TERM, STOP_TERM = range(5)
-#: `Stacks.terms` has ADDRESS, FIRST and STOP too, for the row SOURCE as shifted.
-SOURCE = 3
+#: The columns of `Stacks.rows`: grid sample `n`, from FIRST up to STOP, is `memory[ADDRESS + n]`.
+#: `Stacks.terms` has the same three, for a shifted row.
+ADDRESS, FIRST, STOP = range(3)
+#: Where a row's terms begin: the traces, then each group's partial stack of the nearest curvature,
+#: then those on the other side; and where they end.
+TRACE_TERMS, NEAR_TERMS, FAR_TERMS, END_TERMS = range(3, 7)
 #: The columns of `Stacks.parts`: a band's first trace, panel row and partial stack, the end of its
 #: rows, and the range of panel rows that it has any terms for.
 TRACES, PANEL, PARTIAL, END, FIRST_USED, STOP_USED = range(6)
 #: How many samples to either side the derivative reads.
 REACH = 2
-#: A vector that is mostly masked may read so far outside the rows.
+#: A strip that is mostly masked may reach so far outside the rows.
 GUARD = 256
 
-# From one of a partial stack's curvatures to the next, its outer traces move by so many samples
-# against its centre. The error grows as the square of this.
-_TOLERANCE = 1.0
-_MOST_LEVELS = 2  # Of partial stacks. Each adds its error.
-_GROUP_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
-_MOST_GROUPS = max(_GROUP_COUNTS)
-_FEWEST_TRACES = 4
-_ROW_COST = 6  # In terms.
-_FAR = 1e9  # Beyond any grid, and within an int32.
+_FAR = 1 << 29  # Beyond any grid, and well within an int32.
 
 
 class Stacks(NamedTuple):
-    """The sums of all bands. A term's `weights` are of its source's value and of its slope."""
+    """The sums of all bands. A term's `weights` are of its row's value and of its slope."""
 
     parts: Any  # (band, 6)
-    rows: Any  # (row, 5)
-    terms: Any  # (term, 4)
+    rows: Any  # (row, 7)
+    terms: Any  # (term, 3)
     weights: Any  # (term, 2)
-    memory: Any  # How many samples the rows of a band take, at most.
-    longest: Any  # The samples in the longest row.
 
 
-class _Band(NamedTuple):
-    """One of `Bands`, with what planning it needs."""
+class _Draft(NamedTuple):
+    """`Stacks` in the making."""
 
-    earliest: float
-    origin: float
-    step: float
-    least_shift: float
-    most_shift: float
-    table_first: int
-    table_stop: int
-    mute: float  # A curve is live from `T = mute·shift` on.
-    traces: int  # The row of its first trace.
+    rows: Any
+    terms: Any
+    weights: Any
+    curvature: Any  # By row.
+    squares: Any
+    edges: Any  # Of the groups of traces at hand.
+    below: Any  # (group, row at hand): its partial stack of that or the next lower curvature, or -1.
 
 
 def plan_stacks(
@@ -75,201 +72,151 @@ def plan_stacks(
     squares: NDArray[np.float64],
     stretch: float | None,
     lanes: int,
-) -> Stacks:
-    """The adjoint's sums. `curvature` and `squares` ascend; `lanes` rows are resampled at once."""
+) -> tuple[Stacks, int]:
+    """The sums, and the length of the memory that they need.
+
+    They are in scratch arrays, which this thread's next plan overwrites.
+    `curvature` and `squares` ascend. Traces are resampled `lanes` at a time.
+    """
     mute = 1 / max(stretch**2 - 1, 1e-30) if stretch else 0.0
-    count, sides = len(bands.step), len(curvature) + len(squares)
-    room = count * (sides + 2 * lanes)
+    count = len(bands.step)
+    parts = np.empty((count, 6), np.int64)
+    row_room = 4 * count * (len(curvature) + len(squares))
+    term_room = 8 * row_room + len(curvature) * len(squares)
     while True:
-        parts, rows = np.empty((count, 6), np.int64), np.empty((4 * room, 5), np.int32)
-        terms, weights = np.empty((32 * room, 4), np.int32), np.empty((32 * room, 2), np.float32)
-        row_count, term_count, *sizes = _plan(
-            *bands[3:11], curvature, squares, mute, lanes, parts, rows, terms, weights
-        )
-        if row_count >= 0:
-            return Stacks(parts, rows[:row_count], terms[:term_count], weights[:term_count], *sizes)
-        room *= 4
-
-
-def transposed(stacks: Stacks) -> Stacks:
-    """The forward's sums: each row is the sum of the rows that it went into, shifted back."""
-    rows, terms, weights = stacks.rows.copy(), *map(np.empty_like, (stacks.terms, stacks.weights))
-    _transpose(stacks.rows, stacks.terms, stacks.weights, rows, terms, weights)
-    return stacks._replace(rows=rows, terms=terms, weights=weights)
+        rows = scratch("plan_rows", (row_room, 7), np.int32)
+        terms = scratch("plan_terms", (term_room, 3), np.int32)
+        weights = scratch("plan_weights", (term_room, 2), np.float32)
+        stacks = Stacks(parts, rows, terms, weights)
+        used_rows, used_terms, memory = _plan(bands, curvature, squares, mute, lanes, stacks)
+        if memory:
+            return Stacks(parts, rows[:used_rows], terms[:used_terms], weights[:used_terms]), memory
+        row_room, term_room = 3 * row_room, 3 * term_room
 
 
 @kernel
 def _plan(
-    earliest: Any,
-    origin: Any,
-    step: Any,
-    length: Any,
-    least_shift: Any,
-    most_shift: Any,
-    table_first: Any,
-    table_stop: Any,
-    curvature: Any,
-    squares: Any,
-    mute: float,
-    lanes: int,
-    parts: Any,
-    rows: Any,
-    terms: Any,
-    weights: Any,
-) -> tuple[int, int, int, int]:
-    """The counts of rows and terms, `Stacks.memory` and `longest`; or -1 for want of room."""
-    row_curvature = np.empty(len(rows))
-    groups = np.empty((2 + _MOST_GROUPS * (1 + _MOST_GROUPS), 5), np.int64)
-    below = np.empty((_MOST_GROUPS, len(curvature)), np.int64)
-    row = term = memory = longest = 0
-    for n in range(len(step)):
-        band = _Band(
-            earliest[n], origin[n], step[n], least_shift[n], most_shift[n],
-            table_first[n], table_stop[n], mute, row,
-        )  # fmt: skip
+    bands: Bands, curvature: Any, squares: Any, mute: float, lanes: int, stacks: Stacks
+) -> tuple[int, int, int]:
+    """The counts of rows and of terms, and the memory's length; or zeros for want of room."""
+    parts, rows, terms, weights = stacks
+    edges = np.empty(MOST_GROUPS + 1, np.int64)
+    below = np.empty((MOST_GROUPS, len(curvature)), np.int64)
+    draft = _Draft(rows, terms, weights, np.empty(len(rows)), squares, edges, below)
+    queue = np.empty((1 + MOST_GROUPS * (1 + MOST_GROUPS), 5), np.int64)
+    row = term = memory = 0
+    for n in range(len(parts)):
+        band = Band(
+            bands.earliest[n],
+            bands.origin[n],
+            bands.step[n],
+            bands.length[n],
+            bands.least_shift[n],
+            bands.most_shift[n],
+            bands.table_first[n],
+            bands.table_stop[n],
+            mute,
+            row,
+        )
         panel = row + len(squares)
-        partial = row = panel + len(curvature)
-        if row > len(rows):
-            return -1, 0, 0, 0
-        address = GUARD
-        for trace in range(band.traces, panel):
-            _set_row(rows, trace, address - band.table_first, band.table_stop, band.table_first)
-            address += _room(band.table_stop - band.table_first)
-        for each in range(panel, partial):
-            _set_row(rows, each, address, 0, length[n])
-            address += _room(length[n])
-        row_curvature[panel:partial] = curvature
-
-        groups[0] = 0, len(squares), panel, partial, 0
-        done, count = 0, 1
-        while done < count:
-            low, high, first, stop, level = groups[done]
-            done += 1
-            own = row_curvature[first:stop]
-            edges, is_cut = _group_edges(band, squares, low, high, own, length[n], level)
-            below[: len(edges) - 1, : len(own)] = -1
-            if row + len(edges) * (stop - first) > len(rows):
-                return -1, 0, 0, 0
-            for group in range(len(edges) - 1 if is_cut else 0):
-                members, start = squares[edges[group] : edges[group + 1]], row
-                row = _add_stacks(
-                    band, members, rows, row_curvature, first, stop, row, below[group]
-                )
-                for each in range(start, row):
-                    rows[each, ADDRESS] = address - rows[each, FIRST]
-                    address += _room(rows[each, STOP] - rows[each, FIRST])
-                if row > start:
-                    groups[count] = edges[group], edges[group + 1], start, row, level + 1
-                    count += 1
-            for each in range(first, stop):
-                if term + 2 * len(edges) + high - low > len(terms):
-                    return -1, 0, 0, 0
-                rows[each, FIRST_TERM] = term
-                term = _add_terms(
-                    band, squares, edges, below[:, each - first], each,
-                    rows, row_curvature, terms, weights, term,
-                )  # fmt: skip
-                rows[each, STOP_TERM] = term
-
+        partial = panel + len(curvature)
+        if partial > len(rows):
+            return 0, 0, 0
+        draft.curvature[panel:partial] = curvature
+        row, term, address = _plan_band(band, draft, queue, panel, partial, term)
+        if not address:
+            return 0, 0, 0
         _share_ranges(band, rows[band.traces : panel], lanes)
         first, stop = _used(rows[panel:partial])
         parts[n] = band.traces, panel, partial, row, first - first % lanes, stop
         memory = max(memory, address + GUARD)
-        for each in range(band.traces, row):
-            longest = max(longest, rows[each, STOP] - rows[each, FIRST])
-    return row, term, memory, longest
+    return row, term, memory
 
 
-@kernel
+@inner_kernel
+def _plan_band(
+    band: Band, draft: _Draft, queue: Any, panel: int, row: int, term: int
+) -> tuple[int, int, int]:
+    """Plan the panel rows `panel:row`. Returns the next free row, term and address, or zeros."""
+    rows, edges, address = draft.rows, draft.edges, GUARD
+    for trace in range(band.traces, panel):
+        # Its range starts empty, and grows to what is read.
+        _set_row(rows, trace, address - band.table_first, band.table_stop, band.table_first)
+        address += _room(band.table_stop - band.table_first)
+    for each in range(panel, row):
+        _set_row(rows, each, address + 2 * REACH, 0, band.length)
+        address += _room(band.length)
+
+    # Groups to plan: their range of traces, their range of rows, and their level.
+    _put(queue[0], (0, len(draft.squares), panel, row, 0))
+    done, count = 0, 1
+    while done < count:
+        job, done = queue[done], done + 1
+        low, high, first, stop, level = job[0], job[1], job[2], job[3], job[4]
+        curvature = draft.curvature[first:stop]
+        groups = cut_into_groups(band, draft.squares, low, high, curvature, level, edges)
+        if row + groups * (stop - first) > len(rows):
+            return 0, 0, 0
+        for group in range(groups):
+            start, row = row, _add_stacks(band, draft, group, first, stop, row)
+            for each in range(start, row):
+                rows[each, ADDRESS] = address + 2 * REACH - rows[each, FIRST]
+                address += _room(rows[each, STOP] - rows[each, FIRST])
+            if row > start:
+                _put(queue[count], (edges[group], edges[group + 1], start, row, level + 1))
+                count += 1
+        for each in range(first, stop):
+            if term + 2 * groups + high - low > len(draft.terms):
+                return 0, 0, 0
+            rows[each, TRACE_TERMS] = term
+            if not groups:
+                term = _add_traces(band, draft, each, low, high, term)
+            for group in range(groups):
+                if draft.below[group, each - first] < 0:
+                    term = _add_traces(band, draft, each, edges[group], edges[group + 1], term)
+            term = _add_groups(band, draft, each, each - first, groups, term)
+    return row, term, address
+
+
+@inner_kernel
+def _put(array: Any, values: tuple[int, int, int, int, int]) -> None:
+    for n in range(len(values)):
+        array[n] = values[n]
+
+
+@inner_kernel
 def _set_row(rows: Any, row: int, address: int, first: int, stop: int) -> None:
     rows[row, ADDRESS], rows[row, FIRST], rows[row, STOP] = address, first, stop
-    rows[row, FIRST_TERM] = rows[row, STOP_TERM] = 0
+    for column in range(TRACE_TERMS, END_TERMS + 1):
+        rows[row, column] = 0
 
 
-@kernel
+@inner_kernel
 def _room(samples: int) -> int:
-    """An odd number of cache lines, so that rows share no cache set."""
-    return ((max(samples, 0) + ALIGNMENT - 1) // ALIGNMENT | 1) * ALIGNMENT
+    """For a row and what its last strip spills: odd in cache lines, so that rows share no set."""
+    return ((max(samples, 0) + 4 * ALIGNMENT) // ALIGNMENT | 1) * ALIGNMENT
 
 
-@kernel
-def _curvature_step(
-    band: _Band, nearest: float, farthest: float, curvature: float, length: int
-) -> float:
-    """How far from `curvature` the next partial stack of these squares may lie."""
-    time = math.sqrt(max(band.earliest + curvature * nearest, band.step**2 / 4))
-    accurate = 4 * _TOLERANCE * time / (farthest - nearest)
-    # A stack must be longer than the band by the shifts that it is read at.
-    return min(accurate, 2 * length * band.step / (nearest + farthest))
-
-
-@kernel
-def _group_edges(
-    band: _Band, squares: Any, low: int, high: int, curvature: Any, length: int, level: int
-) -> Any:
-    """The cheapest cut of the traces `low:high` into groups, and whether to stack those at all."""
-    traces, nearest, farthest = high - low, squares[low], squares[high - 1]
-    best, least = 0, float(traces * len(curvature) * length)
-    for count in _GROUP_COUNTS:
-        if level == _MOST_LEVELS or traces < _FEWEST_TRACES * count:
-            break
-        width, centre = (farthest - nearest) / count, (nearest + farthest) / 2
-        middle = curvature[len(curvature) // 2]
-        step = _curvature_step(band, centre - width / 2, centre + width / 2, middle, length)
-        stacks, last = 1, curvature[0]
-        for row in range(1, len(curvature) - 1):
-            if curvature[row + 1] > last + step:
-                stacks, last = stacks + 1, curvature[row]
-        each = traces / count
-        if level + 1 < _MOST_LEVELS:
-            each = min(each, 2 * math.sqrt(2 * each) + _ROW_COST)
-        longer = length + ALIGNMENT + 2 * min(step * centre / band.step, length)
-        cost = count * ((2 * len(curvature) - stacks) * length)
-        cost += count * (stacks + 1) * (each + _ROW_COST) * longer
-        if cost >= least and best:
-            break
-        if cost < least:
-            best, least = count, cost
-    edges = np.full(max(best, 1) + 1, high)
-    edges[0] = low
-    for group in range(1, best):
-        # Traces crowd at small squares, so near groups are narrower.
-        edge = nearest**0.75 + (farthest**0.75 - nearest**0.75) * group / best
-        edges[group] = low + np.searchsorted(squares[low:high], edge ** (1 / 0.75))
-    return edges, best > 0
-
-
-@kernel
-def _add_stacks(
-    band: _Band,
-    squares: Any,
-    rows: Any,
-    curvature: Any,
-    first: int,
-    stop: int,
-    new: int,
-    below: Any,
-) -> int:
-    """Add a group's partial stacks for the rows `first:stop`, from row `new` on; return their end.
-
-    `below` is set to each row's stack of the same or the next lower curvature, if it has one.
-    """
-    if len(squares) < _FEWEST_TRACES:
+@inner_kernel
+def _add_stacks(band: Band, draft: _Draft, group: int, first: int, stop: int, new: int) -> int:
+    """Add a group's partial stacks for the rows `first:stop`, from row `new` on; return their end."""
+    rows, curvature, below = draft.rows, draft.curvature, draft.below[group]
+    low, high, base, start = draft.edges[group], draft.edges[group + 1], first, new
+    for row in range(stop - first):
+        below[row] = -1
+    if high - low < FEWEST_TRACES:
         return new
-    nearest, farthest, base, start = squares[0], squares[-1], first, new
+    nearest, farthest = draft.squares[low], draft.squares[high - 1]
     while first < stop and not _takes(band, curvature[first], nearest, farthest):
         first += 1
     while first < stop and not _takes(band, curvature[stop - 1], nearest, farthest):
         stop -= 1
     limit = -math.inf
     for row in range(first, stop):
-        if row in (first, stop - 1) or curvature[row + 1] > limit:
-            length = rows[row, STOP] - rows[row, FIRST]
+        if row == stop - 1 or curvature[row + 1] > limit:
             curvature[new] = curvature[row]
-            limit = curvature[row] + _curvature_step(
-                band, nearest, farthest, curvature[row], length
-            )
-            _set_row(rows, new, 0, int(_FAR), -int(_FAR))
+            limit = curvature[row] + curvature_step(band, nearest, farthest, curvature[row])
+            _set_row(rows, new, 0, _FAR, -_FAR)
             new += 1
         below[row - base] = new - 1
 
@@ -290,80 +237,87 @@ def _add_stacks(
     return new
 
 
-@kernel
-def _takes(band: _Band, curvature: float, nearest: float, farthest: float) -> bool:
+@inner_kernel
+def _takes(band: Band, curvature: float, nearest: float, farthest: float) -> bool:
     """Whether the band takes this curve on all the traces between two squares."""
     one, other = curvature * nearest, curvature * farthest
     return band.least_shift <= min(one, other) and max(one, other) < band.most_shift
 
 
-@kernel
+@inner_kernel
 def _nearest(samples: float) -> int:
-    return math.floor(min(max(samples, -_FAR), _FAR) + 0.5)
+    return int(np.rint(min(max(samples, -_FAR), _FAR)))
 
 
-@kernel
-def _first_live(band: _Band, shift: float) -> int:
+@inner_kernel
+def _first_live(band: Band, shift: float) -> int:
     """The first grid sample that the stretch mute leaves on a curve."""
     if band.mute * shift < 1:
-        return -int(_FAR)
-    return math.ceil(min(max((band.mute * shift - band.origin) / band.step, -_FAR), _FAR))
+        return -_FAR
+    return _nearest((band.mute * shift - band.origin) * (1 / band.step) + 0.5)
 
 
-@kernel
-def _add_terms(
-    band: _Band,
-    squares: Any,
-    edges: Any,
-    below: Any,
-    row: int,
-    rows: Any,
-    curvature: Any,
-    terms: Any,
-    weights: Any,
-    term: int,
-) -> int:
-    """Add a row's terms from `term` on, and return their end."""
-    first, stop, own = rows[row, FIRST] - REACH, rows[row, STOP] + REACH, curvature[row]
+@inner_kernel
+def _add_traces(band: Band, draft: _Draft, row: int, low: int, high: int, term: int) -> int:
+    """Add a row's terms of the traces `low:high` from `term` on, and return their end."""
+    rows, own, per_step = draft.rows, draft.curvature[row], 1 / band.step
+    first, stop = rows[row, FIRST] - REACH, rows[row, STOP] + REACH
     if stop - first <= 2 * REACH:
         return term
-    per_step = 1 / band.step
-    for group in range(len(edges) - 1):
-        low, high, lower = edges[group], edges[group + 1], below[group]
-        if lower >= 0:
-            scale = (squares[low] + squares[high - 1]) / (2 * band.step)
-            between = own > curvature[lower]
-            share = 0.0
-            if between:
-                share = (own - curvature[lower]) / (curvature[lower + 1] - curvature[lower])
-            for stack in range(lower, lower + 1 + between):
-                exact = (own - curvature[stack]) * scale
-                shift, weight = _nearest(exact), share if stack > lower else 1 - share
-                terms[term, ADDRESS], terms[term, SOURCE] = rows[stack, ADDRESS] + shift, stack
-                terms[term, FIRST] = rows[stack, FIRST] - shift
-                terms[term, STOP] = rows[stack, STOP] - shift
-                weights[term, 0], weights[term, 1] = weight, weight * (exact - shift)
-                term += max(terms[term, FIRST], first) < min(terms[term, STOP], stop)
-            continue
-        for trace in range(low, high):
-            moveout = own * squares[trace]
-            if not band.least_shift <= moveout < band.most_shift:
-                continue
-            shift, source = _nearest(moveout * per_step), band.traces + trace
-            begin = max(band.table_first - shift, _first_live(band, moveout), first)
-            end = min(band.table_stop - shift, stop)
-            if begin < end:
-                terms[term, ADDRESS], terms[term, SOURCE] = rows[source, ADDRESS] + shift, source
-                terms[term, FIRST], terms[term, STOP] = begin, end
-                weights[term, 0], weights[term, 1] = 1, moveout * per_step - shift
-                rows[source, FIRST] = min(rows[source, FIRST], begin + shift)
-                rows[source, STOP] = max(rows[source, STOP], end + shift)
-                term += 1
+    squares, traces = draft.squares[low:high], rows[band.traces + low :]
+    for n in range(len(squares)):
+        moveout = own * squares[n]
+        shift = _nearest(moveout * per_step)
+        begin = max(band.table_first - shift, _first_live(band, moveout), first)
+        end = min(band.table_stop - shift, stop)
+        if begin < end and band.least_shift <= moveout < band.most_shift:
+            trace, place = traces[n], (begin, end)
+            _set_term(draft, term, trace[ADDRESS] + shift, place, 1.0, moveout * per_step - shift)
+            trace[FIRST] = min(trace[FIRST], begin + shift)
+            trace[STOP] = max(trace[STOP], end + shift)
+            term += 1
+        elif moveout > 0 and (begin >= stop or end <= first or moveout >= band.most_shift):
+            break  # So it is on all farther traces.
     return term
 
 
-@kernel
-def _share_ranges(band: _Band, traces: Any, lanes: int) -> None:
+@inner_kernel
+def _add_groups(band: Band, draft: _Draft, row: int, place: int, groups: int, term: int) -> int:
+    """Add a row's terms of partial stacks from `term` on, and return their end."""
+    rows, curvature, own = draft.rows, draft.curvature, draft.curvature[row]
+    first, stop = rows[row, FIRST] - REACH, rows[row, STOP] + REACH
+    for column in range(NEAR_TERMS, END_TERMS):
+        rows[row, column] = term
+        for group in range(groups if stop - first > 2 * REACH else 0):
+            lower = draft.below[group, place]
+            if lower < 0 or (column == FAR_TERMS and own == curvature[lower]):
+                continue
+            stack, weight = lower, 1.0
+            if own > curvature[lower]:
+                share = (own - curvature[lower]) / (curvature[lower + 1] - curvature[lower])
+                is_upper = (share > 0.5) == (column == NEAR_TERMS)
+                stack, weight = lower + is_upper, share if is_upper else 1 - share
+            centre = draft.squares[draft.edges[group]] + draft.squares[draft.edges[group + 1] - 1]
+            exact = (own - curvature[stack]) * centre * (0.5 / band.step)
+            shift = _nearest(exact)
+            live = max(rows[stack, FIRST] - shift, first), min(rows[stack, STOP] - shift, stop)
+            _set_term(draft, term, rows[stack, ADDRESS] + shift, live, weight, exact - shift)
+            term += live[0] < live[1]
+    rows[row, END_TERMS] = term
+    return term
+
+
+@inner_kernel
+def _set_term(
+    draft: _Draft, term: int, address: int, live: tuple[int, int], weight: float, fraction: float
+) -> None:
+    place, weights = draft.terms[np.uint64(term)], draft.weights[np.uint64(term)]
+    place[ADDRESS], place[FIRST], place[STOP] = address, live[0], live[1]
+    weights[0], weights[1] = weight, weight * fraction
+
+
+@inner_kernel
+def _share_ranges(band: Band, traces: Any, lanes: int) -> None:
     """Give the traces that are resampled together one aligned range, which holds all of theirs."""
     for top in range(0, len(traces), lanes):
         first, stop = band.table_stop, band.table_first
@@ -374,32 +328,11 @@ def _share_ranges(band: _Band, traces: Any, lanes: int) -> None:
             trace[FIRST], trace[STOP] = first, max(first, stop + -stop % ALIGNMENT)
 
 
-@kernel
+@inner_kernel
 def _used(rows: Any) -> tuple[int, int]:
+    """The range of the rows that have terms."""
     first, stop = len(rows), 0
     for row in range(len(rows)):
-        if rows[row, FIRST_TERM] < rows[row, STOP_TERM]:
+        if rows[row, TRACE_TERMS] < rows[row, END_TERMS]:
             first, stop = min(first, row), row + 1
     return min(first, stop), stop
-
-
-@kernel
-def _transpose(
-    rows: Any, terms: Any, weights: Any, new_rows: Any, new_terms: Any, new_weights: Any
-) -> None:
-    counts = np.zeros(len(rows), np.int64)
-    for term in range(len(terms)):
-        counts[terms[term, SOURCE]] += 1
-    total = 0
-    for row in range(len(rows)):
-        new_rows[row, FIRST_TERM] = new_rows[row, STOP_TERM] = total
-        total += counts[row]
-    for row in range(len(rows)):
-        for term in range(rows[row, FIRST_TERM], rows[row, STOP_TERM]):
-            source = terms[term, SOURCE]
-            shift, new = terms[term, ADDRESS] - rows[source, ADDRESS], new_rows[source, STOP_TERM]
-            new_rows[source, STOP_TERM] += 1
-            new_terms[new, ADDRESS], new_terms[new, SOURCE] = rows[row, ADDRESS] - shift, row
-            new_terms[new, FIRST] = rows[row, FIRST] + shift
-            new_terms[new, STOP] = rows[row, STOP] + shift
-            new_weights[new, 0], new_weights[new, 1] = weights[term, 0], -weights[term, 1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,13 +16,12 @@ from velflow.kernels.stretched.bands import ALIGNMENT, PADDING, Bands, Taps, Tim
 from velflow.kernels.stretched.direct import add_direct, spray_direct
 from velflow.kernels.stretched.interpolator import TAPS
 from velflow.kernels.stretched.resampling import load_turned, read, spread, store_turned
-from velflow.kernels.stretched.shifts import StackVariant, add_row
+from velflow.kernels.stretched.shifts import StackVariant, add_row, spray_row
 from velflow.kernels.stretched.stacks import (
     ADDRESS,
     END,
     FIRST,
     FIRST_USED,
-    GUARD,
     PANEL,
     PARTIAL,
     STOP,
@@ -50,13 +48,13 @@ class _Work(NamedTuple):
     trace_columns: Any  # (vector of traces, padded sample · lane)
     panel_columns: Any  # (grid sample · lane,)
     memory: Any  # (plane, sample)
-    sums: Any
 
 
 class StretchedTransform:
     """The sum along `t² = τ² + curvature·squares`, with `squares` ascending, and its transpose.
 
     With a weighted `timing`, terms are multiplied by `(τ/t)/√t`; and always by `row_gain`.
+    Unless it is `lasting`, it serves only until this thread makes another.
     """
 
     def __init__(
@@ -65,6 +63,8 @@ class StretchedTransform:
         curvature: NDArray[np.float64],
         squares: NDArray[np.float64],
         row_gain: NDArray[np.float64] | None = None,
+        *,
+        lasting: bool = True,
     ) -> None:
         self._timing, self._squares = timing, squares
         self._order = np.argsort(curvature, kind="stable")
@@ -72,9 +72,11 @@ class StretchedTransform:
         self._row_gain = _padded(1.0 if row_gain is None else row_gain[self._order], len(curvature))
         self._variant = StackVariant(instructions.chosen())
         self._grids = grids_for(timing, curvature)
-        self._stacks = planning.plan_stacks(
+        self._stacks, self._memory = planning.plan_stacks(
             self._grids.bands, self._curvature, squares, timing.stretch, self._variant.lanes
         )
+        if lasting:
+            self._stacks = Stacks(*map(np.copy, self._stacks))
 
     def adjoint(self, traces: Floats, gain: NDArray[np.float64] | float, panels: Floats) -> None:
         """Set `panels[0]` to the sum of `traces` times their `gain`.
@@ -82,34 +84,29 @@ class StretchedTransform:
         If there is a `panels[1]`, set it to the sum of their squares.
         """
         variant = self._variant._replace(energy=len(panels) > 1)
-        work, traces = self._work(variant, self._stacks, gain), read_only(traces)
+        work, traces = self._work(variant, gain), read_only(traces)
         _adjoint_kernel(variant, work, traces, panels)
         add_direct(*self._direct(work), traces, panels)
 
     def forward(self, panel: Floats, gain: NDArray[np.float64] | float, traces: Floats) -> None:
         """Set `traces` from `panel`."""
-        work, panel = self._work(self._variant, self._transposed, gain), read_only(panel)
+        work, panel = self._work(self._variant, gain), read_only(panel)
         _forward_kernel(self._variant, work, panel, traces)
         spray_direct(*self._direct(work), panel, traces)
 
-    @functools.cached_property
-    def _transposed(self) -> Stacks:
-        return planning.transposed(self._stacks)
-
-    def _work(self, variant: StackVariant, stacks: Stacks, gain: Any) -> _Work:
+    def _work(self, variant: StackVariant, gain: Any) -> _Work:
         lanes, count = variant.lanes, len(self._squares)
         padded = (self._timing.samples // ALIGNMENT + 1) * ALIGNMENT + 2 * PADDING
-        longest = (stacks.longest + GUARD) // ALIGNMENT * ALIGNMENT
+        longest = self._grids.longest + 2 * ALIGNMENT
         return _Work(
             *self._grids[:4],
-            stacks,
+            self._stacks,
             self._order,
             self._row_gain,
             _padded(gain, count),
             scratch("trace_columns", (-(-count // lanes), padded * lanes), np.float32),
             scratch("panel_columns", (longest * lanes,), np.float32),
-            scratch("rows", (variant.planes, stacks.memory), np.float32),
-            scratch("row_sums", (3, longest), np.float32),
+            scratch("rows", (variant.planes, self._memory), np.float32),
         )
 
     def _direct(self, work: _Work) -> tuple[Any, ...]:
@@ -138,16 +135,14 @@ def _adjoint_kernel(variant: StackVariant, work: _Work, traces: Array, panels: A
             rows = interleave(read(work.stretching, TAPS, place, columns, lanes))
             for address, values in reversed(list(zip(addresses, rows, strict=True))):
                 work.memory[0, address + sample] = values
-                if variant.energy:
-                    work.memory[1, address + sample] = values * values
         for done in loop(0, parts[band, END] - parts[band, PARTIAL]):
-            add_row(variant, work.stacks, parts[band, END] - 1 - done, work.memory, work.sums)
+            add_row(variant, work.stacks, parts[band, END] - 1 - done, work.memory)
 
         adds, count = bands.adds[band] > 0, panels.shape[1]
         used = where(adds, parts[band, FIRST_USED], 0), where(adds, parts[band, STOP_USED], count)
         for top in loop(*used, lanes):
             for row in loop(top, minimum(top + lanes, count)):
-                add_row(variant, work.stacks, parts[band, PANEL] + row, work.memory, work.sums)
+                add_row(variant, work.stacks, parts[band, PANEL] + row, work.memory)
             _unstretch(work, band, top, 0, panels.part(0), lanes)
             if variant.energy:
                 _unstretch(work, band, top, 1, panels.part(1), lanes)
@@ -180,13 +175,15 @@ def _forward_kernel(variant: StackVariant, work: _Work, panel: Array, traces: Ar
         pass
 
     for band in loop(0, parts.shape[0]):
+        for kind in TRACES, PARTIAL:
+            for row in loop(parts[band, kind], parts[band, kind + 1]):
+                _clear(work, row, lanes)
         for top in loop(parts[band, FIRST_USED], parts[band, STOP_USED], lanes):
             _stretch_panel(work, band, top, panel, lanes)
-        # Partial stacks first, and then the traces, which are numbered before them.
-        partial = parts[band, END] - parts[band, PARTIAL]
-        for done in loop(0, partial + traces.shape[0]):
-            first = where(done < partial, parts[band, PARTIAL], parts[band, TRACES] - partial)
-            add_row(variant, work.stacks, first + done, work.memory, work.sums)
+            for row in loop(top, minimum(top + lanes, panel.shape[0])):
+                spray_row(variant, work.stacks, parts[band, PANEL] + row, work.memory)
+        for row in loop(parts[band, PARTIAL], parts[band, END]):
+            spray_row(variant, work.stacks, row, work.memory)
         for columns, addresses, sample, place in _table_squares(work, band, lanes):
             rows = [work.memory.load((0, address + sample), lanes) for address in addresses]
             spread(work.stretching, TAPS, place, columns, interleave(rows))
@@ -196,6 +193,12 @@ def _forward_kernel(variant: StackVariant, work: _Work, panel: Array, traces: Ar
         for start in loop(0, traces.shape[1], lanes):
             values = [columns.load((PADDING + start + n) * lanes, lanes) for n in range(lanes)]
             store_turned(_rows_from(traces, top), start, [value * gain for value in values])
+
+
+def _clear(work: _Work, row: Value, lanes: int) -> None:
+    address, first, stop = (work.stacks.rows[row, n].to(INT64) for n in (ADDRESS, FIRST, STOP))
+    for sample in loop(first, stop, lanes):
+        work.memory[0, address + sample] = full(0, FLOAT32, lanes)
 
 
 def _stretch_panel(work: _Work, band: Value, top: Value, panel: Array, lanes: int) -> None:
