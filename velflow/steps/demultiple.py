@@ -24,6 +24,8 @@ from velflow.store.schema import is_nmo_corrected, length_unit
 
 
 class DemultipleParameters(InvertParameters, GivenVelocities):
+    prefers_fast = True
+
     margin: float = Field(
         0.08,
         ge=0,
@@ -35,12 +37,13 @@ class DemultipleParameters(InvertParameters, GivenVelocities):
     )
 
 
-@store_step(DemultipleParameters, reads="gathers", makes="gathers")
+@store_step(DemultipleParameters, reads="gathers", makes="gathers", algorithm=2)
 def demultiple(gathers: xr.Dataset, parameters: DemultipleParameters) -> xr.Dataset:
     """Subtract from the gathers the events that are slower than the picks.
 
     Each gather is inverted as by `invert`, and the slow part of its panel is modelled and taken
-    away. Give it gathers without NMO, and picks that follow the primaries.
+    away. Give it gathers without NMO, and picks that follow the primaries. The method is
+    velocity-stack processing (Thorson and Claerbout, 1985; Yilmaz, 1989).
     """
     if is_nmo_corrected(gathers):
         raise InputError(

@@ -36,6 +36,9 @@ class ModelParameters(Parameters):
     weighting: Literal["modeling", "pseudounitary", "analysis"] | None = Field(
         None, description="Model a `veltran` cube with another weighting than it was made with."
     )
+    fast: bool | None = Field(
+        None, description="Spray by shifts in time squared; by default, as the cube was made."
+    )
 
 
 @store_step(ModelParameters, reads="cube", makes="gathers")
@@ -48,6 +51,8 @@ def model(cube: xr.Dataset, parameters: ModelParameters) -> xr.Dataset:
     method = stored_method(cube)
     if parameters.weighting:
         method = replace(method, weighting=parameters.weighting)
+    if parameters.fast is not None:
+        method = replace(method, fast=parameters.fast)
     time = cube["time"].values.astype(np.float64)
     TimeAxis.of(time)
     geometry = _geometry(cube, parameters.offset)

@@ -19,7 +19,8 @@ from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.conditioning import gains, selection
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
-from velflow.operators.transforms.coherence import coherence_block
+from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.coherence import coherence_block, half_window, sums_bytes
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
 from velflow.steps.common.cubes import (
     COHERENCE_METHODS,
@@ -33,10 +34,12 @@ from velflow.steps.common.cubes import (
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import BinCounts, Interval, flag_name
 from velflow.steps.common.velocity_axis import AxisParameters, choose_axis, widest_offset
+from velflow.store.packing import packing
 from velflow.store.schema import length_unit
 
-_COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step")
+_COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step", "bits")
 _MOST_SUPERGATHER_CMPS = 1000
+_MOST_SUMS_BYTES = 256 << 20
 _CMPS_CHECKED_AT_ONCE = 256
 _TOLERANCE = 1e-6  # of a sample
 
@@ -44,6 +47,11 @@ _TOLERANCE = 1e-6  # of a sample
 class ScanParameters(AxisParameters, LinearParameters):
     method: Literal["semblance", "ab_semblance", LinearName] = Field(
         "semblance", description="The transform: a measure of coherence, or a linear one."
+    )
+    fast: bool | None = Field(
+        None,
+        description="Sum by shifts in time squared, several times faster. For coherence, `sum`, "
+        "and `veltran` with --antialias 0. Off by default.",
     )
     window: float = Field(0.04, ge=0, description="The length of coherence's window, in seconds.")
     stretch: float = Field(
@@ -62,6 +70,9 @@ class ScanParameters(AxisParameters, LinearParameters):
         gt=0,
         description="A coarser time step for a coherence cube, in seconds: a whole number of "
         "samples.",
+    )
+    bits: int = Field(
+        32, description="Store coherence in 8 or 16 bits, as integers that are read as floats."
     )
     agc: float | None = Field(
         None, gt=0, description="Balance each trace by its RMS in a window this long, in seconds."
@@ -93,6 +104,13 @@ class ScanParameters(AxisParameters, LinearParameters):
             raise ValueError("the range is of absolute offsets, so leave out the sign")
         return ends
 
+    @field_validator("bits")
+    @classmethod
+    def _storable(cls, bits: int) -> int:
+        if bits not in (8, 16, 32):
+            raise ValueError("it must be 8, 16 or 32")
+        return bits
+
     @model_validator(mode="after")
     def _options_fit_the_method(self) -> Self:
         is_coherence = self.method in COHERENCE_METHODS
@@ -105,7 +123,7 @@ class ScanParameters(AxisParameters, LinearParameters):
     def linear_method(self) -> LinearMethod | None:
         if self.method in COHERENCE_METHODS:
             return None
-        return LinearMethod(self.method, **self.linear_options())
+        return LinearMethod(self.method, fast=bool(self.fast), **self.linear_options())
 
 
 @dataclass(frozen=True)
@@ -150,7 +168,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
         if size == (1, 1):
             return rows.take(centres[block]), None
         neighbours = lattice.around(centres[block], size)
-        return rows.take(neighbours.positions), neighbours.index
+        return rows.take(neighbours.positions), neighbours.index.reshape(-1, *size)
 
     # A chunk is read whole, even for one of its CMPs.
     cmps_read = size[0] * max(size[1], min(parameters.every[-1], rows.cmps_per_chunk))
@@ -158,6 +176,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     offsets = parameters.offset_range or (None, None)
     coverage = Coverage(parameters.stretch, float(sampling.time[-1]), math.prod(size), *offsets)
     attributes = {"method": parameters.method} | method_attributes(method or coverage)
+    attributes |= {"fast": True} if parameters.fast else {}
     variables = map_cmps(
         partial(_scan, parameters, sampling, axis.slowness_squared),
         arguments,
@@ -173,6 +192,8 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     scanned = gathers.drop_vars("amplitude")
     if len(centres) < gathers.sizes["cmp"]:
         scanned = scanned.isel(cmp=centres)
+    if parameters.bits < 32:
+        variables["spectrum"].encoding = packing(parameters.bits)
     return cube_dataset(variables, scanned, axis, sampling.cube_time)
 
 
@@ -223,6 +244,8 @@ def _sampling(time: NDArray[np.float64], parameters: ScanParameters) -> _Samplin
                 f"--{name} {seconds:g} is far longer than the traces ({len(time) * interval:g} s). "
                 "It is in seconds, not milliseconds."
             )
+    if parameters.method in COHERENCE_METHODS:
+        half_window(parameters.window, TimeAxis.of(time), fast=bool(parameters.fast))
     samples = (parameters.time_step or interval) / interval
     if abs(samples - round(samples)) > 1e-3 or not 1 <= round(samples) <= len(time):
         raise InputError(
@@ -244,7 +267,7 @@ def _scan(
     sampling: _Sampling,
     slowness_squared: NDArray[np.float64],
     block: GatherBlock,
-    supergather_members: NDArray[np.int64] | None,
+    neighbours: NDArray[np.int64] | None,
 ) -> dict[str, NDArray[np.float32]]:
     if parameters.offset_range:
         block = selection.within_offsets(block, *_ends(parameters.offset_range))
@@ -252,10 +275,12 @@ def _scan(
         block = gains.gain_by_time(block, sampling.time, parameters.time_power)
     if parameters.agc:
         block = gains.automatic_gain(block, round(parameters.agc / 2 / sampling.interval))
-    if supergather_members is not None:
-        block = selection.supergathers(block, supergather_members)
+    members = None
+    if neighbours is not None:
+        panel = len(slowness_squared), len(sampling.time)
+        block, members = _supergathers(block, neighbours, parameters, panel)
 
-    spacing = spacing_of(block, parameters.spacing)
+    spacing = spacing_of(block, parameters.spacing, members)
     if method := parameters.linear_method():
         spectrum = adjoint_block(block, sampling.time, slowness_squared, method, spacing)
     else:
@@ -268,5 +293,32 @@ def _scan(
             stretch=parameters.stretch,
             min_fold=parameters.min_fold,
             time_step=sampling.step,
+            fast=bool(parameters.fast),
+            members=members,
         )
     return {"spectrum": spectrum[..., sampling.kept], "spacing": spacing}
+
+
+def _supergathers(
+    block: GatherBlock,
+    neighbours: NDArray[np.int64],
+    parameters: ScanParameters,
+    panel: tuple[int, int],
+) -> tuple[GatherBlock, NDArray[np.int64] | None]:
+    """The gathers to scan for `neighbours`, (CMP, inline, crossline), and each CMP's among them.
+
+    Where supergathers overlap along the line, coherence scans each position once and adds its sums.
+    Otherwise each gather holds all the traces of one supergather, and there are no members.
+    """
+    count, lines, width = neighbours.shape
+    if (
+        parameters.method not in COHERENCE_METHODS
+        or width <= parameters.every[-1]
+        or width * sums_bytes(parameters.method, *panel) > _MOST_SUMS_BYTES
+    ):
+        return selection.supergathers(block, neighbours.reshape(count, -1)), None
+    if lines == 1:
+        return block, neighbours[:, 0]
+    across = neighbours.transpose(0, 2, 1).reshape(-1, lines)
+    columns, members = np.unique(across, axis=0, return_inverse=True)
+    return selection.supergathers(block, columns), members.reshape(count, width)

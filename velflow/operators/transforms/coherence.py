@@ -125,6 +125,11 @@ def coherence_block(
     return CoherenceScan(times, axis, method, measure, bool(fast)).panels(block, members)
 
 
+def sums_bytes(method: str, rows: int, samples: int) -> int:
+    """About the memory that `coherence_block` needs for each of a supergather's `members`."""
+    return 4 * (6 if method == "ab_semblance" else 3) * rows * samples
+
+
 def half_window(window: float, time: TimeAxis, *, fast: bool) -> int:
     """How many samples a `window` of so many seconds holds to either side of its centre."""
     samples = number(window, "window", least=0) / (2 * time.step) + 0.5 + 1e-6

@@ -32,11 +32,6 @@ Integers = NDArray[np.int64]
 _MOST_AT_ONCE, _BYTES_AT_ONCE = 16, 40 << 20
 
 
-def sums_bytes(method: str, rows: int, samples: int) -> int:
-    """The memory that one gather's sums take. A supergather holds those of all its members."""
-    return 4 * PLANES[method] * rows * padded_length(samples)
-
-
 @dataclass(frozen=True)
 class CoherenceScan:
     """A measure of coherence on one axis. Its options have been checked."""
@@ -86,8 +81,7 @@ class CoherenceScan:
         has_traces = (members >= 0).any(axis=1)
         panels[~has_traces] = 0
 
-        each = sums_bytes(self.method, len(self.slowness_squared), self.time.samples)
-        at_once = min(max(_BYTES_AT_ONCE // each, 1), _MOST_AT_ONCE)
+        at_once = min(max(_BYTES_AT_ONCE // self._sums(1).nbytes, 1), _MOST_AT_ONCE)
         batches = _batches(members, np.flatnonzero(has_traces), at_once)
         sums = self._sums(max((len(needed) for _, needed in batches), default=0))
         slot = np.full(len(block) + 1, -1)

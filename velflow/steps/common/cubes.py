@@ -83,9 +83,17 @@ class Coverage:
         return _from_attributes(cls, cube)
 
 
-def spacing_of(block: GatherBlock, given: float | None) -> NDArray[np.float32]:
-    """Each gather's spacing, rounded as the cube stores it, so that `model` has the same one."""
-    spacing = [default_spacing(offset) if given is None else given for _, offset in block]
+def spacing_of(
+    block: GatherBlock, given: float | None, members: NDArray[np.int64] | None = None
+) -> NDArray[np.float32]:
+    """Each gather's spacing, rounded as the cube stores it, so that `model` has the same one.
+
+    With `members`, it is that of the gathers in each row of those together; -1 is none.
+    """
+    offsets = [offset for _, offset in block]
+    if members is not None:
+        offsets = [np.concatenate([offsets[n] for n in row[row >= 0]]) for row in members]
+    spacing = [default_spacing(offset) if given is None else given for offset in offsets]
     return np.array(spacing, np.float32)
 
 

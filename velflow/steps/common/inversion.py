@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -25,9 +26,7 @@ from velflow.steps.common.velocity_axis import (
 )
 
 # A CMP takes about a hundred transforms, so a block of these is some seconds of work.
-_MOST_CMPS = 8
-
-
+_MOST_CMPS, _MOST_FAST_CMPS = 8, 32
 _THRESHOLD = 2.0
 
 
@@ -60,6 +59,14 @@ class InvertParameters(AxisParameters, LinearParameters):
         "panel's median at its time. 0 keeps the faintest events, and fits noise too.",
     )
     method: LinearName = Field("veltran", description="The linear transform to invert.")
+    fast: bool | None = Field(
+        None,
+        description="Sum by shifts in time squared, many times faster; not with antialiasing. "
+        "`invert` is exact by default, and `demultiple` fast where its options allow.",
+    )
+
+    #: Whether the step is fast where it can be, unless it is told otherwise.
+    prefers_fast: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
@@ -78,7 +85,9 @@ class InvertParameters(AxisParameters, LinearParameters):
         usual = LinearMethod(self.method, **options)
         defaults: dict[str, Any] = {"weighting": "modeling", "antialias": 0.0}
         plain = {name: v for name, v in defaults.items() if getattr(usual, name) is not None}
-        return LinearMethod(self.method, **plain | options)
+        exact = LinearMethod(self.method, **plain | options)
+        by_default = self.prefers_fast and not exact.obstacle_to_fast
+        return replace(exact, fast=by_default if self.fast is None else self.fast)
 
 
 def plan_inversion(
@@ -102,4 +111,5 @@ def plan_inversion(
     )
     rows = GatherRows(gathers)
     bytes_per_cmp = max(4 * len(axis.values) * len(time), rows.bytes_per_cmp)
-    return inversion, axis, rows, split_cmps(gathers.sizes["cmp"], bytes_per_cmp, most=_MOST_CMPS)
+    most = _MOST_FAST_CMPS if inversion.method.fast else _MOST_CMPS
+    return inversion, axis, rows, split_cmps(gathers.sizes["cmp"], bytes_per_cmp, most=most)
