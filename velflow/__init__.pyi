@@ -233,12 +233,12 @@ def scan(
     gathers: _Source,
     *,
     method: Literal['semblance', 'ab_semblance', 'veltran', 'velsimp', 'sum', 'pixel'] = 'semblance',
+    fast: bool | None = None,
     window: float = 0.04,
     stretch: float = 1.5,
     min_fold: int | None = None,
     time_step: float | None = None,
-    agc: float | None = None,
-    time_power: float = 0,
+    bits: int = 32,
     offset_range: ArrayLike | Sequence[Any] | slice | None = None,
     time_range: ArrayLike | Sequence[Any] | slice | None = None,
     every: ArrayLike | Sequence[Any] | slice = (1,),
@@ -254,6 +254,8 @@ def scan(
     reference_velocity: float | None = None,
     spacing: float | None = None,
     smooth: bool | None = None,
+    time_power: float = 0,
+    agc: float | None = None,
 ) -> xr.Dataset:
     """Transform each gather into a velocity panel, giving `spectrum(cmp, velocity, time)`.
 
@@ -264,6 +266,9 @@ def scan(
     ----------
     method
         The transform: a measure of coherence, or a linear one.
+    fast
+        Sum by shifts in time squared, several times faster. For coherence, `sum`, and `veltran`
+        with --antialias 0. Off by default.
     window
         The length of coherence's window, in seconds.
     stretch
@@ -272,10 +277,8 @@ def scan(
         Coherence is 0 where fewer traces are live: by default 2, and 4 for ab_semblance.
     time_step
         A coarser time step for a coherence cube, in seconds: a whole number of samples.
-    agc
-        Balance each trace by its RMS in a window this long, in seconds.
-    time_power
-        Multiply each trace by this power of time, before AGC.
+    bits
+        Store coherence in 8 or 16 bits, as integers that are read as floats.
     offset_range
         Use only traces whose absolute offset is in this range, in m or ft.
     time_range
@@ -315,6 +318,10 @@ def scan(
         gather's mean gap between offsets.
     smooth
         `pixel` shares each sample among the bins that it overlaps.
+    time_power
+        Multiply each trace by this power of time, before AGC.
+    agc
+        Balance each trace by its RMS in a window this long, in seconds.
     """
 
 def invert(
@@ -325,6 +332,7 @@ def invert(
     damping: float = 0.1,
     threshold: float = 2.0,
     method: Literal['veltran', 'velsimp', 'sum', 'pixel'] = 'veltran',
+    fast: bool | None = None,
     velocity: ArrayLike | Sequence[Any] | slice | None = None,
     velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
     uniform_in: Literal['velocity', 'slowness', 'slowness_squared'] | None = None,
@@ -357,6 +365,9 @@ def invert(
         median at its time. 0 keeps the faintest events, and fits noise too.
     method
         The linear transform to invert.
+    fast
+        Sum by shifts in time squared, many times faster; not with antialiasing. `invert` is
+        exact by default, and `demultiple` fast where its options allow.
     velocity
         The velocities, in m/s or ft/s as the survey is. By default they span --velocity-range,
         as finely as the widest trace needs.
@@ -393,6 +404,7 @@ def model(
     *,
     offset: ArrayLike | Sequence[Any] | slice | None = None,
     weighting: Literal['modeling', 'pseudounitary', 'analysis'] | None = None,
+    fast: bool | None = None,
 ) -> xr.Dataset:
     """Spray each velocity panel along its hyperbolas, giving gathers.
 
@@ -405,6 +417,8 @@ def model(
         Model every CMP at these signed offsets, in m or ft, instead of the recorded ones.
     weighting
         Model a `veltran` cube with another weighting than it was made with.
+    fast
+        Spray by shifts in time squared; by default, as the cube was made.
     """
 
 def pick(
@@ -592,6 +606,7 @@ def demultiple(
     damping: float = 0.1,
     threshold: float = 2.0,
     method: Literal['veltran', 'velsimp', 'sum', 'pixel'] = 'veltran',
+    fast: bool | None = None,
     velocity: ArrayLike | Sequence[Any] | slice | None = None,
     velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
     uniform_in: Literal['velocity', 'slowness', 'slowness_squared'] | None = None,
@@ -610,7 +625,8 @@ def demultiple(
     """Subtract from the gathers the events that are slower than the picks.
 
     Each gather is inverted as by `invert`, and the slow part of its panel is modelled and taken
-    away. Give it gathers without NMO, and picks that follow the primaries.
+    away. Give it gathers without NMO, and picks that follow the primaries. The method is
+    velocity-stack processing (Thorson and Claerbout, 1985; Yilmaz, 1989).
 
     Parameters
     ----------
@@ -634,6 +650,9 @@ def demultiple(
         median at its time. 0 keeps the faintest events, and fits noise too.
     method
         The linear transform to invert.
+    fast
+        Sum by shifts in time squared, many times faster; not with antialiasing. `invert` is
+        exact by default, and `demultiple` fast where its options allow.
     velocity
         The velocities, in m/s or ft/s as the survey is. By default they span --velocity-range,
         as finely as the widest trace needs.

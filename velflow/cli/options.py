@@ -67,7 +67,7 @@ def _option(name: str, field: FieldInfo) -> click.Option:
     flag, parts = flag_of(field), list(annotation_parts(field.annotation))
     text = field.description or ""
     if flag.metavar is None and bool in parts:
-        off = f"/--no-{flag_name(name)[2:]}" if field.default is True else ""
+        off = f"/--no-{flag_name(name)[2:]}" if field.default is not False else ""
         return click.Option([flag_name(name) + off, name], is_flag=True, default=None, help=text)
     if field.is_required():
         text += "  [required]"

@@ -95,7 +95,9 @@ def _spacing(cube: xr.Dataset, method: LinearMethod) -> xr.Variable:
     # Converting a cube's offsets and velocities to another unit leaves this in the old one.
     unit = length_unit(cube)
     scale = METRES_PER_UNIT.get(cube["spacing"].attrs["units"], METRES_PER_UNIT[unit])
-    spacing = cube["spacing"].variable * (scale / METRES_PER_UNIT[unit])
+    spacing, factor = cube["spacing"].variable, scale / METRES_PER_UNIT[unit]
+    if factor != 1:  # Arithmetic would hide which CMPs have changed since the last run.
+        spacing = spacing * factor
     return spacing.set_dims({"cmp": cube.sizes["cmp"]})
 
 

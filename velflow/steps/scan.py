@@ -16,12 +16,14 @@ from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
-from velflow.operators.conditioning import gains, selection
+from velflow.operators.conditioning import selection
+from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.coherence import coherence_block, half_window, sums_bytes
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
+from velflow.steps.common.conditioning import GainParameters, check_seconds
 from velflow.steps.common.cubes import (
     COHERENCE_METHODS,
     Coverage,
@@ -44,7 +46,7 @@ _CMPS_CHECKED_AT_ONCE = 256
 _TOLERANCE = 1e-6  # of a sample
 
 
-class ScanParameters(AxisParameters, LinearParameters):
+class ScanParameters(AxisParameters, LinearParameters, GainParameters):
     method: Literal["semblance", "ab_semblance", LinearName] = Field(
         "semblance", description="The transform: a measure of coherence, or a linear one."
     )
@@ -73,12 +75,6 @@ class ScanParameters(AxisParameters, LinearParameters):
     )
     bits: int = Field(
         32, description="Store coherence in 8 or 16 bits, as integers that are read as floats."
-    )
-    agc: float | None = Field(
-        None, gt=0, description="Balance each trace by its RMS in a window this long, in seconds."
-    )
-    time_power: float = Field(
-        0, ge=-8, le=8, description="Multiply each trace by this power of time, before AGC."
     )
     offset_range: Interval | None = Field(
         None, description="Use only traces whose absolute offset is in this range, in m or ft."
@@ -178,7 +174,9 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     attributes = {"method": parameters.method} | method_attributes(method or coverage)
     attributes |= {"fast": True} if parameters.fast else {}
     variables = map_cmps(
-        partial(_scan, parameters, sampling, axis.slowness_squared),
+        partial(
+            _scan, parameters, parameters.conditioning(gathers), sampling, axis.slowness_squared
+        ),
         arguments,
         split_cmps(len(centres), max(panel_bytes, cmps_read * rows.bytes_per_cmp)),
         {
@@ -237,13 +235,7 @@ def _sampling(time: NDArray[np.float64], parameters: ScanParameters) -> _Samplin
     if len(time) < 2:
         raise InputError("The gathers have one time sample, and a scan needs at least two.")
     interval = _Sampling(time, 1, slice(None)).interval
-    for name in ("window", "agc"):
-        seconds = getattr(parameters, name) or 0
-        if seconds > max(2 * len(time) * interval, 1):
-            raise InputError(
-                f"--{name} {seconds:g} is far longer than the traces ({len(time) * interval:g} s). "
-                "It is in seconds, not milliseconds."
-            )
+    check_seconds(time, window=parameters.window)
     if parameters.method in COHERENCE_METHODS:
         half_window(parameters.window, TimeAxis.of(time), fast=bool(parameters.fast))
     samples = (parameters.time_step or interval) / interval
@@ -264,6 +256,7 @@ def _sampling(time: NDArray[np.float64], parameters: ScanParameters) -> _Samplin
 
 def _scan(
     parameters: ScanParameters,
+    conditioning: Conditioning,
     sampling: _Sampling,
     slowness_squared: NDArray[np.float64],
     block: GatherBlock,
@@ -271,10 +264,7 @@ def _scan(
 ) -> dict[str, NDArray[np.float32]]:
     if parameters.offset_range:
         block = selection.within_offsets(block, *_ends(parameters.offset_range))
-    if parameters.time_power:
-        block = gains.gain_by_time(block, sampling.time, parameters.time_power)
-    if parameters.agc:
-        block = gains.automatic_gain(block, round(parameters.agc / 2 / sampling.interval))
+    block = conditioning(block)
     members = None
     if neighbours is not None:
         panel = len(slowness_squared), len(sampling.time)

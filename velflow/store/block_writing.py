@@ -17,6 +17,7 @@ from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import sync_path
 from velflow.store.identities import CmpChecksums
 from velflow.store.ledger import checksums_as_text
+from velflow.store.packing import as_stored
 from velflow.store.publishing import Workspace
 
 #: Each variable's values for one block, in consecutive parts along `trace`.
@@ -165,7 +166,7 @@ class BlockWriter:
                 if padding.any():
                     values = values.copy()
                     values[padding] = layout.fill
-            values = np.ascontiguousarray(values, layout.dtype)
+            values = as_stored(layout, values)
             checksums.add(cmps.start, values, live)
             yield index, values
 

@@ -17,6 +17,7 @@ from velflow._errors import InputError
 from velflow.store.arrays import ArrayLayout
 from velflow.store.gather_sizes import gather_sizes, has_offsets
 from velflow.store.manifest import STORE_ATTRIBUTES
+from velflow.store.packing import packed_layout
 from velflow.store.schema import kind_of
 from velflow.store.sizing import (
     BLOCK_BYTES,
@@ -99,11 +100,13 @@ def plan_store(dataset: xr.Dataset) -> StorePlan:
             blockwise[name] = rechunked(variable, _task_chunks(variable, block_size, steps))
         else:
             whole[name] = variable.values
-        layouts[name] = _layout(name, variable, chunks)
+        layouts[name] = packed_layout(_layout(name, variable, chunks), dataset[name].encoding)
 
     live_share = 1 if fold is None else fold.mean() / steps["trace"]
     estimate = steps["cmp"] * sum(
-        size * (live_share if "trace" in variables[name].dims else 1)
+        size
+        * (layouts[name].dtype.itemsize / variables[name].dtype.itemsize)
+        * (live_share if "trace" in variables[name].dims else 1)
         for name, size in bytes_per_cmp.items()
     )
     attributes = {key: value for key, value in dataset.attrs.items() if key not in STORE_ATTRIBUTES}

@@ -29,6 +29,7 @@ from velflow.store.manifest import (
     read_contents,
     store_digest,
 )
+from velflow.store.packing import as_read, read_layout
 from velflow.store.publishing import is_unfinished
 from velflow.store.schema import conform, name_cmps, with_nmo_state
 
@@ -90,10 +91,10 @@ def _variable(
         reader,
         chunks=normalize_chunks(chunks, layout.shape),
         name=f"read-{layout.name}-{tokenize(folder.url, contents.digest)}",
-        meta=np.empty((0,) * len(layout.shape), layout.dtype),
+        meta=np.empty((0,) * len(layout.shape), read_layout(layout).dtype),
     )
     declare_identity(array, partial(_identity, layout.name, layout.form, contents.digest, ledger))
-    return xr.Variable(layout.dims, array, dict(layout.attrs))
+    return xr.Variable(layout.dims, array, dict(read_layout(layout).attrs))
 
 
 def _identity(
@@ -140,14 +141,14 @@ class _ChunkReader:
         )
         key = layout.key(index)
         if key not in contents.checksums:
-            return np.broadcast_to(np.array(layout.fill, layout.dtype), shape)
+            return np.broadcast_to(np.array(layout.fill, read_layout(layout).dtype), shape)
         data = self.folder.read(key)
         if fault := chunk_fault(data, contents.checksums[key]):
             _check_not_replaced(self.folder, self.digest)
             found = describe_fault(self.folder, contents, layout, index, fault)
             raise DamagedStoreError(f"{found}.", folder=self.folder)
         assert data is not None
-        return layout.decode(data)[tuple(slice(size) for size in shape)]
+        return as_read(layout, layout.decode(data)[tuple(slice(size) for size in shape)])
 
 
 def describe_fault(

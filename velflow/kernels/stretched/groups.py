@@ -1,4 +1,4 @@
-"""Choosing the groups of traces that are stacked first, and the curvatures that they are stacked at."""
+"""Choosing the groups of traces to stack first, and the curvatures to stack them at."""
 
 from __future__ import annotations
 

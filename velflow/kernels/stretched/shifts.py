@@ -8,6 +8,7 @@ A row is made in *strips* of a few vectors, whose sums stay in registers.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from velflow.kernels.codegen.instructions import InstructionSet
@@ -17,11 +18,11 @@ from velflow.kernels.codegen.values import (
     INT32,
     INT64,
     Value,
+    delayed,
     full,
     lane_numbers,
     minimum,
     multiply_add,
-    delayed,
     where,
 )
 from velflow.kernels.stretched.stacks import (
@@ -113,7 +114,7 @@ def spray_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) 
             inside(n, memory.load((0, address + ahead + n * lanes), lanes))
             for n in range(strip.width + 1)
         ]
-        pairs = list(zip(vectors, vectors[1:], strict=False))
+        pairs = list(pairwise(vectors))
         values = [delayed(pair, REACH) for pair in pairs]
         slopes = [-_derivative(pair, onto=full(0, FLOAT32, lanes)) for pair in pairs]
         terms = stacks.rows[row, TRACE_TERMS], stacks.rows[row, END_TERMS]
@@ -141,7 +142,9 @@ def _terms(
 ) -> Iterator[tuple[Value, Value, Value, _Mask]]:
     """The terms that reach a strip: each one's address there, its two weights, and its mask."""
     for term in loop(*terms):
-        address, first, stop = (stacks.terms.with_row_length(3)[term, n].to(INT64) for n in range(3))
+        address, first, stop = (
+            stacks.terms.with_row_length(3)[term, n].to(INT64) for n in range(3)
+        )
         weights = stacks.weights.with_row_length(2)
         weight, slope = (full(weights[term, n], FLOAT32, strip.lanes) for n in range(2))
         with usually((first <= strip.start) & (stop >= strip.end)) as (then, otherwise):

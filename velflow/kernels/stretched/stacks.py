@@ -63,7 +63,9 @@ class _Draft(NamedTuple):
     curvature: Any  # By row.
     squares: Any
     edges: Any  # Of the groups of traces at hand.
-    below: Any  # (group, row at hand): its partial stack of that or the next lower curvature, or -1.
+    below: (
+        Any  # (group, row at hand): its partial stack of that or the next lower curvature, or -1.
+    )
 
 
 def plan_stacks(
@@ -199,7 +201,7 @@ def _room(samples: int) -> int:
 
 @inner_kernel
 def _add_stacks(band: Band, draft: _Draft, group: int, first: int, stop: int, new: int) -> int:
-    """Add a group's partial stacks for the rows `first:stop`, from row `new` on; return their end."""
+    """Add a group's stacks for the rows `first:stop`, from row `new` on; return their end."""
     rows, curvature, below = draft.rows, draft.curvature, draft.below[group]
     low, high, base, start = draft.edges[group], draft.edges[group + 1], first, new
     for row in range(stop - first):
