@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,6 @@ from velflow.engine.writing import write_store
 from velflow.formats.segy.findings import Findings
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.steps.import_picks import _field
 from velflow.store.folder import Folder
 from velflow.store.ledger import LEDGER
 
@@ -207,14 +205,14 @@ def test_arguments_that_know_only_their_own_blocks_cause_no_wrong_reuse(replace,
     def field(velocity, first):
         table = np.repeat(velocity[:, None], len(time), axis=1)
         blocks = split_cmps(len(table), 1)
-        parts = {block.start: table[block] for block in blocks}
+        parts = {block.start: {"stacking_velocity": table[block]} for block in blocks}
         arguments = {
             "by block number": lambda block: (parts[block.start // 16 * 16],),
             "by first CMP": lambda block: (parts[block.start],),
-            "rebound": lambda block: (table[block],),
+            "rebound": lambda block: ({"stacking_velocity": table[block]},),
         }[flaw]
         outputs = {"stacking_velocity": Output({"time": len(time)})}
-        variables = map_cmps(partial(_field, time, 0.1), arguments, blocks, outputs)
+        variables = map_cmps(dict, arguments, blocks, outputs)
         table = np.full_like(table, 2000)
         return xr.Dataset(variables, {"cmp": np.arange(first, 64), "time": time})
 

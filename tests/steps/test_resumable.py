@@ -1,62 +1,89 @@
-"""A run resumes only if every process gives the same work the same name."""
+"""Work is resumed and reused only if it has one name in every process, and in any block."""
 
 import os
 import subprocess
 import sys
+from pathlib import Path
 
-from tests.datasets import gathers_of
-from velflow import write
+import numpy as np
+import pytest
+import xarray as xr
+
+import velflow
+from tests.datasets import gathers_of, store_bytes
+from tests.steps.every_step import CALLS
 from velflow._catalog import STORE_STEPS
+from velflow.engine.writing import write_store
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 
 PROGRAM = """
-import sys
 import velflow
+from tests.steps.every_step import CALLS
 from velflow._catalog import load_step
+from velflow.engine.reusing import BlockIdentities
 from velflow.engine.writing import _token
 from velflow.store.chunking import plan_store
 
-gathers, picks = velflow.open("gathers.zarr"), {"picks": sys.argv[1]}
-ingest = load_step("ingest")
-field = velflow.pick(velflow.scan(gathers, supergather=3), guide=sys.argv[1])
-frame = velflow.offset_squared(gathers, **picks)
-results = {
-    "ingest": ingest.build(["line.sgy"], ingest.parameters()),
-    "scan": velflow.scan(gathers, method="veltran", agc=0.2),
-    "invert": velflow.invert(gathers),
-    "model": velflow.model(velflow.invert(gathers)),
-    "pick": field,
-    "import_picks": velflow.import_picks(gathers, **picks),
-    "nmo": velflow.nmo(gathers, **picks),
-    "stack": velflow.stack(gathers, picks=field),
-    "demultiple": velflow.demultiple(gathers, **picks),
-    "residual": velflow.residual(gathers, **picks),
-    "offset_squared": frame,
-    "continue_downward": velflow.continue_downward(frame, cmp_spacing=25),
-}
+gathers, ingest = velflow.open("gathers.zarr"), load_step("ingest")
+results = {name: call(gathers, "picks.csv") for name, call in CALLS.items() if "," not in name}
+results["ingest"] = ingest.build(["line.sgy"], ingest.parameters())
 for name, result in results.items():
-    print(name, _token(plan_store(result)))
+    plan = plan_store(result)
+    identities = BlockIdentities(plan).of_blocks()
+    print(name, _token(plan), *(identities[variable][0] for variable in sorted(plan.data)))
 """
 
 
 def test_work_has_one_name_in_every_process_until_its_input_changes(tmp_path):
     survey = SyntheticSurvey(cmps=20, fold=6, samples=100)
     write_synthetic(tmp_path / "line.sgy", survey)
-    write(gathers_of(survey), tmp_path / "gathers.zarr")
+    velflow.write(gathers_of(survey), tmp_path / "gathers.zarr")
 
-    def tokens(hash_seed, velocity):
-        (tmp_path / "picks.csv").write_text(f"time_s,velocity_m_s\n0,1500\n0.4,{velocity}\n")
+    def names(hash_seed, velocity):
+        (tmp_path / "picks.csv").write_text(f"time_s,velocity_m_s\n0,1500\n0.3,{velocity}\n")
         lines = subprocess.check_output(
-            [sys.executable, "-c", PROGRAM, "picks.csv"],
+            [sys.executable, "-c", PROGRAM],
             cwd=tmp_path,
-            env=os.environ | {"PYTHONHASHSEED": hash_seed},
+            env=os.environ
+            | {"PYTHONHASHSEED": hash_seed, "PYTHONPATH": str(Path(__file__).parents[2])},
             text=True,
         )
-        return dict(map(str.split, lines.splitlines()))
+        return {name: set(rest) for name, *rest in map(str.split, lines.splitlines())}
 
-    first, changed = tokens("1", 2000), tokens("1", 2001)
-    assert set(first) == set(STORE_STEPS)
-    assert tokens("2", 2000) == first
-    unchanged = {name for name in first if changed[name] == first[name]}
-    assert unchanged == {"ingest", "scan", "invert", "model"}
+    first, changed = names("1", 2000), names("1", 2001)
+    assert set(first) == set(STORE_STEPS), "add the new step to every_step.py"
+    assert all(len(each) > 1 for each in first.values()), "its blocks have no identity"
+    assert names("2", 2000) == first
+    unchanged = {name for name in first if changed[name] & first[name]}
+    assert unchanged == {"ingest", "condition", "scan", "invert", "model"}
+
+
+@pytest.fixture(scope="module")
+def line(tmp_path_factory):
+    """A line without its first three CMPs, then whole, and its picks.
+
+    Some gathers share their offsets, which kernels make use of, and the new ones are the widest.
+    """
+    folder, options = tmp_path_factory.mktemp("line"), {"samples": 120, "fold": 10, "noise": 0.3}
+    shared, irregular = (gathers_of(cmps=67, irregular=x, **options) for x in (False, True))
+    is_shared = xr.DataArray(np.arange(67) % 29 < 20, dims="cmp")
+    whole = shared.assign_coords(offset=shared["offset"].where(is_shared, irregular["offset"]))
+    whole["offset"].values[3:, -1] = np.nan
+    (folder / "picks.csv").write_text(
+        "cmp,time_s,velocity_m_s\n1,0.1,1500\n1,0.4,1800\n67,0.1,1520\n67,0.4,1900\n"
+    )
+    part = velflow.write(whole.isel(cmp=slice(3, None), trace=slice(-1)), folder / "part.zarr")
+    return part, velflow.write(whole, folder / "whole.zarr"), folder / "picks.csv"
+
+
+@pytest.mark.filterwarnings("ignore::velflow.VelflowWarning")
+@pytest.mark.parametrize("name", CALLS)
+def test_a_cmps_result_does_not_depend_on_its_block(name, line, tmp_path):
+    part, whole, picks = line
+    velflow.write(CALLS[name](part, picks), tmp_path / "kept.zarr")
+    written = write_store(CALLS[name](whole, picks), tmp_path / "kept.zarr", overwrite=True)
+    velflow.write(CALLS[name](whole, picks), tmp_path / "fresh.zarr")
+    assert store_bytes(tmp_path / "kept.zarr") == store_bytes(tmp_path / "fresh.zarr")
+    # Shots, which that step works on, are numbered from the start of the line.
+    assert written.blocks_reused or name == "continue_downward", written.why_all

@@ -43,9 +43,11 @@ def _on_grid(
 ) -> Blend:
     index, weight = np.zeros((len(wanted), 1), np.int64), np.ones((len(wanted), 1))
     for axis, values in zip(axes, wanted.T, strict=True):
-        position = np.interp(values, axis, np.arange(len(axis)))
-        before, after = np.floor(position).astype(np.int64), np.ceil(position).astype(np.int64)
-        share = (position - before)[:, None]
+        after = np.minimum(np.searchsorted(axis, values), len(axis) - 1)
+        before = np.where(axis[after] <= values, after, np.maximum(after - 1, 0))
+        # From these two places alone, so that picks added elsewhere do not change its rounding.
+        gap = np.where(after > before, axis[after] - axis[before], np.inf)
+        share = np.abs((values - axis[before]) / gap)[:, None]
         index = np.hstack([index * len(axis) + side[:, None] for side in (before, after)])
         weight = np.hstack([weight * (1 - share), weight * share])
     return Blend(order[index], weight)
