@@ -120,7 +120,6 @@ def test_an_eleventh_file_computes_at_most_three_tenths_of_the_blocks(line, late
     pieces = []
     with listening(lambda activity, _, total: activity == "reading" and pieces.append(total)):
         blocks = line.run()
-    print(late, blocks, share(blocks), file=sys.__stdout__)
     assert len(blocks) == 6 and all(0 < done <= 0.3 * total for done, total in blocks.values())
     assert set(pieces) == {1}, "only the new file is read to sort the traces"
     line.assert_as_from_nothing()

@@ -22,7 +22,7 @@ from pathlib import Path
 from velflow._errors import InputError, RunError, VelflowWarning
 from velflow.files.locations import PathLike, absolute
 from velflow.store.folder import Folder
-from velflow.store.locks import LOCK, Lock, exclusive
+from velflow.store.locks import Lock, exclusive, is_lock
 from velflow.store.manifest import is_store, strangers
 from velflow.store.swapping import identity, swap
 
@@ -129,8 +129,9 @@ class Staging:
         if identity(workspace.store) == sealed:
             if self._output.is_local:
                 _check_replaceable(self._output, overwrite=True)
-            swap(workspace.store, self._output, workspace.folder / "previous")
+            swap(workspace.store, self._output, workspace.folder / "previous", self._lock.guard)
         succeeded = identity(self._output) == sealed
+        self._lock.guard()
         workspace.discard()
         return succeeded
 
@@ -147,7 +148,8 @@ def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
             staging.prepare()
             yield staging
         except BaseException:
-            with suppress(OSError):
+            with suppress(OSError, RunError):
+                lock.check()  # or the work is a successor's
                 if not (staging.workspace.finished_blocks() or staging.workspace.is_sealed()):
                     staging.workspace.discard()
             raise
@@ -158,7 +160,9 @@ def check_output(output: PathLike, overwrite: bool) -> None:
     target = Folder(absolute(output))
     folder = _staging_folder(target)
     try:
-        foreign = [name for name in folder.entries() if name != LOCK and not _TOKEN.fullmatch(name)]
+        foreign = [
+            name for name in folder.entries() if not (is_lock(name) or _TOKEN.fullmatch(name))
+        ]
         if folder.is_file() or foreign:
             raise InputError(
                 f"{folder} is in the way, and is not velflow's. Move it, or choose another output."
