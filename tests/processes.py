@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
@@ -79,8 +80,8 @@ class Processes:
         process.file, process.address = file, json.loads(file.read_text())["address"]
         return process
 
-    def worker(self, scheduler, env=None):
-        options = ["--nthreads", 1, "--no-nanny", "--local-directory", self.folder]
+    def worker(self, scheduler, *arguments, env=None):
+        options = ["--nthreads", 1, "--no-nanny", "--local-directory", self.folder, *arguments]
         return self.start("dask", "worker", scheduler.address, *LOOPBACK, *options, env=env)
 
     def s3(self):
@@ -88,7 +89,7 @@ class Processes:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        self.start("moto.server", "--host", "127.0.0.1", "--port", port)
+        self.start("tests.s3_server", port, env={"PYTHONPATH": str(Path(__file__).parents[1])})
 
         def answers():
             with socket.socket() as client:

@@ -6,7 +6,6 @@ never do.
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError, RunError
-from velflow.engine.local_cluster import local_client
+from velflow.engine.local_cluster import local_client, quieten_dask
 from velflow.engine.managed_cluster import ClusterRecipe, managed_client
 from velflow.engine.supply import OutsideSupply, WorkerSupply
 from velflow.engine.watch import Watch, limit
@@ -98,8 +97,7 @@ def _callers_client() -> Client | None:
 def _remote_client(scheduler: str) -> Iterator[Client]:
     from distributed import Client
 
-    # The client logs tracebacks for what the engine reports in a line.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    quieten_dask()
     place: dict[str, Any] = {"address": scheduler}
     if Path(scheduler).is_file():
         place = {"address": _address_in(Path(scheduler))}

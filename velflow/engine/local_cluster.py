@@ -55,6 +55,12 @@ def set_environment() -> None:
         os.environ.setdefault(name, value)
 
 
+def quieten_dask() -> None:
+    """Once `distributed` is imported: it logs tracebacks for what the engine reports in a line."""
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
 def warm_up(modules: Sequence[str] = ()) -> None:
     """Start the workers' parent process, importing `modules`, unless it is running already."""
     import multiprocessing.forkserver
@@ -117,7 +123,7 @@ def local_cluster(**arguments: Any) -> Iterator[Any]:
     import dask.config
     from distributed import LocalCluster
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    quieten_dask()
     with dask.config.set(_SETTINGS), tempfile.TemporaryDirectory(prefix="velflow-") as scratch:
         defaults = {
             "threads_per_worker": 1,

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError
-from velflow.engine.local_cluster import LOOPBACK, local_cluster
+from velflow.engine.local_cluster import LOOPBACK, local_cluster, quieten_dask
 from velflow.engine.supply import WorkerSupply
 from velflow.engine.watch import ClusterError
 from velflow.files.locations import redact
@@ -57,7 +57,7 @@ def managed_client(recipe: ClusterRecipe) -> Iterator[tuple[Client, WorkerSupply
     """A client of a new cluster, and what keeps that supplied with workers."""
     from distributed import Client
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    quieten_dask()
     with ExitStack() as stack:
         try:
             cluster = stack.enter_context(_started(recipe))
