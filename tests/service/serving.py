@@ -20,13 +20,13 @@ TOKEN = "a-token-for-the-tests"
 ENDED = ("succeeded", "failed", "cancelled", "timed_out", "interrupted")
 
 
-def run_here(path):
+def run_here(path, status=0):
     """Bring a job up to date on threads, so that the service's runs of it cost little."""
     with (
         mock.patch("velflow.cli.run.use_cluster", lambda *_: nullcontext()),
         mock.patch("velflow.cli.run.warm_up"),
     ):
-        assert run(["run", str(path)]) == 0
+        assert run(["run", str(path)]) == status
 
 
 def put(path, text):

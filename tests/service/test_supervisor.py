@@ -112,8 +112,10 @@ def test_an_edited_schedule_has_missed_nothing(folder):
         assert fired(supervisor)
 
 
-def test_unchanged_inputs_start_a_watched_job_once_even_across_a_restart(folder):
-    (folder / "job.yaml").write_text(SCAN_JOB + "schedule: {watch: yes, settle: 0}\n")
+@pytest.mark.parametrize("key", ["inputs", "for_each"])
+def test_a_watched_job_starts_once_for_new_inputs_and_not_for_a_loss(folder, key):
+    job = SCAN_JOB.replace("inputs", key)
+    (folder / "job.yaml").write_text(job + "schedule: {watch: yes, settle: 0}\n")
 
     def fires_after_fresh_looks(supervisor):
         watch, now = supervisor.jobs["job"].inputs, time.monotonic()
@@ -131,7 +133,17 @@ def test_unchanged_inputs_start_a_watched_job_once_even_across_a_restart(folder)
         assert [fires_after_fresh_looks(supervisor) for _ in range(2)] == [True, False]
     with supervised(folder) as supervisor:
         assert not fires_after_fresh_looks(supervisor)
-        write_survey(folder / "raw/b.sgy")
+        for name in "bcd":
+            write_survey(folder / f"raw/{name}.sgy")
+        assert fires_after_fresh_looks(supervisor)
+        # A history of version 1 has only one digest of them all.
+        supervisor.history.mark("job", input_files=None)
+        assert not fires_after_fresh_looks(supervisor)
+        for name in "bcd":
+            (folder / f"raw/{name}.sgy").unlink()
+        assert not fires_after_fresh_looks(supervisor)
+        assert "lost 3 inputs" in supervisor.watch_waits_for(supervisor.jobs["job"])
+        write_survey(folder / "raw/e.sgy")
         assert fires_after_fresh_looks(supervisor)
 
 
@@ -206,14 +218,18 @@ def test_no_odd_file_brings_the_other_jobs_down(folder):
     assert states == dict.fromkeys(("pipe", "dangling", "caf?", "twin"), "broken") | {"job": "idle"}
 
 
-def test_a_history_of_format_version_1_is_read(folder):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_history_of_each_format_version_is_read(folder, version):
     (folder / "state").mkdir()
     with closing(sqlite3.connect(folder / "state/history.sqlite")) as database:
-        database.executescript(Path(__file__).with_name("history_version_1.sql").read_text())
+        database.executescript(
+            Path(__file__).with_name(f"history_version_{version}.sql").read_text()
+        )
     with supervised(folder, Clock("2026-01-02T12:00Z")) as supervisor:
         run = Views(supervisor, Access(None)).job(supervisor.jobs["job"]).last_run
         assert (run.state, run.finished.isoformat()) == ("succeeded", "2026-01-01T01:30:40+00:00")
         assert (run.steps[0].blocks_computed, run.reports[0].name) == (3, "report")
+        assert run.warnings == ["scan: The axis is coarse."] * (version - 1)
         assert fired(supervisor)
         assert [run.id for run in supervisor.history.runs()] == [8, 7]
 
@@ -221,7 +237,7 @@ def test_a_history_of_format_version_1_is_read(folder):
 def test_a_later_or_damaged_history_is_refused_untouched(tmp_path):
     path = tmp_path / "history.sqlite"
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(VelflowError, match="Upgrade velflow"):
         History(tmp_path)
     path.write_text("not a database, but long enough to be looked at")

@@ -23,6 +23,7 @@ from velflow.jobs.notifying import Ending, notify
 from velflow.jobs.running import Observer, rehearse_job, run_job
 from velflow.jobs.state import swap_ending
 from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary
+from velflow.jobs.wording import counted
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
@@ -77,8 +78,8 @@ class _Narrator(Observer):
         )
         work = [step for step in steps if step.reason]
         count = f"{len(work)} of {len(steps)} steps"
-        count += f" of {_counted(len(surveys), 'survey')}" if surveys else ""
-        caveat = f" See the {_counted(len(warnings), 'warning')} above." if warnings else ""
+        count += f" of {counted(len(surveys), 'survey')}" if surveys else ""
+        caveat = f" See the {counted(len(warnings), 'warning')} above." if warnings else ""
         if not work:
             say(f"\nNothing to do.{caveat}")
         elif self._summary.state == "planned":
@@ -94,10 +95,6 @@ class _Narrator(Observer):
         width = max((len(first) for first, _ in rows), default=0)
         for first, second in rows:
             say(f"{first:<{width}}  {second}")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _near(path: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -16,7 +17,8 @@ from velflow.service.supervisor import Options
 class _Diary(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         moment = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
-        say(f"{moment} {record.getMessage()}", err=True)
+        with suppress(OSError):  # the service must outlast a full disk
+            say(f"{moment} {record.getMessage()}", err=True)
 
 
 @click.command(

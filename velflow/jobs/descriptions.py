@@ -64,7 +64,8 @@ class Descriptions:
 
     def _answer(self, question: Any, look: Callable[[], Any]) -> Any:
         key = hashlib.sha256(json.dumps(question, sort_keys=True).encode()).hexdigest()
-        self.answers[key] = self._remembered[key] if key in self._remembered else look()
+        if key not in self.answers:
+            self.answers[key] = self._remembered[key] if key in self._remembered else look()
         return self.answers[key]
 
 

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import quote
 
-from velflow.files.locations import redact
 from velflow.jobs.job import Job
+from velflow.jobs.wording import as_text
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
 _PATIENCE_SECONDS = 30
@@ -47,7 +47,7 @@ def notify(job: Job, now: Ending, before: Ending, remark: str = "") -> list[str]
     if event is None:
         return []
     words, kind = _EVENTS[event]
-    title, body = redact(f"velflow: {job.name} {words}"), redact(_body(job, now, remark))
+    title, body = as_text(f"velflow: {job.name} {words}"), as_text(_body(job, now, remark))
     faults = {
         number: _obstacle(receiver) or _send(receiver, title, body, kind)
         for number, receiver in enumerate(job.notify.to, 1)
@@ -70,8 +70,7 @@ def _body(job: Job, ending: Ending, remark: str) -> str:
     lines += [f"Warning: {warning}" for warning in ending.warnings[:_MOST_WARNINGS]]
     if (more := len(ending.warnings) - _MOST_WARNINGS) > 0:
         lines.append(f"And {more:,} more warnings.")
-    text = "\n\n".join(filter(None, [*lines, remark, f"Job file: {job.folder / job.path.name}"]))
-    return text.encode(errors="replace").decode()  # a file's name may hold bytes that are no text
+    return "\n\n".join(filter(None, [*lines, remark, f"Job file: {job.folder / job.path.name}"]))
 
 
 def _obstacle(receiver: str) -> str | None:

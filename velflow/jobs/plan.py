@@ -16,11 +16,10 @@ from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps, output_stamp
 from velflow.jobs.state import Recipe, State
 from velflow.jobs.wiring import INPUT, JobStep, Link, outside_links
+from velflow.jobs.wording import listed
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
 from velflow.store.publishing import check_output
-
-_NAMED_CHANGES = 3
 
 
 @dataclass(frozen=True)
@@ -200,9 +199,3 @@ def _input_changes(before: list[list[str]], now: list[list[str]]) -> str | None:
         *(f"{name} is no longer read" for name in old if name not in new),
     ]
     return listed(changes) or "its inputs are in another order"
-
-
-def listed(items: Sequence[str]) -> str:
-    """The first few of `items`, and how many more there are."""
-    more = f" and {len(items) - _NAMED_CHANGES:,} more" if len(items) > _NAMED_CHANGES else ""
-    return ", ".join(items[:_NAMED_CHANGES]) + more

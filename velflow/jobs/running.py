@@ -15,7 +15,7 @@ from velflow.jobs import earlier
 from velflow.jobs.descriptions import Descriptions
 from velflow.jobs.job import Job
 from velflow.jobs.notifying import obstacles
-from velflow.jobs.plan import JobPlan, listed
+from velflow.jobs.plan import JobPlan
 from velflow.jobs.results import Results, blaming
 from velflow.jobs.settings import with_keys
 from velflow.jobs.stamps import output_stamp
@@ -23,6 +23,7 @@ from velflow.jobs.state import State
 from velflow.jobs.summary import StepSummary, Summary, SurveySummary
 from velflow.jobs.surveys import any_survey, surveys_of, vanished_surveys
 from velflow.jobs.wiring import JobStep, wire
+from velflow.jobs.wording import listed
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from velflow._errors import InputError, VelflowError
-from velflow.files.locations import redact
+from velflow.jobs.wording import as_text
 
 _SECONDS_BETWEEN_SAVES = 0.25
 
@@ -156,5 +156,4 @@ def _redacted(value: Any) -> Any:
         return {key: _redacted(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_redacted(item) for item in value]
-    # A file's name may hold bytes that are no text.
-    return redact(value).encode(errors="replace").decode() if isinstance(value, str) else value
+    return as_text(value) if isinstance(value, str) else value

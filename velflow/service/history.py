@@ -9,23 +9,22 @@ from __future__ import annotations
 import json
 import shutil
 import sqlite3
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from velflow._errors import InputError
 from velflow._version import __version__
 
-FORMAT_VERSION = 1
-
 RunState = Literal[
     "queued", "running", "succeeded", "failed", "cancelled", "timed_out", "interrupted"
 ]
-Trigger = Literal["request", "schedule", "new_input", "resume"]
+Trigger = Literal["request", "schedule", "new_input", "resume", "retry"]
 
 _ACTIVE = "state IN ('queued', 'running')"
-_SCHEMA = f"""
-BEGIN;
+_LISTS = ("steps", "reports", "warnings", "surveys")
+_TO_VERSION_1 = f"""
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     job TEXT NOT NULL,
@@ -50,14 +49,24 @@ CREATE TABLE jobs (
     inputs TEXT,
     last_success REAL
 );
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
 """
+_TO_VERSION_2 = """
+ALTER TABLE runs ADD COLUMN warnings TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE runs ADD COLUMN surveys TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE runs ADD COLUMN retry INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE runs ADD COLUMN retry_at REAL;
+ALTER TABLE jobs ADD COLUMN input_files TEXT;
+"""
+_MIGRATIONS = (_TO_VERSION_1, _TO_VERSION_2)
+FORMAT_VERSION = len(_MIGRATIONS)
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run of a job. Times are seconds since the epoch; `stopping` is the state to end in."""
+    """A run of a job. Times are seconds since the epoch; `stopping` is the state to end in.
+
+    `retry` counts the failed tries before it, and `retry_at` is when the next is due.
+    """
 
     id: int
     job: str
@@ -72,6 +81,10 @@ class Run:
     error: str | None
     steps: list[dict[str, Any]]
     reports: list[str]
+    warnings: list[str]
+    surveys: list[dict[str, Any]]
+    retry: int
+    retry_at: float | None
 
     @property
     def is_active(self) -> bool:
@@ -80,12 +93,16 @@ class Run:
 
 @dataclass(frozen=True)
 class Marks:
-    """Of one job: its `schedule`, dealt with up to `followed_until`, and the `inputs` last run."""
+    """Of one job: its `schedule`, dealt with up to `followed_until`, and the `inputs` last run.
+
+    `inputs` is one digest of them all, and `input_files` has one for each.
+    """
 
     schedule: str | None = None
     followed_until: float | None = None
     inputs: str | None = None
     last_success: float | None = None
+    input_files: str | None = None
 
 
 class History:
@@ -93,12 +110,15 @@ class History:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._unsaved: dict[int, dict[str, Any]] = {}
         path = folder / "history.sqlite"
         try:
             self._database = sqlite3.connect(path, check_same_thread=False)
             version = self._database.execute("PRAGMA user_version").fetchone()[0]
-            if version == 0:
-                self._database.executescript(_SCHEMA)
+            if changes := "".join(_MIGRATIONS[version:]):
+                self._database.executescript(
+                    f"BEGIN; {changes} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
+                )
         except sqlite3.Error as error:
             raise InputError(
                 f"Cannot open the run history, {path}: {error}. Move it away to begin a new one."
@@ -117,13 +137,14 @@ class History:
     def folder_of(self, run: int) -> Path:
         return self._folder / "runs" / str(run)
 
-    def queue(self, job: str, trigger: Trigger, now: float, **marks: Any) -> int:
+    def queue(self, job: str, trigger: Trigger, now: float, *, retry: int = 0, **marks: Any) -> int:
         """Add a run and, at once with that, change the job's marks."""
+        self.catch_up()
         with self._database:
             self._set_marks(job, marks)
             cursor = self._database.execute(
-                "INSERT INTO runs (job, trigger, state, queued) VALUES (?, ?, 'queued', ?)",
-                (job, trigger, now),
+                "INSERT INTO runs (job, trigger, state, queued, retry) VALUES (?, ?, ?, ?, ?)",
+                (job, trigger, "queued", now, retry),
             )
         assert cursor.lastrowid is not None
         # A history that was begun anew counts from 1 again.
@@ -135,6 +156,18 @@ class History:
         values = [json.dumps(x) if isinstance(x, list) else x for x in changes.values()]
         with self._database:
             self._database.execute(f"UPDATE runs SET {columns} WHERE id = ?", (*values, run))
+
+    def note(self, run: int, **changes: Any) -> None:
+        """Update with what is so already. On a full disk, it is kept in memory for `catch_up`."""
+        self._unsaved.setdefault(run, {}).update(changes)
+        with suppress(sqlite3.OperationalError):
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Write what `note` could not."""
+        for run in list(self._unsaved):
+            self.update(run, **self._unsaved[run])
+            del self._unsaved[run]
 
     def run(self, run: int) -> Run | None:
         return next(iter(self._select("id = ?", run)), None)
@@ -148,7 +181,7 @@ class History:
 
     def active(self) -> list[Run]:
         """The runs that are queued or running, oldest first."""
-        return self._select(f"{_ACTIVE} ORDER BY id")
+        return [run for run in self._select(f"{_ACTIVE} ORDER BY id") if run.is_active]
 
     def latest(self) -> list[Run]:
         """Each job's newest run."""
@@ -176,7 +209,7 @@ class History:
 
     def _select(self, condition: str, *values: Any) -> list[Run]:
         rows = self._database.execute(f"SELECT * FROM runs WHERE {condition}", values)
-        return [
-            Run(**dict(row) | {name: json.loads(row[name]) for name in ("steps", "reports")})
-            for row in rows
+        saved = [
+            Run(**dict(row) | {name: json.loads(row[name]) for name in _LISTS}) for row in rows
         ]
+        return [replace(run, **self._unsaved.get(run.id, {})) for run in saved]

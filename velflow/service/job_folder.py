@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from velflow._errors import VelflowError
-from velflow.files.locations import redact
 from velflow.jobs.job import Job, read_job
-from velflow.jobs.wiring import outside_links, wire
+from velflow.jobs.notifying import obstacles
+from velflow.jobs.surveys import any_survey
+from velflow.jobs.wiring import wire
+from velflow.jobs.wording import as_text
+from velflow.service.staleness import Staleness
 from velflow.service.watching import InputWatch
 
 _SUFFIXES = (".yaml", ".yml")
@@ -24,8 +27,10 @@ class JobFile:
     path: Path
     version: object
     inputs: InputWatch
+    staleness: Staleness
     job: Job | None = None
     error: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def schedule(self) -> str | None:
@@ -41,7 +46,7 @@ def read_folder(folder: Path, known: dict[str, JobFile]) -> dict[str, JobFile]:
     for path in sorted(folder.iterdir()):
         is_visible = not path.name.startswith(".")
         if is_visible and path.suffix.lower() in _SUFFIXES and not path.is_dir():
-            paths.setdefault(_as_text(path.stem), []).append(path)
+            paths.setdefault(as_text(path.stem), []).append(path)
     found = {}
     for name, namesakes in paths.items():
         version = [_version(path) for path in namesakes]
@@ -66,14 +71,13 @@ def _read(name: str, namesakes: list[Path], version: object) -> JobFile:
     else:
         try:
             job = read_job(path)
-            return JobFile(name, path, version, InputWatch(outside_links(wire(job))), job)
+            wire(any_survey(job))
+            warnings = tuple(map(as_text, (*job.warnings, *obstacles(job))))
+            return JobFile(
+                name, path, version, InputWatch(job), Staleness(job), job, None, warnings
+            )
         except VelflowError as fault:
             error = str(fault)
         except Exception as fault:  # no file may bring the others down
             error = f"{path}: {type(fault).__name__}: {fault}"
-    return JobFile(name, path, version, InputWatch(()), error=_as_text(redact(error)))
-
-
-def _as_text(name: str) -> str:
-    """A file's name may hold bytes that are no text."""
-    return name.encode(errors="replace").decode()
+    return JobFile(name, path, version, InputWatch(None), Staleness(None), error=as_text(error))

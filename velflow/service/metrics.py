@@ -16,9 +16,11 @@ from velflow.service.supervisor import Supervisor
 _LABEL = "job_id"
 _GAUGES = {
     "broken": "1 if the job's file cannot be used.",
+    "stale": "1 if a run would have work to do, as the last look found.",
     "queued": "1 if a run of the job waits to start.",
     "running": "1 if the job is running.",
     "last_run_succeeded": "1 if the newest run that has ended succeeded.",
+    "last_run_warnings": "How many warnings that run had.",
     "last_run_duration_seconds": "How long that run took.",
     "last_success_timestamp_seconds": "When a run last succeeded.",
     "next_run_timestamp_seconds": "When the job's schedule is next due.",
@@ -57,8 +59,11 @@ class Metrics(Collector):
             "last_success_timestamp_seconds": self._supervisor.history.marks(file.id).last_success,
             "next_run_timestamp_seconds": self._supervisor.next_run(file),
         }
+        if (stale := self._supervisor.stale_steps(file)) is not None:
+            figures["stale"] = bool(stale)
         if last := next((run for run in runs if not run.is_active), None):
             figures["last_run_succeeded"] = last.state == "succeeded"
+            figures["last_run_warnings"] = len(last.warnings)
             if last.started and last.finished:
                 figures["last_run_duration_seconds"] = last.finished - last.started
         return figures

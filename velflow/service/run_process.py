@@ -10,6 +10,7 @@ from __future__ import annotations
 import fcntl
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -28,6 +29,7 @@ LOG, _STATUS = "log.txt", "status.json"
 GRACE_SECONDS = 10.0
 # How long to wait for a process that left the group, or that the kernel cannot end.
 _STRAGGLER_SECONDS = 30.0
+_FULL_BYTES = 2**20
 
 
 class RunProcess:
@@ -93,6 +95,9 @@ class RunProcess:
     def how_it_ended(self) -> str:
         """Words for an end that the run did not record."""
         code = self._child.returncode if self._child else None
+        with suppress(OSError):
+            if shutil.disk_usage(self.folder).free < _FULL_BYTES:
+                return f"The disk that holds {self.folder} is full. Free some space."
         if code is None:
             return "The run's process ended without a word."
         if code >= 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import shutil
+import sqlite3
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,21 +12,36 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from velflow.jobs.earlier import link_or_copy
+from velflow.jobs.job import Job
+from velflow.jobs.wording import counted
+from velflow.service.aftermath import retry_in_words, retry_time, tell
 from velflow.service.history import History, Run, RunState
 from velflow.service.run_process import LOG, RunProcess
 
 # A run that brings the machine down would otherwise do so for ever.
 _MOST_RESUMPTIONS = 5
+# The lists in a run's summary that the history keeps.
+_ACCOUNTS = ("steps", "surveys", "warnings")
 
 logger = logging.getLogger(__name__)
 
 
 class Runs:
-    """The runs of one service. `options` go to each `velflow run`; `keep` limits the history."""
+    """The runs of one service. `options` go to each `velflow run`; `keep` limits the history.
+
+    `job_of` gives a job by its id, unless its file is broken or gone.
+    """
 
     def __init__(
-        self, history: History, clock: Callable[[], float], options: Sequence[str], keep: int
+        self,
+        history: History,
+        clock: Callable[[], float],
+        options: Sequence[str],
+        keep: int,
+        job_of: Callable[[str], Job | None],
     ) -> None:
+        self._job_of = job_of
         self._history, self._clock, self._options, self._keep = history, clock, options, keep
         self._processes: dict[int, RunProcess] = {}
         #: How many runs have ended since the service started, by job and state.
@@ -62,7 +77,7 @@ class Runs:
             self.end(run, "failed", error=f"Cannot start the run: {error}.")
             return
         self._processes[run.id] = process
-        self._history.update(run.id, pid=process.pid)
+        self._history.note(run.id, pid=process.pid)
         logger.info("%s: run %d started (%s).", run.job, run.id, run.trigger.replace("_", " "))
 
     def stop(self, run: Run, state: RunState) -> None:
@@ -70,7 +85,7 @@ class Runs:
         if run.state == "queued":
             self.end(run, state)
         elif run.stopping is None:
-            self._history.update(run.id, stopping=state)
+            self._history.note(run.id, stopping=state)
 
     def supervise(self, *, resume: bool = True) -> None:
         """Note the runs that have ended, and press those that should."""
@@ -90,16 +105,26 @@ class Runs:
     def live(self, run: Run) -> Run:
         """`run` with its steps as they are now."""
         process = self._processes.get(run.id)
-        return replace(run, steps=process.status().get("steps", [])) if process else run
+        return replace(run, **_accounts(process.status())) if process else run
 
-    def end(self, run: Run, state: RunState, **changes: Any) -> None:
-        changes = {"finished": self._clock()} | changes
-        self._history.update(run.id, state=state, **changes)
-        if state == "succeeded":
-            self._history.mark(run.job, last_success=changes["finished"])
-        self._history.prune(run.job, self._keep)
+    def end(
+        self, run: Run, state: RunState, *, input_at_fault: bool = False, **changes: Any
+    ) -> None:
+        """Record the end of a run, even on a full disk, and see to what follows from it."""
+        changes = {"state": state, "finished": self._clock()} | changes
+        job = self._job_of(run.job)
+        if job and state == "failed" and not input_at_fault:
+            changes["retry_at"] = retry_time(job, run, self._clock())
+        self._history.note(run.id, **changes)
+        run = replace(run, **changes)
         self.ended[run.job, state] += 1
-        logger.info("%s: run %d %s.", run.job, run.id, state.replace("_", " "))
+        logger.info("%s: run %d %s", run.job, run.id, _ending_in_words(run))
+        if job:
+            tell(job, run, self._history)
+        with suppress(sqlite3.OperationalError):  # a later run makes up for these
+            if state == "succeeded":
+                self._history.mark(run.job, last_success=run.finished)
+            self._history.prune(run.job, self._keep)
 
     def _conclude(self, run: Run, process: RunProcess) -> None:
         status = process.status()
@@ -115,17 +140,18 @@ class Runs:
             state, error = "failed", process.how_it_ended()
         if state == "timed_out":
             error = f"The run took longer than its `time_limit` of {run.time_limit:g} s."
-        steps = status.get("steps", [])
-        for step in steps:
-            if step["state"] == "running":
-                step["state"] = "failed" if state == "failed" else "stopped"
+        accounts = _accounts(status)
+        for part in (*accounts["steps"], *accounts["surveys"]):
+            if part["state"] == "running":
+                part["state"] = "failed" if state == "failed" else "stopped"
         self.end(
             run,
             state,
             finished=self._end_time(run, process, status),
             error=error,
-            steps=steps,
-            reports=_keep_reports(steps, process.folder),
+            input_at_fault=status.get("input_at_fault", False),
+            reports=_keep_reports(accounts["steps"], process.folder),
+            **accounts,
         )
 
     def _end_time(self, run: Run, process: RunProcess, status: dict[str, Any]) -> float:
@@ -154,15 +180,30 @@ class Runs:
         return _report_path(self._history.folder_of(run.id), name) if name in run.reports else None
 
 
+def report_name(step: dict[str, Any]) -> str:
+    """What the page that a step writes is called among a run's reports."""
+    return ".".join(filter(None, [step.get("survey"), step["name"]]))
+
+
+def _accounts(status: dict[str, Any]) -> dict[str, Any]:
+    return {name: status.get(name, []) for name in _ACCOUNTS}
+
+
+def _ending_in_words(run: Run) -> str:
+    ending = run.state.replace("_", " ")
+    ending += f", with {counted(len(run.warnings), 'warning')}" if run.warnings else ""
+    return " ".join(f"{ending}. {run.error or ''} {retry_in_words(run)}".split())
+
+
 def _keep_reports(steps: list[dict[str, Any]], folder: Path) -> list[str]:
-    """Copy the pages that the run made or found up to date, since the next may replace them."""
+    """Keep the pages that the run made or found up to date, since the next may replace them."""
     kept = []
     for step in steps:
         page = Path(step["output"] or "")
         if step["state"] in ("done", "up_to_date") and page.suffix.lower() in (".html", ".htm"):
             with suppress(OSError):
-                shutil.copyfile(page, _report_path(folder, step["name"]))
-                kept.append(step["name"])
+                link_or_copy(page, _report_path(folder, report_name(step)))
+                kept.append(report_name(step))
     return kept
 
 

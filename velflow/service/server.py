@@ -44,7 +44,7 @@ def _ticking(supervisor: Supervisor) -> Iterator[None]:
                 said = None
             except Exception as error:  # a full disk may be emptied; /health tells meanwhile
                 if (fault := f"{type(error).__name__}: {error}") != said:
-                    logger.error("Cannot follow the jobs, and trying on. %s", fault)
+                    logger.error("Could not check the jobs: %s. Trying again.", fault)
                 said = fault
 
     thread = threading.Thread(target=tick_on, daemon=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,11 +13,14 @@ from functools import lru_cache
 from pathlib import Path
 
 from velflow._errors import InputError, RunError
+from velflow.jobs.job import Job
 from velflow.jobs.schedule import next_time
+from velflow.jobs.wording import counted
 from velflow.service.history import History, Run
 from velflow.service.job_folder import JobFile, read_folder
 from velflow.service.run_process import GRACE_SECONDS
 from velflow.service.runs import Runs
+from velflow.service.staleness import StaleStep
 from velflow.store.folder import Folder
 from velflow.store.locks import exclusive
 
@@ -53,7 +57,8 @@ class Supervisor:
     ) -> None:
         self._folder, self._parallel, self._clock = folder, options.parallel, clock
         flags = [f"--default-scheduler={options.scheduler}"] if options.scheduler else []
-        self.history, self.runs = history, Runs(history, clock, flags, options.keep)
+        flags.append("--no-notify")  # the service does that, since a run that dies cannot
+        self.history, self.runs = history, Runs(history, clock, flags, options.keep, self._job)
         self.lock = threading.RLock()
         self.jobs: dict[str, JobFile] = {}
         #: When a tick last went through, by the monotonic clock.
@@ -69,6 +74,7 @@ class Supervisor:
         if time.monotonic() - self._last_reading >= _SECONDS_BETWEEN_READINGS:
             self.read_jobs()
         with self.lock:
+            self.history.catch_up()
             busy = {run.job for run in self.history.active()}
             for file in self.jobs.values():
                 if file.job is not None:
@@ -84,8 +90,11 @@ class Supervisor:
     def read_jobs(self) -> None:
         jobs = read_folder(self._folder, self.jobs)
         for name, file in jobs.items():
-            if file.error and file is not self.jobs.get(name):
-                logger.warning("%s is broken: %s", name, file.error)
+            if file is not self.jobs.get(name):
+                if file.error:
+                    logger.warning("%s is broken: %s", name, file.error)
+                for warning in file.warnings:
+                    logger.warning("%s: warning: %s", name, warning)
         self.jobs, self._last_reading = jobs, time.monotonic()
 
     def request_run(self, file: JobFile) -> int:
@@ -96,7 +105,12 @@ class Supervisor:
             for run in self.history.runs(file.id, 1):
                 if run.is_active:
                     raise Refusal(f"Run {run.id} of this job is still {run.state}.")
-            return self.history.queue(file.id, "request", self._clock())
+            try:
+                return self.history.queue(file.id, "request", self._clock())
+            except sqlite3.OperationalError as error:
+                raise Refusal(
+                    f"Cannot write the run history: {error}. Is its disk full?"
+                ) from error
 
     def cancel(self, run: Run) -> None:
         """Stop a run; hold `lock` from reading it until now."""
@@ -111,6 +125,11 @@ class Supervisor:
             return None
         return _next_time(file.job.schedule.cron, file.job.schedule.timezone, marks.followed_until)
 
+    def stale_steps(self, file: JobFile) -> list[StaleStep] | None:
+        """What a run would do now; None during a run, and until a look at the results has told."""
+        last = next(iter(self.history.runs(file.id, 1)), None)
+        return None if last and last.is_active else file.staleness.after(last.id if last else None)
+
     def run_waits_for(self, run: Run) -> str | None:
         """Why a queued run has not started."""
         return self._waiting.get(run.id) if run.state == "queued" else None
@@ -120,8 +139,12 @@ class Supervisor:
         sighting = file.inputs.latest
         if file.job is None or not file.job.schedule.watch or sighting is None:
             return None
-        is_new = sighting.digest != self.history.marks(file.id).inputs
-        return sighting.problem or (_unsettled(file.job.schedule.settle) if is_new else None)
+        marks = self.history.marks(file.id)
+        if sighting.problem or sighting.has_news(marks):
+            return sighting.problem or _unsettled(file.job.schedule.settle)
+        if lost := sighting.count_lost(marks):
+            return f"It has lost {counted(lost, 'input')}. A loss alone starts no run."
+        return None
 
     def interrupt_runs(self) -> None:
         """Stop every running run, for the next service to resume."""
@@ -134,6 +157,9 @@ class Supervisor:
                 self.runs.supervise(resume=False)
                 time.sleep(0.05)
 
+    def _job(self, name: str) -> Job | None:
+        return self.jobs[name].job if name in self.jobs else None
+
     def _follow_schedule(self, file: JobFile) -> None:
         """A new schedule counts from now: it has missed nothing."""
         marks, now = self.history.marks(file.id), self._clock()
@@ -144,19 +170,24 @@ class Supervisor:
     def _queue_if_due(self, file: JobFile) -> None:
         assert file.job is not None
         due, now, schedule = self.next_run(file), self._clock(), file.job.schedule
+        last = next(iter(self.history.runs(file.id, 1)), None)
         if due is not None and due <= now:
             # One run stands for every time that was missed.
             self.history.queue(file.id, "schedule", now, followed_until=now)
+        elif last and last.retry_at is not None and last.retry_at <= now:
+            self.history.queue(file.id, "retry", now, retry=last.retry + 1)
         elif schedule.watch:
-            file.inputs.refresh(min(schedule.settle / 4, _LONGEST_BETWEEN_LOOKS))
-            sighting = file.inputs.latest
-            if (
-                sighting is not None
-                and sighting.problem is None
-                and sighting.has_settled(schedule.settle)
-                and sighting.digest != self.history.marks(file.id).inputs
-            ):
-                self.history.queue(file.id, "new_input", now, inputs=sighting.digest)
+            self._queue_if_new_input(file, schedule.settle)
+
+    def _queue_if_new_input(self, file: JobFile, settle: float) -> None:
+        file.inputs.refresh(min(settle / 4, _LONGEST_BETWEEN_LOOKS))
+        sighting, marks = file.inputs.latest, self.history.marks(file.id)
+        if sighting is None or sighting.problem or not sighting.has_settled(settle):
+            return
+        if sighting.has_news(marks):
+            self.history.queue(file.id, "new_input", self._clock(), **sighting.as_marks)
+        elif marks.input_files is None:  # a history of version 1 did not list them
+            self.history.mark(file.id, **sighting.as_marks)
 
     def _try_to_start(self, run: Run) -> str | None:
         """Start a queued run, or say what it waits for."""
@@ -175,7 +206,7 @@ class Supervisor:
             file.inputs.refresh(1.0 if sighting and is_recent and sighting.quiet else 0)
             return _unsettled(settle) if is_recent else "Looking at the inputs."
         self.runs.start(run, file.path, file.job.settings.time_limit)
-        self.history.mark(run.job, inputs=sighting.digest)
+        self.history.mark(run.job, **sighting.as_marks)
         return None
 
 

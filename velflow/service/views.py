@@ -9,18 +9,21 @@ from urllib.parse import quote
 from pydantic import BaseModel, Field
 
 from velflow.jobs.schedule import in_words
-from velflow.jobs.summary import StepSummary
+from velflow.jobs.summary import StepSummary, SurveySummary
 from velflow.service import history
 from velflow.service.access import Access
 from velflow.service.history import RunState, Trigger
 from velflow.service.job_folder import JobFile
+from velflow.service.runs import report_name
+from velflow.service.staleness import StaleStep
 from velflow.service.supervisor import Supervisor
 
 
 class Report(BaseModel):
     """A page that a run made, or found up to date."""
 
-    name: str = Field(description="The step that writes it.")
+    name: str = Field(description="The step that writes it, after its survey and a dot if any.")
+    survey: str | None
     url: str = Field(description="Opens this one report, with no token.")
 
 
@@ -37,6 +40,9 @@ class Run(BaseModel):
     started: datetime | None
     finished: datetime | None
     error: str | None
+    retry_at: datetime | None = Field(description="When a failed run is tried again.")
+    warnings: list[str] = Field(description="The job's own, and those of its present results.")
+    surveys: list[SurveySummary] = Field(description="With `for_each`, what became of each.")
     steps: list[StepSummary]
     reports: list[Report]
 
@@ -58,6 +64,11 @@ class Job(BaseModel):
     file: str
     state: Literal["idle", "queued", "running", "broken"]
     error: str | None = Field(description="What is wrong with a broken file.")
+    warnings: list[str] = Field(description="What its file allows, but probably does not mean.")
+    stale: list[StaleStep] | None = Field(
+        description="The steps that are out of date. Null during a run, and for a moment after an "
+        "edit or a run: asking makes the service look."
+    )
     waiting: str | None = Field(description="What keeps a watched job from running.")
     schedule: Schedule | None
     next_run: datetime | None
@@ -72,6 +83,8 @@ class Views:
         self._supervisor, self._access = supervisor, access
 
     def run(self, run: history.Run) -> Run:
+        run = self._supervisor.runs.live(run)
+        surveys = {report_name(step): step.get("survey") for step in run.steps}
         return Run(
             id=run.id,
             job=run.job,
@@ -83,8 +96,11 @@ class Views:
             started=_moment(run.started),
             finished=_moment(run.finished),
             error=run.error,
-            steps=self._supervisor.runs.live(run).steps,
-            reports=[self._report(run, name) for name in run.reports],
+            retry_at=_moment(run.retry_at),
+            warnings=run.warnings,
+            surveys=run.surveys,
+            steps=run.steps,
+            reports=[self._report(run, name, surveys.get(name)) for name in run.reports],
         )
 
     def job(self, file: JobFile) -> Job:
@@ -97,6 +113,8 @@ class Views:
             file=file.id + file.path.suffix,
             state="broken" if file.error else active.state if active else "idle",
             error=file.error,
+            warnings=list(file.warnings),
+            stale=self._supervisor.stale_steps(file),
             waiting=None if active else self._supervisor.watch_waits_for(file),
             schedule=_schedule(file),
             next_run=_moment(self._supervisor.next_run(file)),
@@ -104,10 +122,10 @@ class Views:
             last_run=last and self.run(last),
         )
 
-    def _report(self, run: history.Run, name: str) -> Report:
+    def _report(self, run: history.Run, name: str, survey: str | None) -> Report:
         path = report_path(run.id, name)
         key = self._access.key_for(path)
-        return Report(name=name, url=f"{path}?key={key}" if key else path)
+        return Report(name=name, survey=survey, url=f"{path}?key={key}" if key else path)
 
 
 def report_path(run: int, name: str) -> str:

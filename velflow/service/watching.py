@@ -6,14 +6,20 @@ import hashlib
 import json
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from velflow._errors import VelflowError
-from velflow.files.locations import is_local, redact
+from velflow._errors import InputError, VelflowError
+from velflow.files.locations import is_local
+from velflow.jobs.descriptions import Descriptions
+from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps
-from velflow.jobs.wiring import Link
+from velflow.jobs.surveys import surveys_of
+from velflow.jobs.wiring import outside_links, wire
+from velflow.jobs.wording import as_text
+from velflow.service.history import Marks
 
 
 @dataclass(frozen=True)
@@ -21,47 +27,84 @@ class Sighting:
     """The inputs as they were when a look began at `seen`, by the monotonic clock.
 
     They had been so for `quiet` seconds, or None if the look before found them otherwise.
-    `problem` says why they cannot be read, if they cannot.
+    `files` has a digest of each one's name and version. `problem` says why they cannot be read.
     """
 
     digest: str
+    files: frozenset[str]
     problem: str | None
     since: float
     seen: float
     quiet: float | None
 
+    @property
+    def as_marks(self) -> dict[str, Any]:
+        return {"inputs": self.digest, "input_files": " ".join(sorted(self.files))}
+
     def has_settled(self, seconds: float) -> bool:
         return self.quiet is not None and (self.problem is not None or self.quiet >= seconds)
 
+    def has_news(self, marks: Marks) -> bool:
+        """Whether a file has appeared or changed since the last run. A loss alone is no news."""
+        if marks.input_files is None:
+            return self.digest != marks.inputs
+        return not self.files <= set(marks.input_files.split())
+
+    def count_lost(self, marks: Marks) -> int:
+        return len(set((marks.input_files or "").split()) - self.files)
+
+
+class Errand:
+    """Work on a thread of its own, so that slow storage holds up no other job."""
+
+    def __init__(self) -> None:
+        self._thread: threading.Thread | None = None
+
+    def begin(self, work: Callable[[], None]) -> None:
+        """Begin `work`, unless the last is still under way."""
+        if not (self._thread and self._thread.is_alive()):
+            self._thread = threading.Thread(target=work, daemon=True)
+            self._thread.start()
+
 
 class InputWatch:
-    """Looks at inputs on a thread of its own, so that slow storage holds up no other job."""
+    """Looks at the inputs of a job; a broken file has no job, and so no inputs."""
 
-    def __init__(self, links: Sequence[Link]) -> None:
-        self._links = links
-        self._looking: threading.Thread | None = None
+    def __init__(self, job: Job | None) -> None:
+        self._job, self._descriptions, self._errand = job, Descriptions(), Errand()
         self.latest: Sighting | None = None
 
     def refresh(self, older_than: float) -> None:
         """Begin another look, unless one is under way or began within `older_than` seconds."""
-        is_fresh = self.latest is not None and time.monotonic() - self.latest.seen < older_than
-        if not is_fresh and not (self._looking and self._looking.is_alive()):
-            self._looking = threading.Thread(target=self._look, daemon=True)
-            self._looking.start()
+        if self.latest is None or time.monotonic() - self.latest.seen >= older_than:
+            self._errand.begin(self._look)
 
     def _look(self) -> None:
         seen, problem, age = time.monotonic(), None, 0.0
         try:
-            stamps = [item for link in self._links for item in input_stamps(link).items()]
+            stamps = list(self._stamps())
             age = min((_age(url) for url, _ in stamps), default=0)
         except (VelflowError, OSError) as error:
-            stamps, problem = [], redact(str(error))
-        digest = hashlib.sha256(json.dumps(stamps).encode()).hexdigest()
+            stamps, problem = [], as_text(str(error))
+        digest, files = _digest(stamps), frozenset(_digest(stamp)[:16] for stamp in stamps)
         if (before := self.latest) and before.digest == digest:
             quiet = max(seen - before.since, age)
-            self.latest = Sighting(digest, problem, before.since, seen, quiet)
+            self.latest = Sighting(digest, files, problem, before.since, seen, quiet)
         else:
-            self.latest = Sighting(digest, problem, time.monotonic(), seen, None)
+            self.latest = Sighting(digest, files, problem, time.monotonic(), seen, None)
+
+    def _stamps(self) -> Iterator[tuple[str, str]]:
+        for job in surveys_of(self._job) if self._job else ():
+            try:
+                for link in outside_links(wire(job, self._descriptions)):
+                    yield from input_stamps(link).items()
+            except InputError:
+                if job.survey is None:  # the fault of one among many is for its run to report
+                    raise
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def _age(url: str) -> float:

@@ -46,17 +46,17 @@ async function load() {
     runs.find(({ id }) => id === wanted) ??
     (wanted ? await askJson(`api/runs/${wanted}`).catch(() => runs[0]) : runs[0]);
   const log = run && (await (await ask(`api/runs/${run.id}/log?offset=-${LOG_BYTES}`)).text());
-  return { jobs, job, runs, run, log };
+  return { jobs, job, runs, run, log, survey: chosen.get("survey") };
 }
 
-function render({ jobs, job, runs, run, log }) {
+function render({ jobs, job, runs, run, log, survey }) {
   const before = find("#log");
   const followsLog = !before || before.scrollHeight - before.scrollTop - before.clientHeight < 24;
   const none = element("p", { class: "panel empty" }, "Put a job file in the service's directory.");
   const hasMore = runs?.length === runsShown && runsShown < MOST_RUNS;
   find("#tally").textContent = tally(jobs);
   show(find("#jobs"), job ? jobs.map((each) => jobCard(each, each === job)) : [none]);
-  show(find("#detail"), [run && runPanel(job, run, log), job && historyPanel(job, runs, run, hasMore)]);
+  show(find("#detail"), [run && runPanel(job, run, log, survey), job && historyPanel(job, runs, run, hasMore)]);
   if (followsLog) find("#log")?.scrollTo(0, find("#log").scrollHeight);
 }
 

@@ -7,11 +7,16 @@ const TRIGGERS = {
   schedule: "on schedule",
   new_input: "for new input",
   resume: "to resume",
+  retry: "to try again",
 };
 
 const words = (name) => name.replaceAll("_", " ");
 const pill = (state) => element("span", { class: `pill ${state}` }, words(state));
-const runPill = (run) => pill(run.stopping ? "stopping" : run.state);
+const isFine = (state) => ["succeeded", "done", "up_to_date"].includes(state);
+const flagged = (state, warnings) => (isFine(state) && warnings.length ? "warnings" : state);
+const runPill = (run) => pill(run.stopping ? "stopping" : flagged(run.state, run.warnings));
+const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+const caution = (text) => text && element("p", { class: "caution" }, text);
 const problem = (text) => text && element("p", { class: "problem" }, text);
 const remark = (text) => text && element("p", { class: "remark" }, text);
 const link = (job, run) => `#${new URLSearchParams(run ? { job, run } : { job })}`;
@@ -51,12 +56,13 @@ function progressBar(step) {
   return [element("progress", { max: total, value: done, "aria-label": "Progress" }), counts];
 }
 
-function reportLinks(run) {
-  return run.reports.map(({ name, url }) =>
+function reportLinks(run, survey = null) {
+  const reports = run.reports.filter((report) => report.survey === survey);
+  return reports.map(({ name, url }) =>
     element(
       "a",
       { class: "button", href: `.${url}`, target: "_blank", rel: "noopener" },
-      run.reports.length > 1 ? `Open ${name}` : "Open report",
+      reports.length > 1 ? `Open ${name.split(".").at(-1)}` : "Open report",
     ),
   );
 }
@@ -73,13 +79,31 @@ function activity(run) {
   if (run.state === "queued") return remark(run.waiting ?? "About to start.");
   const step = run.steps.find(({ state }) => state === "running");
   const [bar, counts] = progressBar(step);
-  const text = step ? [step.name, counts].filter(Boolean).join(": ") : "Checking the job";
+  const text = step ? [step.survey, step.name, counts].filter(Boolean).join(": ") : "Checking the job";
   return element("div", { class: "activity" }, bar, remark(text));
+}
+
+// A failed run has said why its steps are still to do.
+const isStale = (job) => job.last_run?.state === "succeeded" && job.stale?.length > 0;
+
+function staleness({ stale }) {
+  const [{ survey, step, reason }, ...others] = stale;
+  const where = [survey, step].filter(Boolean).join(", ");
+  const more = others.length ? ` (and ${counted(others.length, "more step")})` : "";
+  return `Out of date: ${where && `${where}: `}${reason}${more}`;
+}
+
+function jobPill(job) {
+  const run = job.active_run ?? job.last_run;
+  if (job.error) return pill("broken");
+  if (isStale(job)) return pill("out_of_date");
+  return run ? runPill(run) : pill("not_run");
 }
 
 export function jobCard(job, isChosen) {
   const { active_run: active, last_run: last } = job;
   const fact = (name, ...value) => [element("dt", {}, name), element("dd", {}, ...value)];
+  const withWarnings = last?.warnings.length && `, with ${counted(last.warnings.length, "warning")}`;
   const action = active
     ? { "data-post": `api/runs/${active.id}/cancel`, disabled: active.stopping }
     : {
@@ -94,7 +118,7 @@ export function jobCard(job, isChosen) {
       "div",
       { class: "heading" },
       element("h2", {}, element("a", { href: link(job.id) }, job.name)),
-      job.error ? pill("broken") : active || last ? runPill(active ?? last) : pill("not_run"),
+      jobPill(job),
       element("button", action, active ? "Cancel" : "Run"),
     ),
     element(
@@ -103,9 +127,12 @@ export function jobCard(job, isChosen) {
       fact("File", job.file),
       job.schedule && fact("Runs", schedule(job)),
       job.next_run && fact("Next", moment(job.next_run, job.schedule.timezone)),
-      last && fact("Last", moment(last.finished), `, ${words(last.state)}`),
+      last && fact("Last", moment(last.finished), `, ${words(last.state)}`, withWarnings),
+      !active && last?.retry_at && fact("Retry", moment(last.retry_at)),
     ),
     problem(job.error ?? (active ? null : last?.error)),
+    job.warnings.map(caution),
+    isStale(job) && caution(staleness(job)),
     active ? activity(active) : remark(job.waiting),
   );
 }
@@ -118,13 +145,53 @@ function stepRow(step) {
     "tr",
     {},
     element("th", { scope: "row", title: step.output }, step.name),
-    element("td", { class: "narrow" }, pill(step.state)),
-    element("td", {}, isRunning ? [bar, remark(counts)] : result, remark(step.reason && `Why: ${step.reason}`)),
+    element("td", { class: "narrow" }, pill(flagged(step.state, step.warnings))),
+    element(
+      "td",
+      {},
+      isRunning ? [bar, remark(counts)] : result,
+      remark(step.reason && `Why: ${step.reason}`),
+      remark(step.notes.join(" ")),
+    ),
     element("td", { class: "number" }, step.seconds != null && span(step.seconds)),
   );
 }
 
-export function runPanel(job, run, log) {
+function surveyRow(run, survey, isChosen) {
+  const steps = run.steps.filter((step) => step.survey === survey.name);
+  const warnings = steps.flatMap((step) => step.warnings);
+  const address = `${link(run.job, run.id)}&${new URLSearchParams({ survey: survey.name })}`;
+  return element(
+    "tr",
+    { "data-survey": survey.name, "aria-current": isChosen && "true" },
+    element("th", { scope: "row" }, element("a", { href: address }, survey.name)),
+    element("td", { class: "narrow" }, pill(flagged(survey.state, warnings))),
+    element("td", {}, problem(survey.error) || workDone(survey.state, steps)),
+    element("td", { class: "number" }, reportLinks(run, survey.name)),
+  );
+}
+
+// The surveys that need a look come first, and the steps shown are those of one of them.
+function surveysAndSteps(run, chosenName) {
+  const urgency = ({ state }) => ["failed", "running"].indexOf(state);
+  const surveys = run.surveys.toSorted((a, b) => urgency(b) - urgency(a));
+  const chosen = surveys.find(({ name }) => name === chosenName) ?? surveys[0];
+  const steps = run.steps.filter((step) => !chosen || step.survey === chosen.name);
+  const rows = surveys.map((survey) => surveyRow(run, survey, survey === chosen));
+  return [
+    chosen && element("div", { class: "surveys" }, element("table", {}, element("tbody", {}, rows))),
+    chosen && steps.length > 0 && element("h2", {}, `Steps of ${chosen.name}`),
+    element("table", { class: "steps" }, element("tbody", {}, steps.map(stepRow))),
+  ];
+}
+
+function workDone(state, steps) {
+  const done = steps.filter((step) => step.state === "done").length;
+  if (!steps.length) return "";
+  return state === "succeeded" && !done ? "nothing to do" : `${done} of ${steps.length} steps`;
+}
+
+export function runPanel(job, run, log, survey) {
   return element(
     "article",
     { class: "panel", id: "run" },
@@ -144,23 +211,21 @@ export function runPanel(job, run, log) {
       run.started && ` · ${duration(run)}`,
     ),
     remark(run.waiting),
-    problem(run.error),
-    element("table", { class: "steps" }, element("tbody", {}, run.steps.map(stepRow))),
+    problem(run.surveys.some(({ error }) => error) ? run.error?.split("\n")[0] : run.error),
+    run.warnings.length > 0 && element("div", { class: "cautions" }, run.warnings.map(caution)),
+    surveysAndSteps(run, survey),
     log && element("pre", { id: "log", tabindex: 0, "aria-label": "Log" }, log),
   );
 }
 
 function historyRow(run, isChosen) {
-  const done = run.steps.filter(({ state }) => state === "done").length;
-  const isIdle = run.state === "succeeded" && !done;
-  const work = isIdle ? "nothing to do" : `${done} of ${run.steps.length} steps`;
   return element(
     "tr",
     { "aria-current": isChosen && "true" },
     element("th", { scope: "row" }, element("a", { href: link(run.job, run.id) }, `Run ${run.id}`)),
     element("td", { class: "narrow" }, runPill(run)),
     element("td", {}, moment(run.started ?? run.queued), ` ${TRIGGERS[run.trigger]}`),
-    element("td", {}, run.steps.length > 0 && work),
+    element("td", {}, workDone(run.state, run.steps)),
     element("td", { class: "number" }, duration(run)),
   );
 }
@@ -179,9 +244,11 @@ export function historyPanel(job, runs, chosen, hasMore) {
 export function tally(jobs) {
   const count = (name, test) => jobs.some(test) && `${jobs.filter(test).length} ${name}`;
   return [
-    `${jobs.length} ${jobs.length === 1 ? "job" : "jobs"}`,
+    counted(jobs.length, "job"),
     count("running", (job) => job.active_run?.state === "running"),
     count("failed", (job) => ["failed", "timed_out"].includes(job.last_run?.state)),
+    count("with warnings", (job) => job.last_run?.warnings.length),
+    count("out of date", isStale),
     count("broken", (job) => job.error),
   ]
     .filter(Boolean)

@@ -1,0 +1,44 @@
+"""What follows the end of a run: another try, and a word to those who asked for one."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from datetime import UTC, datetime
+
+from velflow.jobs.job import Job
+from velflow.jobs.notifying import Ending, notify
+from velflow.service.history import History, Run
+
+_BACK_OFF = 5
+_VERDICTS = ("succeeded", "failed", "timed_out")
+
+logger = logging.getLogger(__name__)
+
+
+def retry_time(job: Job, run: Run, now: float) -> float | None:
+    """When to try again after `run` has failed, if nobody is there to do so and tries are left."""
+    if run.trigger == "request" or run.retry >= job.schedule.retries:
+        return None
+    return now + job.schedule.retry_after * _BACK_OFF**run.retry
+
+
+def tell(job: Job, run: Run, history: History) -> None:
+    """Notify of the ended `run`, on a thread. Of a row of failed tries, the first and the last."""
+    if not job.notify.to or run.state not in _VERDICTS or (run.retry and run.retry_at):
+        return
+    earlier = (each for each in history.runs(run.job, before=run.id) if each.state in _VERDICTS)
+    before = next((Ending(each.error, each.warnings) for each in earlier), Ending())
+    remark = f"This was run {run.id}. {retry_in_words(run)}".strip()
+
+    def send() -> None:
+        for fault in notify(job, Ending(run.error, run.warnings), before, remark):
+            logger.warning("%s: %s", run.job, fault)
+
+    threading.Thread(target=send).start()
+
+
+def retry_in_words(run: Run) -> str:
+    if run.retry_at is not None:
+        return f"It will be tried again at {datetime.fromtimestamp(run.retry_at, UTC):%H:%M} UTC."
+    return "It is not tried again." if run.retry and run.error else ""

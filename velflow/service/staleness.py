@@ -1,0 +1,69 @@
+"""Knowing, between runs, whether a job's results still follow from its file and its inputs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+from velflow._errors import VelflowError
+from velflow.jobs.descriptions import Descriptions
+from velflow.jobs.job import Job
+from velflow.jobs.plan import JobPlan
+from velflow.jobs.state import State
+from velflow.jobs.surveys import surveys_of
+from velflow.jobs.wiring import wire
+from velflow.jobs.wording import as_text
+from velflow.service.watching import Errand
+
+_SHORTEST_REST_SECONDS = 10.0
+_RESTS_PER_LOOK = 20  # so that looking takes at most about a twentieth of the time
+_MOST_LISTED = 200
+
+
+@dataclass(frozen=True)
+class StaleStep:
+    """A step that a run would do now, and why. Without a `step`, why nobody can tell."""
+
+    survey: str | None
+    step: str | None
+    reason: str
+
+
+class Staleness:
+    """Looks at a job's results when it is asked about them, at most now and then."""
+
+    def __init__(self, job: Job | None) -> None:
+        self._job, self._descriptions, self._errand = job, Descriptions(), Errand()
+        # The run after which it looked, until when the answer serves, and the answer.
+        self._latest: tuple[int | None, float, list[StaleStep] | None] = (-1, 0.0, None)
+
+    def after(self, last_run: int | None) -> list[StaleStep] | None:
+        """What is out of date since that run ended; None until a first look has told."""
+        run, fresh_until, stale = self._latest
+        if self._job and (run != last_run or time.monotonic() > fresh_until):
+            self._errand.begin(partial(self._look, self._job, last_run))
+        return stale if run == last_run else None
+
+    def _look(self, job: Job, last_run: int | None) -> None:
+        began = time.monotonic()
+        try:
+            found = (stale for one in surveys_of(job) for stale in self._stale(one))
+            stale = list(islice(found, _MOST_LISTED))
+        except VelflowError as error:
+            stale = [StaleStep(None, None, as_text(str(error)))]
+        rest = max(_RESTS_PER_LOOK * (time.monotonic() - began), _SHORTEST_REST_SECONDS)
+        self._latest = last_run, time.monotonic() + rest, stale
+
+    def _stale(self, job: Job) -> Iterator[StaleStep]:
+        survey = job.survey_name and as_text(job.survey_name)
+        try:
+            plan = JobPlan(job, wire(job, self._descriptions), State(job), overwrite=True)
+        except VelflowError as error:
+            yield StaleStep(survey, None, as_text(str(error)))
+            return
+        for decision in plan.decisions:
+            if decision.reason:
+                yield StaleStep(survey, decision.step.name, as_text(decision.reason))
