@@ -133,7 +133,7 @@ def test_set_overrides_values(project):
     job = read_job(project.path, overrides)
     ingest, scan = wire(job)
     assert (scan.recorded["velocity"], scan.recorded["time_range"]) == ([1500, 1600], [0.5, None])
-    assert (job.cluster.workers, job.scheduler) == (None, str(project.folder / "cluster.json"))
+    assert job.cluster.choice(job.folder) == (None, str(project.folder / "cluster.json"), None)
     assert scan.output == str(project.folder / "elsewhere" / "scan.zarr")
     assert [job.shorten(link.url) for link in ingest.links] == ["b.sgy", "c.sgy"]
     assert wire(read_job(project.path, ["scan.velocity="]))[1].recorded["velocity"] is None

@@ -80,7 +80,7 @@ class _Progress:
 
 
 class _Stopped(BaseException):
-    """Ctrl-C or SIGTERM. Not a `KeyboardInterrupt`, which Click would swallow."""
+    """Ctrl-C, SIGTERM or a hang-up. Not a `KeyboardInterrupt`, which Click would swallow."""
 
 
 @dataclass
@@ -151,7 +151,9 @@ def _stopping_on_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    numbers = (signal.SIGINT, signal.SIGTERM)
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+        numbers.append(signal.SIGHUP)
 
     def stop(number: int, _frame: object) -> None:
         for each in numbers:

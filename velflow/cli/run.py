@@ -13,11 +13,12 @@ import click
 
 from velflow._catalog import STEPS, STORE_STEPS
 from velflow.cli.console import say, say_outcome
-from velflow.cli.options import cluster_options
+from velflow.cli.options import cluster_file_option, cluster_options
 from velflow.engine.cluster import use_cluster
 from velflow.engine.local_cluster import warm_up
 from velflow.engine.progress import listening
 from velflow.files.locations import redact
+from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import Job, read_job
 from velflow.jobs.notifying import Ending, notify
 from velflow.jobs.running import Observer, rehearse_job, run_job
@@ -130,6 +131,7 @@ def _size(count: int) -> str:
             help="Print a summary as JSON, whether the job succeeds or not.",
         ),
         *cluster_options(),
+        cluster_file_option(),
         click.Option(
             ["--overwrite"], is_flag=True, help="Also replace outputs that the job did not make."
         ),
@@ -143,7 +145,7 @@ def command(path: str, **options: Any) -> None:
     """Bring the results of a job file up to date.
 
     A step runs only if its input, its parameters or its algorithm changed, or its output is gone.
-    --workers and --scheduler take the place of the file's `cluster`.
+    --workers, --scheduler and --cluster take the place of the file's `cluster`.
     """
     run_job_file(path, **options)
 
@@ -156,6 +158,7 @@ def run_job_file(
     as_json: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
+    cluster_file: str | None = None,
     overwrite: bool = False,
     no_notify: bool = False,
     status_file: Path | None = None,
@@ -173,10 +176,13 @@ def run_job_file(
             if dry_run:
                 rehearse_job(job, summary, narrator, overwrite=overwrite)
             else:
-                if not (workers or scheduler):
-                    workers, scheduler = _cluster_of(job, default_scheduler)
-                narrator.starts_cluster = scheduler is None
-                with use_cluster(workers, scheduler), listening(status.note_progress):
+                choice = chosen_cluster(workers, scheduler, cluster_file)
+                if not any(choice):
+                    choice = job.cluster.choice(job.folder)
+                if not any(choice):
+                    choice = ClusterChoice(scheduler=default_scheduler)
+                narrator.starts_cluster = not (choice.scheduler or choice.recipe)
+                with use_cluster(*choice), listening(status.note_progress):
                     run_job(job, summary, narrator, overwrite=overwrite)
             narrator.conclude()
     except BaseException as error:
@@ -198,9 +204,3 @@ def _notify(job: Job, summary: Summary) -> None:
         if fault not in summary.warnings:
             summary.warn(fault)
             say(f"warning: {fault}", err=True)
-
-
-def _cluster_of(job: Job, default_scheduler: str | None) -> tuple[int | None, str | None]:
-    if job.cluster.workers:
-        return job.cluster.workers, None
-    return None, job.scheduler or default_scheduler

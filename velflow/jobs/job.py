@@ -12,9 +12,10 @@ from typing import Any
 
 from velflow._catalog import STEPS
 from velflow.files.locations import PathLike, absolute, display, is_local
+from velflow.jobs.cluster import Cluster
 from velflow.jobs.document import Document, JobError, Place, key_name, parse, read_document
 from velflow.jobs.schedule import cron_warning
-from velflow.jobs.settings import Cluster, Notify, Schedule, Settings, parse_at
+from velflow.jobs.settings import Notify, Schedule, Settings, parse_at
 from velflow.steps.common.parameters import suggest
 
 _STEP_NAME = re.compile(r"\w[\w-]{0,79}")
@@ -90,12 +91,6 @@ class Job:
         doubt = self.schedule.cron and cron_warning(self.schedule.cron)
         return [f"{self.document.where(('schedule', 'cron'))}: {doubt}"] if doubt else []
 
-    @property
-    def scheduler(self) -> str | None:
-        """The cluster's address, or its scheduler file."""
-        given = self.cluster.scheduler
-        return self.locate(given) if given and ":" not in given else given
-
     def locate(self, path: str, *, pattern: bool = False) -> str:
         """The absolute form of a path in the file; a `pattern` may be a glob."""
         if not is_local(path):
@@ -113,7 +108,11 @@ class Job:
 
 def read_job(path: PathLike, overrides: Sequence[str] = ()) -> Job:
     """Read the job file at `path`, changed by `overrides` of the form KEY=VALUE."""
-    document = read_document(Path(path))
+    return job_of(read_document(Path(path)), overrides)
+
+
+def job_of(document: Document, overrides: Sequence[str] = ()) -> Job:
+    """The job that `document` describes, whether or not its file has been written."""
     if not isinstance(document.values, dict):
         raise document.error((), "This is not a job file: it needs the keys `inputs` and `steps`.")
     parse_at(Settings, document.values, document, ())

@@ -41,19 +41,6 @@ Texts = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
 Event = Literal["failure", "warnings", "recovery"]
 
 
-class Cluster(Parameters):
-    """Where a job runs."""
-
-    workers: int | None = Field(None, ge=1)
-    scheduler: Text | None = None
-
-    @model_validator(mode="after")
-    def _one_cluster(self) -> Self:
-        if self.workers and self.scheduler:
-            raise ValueError("Give `workers` for a local cluster or `scheduler`, not both")
-        return self
-
-
 class Schedule(Parameters):
     """When the service runs a job. `settle` and `retry_after` are in seconds."""
 

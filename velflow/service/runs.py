@@ -202,7 +202,9 @@ def _keep_reports(steps: list[dict[str, Any]], folder: Path) -> list[str]:
         page = Path(step["output"] or "")
         if step["state"] in ("done", "up_to_date") and page.suffix.lower() in (".html", ".htm"):
             with suppress(OSError):
-                link_or_copy(page, _report_path(folder, report_name(step)))
+                copy = _report_path(folder, report_name(step))
+                if not copy.exists():  # the service may have been killed just after this
+                    link_or_copy(page, copy)
                 kept.append(report_name(step))
     return kept
 

@@ -83,11 +83,16 @@ function activity(run) {
   return element("div", { class: "activity" }, bar, remark(text));
 }
 
-// A failed run has said why its steps are still to do.
-const isStale = (job) => job.last_run?.state === "succeeded" && job.stale?.length > 0;
+// What the last run left in order and no longer is. Of the rest, its failure has told.
+function staleSteps({ stale, last_run: last }) {
+  const fine = last?.surveys.filter(({ state }) => isFine(state)).map(({ name }) => name);
+  return (stale ?? []).filter(({ survey }) => isFine(last?.state) || fine?.includes(survey));
+}
 
-function staleness({ stale }) {
-  const [{ survey, step, reason }, ...others] = stale;
+const isStale = (job) => staleSteps(job).length > 0;
+
+function staleness(job) {
+  const [{ survey, step, reason }, ...others] = staleSteps(job);
   const where = [survey, step].filter(Boolean).join(", ");
   const more = others.length ? ` (and ${counted(others.length, "more step")})` : "";
   return `Out of date: ${where && `${where}: `}${reason}${more}`;
@@ -96,7 +101,7 @@ function staleness({ stale }) {
 function jobPill(job) {
   const run = job.active_run ?? job.last_run;
   if (job.error) return pill("broken");
-  if (isStale(job)) return pill("out_of_date");
+  if (isStale(job) && isFine(run.state)) return pill("out_of_date");
   return run ? runPill(run) : pill("not_run");
 }
 
