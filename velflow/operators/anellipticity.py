@@ -42,9 +42,10 @@ _LARGEST_ERROR = 0.04  # of η; an event with more says nothing
 _DISTINCT = (2.5, 4.0)
 # How much η, and the picks' relative error, are expected to change as the time grows by a factor e.
 _ETA_DRIFT, _VELOCITY_DRIFT = 0.06, 0.025
-_SCATTER = 0.01  # the error added to an event's η as its semblance falls to zero
+_SCATTER = 0.04  # the error added to an event's η as its semblance falls to zero
 _COMMON_ERROR = 0.003  # the error of η that neighbouring CMPs share, so that no average removes it
-_PIVOT_ERROR = 0.2  # the relative error of the velocity at the middle offset, over that of η
+_CORRELATION = 0.2  # of the rest of their errors, as interfering events look alike in all of them
+_PIVOT_ERROR = 0.1  # the relative error of the velocity at the middle offset, over that of η
 
 
 class EtaProfile(NamedTuple):
@@ -101,7 +102,7 @@ class EtaAnalysis:
         events = self._reflections(traces, near, window)
         if not len(events.tau):
             return EtaProfile(*np.zeros((4, len(time))))
-        pivot = _pivot(tau, start, widest, DEFAULT_STRETCH)
+        pivot = _pivot(tau, start, widest, self.stretch)
         hyperbola = _hyperbola_through(tau, pivot, start, picked_eta)
         at_pivot = np.interp(events.tau, tau, pivot)
         ratio = _hyperbola_through(events.tau, at_pivot, events.velocity, events.eta)
@@ -173,7 +174,8 @@ def refined_moveout(
     eta = (weight * profiles.eta).sum(axis=0) / total
     measured = start + (weight * (profiles.velocity - start)).sum(axis=0) / total
     change = _hyperbola_through(tau, pivot, measured, eta) - hyperbola
-    error = np.hypot(total**-0.5, _COMMON_ERROR)
+    others = np.maximum(profiles.share.sum(axis=0) - 1, 0)
+    error = np.hypot(np.sqrt((1 + _CORRELATION * others) / total), _COMMON_ERROR)
     # In full where half of the CMPs have events at that time or below it.
     share = np.minimum(
         2 * profiles.share.mean(axis=0),
