@@ -8,10 +8,10 @@ from benchmarks.commands import gathers_store, run_parts, velflow, verdict
 
 
 def cost(scratch, options):
-    """400 CMPs of the reference survey with irregular offsets, and with twice its spread"""
+    """The reference survey with irregular offsets, and a shorter line with twice its spread"""
     met = []
-    for name, step in (("offsets to 3 km", 50), ("offsets to 6 km", 100)):
-        survey = surveys.reference(irregular=True, cmps=400, offset_step=step)
+    for name, changes in (("to 3 km", {}), ("to 6 km", {"cmps": 500, "offset_step": 100})):
+        survey = surveys.reference(irregular=True, **changes)
         gathers, cube, picks = (
             gathers_store(survey, scratch),
             scratch / "c.zarr",
@@ -23,7 +23,7 @@ def cost(scratch, options):
         refined = velflow(
             "eta", gathers, scratch / "e.zarr", options.repeats + 1, ["--picks", picks]
         )
-        print(f"  {name}\n    scan {scanned}\n    eta  {refined}")
+        print(f"  offsets {name}\n    scan {scanned}\n    eta  {refined}")
         ratio = refined.seconds / scanned.seconds
         met.append(verdict("eta over scan, at most 3", ratio, ratio <= 3))
     return all(met)
