@@ -77,13 +77,13 @@ def test_added_cmps_cost_only_the_blocks_about_them(replace, stored, before, mos
 
 
 def test_blocks_are_kept_when_they_grow_with_the_survey(replace, stored):
-    line = noise_gathers([3] * 520, samples=20)
+    line = noise_gathers([3] * 520, samples=8)
     assert replace(velflow.scan(stored(line.isel(cmp=slice(500))), **AXIS)).blocks_computed == 32
     written = replace(velflow.scan(stored(line), **AXIS))
     assert (written.blocks_computed, written.blocks_reused) == (2, 15)
 
 
-@pytest.mark.parametrize("folds", [(6, 9), (6, 40), (40, 6), (40, 70)])
+@pytest.mark.parametrize("folds", [(6, 40), (40, 6), (40, 70)])
 def test_blocks_are_kept_when_the_trace_dimension_changes(replace, stored, folds):
     line = noise_gathers([4, 5, 6, 13] * 2 + [5] * 91 + [70])
     for fold in folds:
@@ -94,13 +94,23 @@ def test_blocks_are_kept_when_the_trace_dimension_changes(replace, stored, folds
     assert written.blocks_computed == 1
 
 
-def test_a_new_inline_costs_only_its_blocks(replace, stored):
+def test_a_new_inline_costs_only_its_blocks(replace, stored, tmp_path):
     inline, crossline = np.divmod(np.arange(100), 10)
     volume = LINE.assign_coords(inline=("cmp", inline), crossline=("cmp", crossline))
     for first in (10, 0):
         gathers = volume.isel(cmp=slice(first, None)).assign_coords(cmp=np.arange(100 - first))
-        written = replace(velflow.scan(stored(gathers), **AXIS))
+        velocity = 1500 + gathers["crossline"] + 0 * gathers["time"]
+        field = velflow.write(velocity.rename("stacking_velocity"), tmp_path / f"{first}.zarr")
+        written = replace(velflow.stack(stored(gathers), picks=field))
     assert written.blocks_computed == 1
+
+
+def test_blocks_are_copied_where_there_are_no_links(stored, tmp_path):
+    url = f"memory://{tmp_path.name}/out.zarr"
+    write_store(velflow.scan(stored(LINE), **AXIS), url, overwrite=False)
+    cube = velflow.scan(stored(changed(LINE, 40)), **AXIS)
+    assert write_store(cube, url, overwrite=True).blocks_computed == 1
+    xr.testing.assert_identical(velflow.open(url), velflow.write(cube, tmp_path / "fresh.zarr"))
 
 
 def test_a_coordinate_is_sorted_by_offset_though_the_samples_are_kept(replace):

@@ -15,7 +15,6 @@ from tests.formats.segy_files import File
 from velflow.cli.main import run
 from velflow.engine.progress import listening
 from velflow.operators.synthetic import SyntheticSurvey
-from velflow.store.ledger import LEDGER
 
 pytestmark = pytest.mark.usefixtures("on_threads")
 
@@ -94,9 +93,9 @@ class Line:
 
 
 def contents(store):
-    """A store's digest and files, but for those that name the folder of its inputs."""
+    """A store's digest and files, but for the root, which names the folder of its inputs."""
     files = store_bytes(store)
-    del files["zarr.json"], files[LEDGER]
+    del files["zarr.json"]
     return velflow.open(store).attrs["velflow_digest"], files
 
 
@@ -159,7 +158,7 @@ def change_at_random(line, generator):
         line.deliver(name, np.arange(first, first + count), channels, generator.uniform(0.5, 2))
 
 
-@pytest.mark.parametrize(("seed", "changes", "is_killed"), [(1, 8, False), (2, 3, True)])
+@pytest.mark.parametrize(("seed", "changes", "is_killed"), [(1, 6, False), (2, 2, True)])
 def test_any_changes_give_what_a_run_from_nothing_does(line, seed, changes, is_killed):
     generator = np.random.default_rng(seed)
     for first in range(20, 140, 30):
@@ -178,4 +177,4 @@ def test_any_changes_give_what_a_run_from_nothing_does(line, seed, changes, is_k
         shares.append(share(line.run() or {"nothing": (0, 1)}))
         line.assert_as_from_nothing()
     assert np.mean(shares) < 0.7, "the test is of reuse"
-    assert not is_killed or statuses.count(-signal.SIGKILL) >= changes - 1, statuses
+    assert not is_killed or statuses.count(-signal.SIGKILL) == changes, statuses

@@ -13,7 +13,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from numpy.typing import NDArray
 
 from velflow.engine.identifying import identity_of
-from velflow.graph.rows import Pending, TakenRows
+from velflow.graph.rows import ForMessages, Pending, TakenRows
 from velflow.store.identities import UntraceableError, combined, identifier
 
 
@@ -107,6 +107,8 @@ def _described(node: Any, arrays: Mapping[str, da.Array]) -> Any:
         return "chunk", _of_chunk(node.key if isinstance(node, TaskRef) else node.target, arrays)
     if not isinstance(node, Task):
         return "value", node
+    if isinstance(node.func, ForMessages):
+        return "message"
     if isinstance(node.func, TakenRows):
         taken = (identifier(_named(name, arrays)) for name in node.func.names)
         return "rows", [identify(node.func.positions) for identify in taken]

@@ -62,6 +62,16 @@ class TakenRows:
         return value
 
 
+@dataclass(frozen=True)
+class ForMessages:
+    """Gives a task a value that only its errors use, such as a path: no part of its identity."""
+
+    value: Any
+
+    def __call__(self) -> Any:
+        return self.value
+
+
 class CmpRows:
     """A variable whose first dimension is `cmp`; `take` gives a NumPy array of some CMPs."""
 

@@ -23,7 +23,7 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
-from velflow.graph.rows import CmpRows, Pending, Positions
+from velflow.graph.rows import CmpRows, ForMessages, Pending, Positions
 from velflow.operators.moveout import ETA_LIMITS
 from velflow.operators.picking.lateral import Blend, blend
 from velflow.operators.units import METRES_PER_UNIT
@@ -197,9 +197,10 @@ class _FieldFunctions:
         meaning: tuple[Any, ...] = (variable,)
         if variable == "stacking_velocity":
             sample, meaning = _sample_field, (self._scale, self._unit)
-        values = (self._time, time, *meaning, self._name, self._cmps[needed])
-        task = Task(None, sample, rows.task, *(DataNode(None, value) for value in values))
-        return Pending(task, rows.arrays, tokenize(rows.token, *values))
+        values, names = (self._time, time, *meaning), (self._name, self._cmps[needed])
+        nodes = [*(DataNode(None, x) for x in values), *(Task(None, ForMessages(x)) for x in names)]
+        task = Task(None, sample, rows.task, *nodes)
+        return Pending(task, rows.arrays, tokenize(rows.token, *values, *names))
 
 
 def _sample_picks(
