@@ -6,6 +6,8 @@ import pytest
 import velflow
 from tests.datasets import field_of, gathers_of
 from velflow._errors import InputError
+from velflow.figures.conditioning_views import amplitude_spectrum
+from velflow.figures.trust import Trust
 from velflow.formats.segy.writer import write_segy
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store.folder import Folder
@@ -47,7 +49,7 @@ def test_the_page_is_whole_in_a_browser_and_markup_stays_text(stores, tmp_path, 
         "Chosen CMPs",
         "Velocities",
         "Stack",
-        "Least confident CMPs",
+        "Trust",
         "Provenance",
     ]
     widths = browser_page.eval_on_selector_all("img", "all => all.map(i => i.naturalWidth)")
@@ -117,3 +119,42 @@ def test_stores_of_different_surveys_are_refused(stores, tmp_path):
     with pytest.raises(InputError, match=r"2-D in m.*2-D in ft"):
         velflow.report([stores["cube"], gathers_of(cmps=1, units="ft")], tmp_path / "report.html")
     assert not list(tmp_path.iterdir())
+
+
+def test_trust_is_counted_and_the_places_to_check_are_apart_and_off_the_edges():
+    field = field_of(SyntheticSurvey(cmps=100, **SMALL))
+    confidence = np.full((100, 150), 0.5)
+    confidence[:5], confidence[60:70, 50:100], confidence[65, 50:100] = 0, 0.4, np.nan
+    confidence[30, :10] = confidence[30, 120:] = 0.49
+    field["confidence"] = ("cmp", "time"), confidence
+    trust = Trust.of(field.assign_coords(fold=("cmp", np.r_[[2] * 5, [12] * 95])))
+    assert trust.share == pytest.approx(1 - (5 * 150 + 10 * 50 + 40) / 15_000)
+    assert trust.to_check(2) == [65, 30]
+    assert [trust.doubtful_times(at) for at in (65, 30, 40)] == [
+        "0.200 to 0.396 s",
+        "0.480 to 0.596 s",
+        "",
+    ]
+
+
+def test_conditioning_is_shown_by_its_spectrum_and_its_counts(tmp_path):
+    gathers = gathers_of(SyntheticSurvey(cmps=6, noise=0.3, **SMALL)).compute()
+    gathers["amplitude"][4, [3, 7], 70] = 500
+    conditioned = velflow.condition(gathers, bandpass="5,10,30,40", edit_traces=True)
+    velflow.report([conditioned, gathers], tmp_path / "report.html")
+    page = (
+        (tmp_path / "report.html").read_text().split('id="conditioning"')[1].split("</section")[0]
+    )
+    assert "<figcaption>CMP 5</figcaption>" in page and "Of the 72 traces in all CMPs" in page
+    assert "<td>spikes removed</td><td>2</td><td>2.78%</td>" in page
+
+    frequency, before = amplitude_spectrum(gathers.isel(cmp=slice(4)))
+    _, after = amplitude_spectrum(conditioned.compute())
+    assert frequency[before.argmax()] == pytest.approx(25, abs=5)  # the wavelet's peak
+    ricker_at_50_hz = 20 * np.log10(4 * np.exp(-3))
+    assert np.interp(50, frequency, before) == pytest.approx(ricker_at_50_hz, abs=2)
+    assert np.interp(50, frequency, after) < -40
+
+    other = gathers_of(SyntheticSurvey(cmps=5, **SMALL))
+    velflow.report([conditioned, other], tmp_path / "other.html")
+    assert "conditioning" not in chapters_of(tmp_path / "other.html")

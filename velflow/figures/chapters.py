@@ -6,7 +6,7 @@ import base64
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from markupsafe import Markup
 
 from velflow._errors import InputError
 from velflow.figures import pictures
-from velflow.figures.canvas import new_figure
+from velflow.figures.canvas import INK, new_figure
 from velflow.figures.cmp_views import draw_frame
+from velflow.figures.conditioning_views import BeforeAndAfter
 from velflow.figures.places import (
     at_same_cmp,
     find_cmp,
@@ -28,14 +29,15 @@ from velflow.figures.places import (
     typical_cmps,
     vertical_of,
 )
-from velflow.figures.survey_views import draw_over_cmps
+from velflow.figures.survey_views import draw_against_time, draw_over_cmps, draw_section
+from velflow.figures.trust import TRUSTED, Trust
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHOSEN_CMPS, _LEAST_CONFIDENT = 3, 10
+_CHOSEN_CMPS, _LEAST_TRUSTED = 3, 10
 _SLICE_DEPTHS = (0.25, 0.5, 0.75)  # of the traces' length
 
 
@@ -86,6 +88,12 @@ class ReportedStores:
         """The store with the most CMPs."""
         return max(self.stores, key=lambda store: store.sizes["cmp"])
 
+    @cached_property
+    def trust(self) -> Trust | None:
+        """That of the first velocity field that has a confidence."""
+        fields = [store for store in self.of_kind("velocity_field") if "confidence" in store]
+        return Trust.of(fields[0]) if fields else None
+
     def _field_at(self, one: xr.Dataset) -> GivenVelocities | None:
         """The first velocity field that has the CMP `one`, or has picks on both sides of it."""
         for store in self.of_kind("velocity_field"):
@@ -104,7 +112,9 @@ class ReportedStores:
             return [each for each in found if each is not None]
 
         picks = self._picks or self._field_at(one)
-        if views := pictures.cmp_views(held("gathers"), held("cube"), picks, gain=self.gain):
+        # Loaded once, since gathers that are not stored are computed for each reading.
+        gathers = [each.drop_vars("header", errors="ignore").compute() for each in held("gathers")]
+        if views := pictures.cmp_views(gathers, held("cube"), picks, gain=self.gain):
             yield Picture.of(pictures.abreast(views, height=5.8), name_place(one), remark)
         for frame in held("offset_squared"):
             view = partial(draw_frame, frame=frame, title="Offset-squared frame", gain=self.gain)
@@ -114,7 +124,8 @@ class ReportedStores:
 def chapters(survey: ReportedStores, cmps: Sequence[float] | None) -> list[Chapter]:
     """Every chapter that the stores allow, with these CMPs or else typical ones."""
     chosen = _chosen_cmps(survey, cmps)
-    every = (_fold(survey), chosen, _velocities(survey), _stacks(survey), _confidence(survey))
+    every = [_fold(survey), _conditioning(survey), chosen]
+    every += [_velocities(survey), _stacks(survey), _trust(survey)]
     return [chapter for chapter in every if chapter.pictures]
 
 
@@ -131,6 +142,15 @@ def _fold(survey: ReportedStores) -> Chapter:
             shown.append(Picture.of(_overview(store, "fold", fold, "Fold"), name_of(store)))
             break
     return Chapter("fold", "Fold", "The number of live traces in each CMP.", shown)
+
+
+def _conditioning(survey: ReportedStores) -> Chapter:
+    shown, table = [], []
+    if pair := BeforeAndAfter.among(survey.of_kind("gathers")):
+        shown = [Picture.of(pair.figure(gain=survey.gain), name_place(pair.after, pair.shown))]
+        table = pair.edit_counts()
+    text = "The filter should keep the band of the reflections, and editing take few traces."
+    return Chapter("conditioning", "Conditioning", text, shown, table)
 
 
 def _chosen_cmps(survey: ReportedStores, cmps: Sequence[float] | None) -> Chapter:
@@ -181,22 +201,50 @@ def _stacks(survey: ReportedStores) -> Chapter:
     return Chapter("stack", "Stack", f"{text}.", shown)
 
 
-def _confidence(survey: ReportedStores) -> Chapter:
+def _trust_figure(trust: Trust, to_check: Sequence[int]) -> Figure:
+    """A section along a 2-D line, or a map; and beside it, how trust changes with time."""
+    field, figure = trust.field, new_figure(pictures.WIDTH, 4.5)
+    whole, by_time = figure.subplots(1, 2, width_ratios=(3, 1))
+    if is_3d(field):
+        draw_over_cmps(whole, field, "trust", trust.by_cmp, "Share of the times that is trusted")
+        marks = [field[name].values[to_check] for name in ("crossline", "inline")]
+    else:
+        draw_section(whole, line_through(field, 0), "confidence", colours="trust")
+        marks = [field["cmp"].values[to_check], np.full(len(to_check), field["time"].values[0])]
+    style: dict[str, Any] = {"color": INK, "mec": "white", "ms": 8, "clip_on": False}
+    whole.plot(*marks, "v", scalex=False, scaley=False, **style)
+    draw_against_time(by_time, field, trust.by_time, "Share of the CMPs that is trusted")
+    return figure
+
+
+def _least_trusted_picture(survey: ReportedStores, one: xr.Dataset) -> Iterator[Picture]:
+    """The CMP `one` or, where a cube leaves it out, the nearest that has a panel."""
+    remark = "the least trusted"
+    for cube in survey.of_kind("cube")[:1]:
+        if all(at_same_cmp(each, one) is None for each in survey.of_kind("cube")):
+            remark = f"the nearest panel to the least trusted, {name_place(one)}"
+            one = cube.isel(cmp=[np.abs(keys_of(cube) - keys_of(one)).argmin()])
+    return survey.cmp_picture(one, remark)
+
+
+def _trust(survey: ReportedStores) -> Chapter:
     shown: list[Picture] = []
     table: list[tuple[str, ...]] = []
-    for store in [each for each in survey.of_kind("velocity_field") if "confidence" in each][:1]:
-        mean = store["confidence"].fillna(0).mean("time").values
-        figure = _overview(store, "confidence", mean, "Mean confidence over time")
-        lowest = np.argsort(mean, kind="stable")[:_LEAST_CONFIDENT]
-        shown.append(Picture.of(figure, name_of(store)))
-        shown += survey.cmp_picture(store.isel(cmp=lowest[:1]), "the least confident")
+    if trust := survey.trust:
+        store, lowest = trust.field, trust.to_check(_LEAST_TRUSTED)
+        shown.append(Picture.of(_trust_figure(trust, lowest), name_of(store)))
+        shown += _least_trusted_picture(survey, store.isel(cmp=lowest[:1]))
         columns = {
-            "Where": [name_place(store, position) for position in lowest],
-            "Mean confidence": [f"{value:.3f}" for value in mean[lowest]],
-            "Share of the median": [f"{v / (np.median(mean) or 1):.0%}" for v in mean[lowest]],
+            "Check first": [name_place(store, position) for position in lowest],
+            "Mean confidence": [f"{value:.3f}" for value in trust.mean_confidence[lowest]],
+            "Trusted": [f"{share:.0%}" for share in trust.by_cmp[lowest]],
+            "Longest doubt": [trust.doubtful_times(position) for position in lowest],
         }
         if (fold := fold_of(store)) is not None:
             columns["Fold"] = [f"{value:,.0f}" for value in fold[lowest]]
         table = [tuple(columns), *zip(*columns.values(), strict=True)]
-    text = "Check these first: their picks rest on the least signal."
-    return Chapter("confidence", "Least confident CMPs", text, shown, table)
+    text = (
+        f"A velocity is trusted where its confidence is {TRUSTED} or more. The triangles mark the "
+        "CMPs to check first, whose picks rest on the least signal."
+    )
+    return Chapter("confidence", "Trust", text, shown, table)

@@ -36,6 +36,8 @@ def headline_facts(survey: ReportedStores) -> list[tuple[str, str]]:
         time = store["time"].values
         facts.append(("time", f"{_span(time)} s"))
         facts += [("sample interval", f"{1000 * step:g} ms") for step in np.diff(time[:2])]
+    if survey.trust:
+        facts.append(("velocities trusted", f"{survey.trust.share:.0%}"))
     return facts
 
 

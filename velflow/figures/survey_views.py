@@ -21,12 +21,15 @@ if TYPE_CHECKING:
 _COLOUR_MAPS = {"confidence": "magma", "fold": "cividis", "size": "Reds"}
 
 
-def draw_section(axes: Axes, line: Line, name: str, *, gain: bool = True) -> None:
-    """The variable `name`, (cmp, time or depth), along `line`."""
+def draw_section(
+    axes: Axes, line: Line, name: str, *, gain: bool = True, colours: str | None = None
+) -> None:
+    """The variable `name`, (cmp, time or depth), along `line`; in its own or other `colours`."""
     array, across = line.dataset[name], line.dataset[line.across]
     down = vertical_of(line.dataset)
     values = canvas.balanced(array.values) if gain and name == "amplitude" else array.values
-    image = draw_columns(axes, across.values, down.values, values, _colours(name, values))
+    scale = _colours(colours or name, values)
+    image = draw_columns(axes, across.values, down.values, values, scale)
     if name != "amplitude":
         add_colour_bar(axes, image)
     count_along(axes.xaxis)
@@ -42,6 +45,17 @@ def draw_over_cmps(
         _draw_map(axes, dataset, name, values, title)
     else:
         _draw_profile(axes, dataset, values, title)
+
+
+def draw_against_time(axes: Axes, dataset: xr.Dataset, shares: NDArray[Any], title: str) -> None:
+    """One share, from 0 to 1, for each time of `dataset`."""
+    time = dataset["time"].values
+    axes.fill_betweenx(time, shares, color=canvas.BLUE, alpha=0.15, lw=0)
+    axes.plot(shares, time, color=canvas.BLUE, lw=1.2)
+    axes.set_xlim(0, 1.02)
+    axes.margins(y=0)
+    axes.yaxis.set_inverted(True)
+    dress(axes, title, down=label_of(dataset["time"]))
 
 
 def _draw_profile(axes: Axes, dataset: xr.Dataset, values: NDArray[Any], title: str) -> None:
@@ -89,6 +103,8 @@ def _colours(name: str, values: NDArray[Any]) -> dict[str, Any]:
         return canvas.signed_colours(values)
     if name == "change":
         return canvas.signed_colours(values, "RdBu_r")
+    if name == "trust":  # red below one half, and blue above
+        return {"cmap": "RdYlBu", "vmin": 0, "vmax": 1}
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
     if name == "eta":  # so that a trace of it does not look like much
