@@ -17,6 +17,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = {"fold": 24, "samples": 400, "reflectors": 3, "noise": 0.5}
 SURVEYS = {
     "line": ("line.sgy", SyntheticSurvey(cmps=12, **SMALL)),
+    "lines": ("lines/a.sgy", SyntheticSurvey(cmps=3, **SMALL)),
     "nightly": ("incoming/a.sgy", SyntheticSurvey(cmps=3, multiples=True, **SMALL)),
     "survey-3d": ("raw/a.sgy", SyntheticSurvey(cmps=9, lines=5, **SMALL)),
 }
@@ -27,8 +28,9 @@ def check(name, folder, capsys):
     write_synthetic(folder / file, survey)
     assert run(["run", shutil.copy(CONFIGS / f"{name}.yaml", folder), "--json"]) == 0
     steps = json.loads(capsys.readouterr().out)["steps"]
-    assert all(step["state"] == "done" and Path(step["output"]).exists() for step in steps)
-    truth, results = survey.truth(0), folder / "results" / name
+    ran = [step for step in steps if step["step"] != "compare"]  # it has no earlier version yet
+    assert all(step["state"] == "done" and Path(step["output"] or ".").exists() for step in ran)
+    truth, results = survey.truth(0), folder / "results" / name / (steps[0]["survey"] or "")
     picked = velflow.open(results / "pick.zarr").stacking_velocity[0].interp(time=truth.time)
     np.testing.assert_allclose(picked, truth.stacking_velocity, rtol=0.02)
     assert velflow.open(results / "stack.zarr").sizes["cmp"] == survey.cmp_count
@@ -38,8 +40,9 @@ def test_every_example_is_tested():
     assert {path.stem for path in CONFIGS.iterdir() if path.is_file()} == set(SURVEYS)
 
 
-@pytest.mark.parametrize("name", ["line", "nightly"])
-def test_the_local_examples(name, tmp_path, capsys, on_threads):
+@pytest.mark.parametrize("name", ["line", "lines", "nightly"])
+def test_the_local_examples(name, tmp_path, capsys, on_threads, monkeypatch):
+    monkeypatch.delenv("VELFLOW_NOTIFY", raising=False)
     check(name, tmp_path, capsys)
 
 

@@ -26,6 +26,19 @@ def test_a_job_lives_wholly_in_an_object_store(project):
     objects.rm(bucket, recursive=True)
 
 
+def test_surveys_are_found_and_versions_kept_in_an_object_store(project):
+    bucket, objects = f"memory://{uuid.uuid4().hex}", fsspec.filesystem("memory")
+    project.write(f"for_each: {bucket}/raw/*\nresults: {bucket}/out\nkeep: 1\nsteps: [ingest]")
+    objects.pipe(f"{bucket}/raw/north.sgy", (project.folder / "raw/a.sgy").read_bytes())
+    for cmps in (2, 3, 4):
+        survey = write_survey(project.folder / "raw/a.sgy", cmps=cmps)
+        objects.pipe(f"{bucket}/raw/south/a.sgy", survey.read_bytes())
+        assert [each["name"] for each in project.summary()["surveys"]] == ["north", "south"]
+    (root,) = objects.glob(f"{bucket}/out/*/ingest.zarr.earlier/*/zarr.json")
+    assert velflow.open(f"memory://{root.removesuffix('/zarr.json')}").load().sizes["cmp"] == 3
+    objects.rm(bucket, recursive=True)
+
+
 class Ranges(SimpleHTTPRequestHandler):
     def do_GET(self):
         with open(self.translate_path(self.path), "rb") as file:  # noqa: PTH123

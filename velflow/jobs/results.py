@@ -55,7 +55,7 @@ class Results:
         for link in step.links:
             if link.maker and not self._plan.steps[link.maker].is_stored:
                 self.build(self._plan.steps[link.maker])
-        sources = [self._lazy.get(url, url) for url in self._plan.urls(step)]
+        sources: list[Any] = [self._lazy.get(url, url) for url in self._plan.urls(step)]
         if step.compared_step:
             sources.insert(
                 0, earlier.latest(self._plan.steps[step.compared_step], self._plan.state)

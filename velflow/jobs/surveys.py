@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from velflow._errors import InputError
-from velflow.files.locations import is_local, resolve
+from velflow.files.locations import display, is_local, resolve
 from velflow.jobs.job import NAME_MARK, Job, Survey
 from velflow.jobs.stamps import reading
 from velflow.jobs.state import has_state
@@ -54,8 +54,9 @@ def _matches(job: Job, pattern: str) -> Iterator[tuple[str, str]]:
     """Each match's name and URL. The name is what the wildcards stood for, without a suffix."""
     parts = pattern.rstrip("/").split("/")
     first = next((index for index, part in enumerate(parts) if glob.has_magic(part)), None)
-    if first is None or (is_local(pattern) and os.path.lexists(job.locate(pattern))):
-        yield _without_suffix(parts[-1].partition("?")[0], job.locate(pattern)), job.locate(pattern)
+    url, is_web = job.locate(pattern), pattern.startswith(("http://", "https://"))
+    if first is None or is_web or (is_local(url) and os.path.lexists(url)):
+        yield _without_suffix(PurePosixPath(display(pattern)).name, url), url
         return
     root, wild = job.locate("/".join([*parts[:first], ""]) or "."), parts[first:]
     for relative in _glob(root, "/".join(wild)):
