@@ -42,6 +42,9 @@ def mdio(scratch, options):
     source = surveys.segy(surveys.reference())
     ours = velflow("ingest", source, scratch / "gathers.zarr", options.repeats)
     print(f"  velflow {ours}; {size_of(scratch / 'gathers.zarr') / 1e6:.0f} MB stored")
+    headers = size_of(scratch / "gathers.zarr/header")
+    growth = 100 * headers / (size_of(scratch / "gathers.zarr") - headers)
+    is_small = verdict("per cent more for the trace headers, at most 5", growth, growth <= 5)
     (scratch / "peer.py").write_text(MDIO_PROGRAM)
     python, output = Path(command).parent / "python", scratch / "peer.mdio"
     version = "import importlib.metadata as m; print(m.version('multidimio'), end='')"
@@ -51,7 +54,7 @@ def mdio(scratch, options):
     theirs = measure([python, scratch / "peer.py", source, output], environment)
     print(f"  MDIO {version} {theirs}; {size_of(output) / 1e6:.0f} MB stored")
     ratio = theirs.seconds / ours.seconds
-    return verdict("times as fast as MDIO, at least 5", ratio, ratio >= 5)
+    return verdict("times as fast as MDIO, at least 5", ratio, ratio >= 5) and is_small
 
 
 def order(scratch, options):
