@@ -311,3 +311,12 @@ def test_one_feathered_line_in_files_of_near_and_far_traces_is_one_survey(gather
     feathered = LINE.but(receiver_y=WORDS["receiver_y"] + WORDS["offset"] // 5)
     assert_twin(gather(*(feathered.traces((WORDS["channel"] > 2) == x) for x in (False, True))))
     assert_twin(gather(LINE, LINE))
+
+
+def test_a_split_spread_without_signs_in_two_files_is_one_survey(gather):
+    shot, channel = np.divmod(np.arange(20 * 12), 12)
+    offset = 50 * (channel - 5.5)
+    file = line(20, 12).but(
+        shot=shot, cdp=2 * shot + channel + 1, offset=abs(offset), **NO_POSITIONS
+    )
+    assert gather(file.traces(shot < 10), file.traces(shot >= 10)).offset.count() == 240

@@ -79,6 +79,26 @@ def test_what_is_exported_is_imported_with_no_flag(name, suffix, tmp_path):
     np.testing.assert_allclose(again.stacking_velocity, FIELDS[name].stacking_velocity, rtol=6e-4)
 
 
+@pytest.mark.parametrize(
+    "name", ["slow, in feet", "a few milliseconds", "CDPs along the crosslines"]
+)
+def test_a_field_comes_back_from_its_segy(name, tmp_path):
+    velflow.export(FIELDS[name], tmp_path / "field.sgy")
+    again = velflow.import_picks(FIELDS[name], picks=tmp_path / "field.sgy")
+    np.testing.assert_allclose(again.stacking_velocity, FIELDS[name].stacking_velocity, rtol=1e-6)
+
+
+def test_traces_are_not_taken_for_stacking_velocities_unremarked(tmp_path):
+    line = velflow.import_picks(field([0, 25]), picks=field([0, 25]))
+    velflow.export(line, tmp_path / "interval.sgy", variable="interval_velocity")
+    with pytest.raises(VelflowError, match="holds interval velocity in m/s, and not stacking"):
+        velflow.import_picks(line, picks=tmp_path / "interval.sgy")
+    velflow.export(line, tmp_path / "field.su")
+    with pytest.warns(VelflowWarning, match="taken as stacking velocities"):
+        again = velflow.import_picks(line, picks=tmp_path / "field.su")
+    np.testing.assert_allclose(again.stacking_velocity, line.stacking_velocity, rtol=1e-6)
+
+
 def test_a_parameter_file_has_the_survey_s_own_cdps_or_says_that_it_has_not(tmp_path):
     velflow.export(volume(cdp=5000 - np.arange(20)), tmp_path / "own.par")
     cdps, _, velocities, *_ = (tmp_path / "own.par").read_text().splitlines()

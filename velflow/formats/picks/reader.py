@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +15,7 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
 from velflow.formats.cells import LineError, quoted
-from velflow.formats.picks import seismic_unix, table, units, vfunc
+from velflow.formats.picks import seismic_unix, table, traces, units, vfunc
 from velflow.formats.picks.listing import Listing
 
 # Within a layer the RMS velocity is no straight line, so each gets several picks.
@@ -45,15 +47,14 @@ def read_pick_file(
     line: str | None = None,
     end: float | None = None,
 ) -> Picks:
-    """Read CSV, a Seismic Unix parameter file or VFUNC, known by its contents.
+    """Read CSV, a Seismic Unix parameter file, VFUNC or traces, known by its contents.
 
     The two units overrule the file's. The result is in the survey's `unit`, "m" or "ft". `line`
     chooses among the lines or surveys of a table, and `end` is the data's last time, in seconds.
     """
-    text = read_text(url, any_code_page=True)
+    parse = _parser(url)
     try:
-        reader = next((f for f in (vfunc, seismic_unix) if f.SIGNATURE.search(text)), table)
-        listing: Listing = reader.parse(text)
+        listing = parse()
         picks = _functions(listing, _rows_of_line(listing, line))
         seconds = units.SECONDS[units.time_unit(picks.time, listing.time_unit, time_unit, end)]
         stated = listing.velocity_unit or units.unit_in_remarks(listing.remarks)
@@ -69,6 +70,17 @@ def read_pick_file(
     scale = units.METRES_PER_SECOND[found] / units.METRES_PER_SECOND[f"{unit}/s"]
     picks = replace(picks, time=picks.time / (1 / seconds), velocity=picks.velocity * scale)
     return _from_layers(picks, display(url)) if listing.is_interval else picks
+
+
+def _parser(url: PathLike) -> Callable[[], Listing]:
+    try:
+        text = read_text(url, any_code_page=True)
+    except InputError:
+        if layout := traces.layout_of(url):
+            return partial(traces.parse, layout)
+        raise
+    reader = next((f for f in (vfunc, seismic_unix) if f.SIGNATURE.search(text)), table)
+    return partial(reader.parse, text)
 
 
 def _warn(message: str) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import accumulate
 
 from velflow._errors import InputError
 from velflow.formats.cells import (
@@ -49,8 +48,9 @@ def parse(text: str) -> Listing:
         labels = cells.pop(role, None)
         if labels and labels != cells.get("inline"):
             # A spreadsheet's merged cells are saved with the name in the first alone.
-            filled = accumulate(labels, lambda above, label: label or above)
-            listing.labels[columns[role].heading] = list(filled)
+            for index in range(1, len(labels)):
+                labels[index] = labels[index] or labels[index - 1]
+            listing.labels[columns[role].heading] = labels
     values = numbers(cells, listing.line, delimiter, (*_MEASURED, "eta"))
     listing.time, listing.velocity = values.pop("time"), values.pop("velocity")
     listing.eta = values.pop("eta", None)

@@ -35,10 +35,8 @@ class OutgoingHeaders(HeaderWords):
         """The headers of live traces, numbered on from `first`, with lengths in hundredths."""
         headers = cls(np.zeros((count, TRACE_HEADER_BYTES), np.uint8), places)
         sequence = first + 1 + np.arange(count)
-        constants = {"trace_id": 1, "coordinate_scalar": -100, "coordinate_units": 1}
-        headers.assign(
-            {"line_sequence": sequence, "file_sequence": sequence, "time_scalar": 1} | constants
-        )
+        headers.assign({"line_sequence": sequence, "file_sequence": sequence, "time_scalar": 1})
+        headers.assign({"trace_id": 1, "coordinate_scalar": -100, "coordinate_units": 1})
         return headers
 
     @classmethod

@@ -37,8 +37,7 @@ def check_overlaps(
     file = np.searchsorted(starts, rows, side="right") - 1
     shared = f"share their {'CDP' if key == 'cdp' else 'inline and crossline'} numbers"
     points = table.columns["x"][rows] + 1j * table.columns["y"][rows]
-    reach = float(np.abs(offset[rows]).max())
-    if apart := _farthest_apart(*(x[points != 0] for x in (gather, file, points)), reach):
+    if apart := _farthest_apart(*(x[points != 0] for x in (gather, file, points, offset[rows]))):
         first, second, distance = apart
         findings.faults.append(
             f"{names[first]} and {names[second]} {shared}, but their positions put the same "
@@ -53,7 +52,7 @@ def check_overlaps(
 
 
 def _farthest_apart(
-    gather: NDArray[np.int64], file: NDArray[np.int64], points: NDArray[Any], reach: float
+    gather: NDArray[np.int64], file: NDArray[np.int64], points: NDArray[Any], offset: NDArray[Any]
 ) -> tuple[int, int, float] | None:
     """The two files whose parts of the same gathers lie too far apart, and how far that is."""
     if not len(points):
@@ -67,9 +66,11 @@ def _farthest_apart(
     distance = np.abs(centre[pairs + 1] - centre[pairs])
     # A file that holds other shots or offsets of the same line has its midpoints elsewhere in
     # the bin, and to the side of it by as much as the streamer is feathered.
+    feather = 0.25 * np.abs(np.diff(np.bincount(part, offset) / fold))[pairs]
     by_file = np.lexsort((gather, file))
     steps = np.abs(np.diff(centre[by_file]))[np.diff(file[by_file]) == 0]
-    limit = max(0.15 * reach, 4 * scatter, 2 * np.median(steps) if len(steps) else 0)
+    spacing = np.median(steps) if len(steps) else 0
+    limit = feather + max(4 * scatter, 2 * spacing, 0.02 * np.abs(offset).max())
     couple = label_rows([file[pairs], file[pairs + 1]]) if len(pairs) else pairs
     beyond = np.bincount(couple, distance > limit) > np.bincount(couple) / 2
     if not beyond.any():
@@ -87,15 +88,15 @@ def _repeating(
 ) -> tuple[int, int] | None:
     """Two files, if most of one's traces in shared gathers have their offset in another too."""
     order = np.lexsort((file, np.rint(offset), gather))
-    gather, file, offset, fingerprint = (
-        x[order] for x in (gather, file, np.rint(offset), fingerprint)
-    )
+    gather, file = gather[order], file[order]
+    offset, fingerprint = np.rint(offset[order]), fingerprint[order]
     repeats = (np.diff(gather) == 0) & (np.diff(offset) == 0) & (np.diff(file) != 0)
     repeats &= (fingerprint[1:] != fingerprint[:-1]) & (offset[1:] != 0)
     firsts = np.flatnonzero(np.diff(gather, prepend=-1))
     is_later = file > np.minimum.reduceat(file, firsts)[gather]
     counts = np.bincount(file[1:][repeats], minlength=file.max() + 1)
-    mostly = (counts > 1) & (counts > np.bincount(file[is_later], minlength=len(counts)) / 2)
+    # Half may repeat in one line, where the two sides of a split spread have no sign.
+    mostly = (counts > 1) & (counts > 0.75 * np.bincount(file[is_later], minlength=len(counts)))
     if not mostly.any():
         return None
     example = np.flatnonzero(repeats & (file[1:] == mostly.argmax()))[0]

@@ -99,7 +99,9 @@ def likelier_format(raw: NDArray[np.uint8], code: int, order: ByteOrder) -> int:
 def _are_floats(words: NDArray[np.uint32]) -> bool:
     """Whether as floats none is huge and some are not tiny, as integers near zero would be."""
     exponent = words >> 24 & 0x7F
-    return len(words) >= 20 and np.mean(exponent > _HUGE) < 0.01 and np.mean(exponent > _TINY) > 0.2
+    if len(words) < 20:
+        return False
+    return bool(np.mean(exponent > _HUGE) < 0.01 and np.mean(exponent > _TINY) > 0.2)
 
 
 def _are_integers(words: NDArray[np.uint32]) -> bool:

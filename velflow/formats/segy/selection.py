@@ -17,7 +17,8 @@ def values_as_text(values: Any) -> str:
         return ":".join("" if end is None else str(end) for end in ends)
     if isinstance(values, range) and values.step > 0 and values:
         return f"{values[0]}:{values[-1]}:{values.step}"
-    if isinstance(values, Iterable) and not isinstance(values, str) and getattr(values, "ndim", 1):
+    values = values.__array__().tolist() if hasattr(values, "__array__") else values
+    if isinstance(values, Iterable) and not isinstance(values, str):
         return ",".join(map(values_as_text, values))
     return str(values).replace(" ", "")
 

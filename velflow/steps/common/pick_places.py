@@ -86,7 +86,7 @@ def _along_line(
     before, after = (np.clip(nearest + way * _BASELINE, 0, len(points) - 1) for way in (-1, 1))
     chord, apart = points[after] - points[before], picked - points[nearest]
     if not chord.all():
-        best = np.abs(apart).argmin(keepdims=True)
+        best = np.abs(apart).argmin(axis=0, keepdims=True)
         is_near = np.abs(apart[best]) <= _FARTHEST * _LONE_INTERVAL
         return np.zeros((len(picked), numbers.shape[1])), best[is_near]
     relative = apart / chord

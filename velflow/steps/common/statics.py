@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.files.locations import display
 from velflow.formats.segy.outgoing import OutgoingHeaders
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_or_place
@@ -93,7 +92,7 @@ class StaticsParameters(Parameters):
         words = [name_or_place(word) for word in self.station_words or ()]
         if not words and any(each.keys == ("station",) for each in (table or {}).values()):
             raise InputError(
-                f"{display(self.statics)} goes by station numbers, which have no standard place in "
+                "The table of --statics goes by station numbers, which have no standard place in "
                 "a header. Say where they lie, as with --station-words source_point,233:i4."
             )
         width = gathers["header"].dtype.itemsize

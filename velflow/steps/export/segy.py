@@ -58,6 +58,8 @@ def export_traces(
         caveats = write_su(
             path, batches, trace_count=count, time=time, byte_order=su_byte_order, overwrite=True
         )
+        if kind.name == "gathers" and "x" in store.coords and "source_x" not in store.coords:
+            caveats.append("SU has no word for a CMP's position: to keep it, export to SEG-Y.")
         if unit == "ft":
             caveats.append("SU cannot say that lengths are in feet: ingest it with --units ft.")
     else:
