@@ -31,31 +31,19 @@ from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
-from velflow.steps.common.parameters import BinCounts, Interval, Source
-from velflow.steps.common.velocities import PickUnits, Velocities
+from velflow.steps.common.parameters import BinCounts, Interval
+from velflow.steps.common.picking import GuideParameters, corridor_about
 from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.gather_sizes import has_offsets
 from velflow.store.schema import is_3d, length_unit
 
 _INTERVAL_RANGE = (1300.0, 7000.0)  # m/s
-_DEFAULT_CORRIDOR = 0.2
 _MOST_SMOOTHED_CMPS = 1000
 # A CMP whose best event has less evidence than this looks so many times as far for neighbours.
 _FAINT, _FAR = 0.1, 4
 
 
-class PickParameters(FieldParameters, PickUnits):
-    guide: Source | None = Field(
-        None,
-        description="Pick only near these velocities: a velocity field, or a pick file. They also "
-        "stand in where there is no signal.",
-    )
-    corridor: float = Field(
-        _DEFAULT_CORRIDOR,
-        gt=0,
-        lt=1,
-        description="How far the picks may stray from --guide, as a fraction.",
-    )
+class PickParameters(GuideParameters, FieldParameters):
     interval_range: Interval | None = Field(
         None,
         description="Limits the change of velocity with time to what layers of these velocities "
@@ -75,9 +63,6 @@ class PickParameters(FieldParameters, PickUnits):
 
     @model_validator(mode="after")
     def _options_fit(self) -> Self:
-        is_set = self.corridor != _DEFAULT_CORRIDOR or self.time_unit or self.velocity_unit
-        if is_set and self.guide is None:
-            raise ValueError("--corridor, --time-unit and --velocity-unit apply only with --guide")
         if any(count % 2 == 0 for count in self.smooth_cmps or ()):
             raise ValueError("--smooth-cmps must be odd, so that each CMP is in the middle")
         return self
@@ -109,10 +94,10 @@ def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
     size = lattice.pair(parameters.smooth_cmps or (5 if is_3d(cube) else 9,), "--smooth-cmps")
     if math.prod(size) > _MOST_SMOOTHED_CMPS:
         raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
-    guide = None if parameters.guide is None else Velocities(parameters.guide, cube, parameters)
+    guide = parameters.guide_for(cube)
     spectrum = cube["spectrum"]
     blocks = split_cmps(cube.sizes["cmp"], spectrum.nbytes / cube.sizes["cmp"])
-    spectra = CmpRows(spectrum[..., panels.search.samples] if panels.is_coherence else spectrum)
+    spectra = CmpRows(spectrum)
     offset = CmpRows(cube["offset"]) if has_offsets(cube) else None
     found = map_cmps(
         partial(_ridges, panels),
@@ -193,21 +178,15 @@ def _ridges(
         panel, offset, corridor = spectrum[panels.rows], None, None
         # A cube that does not name its method is judged by its values.
         is_linear = not panels.is_coherence and not 0 <= panel.min() <= panel.max() <= 1
-        if not panels.is_coherence:
-            panel = as_coherence(panel, search.panel_time) if is_linear else panel
-            panel = panel[:, search.samples]
+        panel = (as_coherence(panel, search.panel_time) if is_linear else panel)[:, search.samples]
         if offsets is not None and not is_linear:
             offset = np.abs(offsets[index])
             nearest, farthest = coverage.nearest_offset or 0, coverage.farthest_offset or math.inf
             offset = offset[(offset >= nearest) & (offset <= farthest)]
         if guides is not None:
-            corridor = _corridor(guides[index, search.samples], panels.corridor)
+            corridor = corridor_about(guides[index, search.samples], panels.corridor)
         ridges.append(search.ridge(panel, offset, weight, corridor))
     return {"ridges": ridges}
-
-
-def _corridor(guide: NDArray[np.float32], share: float) -> NDArray[np.float64]:
-    return np.outer([1 - share, 1 + share], guide)
 
 
 def _field(
@@ -245,5 +224,5 @@ def _field(
             velocity[cmp] = layered_velocity(events, time).clip(slowest, fastest)
         if guides is not None:
             found = guides[cmp] if events is None else velocity[cmp]
-            velocity[cmp] = found.clip(*_corridor(guides[cmp], panels.corridor))
+            velocity[cmp] = found.clip(*corridor_about(guides[cmp], panels.corridor))
     return field_values(velocity, confidence.clip(0, 1), time, dix_window)

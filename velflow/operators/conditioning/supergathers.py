@@ -10,19 +10,22 @@ from numpy.typing import NDArray
 
 from velflow.operators.gather_block import GatherBlock
 
-_MOST_BINS = 160
+_MOST_BINS = 150
 # Dip is measured in windows of this many periods, up to this many periods a CMP.
 _DIP_WINDOW, _STEEPEST_DIP = 12, 0.25
 _LEAST_CORRELATION = 0.1
 
 
 def supergather(
-    block: GatherBlock, members: Sequence[int], shift: NDArray[np.int64], period: float, width: float
+    block: GatherBlock,
+    members: Sequence[int] | NDArray[np.int64],
+    shift: NDArray[np.int64],
+    period: float,
 ) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
     """One gather, (trace, time), and its absolute offsets, from the gathers `members` of `block`.
 
     `shift` (member, 2) is each one's distance from the centre in inlines and crosslines. `period`
-    is in samples. Traces are averaged in bins of offset about `width` wide, after each CMP has been
+    is in samples. Traces are averaged in narrow bins of offset, after each CMP has been
     shifted in time by the local dip, so that events add in phase.
     """
     rows = np.concatenate([np.arange(*block.start[each : each + 2]) for each in members])
@@ -30,12 +33,14 @@ def supergather(
     live = np.array([block.amplitude[row].any() for row in rows], bool)
     rows, member = rows[live], member[live]
     distance = np.abs(block.offset[rows])
-    bins = _offset_bins(distance, width)
+    bins = _offset_bins(distance)
     dips = [_dip(block.amplitude, rows, shift[member], bins, axis, period) for axis in (0, 1)]
     total = np.zeros((bins.max(initial=-1) + 1, block.amplitude.shape[1]), np.float32)
     for index, delay in enumerate(shift @ np.array(dips)):
         own = member == index
-        for bin_, trace in zip(bins[own], _advanced(block.amplitude[rows[own]], delay), strict=True):
+        for bin_, trace in zip(
+            bins[own], _advanced(block.amplitude[rows[own]], delay), strict=True
+        ):
             total[bin_] += trace
     count = np.bincount(bins)
     # By the root of the count, so that every bin's noise is as strong.
@@ -43,10 +48,10 @@ def supergather(
     return total, np.sqrt(np.bincount(bins, distance**2) / count)
 
 
-def _offset_bins(distance: NDArray[np.float64], width: float) -> NDArray[np.int64]:
+def _offset_bins(distance: NDArray[np.float64]) -> NDArray[np.int64]:
     """Each trace's bin. A bin begins at a trace, so a regular spread is never split."""
     distinct, which = np.unique(distance, return_inverse=True)
-    width = max(width, np.ptp(distinct) / _MOST_BINS if len(distinct) else 0)
+    width = np.ptp(distinct) / _MOST_BINS if len(distinct) else 0
     bins, first = np.zeros(len(distinct), np.int64), 0
     while first < len(distinct):
         first = max(int(np.searchsorted(distinct, distinct[first] + width)), first + 1)

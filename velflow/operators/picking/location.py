@@ -1,0 +1,210 @@
+"""The evidence for velocities at one analysis location, and the picks that follow from it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from velflow.operators.conditioning.filtering import band_pass, cosine_ramp
+from velflow.operators.conditioning.gains import automatic_gain
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.picking import posterior as models
+from velflow.operators.picking.panels import PanelGeometry
+from velflow.operators.picking.peaks import Peaks, radon_peaks, semblance_peaks
+from velflow.operators.picking.posterior import VelocityGrid, first_reflection, peg_legs, widened
+from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.inversion import Inversion
+from velflow.operators.transforms.linear import LinearMethod
+from velflow.operators.transforms.transform import VelocityTransform
+
+Floats = NDArray[np.float64]
+Traces = NDArray[np.float32]
+
+#: A confidence of one half or more says that the velocity is within this fraction of the truth.
+TOLERANCE = 0.03
+# Real data are less tidy than the model of peaks, so that takes this chance under the model.
+_TRUSTED_CHANCE = 0.95
+
+_RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
+_ITERATIONS, _DAMPING = 20, 0.1
+_SAMPLES_PER_PERIOD = 8
+_FEWEST_TRACES = 4
+# Refractions and wide-angle reflections would take up the inversion. It sees this many times the
+# stretch of the first picks, which may be too slow.
+_MUTE_MARGIN = 1.13
+_MOST_ROUNDS, _SETTLED = 3, 0.003
+# Multiples are what is slower than nearly all that the picks may be, by this share of the resolution.
+_SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
+# The weight of a neighbouring location's evidence, and how far its velocities may differ.
+_NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
+_CORRIDOR_PENALTY = 50.0
+
+
+class Evidence(NamedTuple):
+    """Log-likelihoods on a `VelocityGrid`, and the first reflection's time: NaN if there is none.
+
+    Taking out all that is slower than some picks leaves a false ridge along the cut. So the
+    `demultipled` evidence may move the picks, but only the `recorded` may lend them confidence.
+    """
+
+    recorded: NDArray[np.float32]
+    demultipled: NDArray[np.float32]
+    first_time: float
+
+
+@dataclass(frozen=True)
+class LocationPicker:
+    """`time` is the traces', and `window` that of semblance; both are in seconds."""
+
+    time: Floats
+    grid: VelocityGrid
+    window: float
+    stretch: float
+
+    def evidence(self, traces: Traces, offset: Floats, corridor: Floats | None = None) -> Evidence:
+        """What a supergather says. `corridor` (2, grid time) bounds the velocity, if given."""
+        grid, nothing = self.grid, np.zeros(self.grid.shape, np.float32)
+        if (prepared := self.prepared(traces, offset)) is None:
+            return Evidence(nothing, nothing, math.nan)
+        traces, geometry = prepared
+        peaks = _inside(semblance_peaks(traces, geometry, self.window), grid, corridor)
+        if (first := first_reflection(peaks)) is None:
+            return Evidence(nothing, nothing, math.nan)
+        first_time = float(peaks.time[first])
+        rough = grid.posterior(grid.log_likelihood(peaks, models.ROUGH), first_time).quantile()
+        traces = traces * self._mute(geometry, rough)
+
+        block = GatherBlock(traces, offset, np.array([0, len(offset)]))
+        axis = geometry.slowness**2
+        inversion = Inversion(
+            geometry.time, axis, _RADON, True, _ITERATIONS, _DAMPING, 0, 1 / grid.period
+        )
+        panel = inversion.solve(block, np.zeros(1, np.float32))[0][0]
+        transform = VelocityTransform(
+            geometry.time,
+            offset,
+            slowness_squared=axis,
+            weighting="modeling",
+            antialias=0,
+            fast=True,
+        )
+        noise = _noise_power(traces, transform.forward(panel), geometry)
+        sharp = _inside(radon_peaks(panel, noise, geometry), grid, corridor)
+        if (first := first_reflection(sharp)) is not None:
+            first_time = self._first_time(sharp, peaks)
+        recorded = grid.log_likelihood(sharp, models.RADON, peg_legs(sharp, sharp, grid.period))
+        recorded += grid.log_likelihood(
+            peaks, models.SEMBLANCE, peg_legs(peaks, sharp, grid.period)
+        )
+
+        demultipled, found = nothing, grid.posterior(recorded, first_time)
+        for _ in range(_MOST_ROUNDS):
+            cut = self._cut(geometry, found.quantile(_SURELY_SLOWER))
+            slower = np.clip((1 - 1 / (geometry.slowness[:, None] * cut)) / 0.03, 0, 1)
+            rest = (traces - transform.forward(panel * slower.astype(np.float32))) * (traces != 0)
+            half_window = round(4 * grid.period / geometry.interval)
+            rest = automatic_gain(GatherBlock(rest, offset, block.start), half_window).amplitude
+            left = _inside(semblance_peaks(rest, geometry, self.window), grid, corridor)
+            clearance = np.log(left.velocity / np.interp(left.time, geometry.time, cut))
+            left = left.chosen(clearance > _CUT_MARGIN / 2 * left.resolution)
+            demultipled = grid.log_likelihood(
+                left, models.DEMULTIPLED, peg_legs(left, sharp, grid.period)
+            )
+            before, found = found.quantile(), grid.posterior(recorded + demultipled, first_time)
+            if np.abs(np.log(found.quantile() / before)).mean() < _SETTLED:
+                break
+        return Evidence(recorded, demultipled, first_time)
+
+    def picks(
+        self, own: Evidence, neighbours: list[Evidence], corridor: Floats | None = None
+    ) -> tuple[Floats, Floats] | None:
+        """The velocity and the confidence at the grid's times; None if nothing was found."""
+        grid = self.grid
+        neighbours = [each for each in neighbours if math.isfinite(each.first_time)]
+        if math.isnan(own.first_time) and not neighbours:
+            return None
+        recorded, demultipled = own.recorded.copy(), own.demultipled.copy()
+        weight = np.float32(_NEIGHBOUR_WEIGHT * min(2 / max(len(neighbours), 1), 1))
+        if neighbours:
+            recorded += weight * widened(sum(x.recorded for x in neighbours), _NEIGHBOUR_DEVIATION)
+            demultipled += weight * widened(
+                sum(x.demultipled for x in neighbours), _NEIGHBOUR_DEVIATION
+            )
+        if corridor is not None:
+            slowest, fastest = np.log(corridor)[..., None]
+            outside = (grid.log_velocity < slowest) | (grid.log_velocity > fastest)
+            recorded[outside] -= _CORRIDOR_PENALTY
+        if math.isnan(first_time := own.first_time):
+            first_time = float(np.median([each.first_time for each in neighbours]))
+        velocity = grid.posterior(recorded + demultipled, first_time).quantile()
+        chance = grid.posterior(recorded, first_time).chance_within(velocity, TOLERANCE)
+        confidence = chance.clip(0, 1) ** (math.log(0.5) / math.log(_TRUSTED_CHANCE))
+        # Nothing was measured above the first reflection, nor in a supergather without one.
+        confidence *= np.clip((grid.time - first_time) / grid.period / 2 + 1.5, 0, 1)
+        return velocity, confidence * math.isfinite(own.first_time)
+
+    def between(self, picks: NDArray[np.floating], weight: Floats) -> tuple[Floats, Floats]:
+        """Interpolate `picks` (location, velocity or confidence, time) by these weights.
+
+        Weights that sum to under one, as beside a location that found nothing, cost confidence. So
+        do locations that disagree, since the change between them need not be even.
+        """
+        velocity, confidence = np.einsum("l,lpt->pt", weight, picks)
+        velocity /= weight.sum()
+        spread = np.einsum("l,lt->t", weight, np.abs(picks[:, 0] / velocity - 1))
+        return velocity, confidence / (1 + (spread / TOLERANCE) ** 4)
+
+    def prepared(self, traces: Traces, offset: Floats) -> tuple[Traces, PanelGeometry] | None:
+        """The traces, no more finely sampled than need be, and their panels' geometry."""
+        if len(offset) < _FEWEST_TRACES or not traces.any():
+            return None
+        grid, interval = self.grid, TimeAxis.of(self.time).step
+        step = max(int(grid.period / interval / _SAMPLES_PER_PERIOD), 1)
+        if step > 1:
+            highest = 0.5 / (step * interval)
+            traces = band_pass(traces, interval, (0, 0, 0.7 * highest, highest))[:, ::step]
+        geometry = PanelGeometry(
+            self.time[::step], offset, grid.period, self.stretch, grid.slowest, grid.fastest
+        )
+        return np.ascontiguousarray(traces / np.abs(traces).max()), geometry
+
+    def _first_time(self, sharp: Peaks, peaks: Peaks) -> float:
+        clear = sharp.time[(sharp.significance > 10) & (sharp.fold >= _FEWEST_TRACES)]
+        return float(clear.min())
+
+    def _mute(self, geometry: PanelGeometry, velocity: Floats) -> Traces:
+        """(trace, time): weights that take out what NMO with `velocity` would stretch too much."""
+        time = geometry.time
+        fastest = np.maximum.accumulate(np.interp(time, self.grid.time, velocity))
+        stretch = _MUTE_MARGIN * self.stretch
+        widest = np.maximum(time, 0) * fastest * math.sqrt(stretch**2 - 1)
+        edge = stretch * np.interp(geometry.offset, widest, np.maximum(time, 0))
+        return cosine_ramp((time - edge[:, None]) / (3 * self.grid.period) + 0.5)
+
+    def _cut(self, geometry: PanelGeometry, lowest: Floats) -> Floats:
+        velocity = np.interp(geometry.time, self.grid.time, lowest)
+        margin = np.minimum(_CUT_MARGIN * geometry.resolution(geometry.time, velocity), 0.2)
+        return velocity * (1.015 - margin)
+
+
+def _inside(peaks: Peaks, grid: VelocityGrid, corridor: Floats | None) -> Peaks:
+    if corridor is None:
+        return peaks
+    slowest, fastest = corridor[:, grid.row(peaks.time)]
+    return peaks.chosen((peaks.velocity >= slowest) & (peaks.velocity <= fastest))
+
+
+def _noise_power(traces: Traces, modelled: Traces, geometry: PanelGeometry) -> Floats:
+    """The mean square of the misfit at each time, over the live traces."""
+    live, width = traces != 0, 1.7 * geometry.period / geometry.interval
+    misfit, count, power = (
+        scipy.ndimage.gaussian_filter1d(values.sum(axis=0, dtype=np.float64), width)
+        for values in (np.square(traces - modelled), live, np.square(traces))
+    )
+    # No model is better than a hundredth, whatever it leaves of clean data.
+    return (misfit + 1e-4 * power + 1e-6 * power.max()) / np.maximum(count, 1)

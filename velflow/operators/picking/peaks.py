@@ -1,0 +1,118 @@
+"""The peaks of a supergather's panels: every event that might be a reflection, and its strength."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.picking.panels import PanelGeometry
+from velflow.operators.transforms.coherence import coherence_block
+
+Floats = NDArray[np.float64]
+
+_FEWEST_TRACES = 3
+_LEAST_SIGNIFICANCE = 1.5
+# A sparse panel spreads an event over this share of the resolution, in axis steps from these.
+_SMEAR, _SMEAR_STEPS = 0.15, (0.7, 2.0, 5.6)
+
+
+class Peaks(NamedTuple):
+    """Each peak's zero-offset `time` in seconds, its `velocity`, and what says how real it is.
+
+    `resolution` and `fold` are as in `PanelGeometry`. `significance` is the peak's power over what
+    noise gives on average, and `share` its power over that of the strongest peak at that time.
+    """
+
+    time: Floats
+    velocity: Floats
+    resolution: Floats
+    fold: NDArray[np.int64]
+    significance: Floats
+    share: Floats
+
+    def chosen(self, which: NDArray[np.bool_]) -> Peaks:
+        return Peaks._make(values[which] for values in self)
+
+
+def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window: float) -> Peaks:
+    """The peaks of semblance (Neidell and Taner, 1971), over a `window` in seconds."""
+    block = GatherBlock(traces, geometry.offset, np.array([0, len(traces)]))
+    panel = coherence_block(
+        block,
+        geometry.time,
+        geometry.slowness**2,
+        window=window,
+        stretch=geometry.stretch,
+        min_fold=_FEWEST_TRACES,
+        time_step=geometry.time_step,
+        fast=True,
+    )[0]
+    per_period = geometry.period / geometry.interval / geometry.time_step
+    panel = scipy.ndimage.gaussian_filter1d(panel, per_period / 6, axis=1, truncate=3)
+    peaks, height = _peaks(panel, geometry, (5, _odd(per_period)), _odd(per_period))
+    # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1).
+    significance = -(peaks.fold - 1) * np.log1p(-np.minimum(height, 0.99))
+    return _significant(peaks._replace(significance=significance))
+
+
+def radon_peaks(panel: NDArray[np.float32], noise_power: Floats, geometry: PanelGeometry) -> Peaks:
+    """The peaks of a sparse `veltran` panel (Thorson and Claerbout, 1985).
+
+    That parts weak primaries from strong multiples, which swamp their semblance. `noise_power` is
+    the mean square, at each recorded time, of what the panel leaves unexplained.
+    """
+    time, step, per_period = geometry.time, geometry.time_step, geometry.period / geometry.interval
+    # The amplitude on the traces: `veltran` divides by √t, and takes a half derivative.
+    gain = np.sqrt(2 * math.sin(math.pi / per_period) / np.maximum(time, 1.5 * geometry.period))
+    amplitude = (panel * gain.astype(np.float32))[:, ::step]
+    rows = geometry.resolution(time[::step], 1 / geometry.slowness[:, None])
+    rows /= np.abs(np.gradient(np.log(geometry.slowness)))[:, None]
+    place = np.interp(_SMEAR * rows, _SMEAR_STEPS, range(len(_SMEAR_STEPS))).astype(np.float32)
+    gathered = np.zeros_like(amplitude)
+    for index, width in enumerate(_SMEAR_STEPS):
+        smooth = scipy.ndimage.gaussian_filter1d(amplitude, width, 0, mode="constant", truncate=3)
+        gathered += (
+            np.maximum(1 - np.abs(place - index), 0) * smooth * (width * math.sqrt(math.tau))
+        )
+    per_period /= step
+    power = scipy.ndimage.gaussian_filter1d(gathered**2, per_period / 3, axis=1, truncate=3)
+    peaks, height = _peaks(power, geometry, (3, 3), _odd(3 * per_period))
+    middle = 0.6 * geometry.widest(peaks.time, peaks.velocity) / peaks.velocity
+    noise = np.interp(np.hypot(peaks.time, middle), time, noise_power)
+    return _significant(peaks._replace(significance=height * peaks.fold / noise))
+
+
+def _peaks(
+    panel: NDArray[np.float32], geometry: PanelGeometry, apart: tuple[int, int], nearby: int
+) -> tuple[Peaks, Floats]:
+    """The local maxima, placed between samples by parabolas, and their heights."""
+    is_peak = (panel == scipy.ndimage.maximum_filter(panel, apart)) & (panel > 1e-6 * panel.max())
+    row, column = (index + 1 for index in np.nonzero(is_peak[1:-1, 1:-1]))
+    height = panel[row, column].astype(np.float64)
+    between = [
+        _vertex(panel[row - down, column - along], height, panel[row + down, column + along])
+        for down, along in ((1, 0), (0, 1))
+    ]
+    velocity = 1 / np.interp(row + between[0], np.arange(len(panel)), geometry.slowness)
+    tau = geometry.time[0] + (column + between[1]) * geometry.time_step * geometry.interval
+    strongest = scipy.ndimage.maximum_filter1d(panel.max(axis=0), nearby)[column]
+    resolution, fold = geometry.resolution(tau, velocity), geometry.fold(tau, velocity)
+    return Peaks(tau, velocity, resolution, fold, height, height / strongest), height
+
+
+def _vertex(before: NDArray[Any], peak: Floats, after: NDArray[Any]) -> Floats:
+    before, peak, after = (np.log(np.maximum(each, 1e-2 * peak)) for each in (before, peak, after))
+    return (before - after) / np.minimum(2 * (before + after - 2 * peak), -1e-9)
+
+
+def _significant(peaks: Peaks) -> Peaks:
+    return peaks.chosen((peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= _FEWEST_TRACES))
+
+
+def _odd(samples: float) -> int:
+    return max(int(samples) | 1, 3)

@@ -1,0 +1,201 @@
+"""How probable each stacking velocity is at each time, given the peaks of a supergather.
+
+A peak is a primary, and lies on the velocity function; or a multiple, and is slower; or noise. So a
+strong peak draws the function to itself, and all but rules out a slower one. Between peaks, the
+function follows Dix's (1955) equation through layers whose velocities change as real ones do.
+Times count in periods and velocities in ratios, so nothing here depends on the survey's scale.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from velflow.operators.picking.peaks import Peaks
+
+Floats = NDArray[np.float64]
+
+#: The step of the grid in ln(velocity).
+STEP = 0.003
+# The kinds of layer, as their interval velocity over the stacking velocity above them.
+_LAYERS = np.array([.6, .75, .87, .95, 1, 1.06, 1.13, 1.2, 1.28, 1.37, 1.48, 1.62, 1.85, 2.2, 2.7, 3.4])  # fmt: skip
+
+
+class PeakModel(NamedTuple):
+    """What the peaks of one kind of panel say. The numbers were fitted on synthetic lines.
+
+    Against noise, a peak's odds are ``(significance / threshold)**steepness``, less with a small
+    share, and at most `best_odds`. `primary` weighs its being a primary against its being a
+    multiple. Its velocity errs by `blur` times the resolution, and by more if it is weak. `weight`
+    allows for peaks that are not independent.
+    """
+
+    threshold: float
+    steepness: float
+    share_power: float
+    best_odds: float
+    primary: float
+    blur: float
+    weight: float
+
+
+class EarthModel(NamedTuple):
+    """What is expected of the earth. The first five are in ln(interval / stacking velocity).
+
+    That is `usual`, with deviations `above` and `below`; `rare` is the density of the rest, as of
+    chalk or salt. From one period to the next it wanders by `wander`, or starts afresh with the
+    chance `jump`. Multiples are mostly within `reach` of the primaries, in ln(velocity).
+    """
+
+    usual: float = 0.18
+    above: float = 0.15
+    below: float = 0.12
+    rare: float = 0.02
+    wander: float = 0.06
+    jump: float = 0.08
+    reach: float = 0.5
+
+
+RADON = PeakModel(3.0, 2.5, 0.2, 100, 3.0, 0.06, 0.8)
+SEMBLANCE = PeakModel(5.0, 3.0, 0.5, 30, 0.5, 0.08, 0.5)
+DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.0, 0.08, 0.3)
+ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 4.0, 0.08, 0.5)
+EARTH = EarthModel()
+
+# Moveout is never quite hyperbolic, and a weak peak is moved by noise.
+_LEAST_DEVIATION, _NOISE_BLUR = 0.004, 0.3
+_PREDICTED_DISCOUNT = 0.9
+
+
+@dataclass(frozen=True)
+class VelocityGrid:
+    """One row for each `period` (s) up to `last_time`, and velocities `STEP` apart."""
+
+    period: float
+    last_time: float
+    slowest: float
+    fastest: float
+
+    @cached_property
+    def time(self) -> Floats:
+        return self.period * np.arange(1, max(math.ceil(self.last_time / self.period), 1) + 1)
+
+    @cached_property
+    def log_velocity(self) -> Floats:
+        return np.arange(math.log(self.slowest), math.log(self.fastest) + STEP, STEP)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.time), len(self.log_velocity)
+
+    def row(self, time: Floats) -> NDArray[np.int64]:
+        return np.clip(np.rint(time / self.period).astype(np.int64) - 1, 0, len(self.time) - 1)
+
+    def log_likelihood(
+        self, peaks: Peaks, model: PeakModel, predicted: Floats | float = 0
+    ) -> NDArray[np.float32]:
+        """(time, velocity). `predicted` is how surely each peak is known to be a multiple."""
+        from velflow.kernels.posterior import add_peaks
+
+        odds = (peaks.significance / model.threshold) ** model.steepness
+        odds = 1 / (1 / (odds * peaks.share**model.share_power) + 1 / model.best_odds)
+        # The few near traces in a panel's corners look alike at any velocity.
+        odds *= np.clip((peaks.fold - 3) / 8, 0.01, 1)
+        blur = np.hypot(model.blur, _NOISE_BLUR / np.sqrt(peaks.significance))
+        deviation = np.hypot(blur * peaks.resolution, _LEAST_DEVIATION)
+        primary = model.primary * (1 - _PREDICTED_DISCOUNT * predicted)
+        primary *= np.minimum(peaks.resolution, 0.5) / deviation
+        table = np.column_stack([np.log(peaks.velocity), deviation, odds * primary, odds])
+        total = np.zeros(self.shape, np.float32)
+        grid, rows = self.log_velocity.astype(np.float32), self.row(peaks.time)
+        add_peaks(total, grid, rows, table.astype(np.float32), EARTH.reach)
+        return total * np.float32(model.weight)
+
+    def posterior(self, log_likelihood: NDArray[np.floating], first_time: float) -> Posterior:
+        """Above `first_time`, that of the first reflection, the velocity is constant."""
+        from velflow.kernels.posterior import forward_backward
+
+        first = int(self.row(np.array(first_time)))
+        relative = log_likelihood - log_likelihood.max(axis=1, keepdims=True)
+        likelihood = np.exp(np.maximum(relative[first:], -25), dtype=np.float32)
+        # Dix's equation, for a layer one period thick beneath `periods` others.
+        periods = np.maximum(np.arange(first, len(self.time)), 1)[:, None]
+        shift = np.log((periods + _LAYERS**2) / (periods + 1)) / 2 / STEP
+        found = forward_backward(likelihood, shift, *_layer_chances(EARTH))
+        return Posterior(self, np.pad(found.cumsum(axis=1), ((first, 0), (0, 0)), "edge"))
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """`cumulative` (time, velocity) is the chance that the velocity is no greater."""
+
+    grid: VelocityGrid
+    cumulative: Floats
+
+    def quantile(self, share: float = 0.5) -> Floats:
+        """The velocity at each of the grid's times that has this chance of being too high."""
+        edges = self.grid.log_velocity + STEP / 2
+        return np.exp([np.interp(share, row, edges) for row in self.cumulative])
+
+    def chance_within(self, velocity: Floats, tolerance: float) -> Floats:
+        """The chance that `velocity`, at each of the grid's times, errs by under `tolerance`."""
+        edges = np.exp(self.grid.log_velocity + STEP / 2)
+        ends = np.outer(velocity, [1 / (1 + tolerance), 1 / (1 - tolerance)])
+        pairs = [
+            np.interp(x, edges, row, left=0) for x, row in zip(ends, self.cumulative, strict=True)
+        ]
+        return np.diff(pairs)[:, 0]
+
+
+def _layer_chances(earth: EarthModel) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The chance of each kind of layer after each other, and at the start."""
+    layers = np.log(_LAYERS)
+    excess = layers - earth.usual
+    deviation = np.where(excess > 0, earth.above, earth.below)
+    density = np.exp(-((excess / deviation) ** 2) / 2) + earth.rare * np.where(excess > 0, 1, 0.1)
+    start = density * np.gradient(layers)
+    start /= start.sum()
+    wander = np.exp(-(((layers[:, None] - layers) / earth.wander) ** 2) / 2) * start
+    transition = (1 - earth.jump) * wander / wander.sum(axis=1, keepdims=True) + earth.jump * start
+    return transition.astype(np.float32), start.astype(np.float32)
+
+
+def first_reflection(peaks: Peaks) -> int | None:
+    """The index of the earliest peak that is surely no noise, if there is one."""
+    if not len(peaks.time):
+        return None
+    enough = np.clip(0.3 * peaks.significance.max(), 15, 100)
+    clear = np.flatnonzero((peaks.significance > enough) & (peaks.fold >= 4))
+    return int(clear[peaks.time[clear].argmin()]) if len(clear) else None
+
+
+def peg_legs(peaks: Peaks, sources: Peaks, period: float) -> Floats:
+    """How surely each peak is one of the `sources` after one more bounce in the top layer.
+
+    Both the time and time × velocity² of a multiple are sums over its legs.
+    """
+    if (floor := first_reflection(sources)) is None or not len(peaks.time):
+        return np.zeros(len(peaks.time))
+    square = sources.time * sources.velocity**2
+    strong = sources.significance > 5
+    time = sources.time[strong] + sources.time[floor]
+    velocity = np.sqrt((square[strong] + square[floor]) / time)
+    late = (peaks.time[:, None] - time) / (period / 2)
+    peak, source = np.nonzero(np.abs(late) < 3)
+    fast = np.log(peaks.velocity[peak] / velocity[source]) / (0.1 * peaks.resolution[peak] + 0.005)
+    # A weak source cannot account for a much stronger peak.
+    enough = np.minimum(3 * sources.significance[strong][source] / peaks.significance[peak], 1)
+    surely = np.zeros(len(peaks.time))
+    np.maximum.at(surely, peak, enough * np.exp(-(late[peak, source] ** 2 + fast**2) / 2))
+    return surely
+
+
+def widened(log_likelihood: NDArray[np.float32], deviation: float) -> NDArray[np.float32]:
+    """The evidence of another place, where ln(velocity) may differ by about `deviation`."""
+    return scipy.ndimage.gaussian_filter1d(log_likelihood, deviation / STEP, axis=1, mode="nearest")

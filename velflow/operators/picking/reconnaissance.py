@@ -1,0 +1,188 @@
+"""What a few raw supergathers tell of a survey: the band and the velocities of its reflections.
+
+The strongest part of a raw spectrum is often ground roll or swell. So the band is taken to be where
+the traces agree along hyperbolas.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.supergathers import supergather
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
+from velflow.operators.picking.location import LocationPicker
+from velflow.operators.picking.peaks import semblance_peaks
+from velflow.operators.picking.posterior import ROUGH, VelocityGrid, first_reflection
+from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.coherence import semblance
+
+Floats = NDArray[np.float64]
+
+#: The length of AGC's window, in periods.
+AGC_PERIODS = 11
+# A band's corners over its dominant frequency: as tried, and the limits on its passband as measured.
+_TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
+_LOW_EDGE, _HIGH_EDGE = (0.35, 0.6), (1.6, 2.2)
+_FEWEST_PERIODS = 8  # in a trace
+_GENTLE_STRETCH = 1.25
+# Noise rarely gives a peak of this significance. So many clear ones show that there are reflections.
+_CLEAR, _FEWEST_EVENTS = 14, 1
+
+
+class Neighbourhood(NamedTuple):
+    """Some gathers, and each one's distance from their centre in inlines and crosslines."""
+
+    block: GatherBlock
+    shift: NDArray[np.int64]
+
+
+class Findings(NamedTuple):
+    """`frequency` and the four `corners` are in Hz.
+
+    `velocities` are the slowest and fastest that a first look picked, or None if it found no
+    reflection; `searched` is where it looked. `is_flat` says that the events have no moveout.
+    """
+
+    frequency: float
+    corners: tuple[float, ...]
+    velocities: tuple[float, float] | None
+    searched: tuple[float, float]
+    is_flat: bool = False
+
+
+class _Look(NamedTuple):
+    """A first pick of one supergather: its function, its clear events' velocities, and scores."""
+
+    function: Floats
+    clear: Floats
+    score: float
+    flat_score: float
+
+
+def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
+    """Measure the reflections in `samples`, whose traces are at `time`, in seconds."""
+    trials = {
+        f: [_look(each, time, f) for each in samples] for f in _trial_frequencies(samples, time)
+    }
+    frequency = max(trials, key=lambda f: sum(look.score for look in trials[f]))
+    looks, offset = trials[frequency], np.concatenate([each.block.offset for each in samples])
+    searched = _measurable(np.abs(offset), time, 1 / frequency)
+    is_flat = sum(look.flat_score for look in looks) > sum(look.score for look in looks)
+    clear = np.concatenate([look.clear for look in looks])
+    if len(clear) < _FEWEST_EVENTS * len(looks) + 1 and not is_flat:
+        frequency = next(iter(trials))
+        return Findings(frequency, tuple(frequency * _TRIAL_BAND), None, searched)
+    frequency, corners = _coherent_band(samples, looks, time, frequency)
+    velocities = (float(clear.min()), float(clear.max())) if len(clear) else None
+    return Findings(frequency, corners, velocities, searched, is_flat)
+
+
+def _trial_frequencies(samples: Sequence[Neighbourhood], time: Floats) -> list[float]:
+    """The middle of the usual trace's spectrum, and the octaves about it that hold some power."""
+    interval = TimeAxis.of(time).step
+    balance = Conditioning(time, agc=len(time) * interval / 8)
+    traces = np.concatenate([balance(each.block).amplitude[::3] for each in samples])
+    traces = traces[traces.any(axis=1)]
+    frequency = np.fft.rfftfreq(len(time), interval)[1:]
+    lowest, highest = _FEWEST_PERIODS * frequency[0], frequency[-1] / 2.5
+    if not len(traces):
+        return [highest / 2]
+    power = np.median(np.abs(scipy.fft.rfft(traces)[:, 1:]) ** 2, axis=0).astype(np.float64)
+    middle = min(
+        max(math.exp(np.average(np.log(frequency), weights=power + 1e-30)), lowest), highest
+    )
+    octaves = [middle * 2**step for step in (0, 1, -1, 2, -2)]
+    strength = [power[(frequency > f / 1.4) & (frequency < f * 1.4)].sum() / f for f in octaves]
+    return [middle] + [
+        f
+        for f, each in zip(octaves[1:], strength[1:], strict=True)
+        if lowest <= f <= highest and each > 0.03 * strength[0]
+    ]
+
+
+def _measurable(distance: Floats, time: Floats, period: float) -> tuple[float, float]:
+    """The velocities that this spread can tell apart.
+
+    Slower hyperbolas have too few traces inside the mute, and faster ones too little moveout.
+    """
+    near = max(float(np.quantile(distance, 0.25)), float(distance.max()) / 20)
+    slowest = near / (0.5 * time[-1])
+    return slowest, max(float(distance.max()) / (3 * period), 4 * slowest)
+
+
+def _look(sample: Neighbourhood, time: Floats, frequency: float) -> _Look:
+    period, nothing = 1 / frequency, _Look(np.full(len(time), np.nan), np.empty(0), 0, 0)
+    if not sample.block.offset.any():
+        return nothing
+    clean = Conditioning(time, tuple(frequency * _TRIAL_BAND), True, agc=AGC_PERIODS * period)
+    limits = _measurable(np.abs(sample.block.offset), time, period)
+    grid = VelocityGrid(period, time[-1], *limits)
+    picker = LocationPicker(time, grid, period, DEFAULT_STRETCH)
+    merged = _merged(clean(sample.block), sample.shift, time, period)
+    if (prepared := picker.prepared(*merged)) is None:
+        return nothing
+    traces, geometry = prepared
+    flat = semblance(traces, geometry.time, geometry.offset, slowness_squared=[0], window=period)[0]
+    flat = -(len(traces) - 1) * np.log1p(-np.minimum(flat, 0.99))
+    flat_score = _score(flat, grid.row(geometry.time))
+    peaks = semblance_peaks(traces, geometry, period)
+    if (first := first_reflection(peaks)) is None:
+        return nothing._replace(flat_score=flat_score)
+    picked = grid.posterior(grid.log_likelihood(peaks, ROUGH), peaks.time[first]).quantile()
+    miss = np.abs(np.log(peaks.velocity / np.interp(peaks.time, grid.time, picked)))
+    clear = (peaks.significance > _CLEAR) & (peaks.resolution < 1) & (miss < peaks.resolution / 4)
+    score = _score(peaks.significance, grid.row(peaks.time))
+    return _Look(np.interp(time, grid.time, picked), peaks.velocity[clear], score, flat_score)
+
+
+def _merged(
+    block: GatherBlock, shift: NDArray[np.int64], time: Floats, period: float
+) -> tuple[NDArray[np.float32], Floats]:
+    return supergather(block, range(len(block)), shift, period / TimeAxis.of(time).step)
+
+
+def _score(significance: NDArray[np.floating], row: NDArray[np.int64]) -> float:
+    """How much of the record holds clear events, and how clear, counted in periods."""
+    best = np.zeros(row.max(initial=0) + 1)
+    np.maximum.at(best, row, significance)
+    return float(np.log(np.maximum(best / _CLEAR, 1)).sum())
+
+
+def _coherent_band(
+    samples: Sequence[Neighbourhood], looks: Sequence[_Look], time: Floats, trial: float
+) -> tuple[float, tuple[float, ...]]:
+    """The dominant frequency and the corners of what stacks in phase along the first picks."""
+    interval = TimeAxis.of(time).step
+    frequency = np.fft.rfftfreq(len(time), interval)
+    wide = Conditioning(
+        time, (0.1 * trial, 0.25 * trial, 4 * trial, 5 * trial), agc=AGC_PERIODS / trial
+    )
+    stacked, total = np.zeros((2, len(frequency)))
+    for sample, look in zip(samples, looks, strict=True):
+        if len(look.clear):
+            traces, offset = _merged(wide(sample.block), sample.shift, time, 1 / trial)
+            block = GatherBlock(traces, offset, np.array([0, len(offset)]))
+            flat = nmo_block(block, time, look.function[None], _GENTLE_STRETCH).amplitude
+            spectra = scipy.fft.rfft(flat)
+            stacked += np.abs(spectra.sum(axis=0)) ** 2
+            total += (np.abs(spectra) ** 2).sum(axis=0)
+    width = trial / 6 / frequency[1]
+    stacked, total = scipy.ndimage.gaussian_filter1d([stacked, total], width)
+    signal = np.maximum(stacked - total, 0)
+    coherence = signal / (total + 1e-2 * total.max() + 1e-30)
+    if not signal.any():
+        return trial, tuple(trial * _TRIAL_BAND)
+    passed = frequency[coherence > 0.3 * coherence.max()]
+    # NMO has lowered the frequencies by about a tenth.
+    dominant = min(1.1 * float(np.average(frequency, weights=signal)), frequency[-1] / 2.5)
+    low = float(np.clip(passed[0], *np.multiply(_LOW_EDGE, dominant)))
+    high = float(np.clip(1.1 * passed[-1], *np.multiply(_HIGH_EDGE, dominant)))
+    return dominant, (0.55 * low, low, high, 1.28 * high)

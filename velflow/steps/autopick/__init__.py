@@ -1,0 +1,1 @@
+"""From raw gathers to a velocity field, with nobody picking."""

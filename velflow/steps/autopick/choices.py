@@ -1,0 +1,176 @@
+"""Choosing how to condition and pick a survey, from a sample of its gathers."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from velflow._errors import InputError, VelflowWarning
+from velflow.graph.neighbours import Lattice
+from velflow.graph.rows import GatherRows
+from velflow.operators.picking.reconnaissance import (
+    AGC_PERIODS,
+    Findings,
+    Neighbourhood,
+    reconnoitre,
+)
+from velflow.operators.time_axis import TimeAxis
+from velflow.steps.common.velocity_axis import widest_offset
+from velflow.store.gather_sizes import gather_sizes
+from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
+
+Range = tuple[float | None, float | None]
+
+_SAMPLED_PLACES = 3
+_FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
+# A supergather has about this many traces, within these many CMPs a side.
+_SUPERGATHER_TRACES, _LINE_SIZES, _GRID_SIZES = 800, (3, 13), (1, 5)
+# The first look follows multiples where they rule, so the primaries may be much faster.
+_SLOWER, _FASTER, _WIDEST_RATIO = 0.8, 1.5, 3.0
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Frequencies are in Hz, `agc` and `window` in seconds. `reasons` explains each by name."""
+
+    bandpass: tuple[float, ...]
+    agc: float
+    frequency: float
+    window: float
+    velocity_range: tuple[float, float]
+    supergather: tuple[int, ...]
+    every: tuple[int, ...]
+    reasons: dict[str, str]
+
+
+def choose(gathers: xr.Dataset, velocity_range: Range | None = None) -> Choices:
+    """Measure some of the `gathers`. Data that cannot be picked well draw an error or a warning."""
+    check_pickable(gathers)
+    time, unit = gathers["time"].values.astype(np.float64), f"{length_unit(gathers)}/s"
+    fold, size = _usual_fold(gathers), supergather_size(gathers)
+    findings = reconnoitre(_samples(gathers, size), time)
+    frequency = _rounded(findings.frequency)
+    limits = _velocity_range(findings, velocity_range, unit)
+    seen = "None were found in a sample of gathers"
+    if findings.velocities:
+        seen = f"A sample has events from {_span(findings.velocities)} {unit}, multiples included"
+    cmps = math.prod(size) if is_3d(gathers) else size[0]
+    reasons = {
+        "bandpass": "The band in which the traces agree along hyperbolas.",
+        "agc": f"{AGC_PERIODS} periods, so that no strong noise rules a gather.",
+        "frequency": "The dominant frequency of the reflections.",
+        "window": "About one period.",
+        "velocity_range": "As given." if velocity_range else f"{seen}.",
+        "supergather": f"At a fold of {fold}, that is up to {cmps * fold:,} traces.",
+        "every": "So that the supergathers just cover the survey.",
+    }
+    if findings.velocities is None:
+        reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
+    corners = tuple(map(_rounded, findings.corners))
+    agc, window = _rounded(AGC_PERIODS / frequency), _rounded(1.1 / frequency)
+    return Choices(corners, agc, frequency, window, limits, size, spacing_for(size), reasons)
+
+
+def check_pickable(gathers: xr.Dataset) -> None:
+    """Refuse gathers that can tell no velocity."""
+    if is_nmo_corrected(gathers):
+        raise InputError("These gathers have had NMO. Pick velocities on those from before it.")
+    time, sizes = gathers["time"].values, gather_sizes(gathers)
+    if len(time) < _FEWEST_SAMPLES or time[-1] < _FEWEST_SAMPLES / 2 * TimeAxis.of(time).step:
+        raise InputError(
+            f"Picking needs traces of {_FEWEST_SAMPLES} samples, most after time zero."
+        )
+    if sizes.fold.max() == 1 and np.ptp(sizes.max_offset[sizes.fold > 0]) == 0:
+        raise InputError(
+            "Each CMP has one trace, and all are at one offset: these are stacked or single-fold "
+            "data, which show no moveout. Velocities need prestack gathers."
+        )
+    widest_offset(gathers)
+
+
+def warn_of_thin_data(gathers: xr.Dataset) -> None:
+    if (fold := _usual_fold(gathers)) < _FEWEST_OFFSETS:
+        _warn(
+            f"The fold is only {fold}, so velocities rest on the traces of neighbouring CMPs, if "
+            "those have other offsets. If the gathers should be larger, check how `ingest` sorted "
+            "them: --key, or --bin-size."
+        )
+    elif gathers.sizes["cmp"] == 1:
+        _warn(
+            "There is only one CMP, so no neighbours can lower its noise or confirm its picks. If "
+            "the file holds more, check how `ingest` sorted it: --key."
+        )
+
+
+def supergather_size(gathers: xr.Dataset) -> tuple[int, ...]:
+    """An odd number of CMPs, or of inlines and of crosslines."""
+    cmps = _SUPERGATHER_TRACES / _usual_fold(gathers)
+    if is_3d(gathers):
+        return (int(np.clip(round(math.sqrt(cmps)) | 1, *_GRID_SIZES)),) * 2
+    return (int(np.clip(int(cmps) | 1, *_LINE_SIZES)),)
+
+
+def spacing_for(supergather: tuple[int, ...]) -> tuple[int, ...]:
+    """The distance between analysis locations, which are costly, for supergathers of this size."""
+    return tuple(max(count, 3 if len(supergather) == 2 else 9) for count in supergather)
+
+
+def _usual_fold(gathers: xr.Dataset) -> int:
+    fold = gather_sizes(gathers).fold
+    return max(int(np.quantile(fold, 0.75)), 1)
+
+
+def _samples(gathers: xr.Dataset, size: tuple[int, ...]) -> list[Neighbourhood]:
+    """Supergathers of full fold, spread over the survey."""
+    lattice, rows = Lattice(gathers), GatherRows(gathers)
+    full = np.flatnonzero(gather_sizes(gathers).fold >= _usual_fold(gathers))
+    count = min(_SAMPLED_PLACES, math.ceil(len(full) / math.prod(size)))
+    samples = []
+    for centre in full[((np.arange(count) + 0.5) / count * len(full)).astype(int)]:
+        near = lattice.around(np.array([centre]), lattice.pair(size, "--supergather"))
+        there = near.index[0] >= 0
+        shift = near.shift[there][np.argsort(near.index[0, there])]
+        samples.append(Neighbourhood(rows.take(near.positions).compute(), shift))
+    return samples
+
+
+def _velocity_range(findings: Findings, given: Range | None, unit: str) -> tuple[float, float]:
+    if findings.is_flat:
+        _warn(
+            "The events are flat, as if these gathers had had NMO elsewhere: the picks will mean "
+            "nothing. Give gathers from before it."
+        )
+    elif findings.velocities is None:
+        _warn(
+            f"A sample of gathers shows no reflection from {_span(findings.searched)} {unit}. The "
+            "traces seem to be noise, or their offsets wrong: look at a gather with `velflow plot`."
+        )
+    low, high = findings.velocities or findings.searched
+    measured = _rounded(_SLOWER * low), _rounded(max(_FASTER * high, _WIDEST_RATIO * low))
+    measured = measured if findings.velocities else (_rounded(low), _rounded(high))
+    lowest, highest = (a or b for a, b in zip(given or (None, None), measured, strict=True))
+    if lowest >= highest:
+        raise InputError(f"--velocity-range {lowest:g}:{highest:g} is empty: give both its ends.")
+    if given and findings.velocities and (lowest > 1.05 * low or highest < 0.95 * high):
+        _warn(
+            f"--velocity-range {lowest:g}:{highest:g} misses events: a sample of gathers has some "
+            f"from {_span(findings.velocities)} {unit}. Unless those are noise, give "
+            f"{measured[0]:g}:{measured[1]:g}, or leave it out."
+        )
+    return lowest, highest
+
+
+def _span(ends: tuple[float, float]) -> str:
+    return " to ".join(f"{_rounded(end):,g}" for end in ends)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, VelflowWarning, stacklevel=3)

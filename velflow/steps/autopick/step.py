@@ -1,0 +1,258 @@
+"""Gathers to a velocity field, in three passes.
+
+The first finds the evidence at each analysis location. The second picks each location, with its
+neighbours' evidence too. The third interpolates the picks to every CMP, and refines them there.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field, field_validator
+
+from velflow._errors import InputError
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.neighbours import Lattice
+from velflow.graph.rows import CmpRows, GatherRows
+from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.supergathers import supergather
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import DEFAULT_STRETCH
+from velflow.operators.picking.lateral import Blend, blend
+from velflow.operators.picking.location import Evidence, LocationPicker
+from velflow.operators.picking.posterior import VelocityGrid
+from velflow.operators.picking.refining import refined
+from velflow.operators.time_axis import TimeAxis
+from velflow.steps.autopick import choices
+from velflow.steps.autopick.locations import analysis_locations
+from velflow.steps.common.conditioning import check_seconds
+from velflow.steps.common.definition import store_step
+from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.common.parameters import BinCounts, Interval
+from velflow.steps.common.picking import GuideParameters, corridor_about, review_picks
+from velflow.store.schema import key_names
+
+# Events just outside the range must be seen, or a multiple inside it would pass for the primary.
+_BEYOND_RANGE = (0.92, 1.3)
+_MOST_SUPERGATHER_CMPS, _MOST_PERIODS, _WIDEST_RANGE = 1000, 5000, 1000
+_LOCATIONS_AT_ONCE = 8
+
+
+class AutopickParameters(GuideParameters, FieldParameters):
+    velocity_range: Interval | None = Field(
+        None, description="The velocities to pick among, in m/s or ft/s; by default, as measured."
+    )
+    frequency: float | None = Field(
+        None,
+        gt=0,
+        description="The reflections' dominant frequency in Hz; by default, as measured.",
+    )
+    window: float | None = Field(
+        None, gt=0, description="Semblance's window, in seconds; by default about one period."
+    )
+    stretch: float = Field(
+        DEFAULT_STRETCH, gt=1, le=10, description="Leave out what NMO would stretch by more."
+    )
+    supergather: BinCounts | None = Field(
+        None,
+        description="Pick the traces of N CMPs together or, in 3-D, of N inlines by M crosslines. "
+        "By default the fold decides.",
+    )
+    every: BinCounts | None = Field(
+        None,
+        description="The distance between analysis locations, in CMPs or in inlines by crosslines. "
+        "By default about that of --supergather.",
+    )
+    condition: bool = Field(
+        True,
+        description="First filter, edit and balance the traces, as measured. Turn it off for "
+        "gathers from `condition`, which should then have had AGC.",
+    )
+
+    @field_validator("velocity_range")
+    @classmethod
+    def _positive(cls, ends: tuple[float | None, ...] | None) -> tuple[float | None, ...] | None:
+        if any(end is not None and end <= 0 for end in ends or ()):
+            raise ValueError("velocities must be positive, as in 1400:5000")
+        return ends
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """What is the same at every CMP. The picks stay within `limits`."""
+
+    conditioning: Conditioning
+    picker: LocationPicker
+    limits: tuple[float, float]
+    corridor: float
+    dix_window: float
+
+    def corridor_at(self, guides: NDArray[np.float32] | None, index: int) -> Any:
+        if guides is None:
+            return None
+        guide = np.interp(self.picker.grid.time, self.picker.time, guides[index])
+        return corridor_about(guide, self.corridor)
+
+
+@store_step(
+    AutopickParameters,
+    reads="gathers",
+    makes="velocity_field",
+    review=partial(review_picks, trusted=0.5, range_flag="--velocity-range"),
+)
+def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
+    """Find the velocities of raw gathers, through noise and multiples, giving a velocity field.
+
+    What is not given is measured from a sample of the gathers. A `confidence` of 0.5 or more means
+    that `stacking_velocity` can be trusted to 3%.
+    """
+    settings, lattice = _settings(gathers, parameters), Lattice(gathers)
+    counts = parameters.supergather or choices.supergather_size(gathers)
+    size = lattice.pair(counts, "--supergather")
+    if math.prod(size) > _MOST_SUPERGATHER_CMPS:
+        raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
+    every = lattice.pair(parameters.every or choices.spacing_for(counts), "--every")
+    locations, rows = analysis_locations(gathers, every), GatherRows(gathers)
+    centres, guide = locations["position"].values, parameters.guide_for(gathers)
+    times, velocities = settings.picker.grid.shape
+
+    def supergathers(block: slice) -> tuple[Any, ...]:
+        near = lattice.around(centres[block], size)
+        return (
+            rows.take(near.positions),
+            near.index,
+            near.shift,
+            guide and guide.take(centres[block]),
+        )
+
+    panel = Output({"time": times, "velocity": velocities})
+    blocks = split_cmps(len(centres), math.prod(size) * rows.bytes_per_cmp, _LOCATIONS_AT_ONCE)
+    found = map_cmps(
+        partial(_evidence, settings),
+        supergathers,
+        blocks,
+        dict(zip(Evidence._fields, (panel, panel, Output(dtype=np.float64)), strict=True)),
+    )
+    evidence, patches = [CmpRows(found[name]) for name in Evidence._fields], Lattice(locations)
+
+    def neighbourhoods(block: slice) -> tuple[Any, ...]:
+        near = patches.around(block, patches.pair((3,), "--every"))
+        taken = (part.take(near.positions) for part in evidence)
+        return near.index, guide and guide.take(centres[block]), *taken
+
+    function = Output({"part": 2, "time": times})
+    picks = CmpRows(
+        map_cmps(partial(_picks, settings), neighbourhoods, blocks, {"picks": function})["picks"]
+    )
+    places = np.column_stack([gathers[key].values for key in key_names(gathers)]).astype(float)
+    mix = blend(places[centres], places)
+
+    def cmps(block: slice) -> tuple[Any, ...]:
+        needed, place = np.unique(mix.source[block], return_inverse=True)
+        own = Blend(place.reshape(mix.source[block].shape), mix.weight[block])
+        return rows.take(block), picks.take(needed), own, guide and guide.take(block)
+
+    variables = map_cmps(
+        partial(_field, settings),
+        cmps,
+        split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
+        field_outputs(gathers.sizes["time"]),
+    )
+    variables["stacking_velocity"].attrs["searched"] = list(settings.limits)
+    return field_dataset(variables, gathers)
+
+
+def _settings(gathers: xr.Dataset, parameters: AutopickParameters) -> _Settings:
+    choices.check_pickable(gathers)
+    choices.warn_of_thin_data(gathers)
+    time = gathers["time"].values.astype(np.float64)
+    conditioning, frequency = Conditioning(time), parameters.frequency
+    low, high = parameters.velocity_range or (None, None)
+    if parameters.condition or frequency is None or low is None or high is None:
+        chosen = choices.choose(gathers, parameters.velocity_range)
+        frequency, (low, high) = frequency or chosen.frequency, chosen.velocity_range
+        if parameters.condition:
+            corners = tuple(frequency / chosen.frequency * corner for corner in chosen.bandpass)
+            agc = chosen.agc * chosen.frequency / frequency
+            conditioning = Conditioning(time, corners, edit_traces=True, agc=agc)
+    check_seconds(time, window=parameters.window)
+    nyquist = 0.5 / TimeAxis.of(time).step
+    if not 2 / time[-1] <= frequency <= min(nyquist / 2, _MOST_PERIODS / time[-1]):
+        raise InputError(
+            f"--frequency {frequency:g} does not suit traces that end at {time[-1]:g} s and hold up "
+            f"to {nyquist:g} Hz. Give it in Hz, or leave it out."
+        )
+    if not low < high < _WIDEST_RANGE * low:
+        raise InputError(f"--velocity-range {low:g}:{high:g} is too narrow or too wide to search.")
+    grid = VelocityGrid(
+        1 / frequency, float(time[-1]), *np.multiply(_BEYOND_RANGE, (low, high)).tolist()
+    )
+    picker = LocationPicker(time, grid, parameters.window or 1.1 / frequency, parameters.stretch)
+    return _Settings(conditioning, picker, (low, high), parameters.corridor, parameters.dix_window)
+
+
+def _evidence(
+    settings: _Settings,
+    block: GatherBlock,
+    members: NDArray[np.int64],
+    shift: NDArray[np.int64],
+    guides: NDArray[np.float32] | None,
+) -> dict[str, Any]:
+    block, picker, found = settings.conditioning(block), settings.picker, []
+    period = picker.grid.period / TimeAxis.of(picker.time).step
+    for index, own in enumerate(members):
+        traces, offset = supergather(block, own[own >= 0], shift[own >= 0], period)
+        found.append(picker.evidence(traces, offset, settings.corridor_at(guides, index)))
+    return dict(zip(Evidence._fields, zip(*found, strict=True), strict=True))
+
+
+def _picks(
+    settings: _Settings,
+    neighbours: NDArray[np.int64],
+    guides: NDArray[np.float32] | None,
+    *parts: NDArray[Any],
+) -> dict[str, Any]:
+    """Each location's velocity and confidence; NaN where it and its neighbours found nothing."""
+    evidence = list(map(Evidence._make, zip(*parts, strict=True)))
+    picks = np.full((len(neighbours), 2, len(settings.picker.grid.time)), np.nan)
+    for index, near in enumerate(neighbours):
+        own = near[len(near) // 2]
+        others = [evidence[each] for each in near if each not in (own, -1)]
+        found = settings.picker.picks(evidence[own], others, settings.corridor_at(guides, index))
+        if found is not None:
+            picks[index] = found
+    return {"picks": picks}
+
+
+def _field(
+    settings: _Settings,
+    block: GatherBlock,
+    picks: NDArray[np.float32],
+    mix: Blend,
+    guides: NDArray[np.float32] | None,
+) -> dict[str, NDArray[Any]]:
+    picker, (low, high) = settings.picker, settings.limits
+    time, grid = picker.time, picker.grid
+    velocity = (
+        np.full((len(block), len(time)), math.sqrt(low * high))
+        if guides is None
+        else guides.astype(float)
+    )
+    confidence = np.zeros(velocity.shape)
+    for cmp, (source, weight) in enumerate(zip(*mix, strict=True)):
+        used = (weight > 0) & np.isfinite(picks[source, 0, 0])
+        if used.any():
+            between = picker.between(picks[source[used]], weight[used])
+            velocity[cmp], confidence[cmp] = (np.interp(time, grid.time, each) for each in between)
+    free = refined(settings.conditioning(block), time, velocity, grid.period, picker.stretch)
+    velocity = free.clip(low, high)
+    if guides is not None:
+        velocity = velocity.clip(*corridor_about(guides, settings.corridor))
+    confidence[np.abs(velocity / free - 1) > 0.005] = 0
+    return field_values(velocity, confidence, time, settings.dix_window)

@@ -1,0 +1,81 @@
+"""What the steps that pick share: a guide, and the warnings about a finished field."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from velflow.graph.rows import CmpRows
+from velflow.steps.common.parameters import Source
+from velflow.steps.common.velocities import PickUnits, Velocities
+from velflow.store.schema import length_unit
+
+_DEFAULT_CORRIDOR = 0.2
+_REVIEWED_CMPS = 200
+# A field is warned of if under this share of its CMPs have an event, or this share of its values
+# are at an end of the axis.
+_FEWEST_PICKED, _MOST_AT_AN_END = 0.5, 0.05
+
+
+class GuideParameters(PickUnits):
+    """The parameters of every step that picks."""
+
+    guide: Source | None = Field(
+        None,
+        description="Pick only near these velocities: a velocity field, or a pick file. They also "
+        "stand in where there is no signal.",
+    )
+    corridor: float = Field(
+        _DEFAULT_CORRIDOR,
+        gt=0,
+        lt=1,
+        description="How far the picks may stray from --guide, as a fraction.",
+    )
+
+    @model_validator(mode="after")
+    def _options_have_a_guide(self) -> Self:
+        is_set = any(getattr(self, name) for name in PickUnits.model_fields)
+        if (is_set or self.corridor != _DEFAULT_CORRIDOR) and self.guide is None:
+            raise ValueError(
+                "--corridor, --time-unit, --velocity-unit and --pick-line apply only with --guide"
+            )
+        return self
+
+    def guide_for(self, target: xr.Dataset) -> Velocities | None:
+        return None if self.guide is None else Velocities(self.guide, target, self)
+
+
+def corridor_about(guide: NDArray[np.floating], share: float) -> NDArray[Any]:
+    """The least and the greatest velocity allowed, along a new first axis."""
+    return np.multiply.outer([1 - share, 1 + share], guide)
+
+
+def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[str]:
+    """Warnings of a field with little in it. A `trusted` confidence marks an event."""
+    if "confidence" not in field or "searched" not in field["stacking_velocity"].attrs:
+        return []
+    sample = np.unique(np.linspace(0, field.sizes["cmp"] - 1, _REVIEWED_CMPS).astype(np.int64))
+    velocity, confidence = (
+        CmpRows(field[name]).take(sample).compute() for name in ("stacking_velocity", "confidence")
+    )
+    low, high = field["stacking_velocity"].attrs["searched"]
+    searched = f"from {low:,.0f} to {high:,.0f} {length_unit(field)}/s"
+    picked = np.mean(confidence.max(axis=1) >= trusted)
+    at_an_end = np.mean((velocity < 1.002 * low) | (velocity > 0.998 * high))
+    if picked < _FEWEST_PICKED:
+        found = f"an event at only {picked:.0%} of the CMPs" if picked else "no clear event"
+        return [
+            f"The picker found {found}, so most velocities are guesses. Either the reflections are "
+            f"not {searched}: change {range_flag}. Or the fold is too low, or the traces are noise: "
+            "look at a gather with `velflow plot`."
+        ]
+    if at_an_end > _MOST_AT_AN_END:
+        return [
+            f"{at_an_end:.0%} of the picks are at an end of the velocities searched, {searched}, "
+            f"and the true ones probably beyond it. Widen {range_flag}."
+        ]
+    return []
