@@ -28,6 +28,7 @@ __all__ = [
     '__version__',
     'OffsetSquaredTransform',
     'VelocityTransform',
+    'autopick',
     'compare',
     'condition',
     'continue_downward',
@@ -229,6 +230,64 @@ def condition(
         The velocity between the surface and --datum.
     """
 
+def autopick(
+    gathers: _Source,
+    *,
+    velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
+    frequency: float | None = None,
+    window: float | None = None,
+    stretch: float = 1.5,
+    supergather: ArrayLike | Sequence[Any] | slice | None = None,
+    every: ArrayLike | Sequence[Any] | slice | None = None,
+    condition: bool = True,
+    guide: _Source | None = None,
+    corridor: float = 0.2,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
+    dix_window: float = 0.1,
+) -> xr.Dataset:
+    """Find the velocities of raw gathers, through noise and multiples, giving a velocity field.
+
+    What is not given is measured from a sample of the gathers. A `confidence` of 0.5 or more means
+    that `stacking_velocity` can be trusted to 3%.
+
+    Parameters
+    ----------
+    velocity_range
+        The velocities to pick among, in m/s or ft/s; by default, as measured.
+    frequency
+        The reflections' dominant frequency in Hz; by default, as measured.
+    window
+        Semblance's window, in seconds; by default about one period.
+    stretch
+        Leave out what NMO would stretch by more.
+    supergather
+        Pick the traces of N CMPs together or, in 3-D, of N inlines by M crosslines. By default
+        the fold decides.
+    every
+        The distance between analysis locations, in CMPs or in inlines by crosslines. By default
+        about that of --supergather.
+    condition
+        First filter, edit and balance the traces, as measured. Turn it off for gathers from
+        `condition`, which should then have had AGC.
+    guide
+        Pick only near these velocities: a velocity field, or a pick file. They also stand in
+        where there is no signal.
+    corridor
+        How far the picks may stray from --guide, as a fraction.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
+    """
+
 def scan(
     gathers: _Source,
     *,
@@ -424,15 +483,15 @@ def model(
 def pick(
     cube: _Source,
     *,
-    guide: _Source | None = None,
-    corridor: float = 0.2,
     interval_range: ArrayLike | Sequence[Any] | slice | None = None,
     smooth_cmps: ArrayLike | Sequence[Any] | slice | None = None,
     smooth_time: float = 1,
-    dix_window: float = 0.1,
+    guide: _Source | None = None,
+    corridor: float = 0.2,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
+    dix_window: float = 0.1,
 ) -> xr.Dataset:
     """Follow the primaries down each panel of coherence, giving a velocity field.
 
@@ -441,11 +500,6 @@ def pick(
 
     Parameters
     ----------
-    guide
-        Pick only near these velocities: a velocity field, or a pick file. They also stand in
-        where there is no signal.
-    corridor
-        How far the picks may stray from --guide, as a fraction.
     interval_range
         Limits the change of velocity with time to what layers of these velocities can give, in
         m/s or ft/s. By default 1300:7000 m/s, or wider if the cube's axis is.
@@ -454,8 +508,11 @@ def pick(
         default 9, or 5x5; 1 is off.
     smooth_time
         How strongly weak events are drawn to a smooth trend in time; 0 is off.
-    dix_window
-        Each interval velocity is that of so many seconds above its time.
+    guide
+        Pick only near these velocities: a velocity field, or a pick file. They also stand in
+        where there is no signal.
+    corridor
+        How far the picks may stray from --guide, as a fraction.
     time_unit
         The unit of a pick file's times, if its header, format and numbers leave doubt or are
         wrong.
@@ -464,6 +521,8 @@ def pick(
         the survey's.
     pick_line
         The line or survey to take from a pick table that holds several.
+    dix_window
+        Each interval velocity is that of so many seconds above its time.
     """
 
 def import_picks(

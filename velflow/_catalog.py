@@ -12,6 +12,10 @@ if TYPE_CHECKING:
 STORE_STEPS = {
     "ingest": ("velflow.steps.ingest.step", "Sort SEG-Y or SU traces into a store of gathers."),
     "condition": ("velflow.steps.condition", "Filter, edit, gain and mute the traces of gathers."),
+    "autopick": (
+        "velflow.steps.autopick.step",
+        "Find the velocities of raw gathers, with no cube.",
+    ),
     "scan": ("velflow.steps.scan", "Transform gathers into a velocity cube."),
     "invert": ("velflow.steps.invert", "Find the sharp velocity cube that models the gathers."),
     "model": ("velflow.steps.model", "Turn a cube back into gathers, at any offsets."),

@@ -38,7 +38,7 @@ _FEWEST_TRACES = 4
 # stretch of the first picks, which may be too slow.
 _MUTE_MARGIN = 1.13
 _MOST_ROUNDS, _SETTLED = 3, 0.003
-# Multiples are what is slower than nearly all that the picks may be, by this share of the resolution.
+# Multiples are what is slower than this quantile of the picks, by this share of the resolution.
 _SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
 # The weight of a neighbouring location's evidence, and how far its velocities may differ.
 _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01

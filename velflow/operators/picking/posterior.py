@@ -24,7 +24,9 @@ Floats = NDArray[np.float64]
 #: The step of the grid in ln(velocity).
 STEP = 0.003
 # The kinds of layer, as their interval velocity over the stacking velocity above them.
-_LAYERS = np.array([.6, .75, .87, .95, 1, 1.06, 1.13, 1.2, 1.28, 1.37, 1.48, 1.62, 1.85, 2.2, 2.7, 3.4])  # fmt: skip
+_LAYERS = (
+    np.array([60, 75, 87, 95, 100, 106, 113, 120, 128, 137, 148, 162, 185, 220, 270, 340]) / 100
+)
 
 
 class PeakModel(NamedTuple):

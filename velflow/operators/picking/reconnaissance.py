@@ -28,12 +28,12 @@ Floats = NDArray[np.float64]
 
 #: The length of AGC's window, in periods.
 AGC_PERIODS = 11
-# A band's corners over its dominant frequency: as tried, and the limits on its passband as measured.
+# Over the dominant frequency: a trial band's corners, and the limits on a measured passband.
 _TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
 _LOW_EDGE, _HIGH_EDGE = (0.35, 0.6), (1.6, 2.2)
 _FEWEST_PERIODS = 8  # in a trace
 _GENTLE_STRETCH = 1.25
-# Noise rarely gives a peak of this significance. So many clear ones show that there are reflections.
+# Noise rarely gives a peak of this significance. Reflections give more than so many a gather.
 _CLEAR, _FEWEST_EVENTS = 14, 1
 
 

@@ -185,8 +185,8 @@ def _settings(gathers: xr.Dataset, parameters: AutopickParameters) -> _Settings:
     nyquist = 0.5 / TimeAxis.of(time).step
     if not 2 / time[-1] <= frequency <= min(nyquist / 2, _MOST_PERIODS / time[-1]):
         raise InputError(
-            f"--frequency {frequency:g} does not suit traces that end at {time[-1]:g} s and hold up "
-            f"to {nyquist:g} Hz. Give it in Hz, or leave it out."
+            f"--frequency {frequency:g} does not suit traces that end at {time[-1]:g} s and hold "
+            f"up to {nyquist:g} Hz. Give it in Hz, or leave it out."
         )
     if not low < high < _WIDEST_RANGE * low:
         raise InputError(f"--velocity-range {low:g}:{high:g} is too narrow or too wide to search.")

@@ -69,9 +69,9 @@ def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[
     if picked < _FEWEST_PICKED:
         found = f"an event at only {picked:.0%} of the CMPs" if picked else "no clear event"
         return [
-            f"The picker found {found}, so most velocities are guesses. Either the reflections are "
-            f"not {searched}: change {range_flag}. Or the fold is too low, or the traces are noise: "
-            "look at a gather with `velflow plot`."
+            f"The picker found {found}, so most velocities are guesses. Either the reflections "
+            f"are not {searched}: change {range_flag}. Or the fold is too low, or the traces are "
+            "noise: look at a gather with `velflow plot`."
         ]
     if at_an_end > _MOST_AT_AN_END:
         return [
