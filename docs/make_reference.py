@@ -20,8 +20,8 @@ error, with a traceback only after `--debug`. The exit status is 0 on success, 2
 usage, and 1 for a failed run. In Python every error is a `velflow.VelflowError`, and every warning
 a `velflow.VelflowWarning`.
 
-`velflow COMMAND --help` describes the commands that are not steps: `demo`, `synth`, `inspect`,
-`verify`, `run` and `serve`.
+`velflow COMMAND --help` describes the commands that are not steps: `analyze`, `view`, `demo`,
+`synth`, `inspect`, `verify`, `run` and `serve`.
 """
 SHARED = {"debug", "output", "overwrite", "workers", "scheduler"}
 

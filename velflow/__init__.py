@@ -14,6 +14,7 @@ from velflow._version import __version__
 _EXPORTS = {
     "OffsetSquaredTransform": "velflow.operators.frame.offset_squared:OffsetSquaredTransform",
     "VelocityTransform": "velflow.operators.transforms.transform:VelocityTransform",
+    "analyze": "velflow.analysis.running:analyze",
     "grid": "velflow.store.grid:grid",
     "header_word": "velflow.steps.common.headers:header_word",
     "open": "velflow.store.reading:open_store",

@@ -12,6 +12,7 @@ from velflow._errors import VelflowWarning as VelflowWarning
 from velflow._version import __version__ as __version__
 from velflow.operators.frame.offset_squared import OffsetSquaredTransform as OffsetSquaredTransform
 from velflow.operators.transforms.transform import VelocityTransform as VelocityTransform
+from velflow.analysis.running import analyze as analyze
 from velflow.store.grid import grid as grid
 from velflow.steps.common.headers import header_word as header_word
 from velflow.operators.transforms.coherence import semblance as semblance
@@ -28,6 +29,7 @@ __all__ = [
     '__version__',
     'OffsetSquaredTransform',
     'VelocityTransform',
+    'analyze',
     'autopick',
     'compare',
     'condition',

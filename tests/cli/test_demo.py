@@ -2,12 +2,13 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import velflow
-from velflow._errors import InputError
-from velflow.cli.demo_folder import DemoFolder
+from velflow.cli.demo import SURVEY
 from velflow.cli.main import run
+from velflow.operators.demo_line import DemoLine
 
 
 def test_the_demo_runs_and_a_second_run_keeps_what_is_there(tmp_path, capsys, monkeypatch):
@@ -18,8 +19,10 @@ def test_the_demo_runs_and_a_second_run_keeps_what_is_there(tmp_path, capsys, mo
     assert "Open velflow-demo/report.html" in said.stdout
     assert float(re.search(r"([\d.]+)% of the true stacking", said.stdout)[1]) < 1
     assert velflow.open(folder / "veltran.zarr").spectrum.attrs["method"] == "veltran"
-    assert velflow.open(folder / "stack.zarr").sizes["cmp"] == 40
-    assert len(list(folder.glob("*.png"))) == 4
+    for name in ("gathers", "semblance", "picks", "stack"):
+        assert velflow.open(folder / f"{name}.zarr").sizes["cmp"] == 40
+    pictures = sorted(path.stem for path in folder.glob("*.png"))
+    assert pictures == ["semblance", "stack", "velocities", "veltran"]
 
     monkeypatch.chdir(tmp_path)
     (folder / "stack.png").unlink()
@@ -28,25 +31,28 @@ def test_the_demo_runs_and_a_second_run_keeps_what_is_there(tmp_path, capsys, mo
     assert run(["demo", "--cmps", "41"]) == 2
     assert "--overwrite" in capsys.readouterr().err
 
-
-def test_the_demo_never_replaces_a_file_of_the_users(tmp_path, capsys):
-    (tmp_path / "survey.sgy").write_text("a year at sea")
-    assert run(["demo", str(tmp_path), "--overwrite"]) == 2
-    assert "survey.sgy" in capsys.readouterr().err
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["a year at sea"]
+    with (folder / "survey.velocities.csv").open("a") as file:
+        file.write("my notes")
+    assert run(["demo", "--cmps", "40", "--overwrite"]) == 2
+    assert (folder / "survey.velocities.csv").read_text().endswith("my notes")
 
 
-def test_only_unchanged_outputs_are_the_demos_own(tmp_path):
-    def reopened(overwrite):
-        return DemoFolder(str(tmp_path), "recipe", ["report.html"], overwrite)
+@pytest.mark.parametrize("name", ["survey.sgy", "survey.velocities.csv", "report.html"])
+def test_the_demo_never_replaces_a_file_of_the_users(tmp_path, capsys, name):
+    (tmp_path / name).write_text("a year at sea")
+    assert run(["demo", str(tmp_path), "--cmps", "2", "--overwrite", "--scheduler", "unused"]) == 2
+    assert name in capsys.readouterr().err
+    assert (tmp_path / name).read_text() == "a year at sea"
 
-    with pytest.raises(KeyboardInterrupt), reopened(False).making("report.html"):
-        (tmp_path / "report.html").write_text("stopped")
-        raise KeyboardInterrupt
-    assert not reopened(False).keeps("report.html")
-    with reopened(False).making("report.html"):
-        (tmp_path / "report.html").write_text("finished")
-    assert reopened(False).keeps("report.html") and not reopened(True).keeps("report.html")
-    (tmp_path / "report.html").write_text("with my notes")
-    with pytest.raises(InputError, match="even with --overwrite"):
-        reopened(True)
+
+def test_the_lines_reflections_are_at_their_true_times_and_its_multiples_at_the_waters():
+    line = DemoLine(**SURVEY | {"thin_beds": 0, "fold": 10})
+    truth, offset = line.truth(7), line.offset(7)
+    for traces, time, velocity in (
+        (line.primary_events(7), truth.time[3], truth.stacking_velocity[3]),
+        (line.multiple_events(7), 2 * truth.time[0], 1500),
+    ):
+        arrival = np.hypot(time, offset / velocity)
+        is_near = np.abs(line.time - arrival[:, None]) < 0.05
+        peak = line.time[np.abs(traces * is_near).argmax(axis=1)]
+        np.testing.assert_allclose(peak, arrival, atol=0.6 * line.dt)

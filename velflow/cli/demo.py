@@ -1,57 +1,56 @@
-"""`velflow demo`: a synthetic survey, through every main step, to a report."""
+"""`velflow demo`: a synthetic line, through `analyze`."""
 
 from __future__ import annotations
 
+import os
+import re
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import click
+import numpy as np
 
-from velflow._catalog import STEPS, STORE_STEPS, load_step
-from velflow._version import __version__
-from velflow.cli.console import say, say_outcome
-from velflow.cli.demo_folder import DemoFolder
+from velflow._errors import InputError
+from velflow.analysis.job_text import WrittenStep
+from velflow.analysis.request import Request
+from velflow.cli.analyze import analyze_aloud, conclude
+from velflow.cli.console import say
 from velflow.cli.options import cluster_options, overwrite_option
-from velflow.engine.cluster import use_cluster
-from velflow.engine.local_cluster import warm_up
-
-if TYPE_CHECKING:
-    from velflow.operators.synthetic import SyntheticSurvey
-
-
-class _Stage(NamedTuple):
-    step: str
-    inputs: tuple[str, ...]
-    output: str
-    flags: tuple[str, ...] = ()
-
+from velflow.files.locations import is_local
+from velflow.formats.synthetic import velocity_lines, write_synthetic
+from velflow.jobs.cluster import ClusterChoice
+from velflow.operators.demo_line import DemoLine
+from velflow.store.reading import open_store
 
 SURVEY: dict[str, Any] = {
-    "fold": 24,
+    "fold": 30,
     "offset_step": 70,
     "samples": 600,
-    "reflectors": 7,
-    "noise": 0.7,
+    "reflectors": 6,
+    "multiples": True,
+    "noise": 1.5,
 }
 _SEGY, _TRUTH = "survey.sgy", "survey.velocities.csv"
-_GATHERS, _PICKS, _REPORT = "gathers.zarr", "picks.zarr", "report.html"
-_STAGES = (
-    _Stage("ingest", (_SEGY,), _GATHERS),
-    _Stage(
-        "scan",
-        (_GATHERS,),
-        "veltran.zarr",
-        ("method=veltran", "velocity=1300:3000:34", "reference_velocity=2000"),
-    ),
-    _Stage("scan", (_GATHERS,), "semblance.zarr", ("velocity_range=1300:3000", "time_step=0.008")),
-    _Stage("pick", ("semblance.zarr",), _PICKS),
-    _Stage("stack", (_GATHERS,), "stack.zarr", (f"picks={_PICKS}",)),
-    _Stage("plot", ("veltran.zarr",), "veltran.png"),
-    _Stage("plot", ("semblance.zarr",), "semblance.png", (f"picks={_PICKS}",)),
-    _Stage("plot", (_PICKS,), "velocities.png"),
-    _Stage("plot", ("stack.zarr",), "stack.png"),
-    _Stage("report", (_GATHERS, "veltran.zarr", "semblance.zarr", _PICKS, "stack.zarr"), _REPORT),
+_MOST_CMPS_SCORED = 2000
+
+
+def _cube(name: str, **values: Any) -> WrittenStep:
+    return WrittenStep("scan", {"name": name, "input": "condition", **values})
+
+
+def _picture(name: str, store: str, **values: Any) -> WrittenStep:
+    values = {"name": f"{name}_picture", "input": store, **values, "output": f"{name}.png"}
+    return WrittenStep("plot", values)
+
+
+_CUBES_AND_PICTURES = (
+    _cube("veltran", method="veltran", velocity="1300:3000:25", reference_velocity=2000),
+    _cube("semblance", velocity_range="1300:3000", time_step=0.008, fast=True),
+    _picture("veltran", "veltran", gathers="condition"),
+    _picture("semblance", "semblance", gathers="condition", picks="revise"),
+    _picture("velocities", "revise"),
+    _picture("stack", "stack"),
 )
 
 
@@ -73,85 +72,82 @@ _STAGES = (
 def command(
     directory: str, cmps: int, workers: int | None, scheduler: str | None, overwrite: bool
 ) -> None:
-    """Take a synthetic survey to velocity cubes, picks, a stack, pictures and a report.
+    """Take a synthetic line with multiples and noise through `velflow analyze`.
 
-    All goes into DIR, by default velflow-demo, and each step is shown as the command that does it.
-    A second run keeps what the first one made. With --overwrite it makes all again, but it never
-    replaces a file that it did not write.
+    All goes into DIR, by default velflow-demo, with two more cubes and some pictures. A second run
+    keeps what the first one made. With --overwrite it makes all again, but it never replaces a
+    file that it did not write.
     """
-    started = time.perf_counter()
-    names = [_SEGY, _TRUTH, *(stage.output for stage in _STAGES)]
-    folder = DemoFolder(directory, f"velflow {__version__}, {cmps} CMPs", names, overwrite)
-    stores = [stage for stage in _STAGES if stage.step in STORE_STEPS]
-    if scheduler is None and not folder.keeps(*(stage.output for stage in stores)):
-        warm_up([*(STEPS[stage.step][0] for stage in stores), "velflow.kernels.codegen.compiler"])
-    from velflow.operators.synthetic import SyntheticSurvey
+    started, folder = time.perf_counter(), Path(directory)
+    if not is_local(directory) or (os.path.lexists(directory) and not folder.is_dir()):
+        raise InputError(f"{directory} is not a local directory: name one for the demo.")
+    line = DemoLine(cmps=cmps, **SURVEY)
+    _write_line(folder, line, overwrite)
 
-    survey = SyntheticSurvey(cmps=cmps, **SURVEY)
-    with use_cluster(workers, scheduler):
-        _synthesise(folder, survey)
-        for stage in _STAGES:
-            _run(folder, stage)
-    stacking, interval = _errors(survey, folder.path / _PICKS)
+    say(f"\n$ velflow analyze {folder / _SEGY} -o {folder}")
+    request, cluster = Request.of(folder / _SEGY, folder, {}), ClusterChoice(workers, scheduler)
+    analysis = analyze_aloud(request, cluster, overwrite=overwrite, more_steps=_CUBES_AND_PICTURES)
+    conclude(request, analysis, time.perf_counter() - started)
+    stacking, interval = errors(line, analysis.finished[0].field)
     say(
-        f"\nDone in {time.perf_counter() - started:.0f} s. At the reflectors, the picks are within "
-        f"{stacking:.2%} of the true stacking velocities\nand {interval:.1%} of the true interval "
-        f"velocities (RMS)."
+        f"\nThis line's velocities are known. At its main reflectors, the picks are within "
+        f"{stacking:.2%} of the true stacking\nvelocities, and between them within {interval:.1%} "
+        "of the true interval velocities (RMS)."
     )
-    say(f"\nOpen {folder.path / _REPORT} in a browser. The pictures are beside it.")
 
 
-def _announce(folder: DemoFolder, words: list[str], flags: dict[str, Any], *outputs: str) -> bool:
-    """Show a command as a user would type it in the folder, and say whether it has to run."""
-    options = [f"--{name.replace('_', '-')} {value}" for name, value in flags.items()]
-    say(f"\n$ velflow {' '.join([*words, *options])}")
-    if is_kept := folder.keeps(*outputs):
-        say(f"Kept {folder.path / outputs[0]} from an earlier run; --overwrite makes it again.")
-    return not is_kept
-
-
-def _synthesise(folder: DemoFolder, survey: SyntheticSurvey) -> None:
-    from velflow.formats.synthetic import write_synthetic
-
-    if _announce(folder, ["synth", _SEGY], {"cmps": survey.cmps} | SURVEY, _SEGY, _TRUTH):
-        with folder.making(_SEGY, _TRUTH):
-            write_synthetic(folder.path / _SEGY, survey, overwrite=True)
-        say(f"Wrote {folder.path / _SEGY}, and its true velocities in {_TRUTH}")
-
-
-def _run(folder: DemoFolder, stage: _Stage) -> None:
-    flags = dict(flag.split("=") for flag in stage.flags)
-    if _announce(folder, [stage.step, *stage.inputs, "-o", stage.output], flags, stage.output):
-        step = load_step(stage.step)
-        paths = {"picks": folder.path / _PICKS} if "picks" in flags else {}
-        inputs = [folder.path / name for name in stage.inputs]
-        with folder.making(stage.output):
-            outcome = step.run(
-                inputs, folder.path / stage.output, step.parameters.parse(flags | paths), True
+def _write_line(folder: Path, line: DemoLine, overwrite: bool) -> None:
+    segy, truth = folder / _SEGY, folder / _TRUTH
+    earlier = _line_in(segy)
+    is_ours = {
+        segy: earlier is not None,
+        truth: any(_holds(truth, x) for x in (line, earlier) if x),
+    }
+    for path in (segy, truth):
+        if os.path.lexists(path) and not is_ours[path]:
+            raise InputError(
+                f"{path} is not as this demo writes it, so the demo will not replace it, even with "
+                "--overwrite. Move it away, or name another directory."
             )
-        say_outcome(outcome)
+    if earlier not in (None, line) and not overwrite:
+        raise InputError(f"{folder} holds a demo of another size: use --overwrite to replace it.")
+    if overwrite or not all(is_ours.values()):
+        write_synthetic(segy, line, overwrite=True)
+        say(f"Wrote {segy}: a line of {line.cmps:,} CMPs, with its true velocities in {_TRUTH}")
 
 
-def _errors(survey: SyntheticSurvey, picks: Path) -> tuple[float, float]:
+def _line_in(path: Path) -> DemoLine | None:
+    """The demo's line that a SEG-Y file holds, going by its text header and its size."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        text = file.read(3200).decode("cp037")
+    if "thin_beds=" not in text or not (found := re.search(r" cmps=([1-9]\d{0,6}) ", text)):
+        return None
+    line = DemoLine(cmps=int(found[1]), **SURVEY)
+    size = 3600 + line.cmps * line.fold * (240 + 4 * line.samples)
+    return line if path.stat().st_size == size else None
+
+
+def _holds(path: Path, line: DemoLine) -> bool:
+    return path.is_file() and path.read_text(errors="replace") == "".join(velocity_lines(line))
+
+
+def errors(line: DemoLine, picks: str) -> tuple[float, float]:
     """The RMS relative error of stacking velocity at the reflectors, and of interval between."""
-    import numpy as np
-
-    from velflow.store.reading import open_store
-
-    field = open_store(picks)
-    sample = range(0, survey.cmp_count, -(-survey.cmp_count // 2000))
-    field = field.isel(cmp=slice(None, None, sample.step)).compute()
-    seconds, errors = field["time"].values, []
+    sample = range(0, line.cmp_count, -(-line.cmp_count // _MOST_CMPS_SCORED))
+    field = open_store(picks).isel(cmp=slice(None, None, sample.step)).compute()
+    seconds, found = field["time"].values, []
     for index, stacking, interval in zip(
         sample, field["stacking_velocity"].values, field["interval_velocity"].values, strict=True
     ):
-        truth = survey.truth(index)
+        truth = line.truth(index)
         middles = truth.time - np.diff(truth.time, prepend=0) / 2
-        errors.append(
+        found.append(
             [
                 np.interp(truth.time, seconds, stacking) / truth.stacking_velocity - 1,
                 np.interp(middles, seconds, interval) / truth.interval_velocity - 1,
             ]
         )
-    first, second = np.sqrt(np.mean(np.square(errors), axis=(0, 2)))
+    first, second = np.sqrt(np.mean(np.square(found), axis=(0, 2)))
     return float(first), float(second)

@@ -15,11 +15,12 @@ import click
 from velflow._catalog import STEPS
 from velflow._version import __version__
 from velflow.cli.console import console_session
-from velflow.cli.starting import exit_at_once, prepare_step
+from velflow.cli.starting import exit_at_once, prepare_command
 
 # The commands that are not steps. name: (the module with its `command`, its line in the help)
 COMMANDS = {
-    "demo": ("velflow.cli.demo", "Take a synthetic survey through every main step."),
+    "analyze": ("velflow.cli.analyze", "Take raw SEG-Y to velocities, a stack and a report."),
+    "demo": ("velflow.cli.demo", "Take a synthetic line through analyze."),
     "inspect": ("velflow.cli.inspect", "Describe a SEG-Y file or a store."),
     "run": ("velflow.cli.run", "Bring the results of a job file up to date."),
     "serve": ("velflow.cli.serve", "Run jobs on their schedules, with a status page and an API."),
@@ -59,8 +60,8 @@ class _Commands(click.Group):
             from velflow.steps.common.parameters import suggest
 
             ctx.fail(f"There is no command {args[0]!r}. {suggest(name, self.list_commands(ctx))}")
-        if name in STEPS:
-            prepare_step(name, rest)
+        if name in (*STEPS, "analyze", "demo"):
+            prepare_command(name, rest)
         return _typed(name), self.get_command(ctx, name), rest
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
@@ -70,7 +71,10 @@ class _Commands(click.Group):
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in (("Processing steps", STEPS), ("Other commands", COMMANDS)):
+        others = dict(COMMANDS)
+        first = {name: others.pop(name) for name in ("analyze", "view", "demo")}
+        sections = {"Start here": first, "Processing steps": STEPS, "Other commands": others}
+        for title, commands in sections.items():
             with formatter.section(title):
                 formatter.write_dl([(_typed(name), line) for name, (_, line) in commands.items()])
 
@@ -84,7 +88,7 @@ class _Commands(click.Group):
 def velflow() -> None:
     """Seismic velocity analysis of whole surveys: SEG-Y in, labelled velocity cubes out.
 
-    Start with `velflow demo`. `velflow COMMAND --help` lists a command's flags.
+    `velflow COMMAND --help` lists a command's flags.
     """
 
 

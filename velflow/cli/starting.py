@@ -19,24 +19,26 @@ from velflow.files.locations import is_local
 
 #: Less input than this is seldom enough blocks for a local cluster.
 _SMALL_INPUT_BYTES = 32 * 2**20
+_ANALYSIS_STEPS = ["ingest", "condition", "autopick", "revise", "scan", "stack"]
 
 
-def prepare_step(name: str, arguments: Sequence[str]) -> None:
-    """If the step will probably start workers, let them do their imports while we do ours."""
+def prepare_command(name: str, arguments: Sequence[str]) -> None:
+    """If the command will probably start workers, let them import while we do."""
     set_environment()
-    if name in STORE_STEPS and _expects_local_cluster(arguments):
-        reader = "segyio" if name == "ingest" else "velflow.kernels.codegen.compiler"
-        warm_up([STEPS[name][0], reader])
+    steps = _ANALYSIS_STEPS if name in ("analyze", "demo") else [name] * (name in STORE_STEPS)
+    if steps and _expects_local_cluster(arguments, is_large=name == "demo"):
+        readers = {"segyio" if x == "ingest" else "velflow.kernels.codegen.compiler" for x in steps}
+        warm_up([*(STEPS[step][0] for step in steps), *readers])
     importlib.import_module("velflow.engine.quick_imports")
 
 
-def _expects_local_cluster(arguments: Sequence[str]) -> bool:
+def _expects_local_cluster(arguments: Sequence[str], is_large: bool) -> bool:
     """A guess, before the arguments are parsed. A wrong one costs a second, and nothing else."""
     flags = {argument.partition("=")[0] for argument in arguments}
     if flags & {"--scheduler", "--cluster", "--help", "-h"}:
         return False
     inputs = [this for last, this in pairwise(["", *arguments]) if last not in ("-o", "--output")]
-    return "--workers" in flags or any(map(_may_be_large, inputs))
+    return is_large or "--workers" in flags or any(map(_may_be_large, inputs))
 
 
 def _may_be_large(argument: str) -> bool:

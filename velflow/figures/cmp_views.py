@@ -19,6 +19,8 @@ from velflow.store.schema import kind_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WILD_RATIO = 2.5  # of a trace's RMS to the median in its gather
+
 
 def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = True) -> None:
     """The live traces, each at its signed offset; side by side where offsets repeat or crowd."""
@@ -28,7 +30,7 @@ def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = Tru
     time, across = gathers["time"].values, label_of(gathers["offset"])
     if live.size:
         traces = gathers["amplitude"][0, : live.max() + 1].values[live]
-        traces = canvas.balanced(traces) if gain else traces
+        traces = canvas.balanced(_tamed(traces)) if gain else traces
         place = offset[live]
         if not _can_stand_at(place):
             place, across = np.arange(len(live)), f"{across}, traces side by side"
@@ -39,6 +41,14 @@ def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = Tru
         axes.set(xticks=[], ylim=(time[-1], time[0]), facecolor=canvas.BLANK)
         axes.text(0.5, 0.5, "no live traces", ha="center", transform=axes.transAxes)
     dress(axes, title, across, label_of(gathers["time"]))
+
+
+def _tamed(traces: NDArray[Any]) -> NDArray[np.float64]:
+    """The traces with the wildest turned down, which would otherwise set the scale for all."""
+    traces = np.nan_to_num(traces.astype(np.float64), posinf=0, neginf=0)
+    level = np.sqrt(np.square(traces).mean(axis=1, keepdims=True))
+    most = _WILD_RATIO * np.median(level[level > 0]) if level.any() else 1
+    return traces * (most / np.maximum(level, most))
 
 
 def _can_stand_at(offset: NDArray[Any]) -> bool:

@@ -23,7 +23,7 @@ def write_synthetic(
     velocities = check_new_file(path, overwrite=overwrite).with_suffix(".velocities.csv")
     with new_file(velocities, overwrite=overwrite) as temporary:
         with temporary.open("w") as file:
-            file.writelines(_velocity_lines(survey))
+            file.writelines(velocity_lines(survey))
         write_segy(
             path,
             _cmp_gathers(survey) if survey.order == "cmp" else _shot_gathers(survey),
@@ -43,7 +43,8 @@ def write_synthetic(
     return velocities
 
 
-def _velocity_lines(survey: SyntheticSurvey) -> Iterator[str]:
+def velocity_lines(survey: SyntheticSurvey) -> Iterator[str]:
+    """The true velocities, as the lines of a CSV file."""
     key, unit = "inline,crossline" if survey.lines > 1 else "cmp", survey.units
     yield f"{key},time_s,velocity_{unit}_s,interval_velocity_{unit}_s\n"
     for index in range(survey.cmp_count):

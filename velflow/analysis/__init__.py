@@ -1,0 +1,1 @@
+"""`analyze`: a job chosen from the data."""

@@ -1,0 +1,161 @@
+"""The text of the job file that `analyze` writes."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from velflow._errors import InputError
+from velflow.analysis.request import EDITS_FILE, Request
+from velflow.figures.canvas import printable
+from velflow.jobs.job import NAME_MARK
+
+if TYPE_CHECKING:
+    from velflow.analysis.measuring import Measured
+
+#: What the job leaves in the folder.
+OUTPUTS = (
+    *("gathers.zarr", "autopick.zarr", "picks.zarr", "cube.zarr", "stack.zarr"),
+    *("picks.csv", "stack.sgy", "report.html"),
+)
+_WIDTH = 100
+_NEEDS_NO_QUOTES = re.compile(r"(?!null$)[\w./]([\w./:,=+-]*[\w./])?", re.ASCII | re.IGNORECASE)
+_HEADING = """\
+# Written by `velflow analyze`, with values measured from the data. It is yours to edit:
+# `velflow run job.yaml` redoes only what a change affects, and `analyze` keeps your changes.
+# Paths are relative to this file, and times are in seconds."""
+
+
+@dataclass(frozen=True)
+class WrittenStep:
+    """One item of `steps`. `remark` stands above it, and each of `reasons` above its value."""
+
+    step: str
+    values: Mapping[str, Any]
+    remark: str = ""
+    reasons: Mapping[str, str] = field(default_factory=dict)
+
+
+def job_text(request: Request, steps: Sequence[WrittenStep], warnings: Sequence[str] = ()) -> str:
+    """The job file that takes the request's files through `steps`, headed by any `warnings`."""
+    paths = [_scalar(request.path_for_job(file, pattern=True)) for file in request.files]
+    lines = [_HEADING, *(line for text in warnings for line in _comment(f"Warning: {text}", 0))]
+    lines.append("for_each:" if request.parameters.each else "inputs:")
+    lines += [*(f"  - {path}" for path in paths), "results: .", "", "steps:"]
+    for step in steps:
+        lines += [*_comment(step.remark, 2), f"  - {step.step}:"]
+        for name, value in step.values.items():
+            if value is not None:
+                lines += _comment(step.reasons.get(name, ""), 6)
+                lines.append(f"      {name}: {_value(name, value)}")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def ingest_step(request: Request) -> WrittenStep:
+    """The first step, which has to run before the others can be chosen."""
+    return WrittenStep("ingest", request.ingest_values | {"output": "gathers.zarr"})
+
+
+def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
+    """The steps from the raw gathers to the report."""
+    choices, given = measured.choices, request.parameters
+    guide, edits = (path and request.path_for_job(path) for path in (given.guide, given.edits))
+    scanning = {
+        name: getattr(choices, name)
+        for name in ("frequency", "window", "velocity_range", "supergather", "every")
+    }
+    # Coherence is summed over the window, so it changes little in a quarter of that.
+    time_step = (
+        max(math.floor(choices.window / 4 / measured.interval + 1e-6), 1) * measured.interval
+    )
+    conditioning = {"bandpass": choices.bandpass, "edit_traces": True, "agc": choices.agc}
+    conditioned = {"input": "condition"}
+    return [
+        WrittenStep(
+            "condition",
+            {"store": False, **conditioning},
+            "Each step that reads these gathers computes them. Mutes and statics go here too.",
+            choices.reasons,
+        ),
+        WrittenStep(
+            "autopick",
+            {**conditioned, "condition": False, **scanning, "guide": guide},
+            "The automatic velocities, in autopick.zarr.",
+            choices.reasons,
+        ),
+        WrittenStep(
+            "revise",
+            {
+                "input": "autopick",
+                "edits": edits or f"{NAME_MARK}/" * given.each + EDITS_FILE,
+                "output": "picks.zarr",
+            },
+            "The same with your corrections, which `velflow view` saves."
+            + " For a new survey, `analyze` makes the empty file." * (given.each and not edits),
+        ),
+        WrittenStep(
+            "scan",
+            {**conditioned, **scanning, "time_step": time_step}
+            | {"fast": True, "bits": 8, "output": "cube.zarr"},
+            "Semblance at the analysis locations, to look at. The picks do not depend on it.",
+        ),
+        WrittenStep("stack", {**conditioned, "picks": "revise"}),
+        WrittenStep("export", {"name": "export_picks", "input": "revise", "output": "picks.csv"}),
+        WrittenStep("export", {"name": "export_stack", "input": "stack", "output": "stack.sgy"}),
+        WrittenStep(
+            "report",
+            {
+                "input": ["ingest", "condition", "scan", "revise", "stack"],
+                "title": f"Velocity analysis of {_survey_name(request)}",
+                "output": "report.html",
+            },
+        ),
+    ]
+
+
+def as_typed(name: str, value: Any) -> str:
+    """A number, or the tuple of the parameter `name`, as it is written after a flag."""
+    if isinstance(value, tuple):
+        separator = {"velocity_range": ":", "supergather": "x", "every": "x"}.get(name, ",")
+        return separator.join(as_typed(name, each) for each in value)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _survey_name(request: Request) -> str:
+    if request.parameters.each:
+        return NAME_MARK
+    first = PurePosixPath(request.files[0].partition("?")[0]).name
+    is_one_file = len(request.files) == 1 and "*" not in first
+    return printable(first if is_one_file else request.folder.resolve().name).strip()
+
+
+def _comment(text: str, indent: int) -> list[str]:
+    mark = " " * indent + "# "
+    return textwrap.wrap(printable(text), _WIDTH, initial_indent=mark, subsequent_indent=mark)
+
+
+def _value(name: str, value: Any) -> str:
+    if isinstance(value, dict):
+        value = [f"{key}={each}" for key, each in value.items()]
+    if isinstance(value, list):
+        return f"[{', '.join(_scalar(as_typed(name, each), in_list=True) for each in value)}]"
+    return str(value).lower() if isinstance(value, bool) else _scalar(as_typed(name, value))
+
+
+def _scalar(text: str, *, in_list: bool = False) -> str:
+    """`text` as YAML that a job reads back letter for letter."""
+    if text != text.strip() or text != text.encode(errors="replace").decode():
+        raise InputError(
+            f"A job file cannot name {text!r}, which ends in a space or is not UTF-8. Rename it."
+        )
+    if _NEEDS_NO_QUOTES.fullmatch(text) and not (in_list and "," in text):
+        return text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=math.inf).strip()

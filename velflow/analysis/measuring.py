@@ -1,0 +1,74 @@
+"""Choosing a job's values from the gathers of one survey, or of several."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from velflow._errors import InputError, VelflowWarning, collecting_warnings
+from velflow.jobs.plan import listed
+from velflow.operators.time_axis import TimeAxis
+from velflow.steps.autopick.choices import Choices, choose
+from velflow.store.schema import is_3d, length_unit
+
+# Surveys whose dominant frequencies differ by more than this factor need other filters.
+_LIKE_FREQUENCY = 1.5
+
+VelocityRange = tuple[float | None, float | None] | None
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`interval` is the sample interval, in seconds.
+
+    Of several surveys, `survey` names the one that was taken. `warnings` have been raised.
+    """
+
+    choices: Choices
+    interval: float
+    survey: str | None
+    warnings: list[str]
+
+
+def measure(surveys: Mapping[str | None, xr.Dataset], velocity_range: VelocityRange) -> Measured:
+    """The choices for the survey of median frequency, with velocities enough for all like it."""
+    found: dict[str | None, Choices] = {}
+    faults, said = [], []
+    for name, gathers in surveys.items():
+        try:
+            with collecting_warnings() as warned, warnings.catch_warnings():
+                warnings.simplefilter("ignore", VelflowWarning)
+                found[name] = choose(gathers, velocity_range)
+            said += [f"{name}: {text}" if name else text for text in warned]
+        except InputError as error:  # the job fails that survey in its turn
+            faults.append(InputError(f"{name}: {error}") if name else error)
+    if not found:
+        raise faults[0]
+    typical = sorted(found, key=lambda name: found[name].frequency)[(len(found) - 1) // 2]
+    choices = found[typical]
+
+    def is_alike(name: str | None) -> bool:
+        ratio = found[name].frequency / choices.frequency
+        is_same_kind = _kind(surveys[name]) == _kind(surveys[typical])
+        return is_same_kind and max(ratio, 1 / ratio) <= _LIKE_FREQUENCY
+
+    if unlike := [str(name) for name in found if not is_alike(name)]:
+        said.append(
+            f"The job's values are measured on {typical}, and do not suit {listed(unlike)}: the "
+            "dominant frequency, the unit or the number of dimensions differs. "
+            "Analyze those into a folder of their own."
+        )
+    for text in said:
+        warnings.warn(text, VelflowWarning, stacklevel=2)
+    alike = list(filter(is_alike, found))
+    ranges = [found[name].velocity_range for name in alike]
+    interval = max(TimeAxis.of(surveys[name]["time"].values).step for name in alike)
+    widest = min(low for low, _ in ranges), max(high for _, high in ranges)
+    return Measured(replace(choices, velocity_range=widest), interval, typical, said)
+
+
+def _kind(gathers: xr.Dataset) -> tuple[str, bool]:
+    return length_unit(gathers), is_3d(gathers)

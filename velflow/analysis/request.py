@@ -1,0 +1,171 @@
+"""What `analyze` is asked to do, and whether an existing job does just that."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from velflow._errors import InputError
+from velflow.files.locations import PathLike, absolute, display, is_local
+from velflow.formats.segy.source import Source as SourceFile
+from velflow.formats.segy.source import find_sources
+from velflow.jobs.job import Job
+from velflow.jobs.plan import listed
+from velflow.jobs.surveys import surveys_of
+from velflow.jobs.wiring import JobStep
+from velflow.steps.common.parameters import Flag, Interval, Parameters, Source, flag_name
+from velflow.steps.ingest.step import IngestParameters
+from velflow.store.folder import Folder
+from velflow.store.manifest import is_store
+
+JOB_FILE, EDITS_FILE = "job.yaml", "edits.csv"
+
+
+class _PickingParameters(Parameters):
+    velocity_range: Interval | None = Field(
+        None, description="The velocities to search, in m/s or ft/s. Default: from the data."
+    )
+    guide: Source | None = Field(
+        None, description="Pick near these velocities: a velocity field or a pick file."
+    )
+    edits: Annotated[Source | None, Flag("FILE", path=True)] = Field(
+        None,
+        description=f"A pick file that the velocities must pass through. Default: {EDITS_FILE} in "
+        "the folder, which starts empty.",
+    )
+    each: bool = Field(
+        False,
+        description="Take each file, or folder, for a survey of its own, with its results in "
+        "FOLDER/NAME.",
+    )
+
+    @field_validator("velocity_range")
+    @classmethod
+    def _positive(cls, ends: tuple[float | None, ...] | None) -> tuple[float | None, ...] | None:
+        if any(end is not None and end <= 0 for end in ends or ()):
+            raise ValueError("velocities must be positive, as in 1400:4500")
+        return ends
+
+    @field_validator("guide", "edits")
+    @classmethod
+    def _is_a_path(cls, value: Any) -> Any:
+        if not isinstance(value, str | None):
+            raise ValueError("a job file needs a path: store this with velflow.write first")
+        return value
+
+
+class AnalyzeParameters(_PickingParameters, IngestParameters):
+    """The parameters of `ingest`, and the few that steer the picking."""
+
+
+# The step of the job that takes each of these. The others are `ingest`'s.
+_TAKEN_BY = {"velocity_range": "autopick", "guide": "autopick", "edits": "revise"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """`files` and `folder` are as the user gave them, and so relative to the working directory."""
+
+    files: tuple[str, ...]
+    folder: Path
+    parameters: AnalyzeParameters
+
+    @classmethod
+    def of(
+        cls, files: PathLike | Sequence[PathLike], folder: PathLike, values: Mapping[str, Any]
+    ) -> Request:
+        """The request, once all that it names is found to be there."""
+        parameters = AnalyzeParameters.parse(values)
+        named = list(files) if isinstance(files, list | tuple) else [files]
+        if not named or not all(isinstance(file, str | os.PathLike) for file in named):
+            raise InputError("Give the SEG-Y or SU files as paths, URLs or globs.")
+        if not is_local(folder) or not os.fspath(folder):
+            raise InputError("Give a local folder for the results: a report cannot go to a URL.")
+        path = Path(os.fspath(folder).removeprefix("file://")).expanduser()
+        if os.path.lexists(path) and (not path.is_dir() or (path / "zarr.json").exists()):
+            raise InputError(f"{path} is a file or a store: name a folder for the results.")
+        request = cls(tuple(map(os.fspath, named)), path, parameters)
+        if not parameters.each:
+            find_sources(request.files)
+        for url in parameters.further_inputs().values():
+            if "{name}" not in url and (Folder(url).is_file() or not is_store(Folder(url))):
+                SourceFile.find(url)
+        return request
+
+    @property
+    def job_path(self) -> Path:
+        return self.folder / JOB_FILE
+
+    @property
+    def ingest_values(self) -> dict[str, Any]:
+        """The parameters of `ingest` that are not at their defaults."""
+        return self.parameters.model_dump(
+            mode="json", include=set(IngestParameters.model_fields), exclude_defaults=True
+        )
+
+    def path_for_job(self, given: str, *, pattern: bool = False) -> str:
+        """How the job file names a path or, as a `pattern`, a glob.
+
+        What lies in the folder moves with it, and the rest is absolute. The last name is kept
+        even if it is a link, since with `for_each` it names the survey.
+        """
+        if not is_local(given):
+            return given
+        path = Path(given.removeprefix("file://")).expanduser()
+        is_glob = pattern and glob.has_magic(str(path)) and not os.path.lexists(path)
+        root = next(p for p in (*path.parents, path) if not (is_glob and glob.has_magic(str(p))))
+        rest, root, home = path.relative_to(root), root.resolve(), self.folder.resolve()
+        text = f"./{root.relative_to(home)}" if root.is_relative_to(home) else str(root)
+        text = (glob.escape(text) if is_glob else text).removesuffix("/.").rstrip("/")
+        return f"{text}/{rest}" + "/" * (is_glob and given.endswith("/"))
+
+    def differences(self, job: Job, steps: Sequence[JobStep], wanted: Job) -> list[str]:
+        """What this asks for and `job`, with its `steps`, does not do. `wanted` reads the files."""
+        if self.parameters.each != bool(job.settings.for_each):
+            return [f"it was {'not ' * self.parameters.each}written with --each"]
+        asked, read = files_of(wanted), files_of(job)
+        found = []
+        if new := [display(url) for url in asked if url not in read]:
+            found.append(f"it does not read {listed(new)}")
+        if more := [display(url) for url in read if url not in asked]:
+            found.append(f"it also reads {listed(more)}")
+        return [*found, *self._other_values(job, steps)]
+
+    def _other_values(self, job: Job, steps: Sequence[JobStep]) -> Iterator[str]:
+        recorded, paths = self.parameters.recorded(), self.parameters.further_inputs()
+        for name in (name for name in _TAKEN_BY | self.ingest_values if name in recorded | paths):
+            asked = paths.get(name, recorded.get(name))
+            step = next((s for s in steps if s.entry.step == _TAKEN_BY.get(name, "ingest")), None)
+            entry = step and next(entry for entry in job.entries if entry.name == step.name)
+            written = entry.values.get(name) if entry else None
+            if name in paths:
+                is_same = written is not None and job.locate(written) == absolute(asked)
+            elif name == "velocity_range":  # an end that is left open was measured
+                ends = (step and step.recorded.get(name)) or (None, None)
+                is_same = all(a in (None, b) for a, b in zip(asked or (), ends, strict=False))
+            else:
+                is_same = step is not None and step.recorded.get(name) == asked
+            if not is_same:
+                has = f"`{name}: {written}`" if isinstance(written, str) else f"another `{name}`"
+                has = f"no `{name}`" if written is None else has
+                yield f"it has {has}, unlike {flag_name(name)}"
+
+
+def files_of(job: Job) -> dict[str, None]:
+    """The files that the job reads or, with `for_each`, the surveys; in order."""
+    if job.settings.for_each:
+        surveys = (one.survey for one in surveys_of(job) if one.survey)
+        return dict.fromkeys(url for survey in surveys for url in survey.inputs or [survey.name])
+    urls = []
+    for pattern in (job.locate(text, pattern=True) for text in job.inputs):
+        try:
+            urls += [source.url for source in find_sources([pattern])]
+        except InputError:  # it has gone, and so is not among those asked for
+            urls.append(pattern)
+    return dict.fromkeys(urls)

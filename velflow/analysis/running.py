@@ -1,0 +1,276 @@
+"""From SEG-Y files to a job file, and through that job."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, overload
+
+import xarray as xr
+
+from velflow._errors import InputError, VelflowError, VelflowWarning, called_from
+from velflow.analysis.job_text import OUTPUTS, WrittenStep, ingest_step, job_text, later_steps
+from velflow.analysis.measuring import Measured, measure
+from velflow.analysis.request import EDITS_FILE, Request, files_of
+from velflow.files.locations import PathLike
+from velflow.files.new_file import new_file
+from velflow.formats.picks.edits import write_edits
+from velflow.jobs.document import Document, parse
+from velflow.jobs.job import Job, job_of, read_job
+from velflow.jobs.running import Observer, run_job
+from velflow.jobs.state import State
+from velflow.jobs.summary import Summary
+from velflow.jobs.surveys import any_survey, surveys_of
+from velflow.jobs.wiring import JobStep, outside_links, wire
+from velflow.store.reading import open_store
+from velflow.store.schema import key_names, length_unit
+
+
+class Listener(Observer):
+    """Is told how the job goes, and what leads up to it."""
+
+    def measured(self, measured: Measured) -> None:
+        """The values for the job have been chosen."""
+
+    def note(self, text: str) -> None:
+        """Something has been done with the job file."""
+
+
+@dataclass(frozen=True)
+class Finished:
+    """The results of one survey, which has a `name` if there are several. `field` is a URL."""
+
+    name: str | None
+    field: str
+    report: str | None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The surveys that succeeded. With `each`, others may have failed with the `error`."""
+
+    finished: list[Finished]
+    has_worked: bool
+    warnings: list[str]
+    error: VelflowError | None
+
+
+@overload
+def analyze(
+    files: PathLike | Sequence[PathLike],
+    folder: PathLike,
+    *,
+    each: Literal[False] = False,
+    overwrite: bool = False,
+    **parameters: Any,
+) -> xr.Dataset: ...
+@overload
+def analyze(
+    files: PathLike | Sequence[PathLike],
+    folder: PathLike,
+    *,
+    each: Literal[True],
+    overwrite: bool = False,
+    **parameters: Any,
+) -> dict[str, xr.Dataset]: ...
+def analyze(
+    files: PathLike | Sequence[PathLike],
+    folder: PathLike,
+    *,
+    each: bool = False,
+    overwrite: bool = False,
+    **parameters: Any,
+) -> xr.Dataset | dict[str, xr.Dataset]:
+    """Take raw SEG-Y or SU files to velocities, a stack and a report, and return the velocities.
+
+    It measures the data, writes what it chose to `job.yaml` in the local `folder`, and runs that
+    job on the current Dask client, or else on threads. Called again, it runs the file as it
+    stands, and does only what is out of date.
+
+    Parameters
+    ----------
+    velocity_range
+        The velocities to search, in m/s or ft/s. By default they are chosen from the data.
+    guide
+        The path of a velocity field or a pick file, to pick near.
+    edits
+        The path of a pick file that the velocities must pass through. By default it is
+        `edits.csv` in the folder, which starts empty.
+    each
+        Take each file, or folder, for a survey of its own, and return their fields by name.
+    overwrite
+        Measure again and write a new job file. The old one is kept beside it.
+    **parameters
+        Those of `ingest`.
+    """
+    with called_from("python"):
+        request = Request.of(files, folder, parameters | {"each": each})
+        analysis = run_analysis(request, Listener(), overwrite=overwrite)
+        if analysis.error:
+            raise analysis.error
+    fields = {str(survey.name): open_store(survey.field) for survey in analysis.finished}
+    return fields if each else fields.popitem()[1]
+
+
+def run_analysis(
+    request: Request,
+    listener: Listener,
+    *,
+    overwrite: bool = False,
+    more_steps: Sequence[WrittenStep] = (),
+) -> Analysis:
+    """Write the request's job, with `more_steps` at its end, unless it is there; and run it."""
+    # The job's state is kept under its file's name, so this step need not run again within it.
+    ingest_only = _unwritten_job(request, [ingest_step(request)])
+    warned = []
+    if overwrite or not os.path.lexists(request.job_path):
+        warned = _write_job(request, ingest_only, listener, more_steps)
+    else:
+        _check_job(request, ingest_only)
+        listener.note(f"Running {request.job_path} as it stands; --overwrite would measure again.")
+
+    job = read_job(request.job_path)
+    for survey in surveys_of(job):
+        _start_edits(survey)
+    succeeded, summary, error = _run(job, listener)
+    has_worked = any(step.reason for step in summary.steps)
+    return Analysis(list(map(_finished, succeeded)), has_worked, warned + summary.warnings, error)
+
+
+def _unwritten_job(request: Request, steps: Sequence[WrittenStep]) -> Job:
+    document = Document(request.job_path)
+    document.values = parse(job_text(request, steps), document, (), "analyze")
+    return job_of(document)
+
+
+def _write_job(
+    request: Request, ingest_only: Job, listener: Listener, more_steps: Sequence[WrittenStep]
+) -> list[str]:
+    """Ingest, measure and write the job file. Gives the warnings of measuring."""
+    for survey in surveys_of(ingest_only):
+        _check_room(survey)
+    with _naming_flags():
+        ingested, _, _ = _run(ingest_only, listener)
+    gathers = {survey.survey_name: open_store(wire(survey)[0].output) for survey in ingested}
+    measured = measure(gathers, request.parameters.velocity_range)
+    listener.measured(measured)
+
+    steps = [ingest_step(request), *later_steps(request, measured), *more_steps]
+    text, path = job_text(request, steps, measured.warnings).encode(), request.job_path
+    if is_replaced := os.path.lexists(path):
+        _warn_of_old_edits(request, ingest_only)
+        if (old := path.read_bytes()) != text:
+            listener.note(f"Kept the earlier job as {_keep(path, old)}")
+    with new_file(path, overwrite=is_replaced) as temporary:
+        temporary.write_bytes(text)
+    listener.note(f"Wrote {path}, which you may edit")
+    return measured.warnings
+
+
+def _check_room(survey: Job) -> None:
+    """Refuse, before any work, a folder in which a result would replace something else."""
+    state = State(survey)
+    for url in (f"{survey.results}/{name}" for name in OUTPUTS):
+        if os.path.lexists(url) and not (state.made(url) or state.begun(url)):
+            raise InputError(
+                f"{url} was not made by `velflow analyze`, which will not replace it. Move it "
+                "away, or name another folder."
+            )
+
+
+def _keep(path: Path, content: bytes) -> Path:
+    """Save `content` under the first free name of NAME.1, NAME.2 and so on."""
+    copies = (path.with_name(f"{path.name}.{number}") for number in itertools.count(1))
+    copy = next(copy for copy in copies if not os.path.lexists(copy))
+    with new_file(copy) as temporary:
+        temporary.write_bytes(content)
+    return copy
+
+
+def _warn_of_old_edits(request: Request, ingest_only: Job) -> None:
+    edits = request.folder / EDITS_FILE
+    if request.parameters.edits or not edits.is_file() or len(edits.read_bytes().split()) < 2:
+        return
+    with suppress(InputError):  # a job that cannot be read may have been for any files
+        if files_of(read_job(request.job_path)).keys() <= files_of(ingest_only).keys():
+            return
+    warnings.warn(
+        f"{edits} holds picks that were edited on other files, and they still apply. If this is "
+        "another survey, delete it and run again.",
+        VelflowWarning,
+        stacklevel=2,
+    )
+
+
+def _check_job(request: Request, ingest_only: Job) -> None:
+    job = read_job(request.job_path)
+    steps = wire(any_survey(job))
+    if differences := request.differences(job, steps, ingest_only):
+        raise InputError(
+            f"{request.job_path} is not the job that you ask for: {'; '.join(differences)}.\n"
+            f"Edit it, or run it as it stands with `velflow run {request.job_path}`. Or give "
+            "--overwrite to measure again and write a new one: the old one is then kept beside it."
+        )
+    if _last_field(steps) is None:
+        raise InputError(
+            f"{request.job_path} stores no velocities. Run it with `velflow run`, or give "
+            "--overwrite for a new job."
+        )
+
+
+def _start_edits(survey: Job) -> None:
+    """Make the survey's own edits file, with only its header, if its job reads one that is gone."""
+    path = Path(survey.results, EDITS_FILE)
+    if (survey.survey and survey.survey.fault) or os.path.lexists(path):
+        return
+    steps = wire(survey)
+    if any(link.url == str(path) for link in outside_links(steps)):
+        keys, unit = ("cmp",), "m"  # a header with no picks under it suits any survey
+        with suppress(VelflowError):
+            gathers = open_store(steps[0].output)
+            keys, unit = key_names(gathers), length_unit(gathers)
+        write_edits(path, keys, unit)
+
+
+def _run(job: Job, listener: Listener) -> tuple[list[Job], Summary, VelflowError | None]:
+    """The surveys that succeeded, and the others' error. If none did, that is raised."""
+    summary, failure = Summary(str(job.path)), None
+    try:
+        run_job(job, summary, listener)
+    except VelflowError as error:
+        # The --overwrite of `analyze` replaces only the job file.
+        said = f"`velflow run {job.path} --overwrite`"
+        error.args = (str(error).replace("--overwrite", said),)
+        if not any(survey.state == "succeeded" for survey in summary.surveys):
+            raise
+        failure = error
+    names = [survey.name for survey in summary.surveys if survey.state == "succeeded"]
+    return [one for one in surveys_of(job) if one.survey_name in (None, *names)], summary, failure
+
+
+@contextmanager
+def _naming_flags() -> Iterator[None]:
+    """Give a step's error as its command would: as yet there is no job file to point into."""
+    try:
+        yield
+    except VelflowError as error:
+        cause = error.__cause__
+        if isinstance(cause, VelflowError) and str(error).startswith("analyze, step"):
+            raise cause from None
+        raise
+
+
+def _last_field(steps: Sequence[JobStep]) -> str | None:
+    fields = [s.output for s in steps if s.traits.makes == "velocity_field" and s.is_stored]
+    return fields[-1] if fields else None
+
+
+def _finished(survey: Job) -> Finished:
+    steps = wire(survey)
+    report = next((step.output for step in steps if step.entry.step == "report"), None)
+    return Finished(survey.survey_name, _last_field(steps) or "", report)

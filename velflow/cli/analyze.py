@@ -1,0 +1,154 @@
+"""`velflow analyze`."""
+
+from __future__ import annotations
+
+import shlex
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from velflow.analysis.job_text import WrittenStep, as_typed
+from velflow.analysis.measuring import Measured
+from velflow.analysis.request import AnalyzeParameters, Request
+from velflow.analysis.running import Analysis, Finished, Listener, run_analysis
+from velflow.cli.console import say, say_outcome
+from velflow.cli.options import cluster_file_option, cluster_options, given, parameter_options
+from velflow.engine.cluster import use_cluster
+from velflow.figures.places import name_place
+from velflow.figures.trust import TRUSTED, Trust, time_span
+from velflow.jobs.cluster import ClusterChoice, chosen_cluster
+from velflow.jobs.job import read_job
+from velflow.jobs.summary import StepSummary, SurveySummary
+from velflow.store.reading import open_store
+
+if TYPE_CHECKING:
+    from velflow.steps.common.definition import Outcome
+
+_PLACES_NAMED = 3
+_UNITS = {"bandpass": " Hz", "agc": " s", "frequency": " Hz", "window": " s"}
+
+
+class _Teller(Listener):
+    """Tells the terminal what was chosen and written, in a line for each."""
+
+    def __init__(self) -> None:
+        self._ran: set[tuple[str | None, str]] = set()
+
+    def measured(self, measured: Measured) -> None:
+        say(f"\nChosen from {measured.survey or 'the data'}:")
+        reasons = measured.choices.reasons
+        values = [as_typed(n, getattr(measured.choices, n)) + _UNITS.get(n, "") for n in reasons]
+        for (name, reason), value in zip(reasons.items(), values, strict=True):
+            say(f"  {name:<15} {value:<{max(map(len, values))}}  {reason}")
+
+    def note(self, text: str) -> None:
+        say(text)
+
+    def planned(self, steps: Sequence[StepSummary]) -> None:
+        if any(step.reason for step in steps):
+            say(f"\n== {steps[0].survey}" if steps[0].survey else "")
+        for step in (step for step in steps if (step.survey, step.name) not in self._ran):
+            self._ran.add((step.survey, step.name))
+            where = f"{step.survey}, {step.name}" if step.survey else step.name
+            for warning in step.warnings:
+                say(f"warning, from the last run of {where}: {warning}", err=True)
+
+    def finished(self, step: StepSummary, outcome: Outcome) -> None:
+        if step.output is not None:
+            say_outcome(replace(outcome, output=_near(outcome.output)))
+
+    def survey_ended(self, survey: SurveySummary) -> None:
+        if survey.error:
+            say(f"{survey.name} failed.", err=True)
+
+
+@click.command(
+    "analyze",
+    params=[
+        click.Argument(["files"], metavar="FILE...", nargs=-1, required=True),
+        click.Option(
+            ["-o", "--output"], required=True, metavar="FOLDER", help="A local folder for it all."
+        ),
+        *parameter_options(AnalyzeParameters),
+        *cluster_options(),
+        cluster_file_option(),
+        click.Option(
+            ["--overwrite"],
+            is_flag=True,
+            help="Measure again and write a new job.yaml. The old one is kept beside it.",
+        ),
+    ],
+)
+def command(files: tuple[str, ...], output: str, overwrite: bool, **values: Any) -> None:
+    """Take raw SEG-Y or SU files to velocities, a stack and a report.
+
+    It measures the data, writes what it chose to FOLDER/job.yaml, and runs that job. Run again,
+    it resumes, keeps your changes to job.yaml and edits.csv, and does only what is out of date.
+    The flags from --key to --extended-trace-headers are those of `velflow ingest`.
+    """
+    flags = [values.pop(name) for name in ("workers", "scheduler", "cluster_file")]
+    request = Request.of(files, output, given(values))
+    names_cluster = request.job_path.is_file() and not overwrite and not any(flags)
+    if names_cluster and read_job(request.job_path).settings.cluster:
+        flags[-1] = str(request.job_path)
+    started = time.perf_counter()
+    analysis = analyze_aloud(request, chosen_cluster(*flags), overwrite=overwrite)
+    conclude(request, analysis, time.perf_counter() - started)
+
+
+def analyze_aloud(
+    request: Request,
+    cluster: ClusterChoice,
+    *,
+    overwrite: bool,
+    more_steps: Sequence[WrittenStep] = (),
+) -> Analysis:
+    """Run the analysis on one cluster, and say what it chooses and writes."""
+    with use_cluster(*cluster):
+        return run_analysis(request, _Teller(), overwrite=overwrite, more_steps=more_steps)
+
+
+def conclude(request: Request, analysis: Analysis, seconds: float) -> None:
+    """Say how far each survey can be trusted and where to look; then raise for any that failed."""
+    count = len(analysis.warnings)
+    caveat = f" See the {f'{count:,} warnings' if count > 1 else 'warning'} above." * bool(count)
+    done = f"Done in {seconds:,.0f} s" if analysis.has_worked else "All is up to date"
+    say(f"\n{done}.{caveat}")
+    for survey in analysis.finished:
+        for line in _verdict(survey):
+            say(line)
+    first = analysis.finished[0]
+    folder = shlex.quote(str(request.folder / (first.name or "")))
+    if first.report:
+        others = ", and likewise the others" * (len(analysis.finished) > 1)
+        say(f"\nOpen {_near(first.report)} in a browser{others}.")
+    say(f"To check and correct the picks: velflow view {folder}")
+    if analysis.error:
+        raise analysis.error
+
+
+def _verdict(survey: Finished) -> list[str]:
+    field = open_store(survey.field)
+    if "confidence" not in field:
+        return []
+    trust, places = Trust.of(field), []
+    for position in trust.to_check(1 if survey.name else _PLACES_NAMED):
+        if times := trust.doubtful_times(position):
+            places.append(f"{name_place(field, position)} from {times}")
+    where = f"Look first at {'; '.join(places).replace('Inline', 'inline')}." * bool(places)
+    if survey.name:
+        return [f"{survey.name}: {trust.share:.0%} can be trusted. {where}".strip()]
+    said = f"{trust.share:.0%} of the velocities can be trusted (confidence {TRUSTED} or more)"
+    span = trust.trusted_times()
+    return [
+        f"{said}, mostly from {time_span(*span)}." if span else f"{said}.",
+        *filter(None, [where]),
+    ]
+
+
+def _near(path: str) -> str:
+    return path.removeprefix(f"{Path.cwd()}/")
