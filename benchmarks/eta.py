@@ -25,7 +25,7 @@ def cost(scratch, options):
         )
         print(f"  offsets {name}\n    scan {scanned}\n    eta  {refined}")
         ratio = refined.seconds / scanned.seconds
-        met.append(verdict("eta over scan, at most 3", ratio, ratio <= 3))
+        met.append(verdict("eta over scan, at most 2", ratio, ratio <= 2))
     return all(met)
 
 

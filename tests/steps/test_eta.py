@@ -4,6 +4,7 @@ import xarray as xr
 
 import velflow
 from tests.datasets import noise_gathers
+from tests.frames import ricker
 from tests.long_offsets import (
     OFFSET,
     TAU,
@@ -84,6 +85,18 @@ def test_hyperbolas_get_no_eta(noise, smooth_cmps):
     )
     assert np.abs(field.eta).max() < 0.002
     assert np.isfinite(at_reflectors(field.eta_error)[:, 1:]).all()
+
+
+def test_interfering_thin_beds_on_hyperbolas_get_hardly_any_eta():
+    random = np.random.default_rng(41)
+    tau, strength = np.sort(random.uniform(0.4, 3, 250)), random.laplace(size=250)
+    arrival = np.hypot(tau[:, None], OFFSET / (1500 + 500 * tau[:, None]))
+    lags = (np.float32(TIME) - np.float32(each[:, None]) for each in arrival)
+    signal = sum(each * ricker(lag, 25) for each, lag in zip(strength, lags, strict=True))
+    noise = gathers_with(arrival[:0], noise=0.2 * signal.std(), cmps=7, seed=41)
+    _, field = refined(noise.assign(amplitude=noise.amplitude + signal))
+    assert np.abs(field.eta).max() < 0.02
+    assert field.eta_error.sel(time=slice(0.6, 2)).notnull().all()
 
 
 @pytest.mark.parametrize("scale", [0.98, 1.14])

@@ -147,7 +147,7 @@ def balanced(values: NDArray[Any]) -> NDArray[np.float64]:
     window = max(values.shape[1] // 10, 1)
     # Zeros past a column's end, as at the foot of a depth section, are no decay to make up for.
     recorded = np.maximum.accumulate(values[:, ::-1] != 0, axis=1).sum(axis=0)[::-1]
-    end = np.count_nonzero(recorded)
+    end = int(np.count_nonzero(recorded))
     power = np.square(values[:, :end]).sum(axis=0) / recorded[:end]
     power = np.pad(scipy.ndimage.uniform_filter1d(power, window), (0, len(recorded) - end), "edge")
     level = np.sqrt(np.maximum.accumulate(np.maximum(power, 0)[::-1])[::-1])

@@ -142,7 +142,7 @@ class EtaAnalysis:
         found = _fit(traces, tau, *_scan_eta(traces, tau, velocity, live, window), live, window)
         pivot = _pivot(found.tau, found.velocity, widest, NEAR_STRETCH)
         at_pivot = _hyperbola_through(found.tau, pivot, found.velocity, found.eta)
-        kept = np.flatnonzero(
+        trusted = np.flatnonzero(
             (np.abs(at_pivot / np.interp(found.tau, time, near) - 1) <= self.max_change)
             & (found.error <= _LARGEST_ERROR)
             & (found.eta > _SEARCHED[0])
@@ -150,8 +150,8 @@ class EtaAnalysis:
             & (significance(found.semblance, live.sum(axis=1)) >= LEAST_SIGNIFICANCE)
             & _has_far_offsets(traces, found.tau, at_pivot, live, LEAST_OFFSET_OVER_DEPTH)
         )
-        kept = kept[np.argsort(found.tau[kept])]
-        return _Reflections(*(each[kept] for each in found))
+        trusted = trusted[np.argsort(found.tau[trusted])]
+        return _Reflections(*(each[trusted] for each in found))
 
 
 def refined_moveout(
@@ -214,7 +214,9 @@ def _scan_eta(
     late, early = traveltime(tau, widest, _velocity_through(tau, pivot, near, ends), ends)
     # From one trial to the next, the farthest trace moves by about a fifth of the window.
     count = min(max(math.ceil((late - early).max() / (window / 5)), 7), _MOST_TRIALS)
-    eta = (np.linspace(*(1 + 2 * ends[:, 0]) ** -0.5, count) ** -2 - 1) / 2
+    # Even in horizontal slowness, 1/√(1 + 2η), which moves that trace in even steps.
+    low, high = ((1 + 2 * end) ** -0.5 for end in _SEARCHED)
+    eta = (np.linspace(low, high, count) ** -2 - 1) / 2
     velocity = _velocity_through(tau[:, None], pivot[:, None], near[:, None], eta)
     offset = np.where(live, traces.offset, np.nan)[:, None]
     arrival = traveltime(tau[:, None, None], offset, velocity[..., None], eta[:, None])
@@ -286,7 +288,7 @@ def _derivatives(
 
 def _regress(
     design: NDArray[np.float64], values: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each event's least-squares coefficients, and their covariance for values of variance 1."""
     normal = design.swapaxes(1, 2) @ design
     covariance = np.linalg.inv(normal + np.eye(design.shape[2]) * (1e-10 * normal + 1e-30))

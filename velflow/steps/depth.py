@@ -14,7 +14,7 @@ from pydantic import Field
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.depth import DEFAULT_PICK_ERROR, Layers, dix_inversion
+from velflow.operators.depth import DEFAULT_PICK_ERROR, dix_inversion
 from velflow.operators.frame.offset_squared import even_step, frame_axis
 from velflow.operators.frame.resampling import sinc_matrix
 from velflow.operators.time_axis import TimeAxis
@@ -78,21 +78,14 @@ def depth(store: xr.Dataset, parameters: DepthParameters) -> xr.Dataset:
         )
     is_section = picks is not store
     depths = _depths(parameters.depth, default_depths(velocities, time, count), is_section, unit)
-    convert, names = (
-        partial(_model, time, parameters.pick_error, depths),
-        ["interval_velocity", "vertical_time"],
-    )
-    traces = []
-    if is_section:
-        axis = TimeAxis.of(store["time"].values)
-        convert, names = partial(_stretch, *convert.args, axis), ["amplitude"]
-        traces = [CmpRows(store["amplitude"])]
+    traces = CmpRows(store["amplitude"]) if is_section else None
+    names = ["amplitude"] if is_section else ["interval_velocity", "vertical_time"]
     variables = map_cmps(
-        convert,
+        partial(_depth, time, parameters.pick_error, depths, TimeAxis.of(store["time"].values)),
         lambda block: (
             velocities.take(block),
             velocities.take(block, "confidence"),
-            *(rows.take(block) for rows in traces),
+            traces and traces.take(block),
         ),
         split_cmps(count, 16 * max(len(time), len(depths))),
         {name: Output({"depth": len(depths)}) for name in names},
@@ -147,44 +140,22 @@ def _depths(
     return depths
 
 
-def _layers(
-    time: NDArray[np.float64],
-    pick_error: float,
-    velocity: NDArray[np.float32],
-    confidence: NDArray[np.float32],
-) -> list[Layers]:
-    cmps = zip(velocity[:, 1:], confidence[:, 1:], strict=True)
-    return [dix_inversion(*picks, time[1:], pick_error) for picks in cmps]
-
-
-def _model(
-    time: NDArray[np.float64],
-    pick_error: float,
-    depths: NDArray[np.float64],
-    velocity: NDArray[np.float32],
-    confidence: NDArray[np.float32],
-) -> dict[str, NDArray[Any]]:
-    models = _layers(time, pick_error, velocity, confidence)
-    return {
-        "interval_velocity": np.array([layers.velocity_at(depths) for layers in models]),
-        "vertical_time": np.array([layers.time_at(depths) for layers in models]),
-    }
-
-
-def _stretch(
+def _depth(
     time: NDArray[np.float64],
     pick_error: float,
     depths: NDArray[np.float64],
     axis: TimeAxis,
     velocity: NDArray[np.float32],
     confidence: NDArray[np.float32],
-    section: NDArray[Any],
+    section: NDArray[Any] | None,
 ) -> dict[str, NDArray[Any]]:
+    """The model at `depths`, from picks at `time`; or `section`, whose times are `axis`."""
+    cmps = zip(velocity[:, 1:], confidence[:, 1:], strict=True)
+    models = [dix_inversion(*picks, time[1:], pick_error) for picks in cmps]
+    vertical_time = np.array([layers.time_at(depths) for layers in models])
+    if section is None:
+        interval_velocity = np.array([layers.velocity_at(depths) for layers in models])
+        return {"interval_velocity": interval_velocity, "vertical_time": vertical_time}
     traces = np.nan_to_num(section.astype(np.float32), posinf=0, neginf=0)
-    stretched = [
-        sinc_matrix(layers.time_at(depths) / axis.step - axis.origin, axis.samples) @ trace
-        for layers, trace in zip(
-            _layers(time, pick_error, velocity, confidence), traces, strict=True
-        )
-    ]
-    return {"amplitude": np.array(stretched)}
+    samples = zip(vertical_time / axis.step - axis.origin, traces, strict=True)
+    return {"amplitude": np.array([sinc_matrix(at, axis.samples) @ row for at, row in samples])}
