@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core.cpu import CPUTargetOptions
 
 from velflow.kernels.codegen.cache import DiskCache, digest
 
@@ -20,23 +19,14 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compile_cached(function, function, inspect.getclosurevars(function).nonlocals)
 
 
-def inner_kernel(function: Callable[..., Any]) -> Any:
-    """A `kernel` that only kernels call, and that allocates nothing.
-
-    It does not count references to its arrays, which would cost more than a short function's work.
-    """
-    uncounted = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
-    return compile_cached(function, function, None, no_cpython_wrapper=True, **uncounted)
-
-
 def compile_cached(
-    function: Callable[..., Any], origin: Callable[..., Any], variant: object, **options: Any
+    function: Callable[..., Any], origin: Callable[..., Any], variant: object
 ) -> Any:
     """Like `kernel`, for a `function` whose code is settled by `origin` and `variant`."""
     if variant:
         # Numba makes symbols of this name, and variants from different processes must not clash.
         function.__qualname__ = f"{origin.__name__}_{digest(variant)}"
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = DiskCache(origin, variant)
     return dispatcher

@@ -202,6 +202,10 @@ def floor(value: Value) -> Value:
     return _overloaded("floor", value)
 
 
+def rint(value: Value) -> Value:
+    return _overloaded("rint", value)
+
+
 def ceil(value: Value) -> Value:
     return _overloaded("ceil", value)
 
@@ -215,6 +219,11 @@ def as_bits(condition: Value) -> Value:
     """An integer whose bit `n` is the truth in lane `n`."""
     emit = builder.get()
     return Value(emit.zext(emit.bitcast(condition.code, ir.IntType(condition.lanes)), INT32))
+
+
+def bit_length(bits: Value) -> Value:
+    """As Python's, for the result of `as_bits`."""
+    return 32 - Value(call("ctlz.i32", INT32, bits.code, ir.IntType(1)(0)))
 
 
 def as_lanes(bits: Value, lanes: int) -> Value:

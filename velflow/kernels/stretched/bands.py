@@ -35,7 +35,10 @@ _TABLE_MARGIN = 32
 
 
 class Bands(NamedTuple):
-    """Arrays by band. Sample `n` of a band's grid lies at `T = origin + n·step`."""
+    """Arrays by band or, while one is planned, its values.
+
+    Sample `n` of a band's grid lies at `T = origin + n·step`.
+    """
 
     first: Any  # The band's panel samples are `first:stop`.
     stop: Any
@@ -98,7 +101,7 @@ def _grids(timing: Timing, least: float, most: float) -> Grids:
     first_time = max(_LEAST_FIRST_TIME, math.sqrt(most) / _MOVEOUT_PER_FIRST_TIME)
     for first, stop in _band_edges(timing, first_time):
         tau = timing.origin + np.arange(first, stop)
-        earliest, latest = max(tau[0], 0) ** 2, max(tau[-1], 0) ** 2
+        earliest, latest = max(tau[0], 0.0) ** 2, max(tau[-1], 0.0) ** 2
         limit = math.inf
         for step, least_shift in _steps(earliest, first_time, least):
             origin = earliest - LEAD * step
@@ -154,7 +157,7 @@ def _steps(earliest: float, first_time: float, least: float) -> Iterator[tuple[f
         return
     for time in first_time, first_time / 4:
         least_shift = (time + _READ_BEFORE) ** 2 - earliest
-        yield 2 * time, least_shift
+        yield 2.0 * time, least_shift
         if least_shift <= least:
             return
 

@@ -1,11 +1,26 @@
-"""Choosing the groups of traces to stack first, and the curvatures to stack them at."""
+"""Choosing the groups of traces to stack first, and the curvatures to stack them at.
+
+Traces of nearby offsets differ little in moveout. So their partial stack is needed at only a few
+of the panel's curvatures, and the others are interpolated between those. A group's own traces are
+grouped in turn, which brings the cost below that of every trace times every curvature.
+"""
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from velflow.kernels.codegen.compiler import inner_kernel
+from velflow.kernels.codegen.staging import Array, Variable, loop, when, while_
+from velflow.kernels.codegen.values import (
+    FLOAT64,
+    INT64,
+    Value,
+    full,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
+from velflow.kernels.stretched.bands import Bands
 
 #: A smaller group is not worth stacking.
 FEWEST_TRACES = 4
@@ -15,81 +30,72 @@ MOST_GROUPS = 16
 # its centre. The error grows as the square of this.
 _TOLERANCE = 1.2
 _MOST_LEVELS = 2  # Of partial stacks. Each adds its error.
-_GROUP_COUNTS = (1, 2, 3, 4, 6, 8, 12, MOST_GROUPS)
 _ROW_COST = 5  # In terms.
 _SETUP_COST = 64  # Of a term, in samples.
 
 
-class Band(NamedTuple):
-    """One of `Bands`, with what planning it needs."""
+class Group(NamedTuple):
+    """The traces `low:high`, whose sums are wanted in the rows `first:stop`."""
 
-    earliest: float
-    origin: float
-    step: float
-    length: int
-    least_shift: float
-    most_shift: float
-    table_first: int
-    table_stop: int
-    mute: float  # A curve is live from `T = mute·shift` on.
-    traces: int  # The row of its first trace.
+    low: Value
+    high: Value
+    first: Value
+    stop: Value
+    level: Value  # 0 for the whole gather.
 
 
-@inner_kernel
-def curvature_step(band: Band, nearest: float, farthest: float, curvature: float) -> float:
+def curvature_step(band: Bands, nearest: Value, farthest: Value, curvature: Value) -> Value:
     """How far from `curvature` the next partial stack of the traces between two squares may lie."""
-    time = math.sqrt(max(band.earliest + curvature * nearest, band.step**2 / 4))
-    accurate = 4 * _TOLERANCE * time / (farthest - nearest)
+    time = sqrt(maximum(band.earliest + curvature * nearest, band.step * band.step / 4))
+    accurate = time * (4 * _TOLERANCE / (farthest - nearest))
     # A stack is longer than the band by the shifts that it is read at, so those are limited too.
-    return min(accurate, 2 * band.length * band.step / (nearest + farthest))
+    return minimum(accurate, 2 * band.length * band.step / (nearest + farthest))
 
 
-@inner_kernel
-def cut_into_groups(
-    band: Band, squares: Any, low: int, high: int, curvature: Any, level: int, edges: Any
-) -> int:
-    """Set `edges` to the cheapest cut of the traces `low:high`, and return the count of groups.
+def cut(band: Bands, group: Group, squares: Array, curvature: Array, edges: Array) -> Value:
+    """Set `edges` to the cheapest cut of a group into smaller ones, and return their count.
 
-    That is 0 if it is cheapest to add the traces themselves.
+    That is 0 if it is cheapest to add the traces themselves. `curvature` is by row.
     """
-    best, least = 0, float((high - low) * len(curvature) * (band.length + _SETUP_COST))
-    for count in _GROUP_COUNTS:
-        if level == _MOST_LEVELS or high - low < FEWEST_TRACES * count:
-            break
-        cost = _cost(band, squares[low:high], curvature, count, level + 1 < _MOST_LEVELS)
-        if cost < least:
-            best, least = count, cost
-        elif best:
-            break
+    traces, rows = group.high - group.low, group.stop - group.first
+    least = Variable(full(traces * rows * (band.length + _SETUP_COST), FLOAT64))
+    best, count = Variable(full(0, INT64)), Variable(full(1, INT64))
+    most = Variable(where(group.level < _MOST_LEVELS, traces // FEWEST_TRACES, 0))
+    for _ in while_(lambda: count.value <= minimum(most.value, MOST_GROUPS)):
+        cost = _cost(band, group, squares, curvature, count.value)
+        most.set(where((cost >= least.value) & (best.value > 0), 0, most.value))
+        best.set(where(cost < least.value, count.value, best.value))
+        least.set(minimum(cost, least.value))
+        count.add(maximum(count.value // 2, 1))
+
     # Traces crowd at small squares, so near groups are narrower.
-    nearest, farthest = _warped(squares[low]), _warped(squares[high - 1])
-    edges[0] = edge = low
-    for group in range(1, best):
-        while _warped(squares[edge]) - nearest < (farthest - nearest) * (group / best):
-            edge += 1
-        edges[group] = edge
-    edges[best] = high
-    return best
+    def warped(trace: Value) -> Value:
+        return sqrt(squares[trace] * sqrt(squares[trace]))
+
+    nearest, edge = warped(group.low), Variable(group.low)
+    span = warped(group.high - 1) - nearest
+    for n in loop(0, best.value):
+        wanted = span * (n.to(FLOAT64) / best.value)
+        for _ in while_(lambda wanted=wanted: warped(edge.value) - nearest < wanted):  # type: ignore[misc]
+            edge.add(1)
+        edges[n] = edge.value
+    edges[best.value] = group.high
+    return best.value
 
 
-@inner_kernel
-def _warped(square: float) -> float:
-    return math.sqrt(square * math.sqrt(square))
-
-
-@inner_kernel
-def _cost(band: Band, squares: Any, curvature: Any, count: int, may_cut_again: bool) -> float:
-    """About how many samples of terms it takes to sum these traces in `count` groups."""
-    width, centre = (squares[-1] - squares[0]) / count, (squares[0] + squares[-1]) / 2
-    middle = curvature[len(curvature) // 2]
-    step = curvature_step(band, centre - width / 2, centre + width / 2, middle)
-    stacks, last = min(2, len(curvature)), curvature[0]
-    for row in range(1, len(curvature) - 1):
-        if curvature[row + 1] > last + step:
-            stacks, last = stacks + 1, curvature[row]
-    terms = len(squares) / count
-    if may_cut_again:
-        terms = min(terms, 2 * math.sqrt(2 * terms) + _ROW_COST)
-    length, margins = band.length + _SETUP_COST, 2 * min(step * centre / band.step, band.length)
-    joining = (2 * len(curvature) - stacks) * length
-    return count * (joining + stacks * (terms + _ROW_COST) * (length + margins))
+def _cost(band: Bands, group: Group, squares: Array, curvature: Array, count: Value) -> Value:
+    """About how many samples of terms it takes to sum a group as `count` smaller ones."""
+    nearest, farthest, rows = squares[group.low], squares[group.high - 1], group.stop - group.first
+    half, centre = (farthest - nearest) / (2 * count), (nearest + farthest) / 2
+    step = curvature_step(band, centre - half, centre + half, curvature[group.first + rows // 2])
+    stacks, limit = Variable(minimum(rows, 2)), Variable(curvature[group.first] + step)
+    for row in loop(group.first + 1, group.stop - 1):
+        is_stack = curvature[row + 1] > limit.value
+        stacks.set(where(is_stack, stacks.value + 1, stacks.value))
+        limit.set(where(is_stack, curvature[row] + step, limit.value))
+    terms = Variable((group.high - group.low).to(FLOAT64) / count)
+    with when(group.level + 1 < _MOST_LEVELS):
+        terms.set(minimum(terms.value, 2 * sqrt(2 * terms.value) + _ROW_COST))
+    length, margins = band.length + _SETUP_COST, 2 * minimum(step * centre / band.step, band.length)
+    joining = (2 * rows - stacks.value) * length
+    return count * (joining + stacks.value * (terms.value + _ROW_COST) * (length + margins))

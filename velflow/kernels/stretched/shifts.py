@@ -142,11 +142,8 @@ def _terms(
 ) -> Iterator[tuple[Value, Value, Value, _Mask]]:
     """The terms that reach a strip: each one's address there, its two weights, and its mask."""
     for term in loop(*terms):
-        address, first, stop = (
-            stacks.terms.with_row_length(3)[term, n].to(INT64) for n in range(3)
-        )
-        weights = stacks.weights.with_row_length(2)
-        weight, slope = (full(weights[term, n], FLOAT32, strip.lanes) for n in range(2))
+        address, first, stop = (stacks.terms[n, term].to(INT64) for n in (ADDRESS, FIRST, STOP))
+        weight, slope = (full(stacks.weights[n, term], FLOAT32, strip.lanes) for n in range(2))
         with usually((first <= strip.start) & (stop >= strip.end)) as (then, otherwise):
             with then:
                 yield address + strip.start, weight, slope, lambda _, value: value

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from velflow.kernels.codegen import instructions
 from velflow.kernels.codegen.staging import Array, loop, staged, when
 from velflow.kernels.codegen.values import FLOAT32, INT64, Value, full, interleave, minimum, where
-from velflow.kernels.stretched import stacks as planning
 from velflow.kernels.stretched.bands import ALIGNMENT, PADDING, Bands, Taps, Timing, grids_for
 from velflow.kernels.stretched.direct import add_direct, spray_direct
 from velflow.kernels.stretched.interpolator import TAPS
+from velflow.kernels.stretched.planning import plan_stacks
 from velflow.kernels.stretched.resampling import load_turned, read, spread, store_turned
 from velflow.kernels.stretched.shifts import StackVariant, add_row, spray_row
 from velflow.kernels.stretched.stacks import (
@@ -72,11 +72,12 @@ class StretchedTransform:
         self._row_gain = _padded(1.0 if row_gain is None else row_gain[self._order], len(curvature))
         self._variant = StackVariant(instructions.chosen())
         self._grids = grids_for(timing, curvature)
-        self._stacks, self._memory = planning.plan_stacks(
+        self._stacks, terms, self._memory = plan_stacks(
             self._grids.bands, self._curvature, squares, timing.stretch, self._variant.lanes
         )
         if lasting:
-            self._stacks = Stacks(*map(np.copy, self._stacks))
+            parts, rows, *by_term = self._stacks
+            self._stacks = Stacks(parts, rows.copy(), *(each[:, :terms].copy() for each in by_term))
 
     def adjoint(self, traces: Floats, gain: NDArray[np.float64] | float, panels: Floats) -> None:
         """Set `panels[0]` to the sum of `traces` times their `gain`.
