@@ -9,7 +9,7 @@ from tests import reference
 from tests.datasets import noise_gathers
 from tests.reference import event, relative_error
 from velflow._errors import InputError
-from velflow.operators.transforms.inversion import conjugate_gradients
+from velflow.operators.transforms.solver import conjugate_gradients
 
 TIME = np.arange(500) * 4000 / 1e6
 OFFSET = np.arange(25, 1501, 25.0)

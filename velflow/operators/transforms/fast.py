@@ -15,7 +15,7 @@ from velflow.operators.transforms.spreads import moveout_gains, rows_of
 class FastOperator:
     """`veltran` with the weight `|s·x|^power`, or `sum` if that is None, by shifts in `t²`.
 
-    The absolute offsets ascend. The methods are those of `ExactOperator`.
+    The absolute offsets ascend. `adjoint` and `forward` are as in `ExactOperator`.
     """
 
     def __init__(
@@ -47,9 +47,7 @@ class FastOperator:
         gathers: NDArray[np.int64],
     ) -> None:
         for rows, gather in zip(traces, gathers, strict=True):
-            samples = rows_of(amplitude, rows)
-            samples = half_derivative(samples, transposed=True) if self._is_veltran else samples
-            self._planned().adjoint(samples, self._trace_gain, panels[gather : gather + 1])
+            self.sum(rows_of(amplitude, rows), panels[gather])
 
     def forward(
         self,
@@ -58,12 +56,19 @@ class FastOperator:
         amplitude: NDArray[np.float32],
         traces: NDArray[np.int64],
     ) -> None:
-        from velflow.kernels.workspace import scratch
-
-        sprayed = scratch("traces", (traces.shape[1], self._time.samples), np.float32)
         for rows, gather in zip(traces, gathers, strict=True):
-            self._planned().forward(panels[gather], self._trace_gain, sprayed)
-            amplitude[rows] = half_derivative(sprayed) if self._is_veltran else sprayed
+            amplitude[rows] = self.spray(panels[gather])
+
+    def sum(self, traces: NDArray[np.float32], panel: NDArray[np.float32]) -> None:
+        """Set `panel` from one gather's `traces`."""
+        traces = half_derivative(traces, transposed=True) if self._is_veltran else traces
+        self._planned().adjoint(traces, self._trace_gain, panel[None])
+
+    def spray(self, panel: NDArray[np.float32]) -> NDArray[np.float32]:
+        """The traces of one `panel`."""
+        traces = np.empty((len(self._distance), self._time.samples), np.float32)
+        self._planned().forward(panel, self._trace_gain, traces)
+        return half_derivative(traces) if self._is_veltran else traces
 
     def _planned(self) -> Any:
         from velflow.kernels.stretched.bands import Timing

@@ -78,6 +78,11 @@ class LinearMethod:
         return "antialias. Add --antialias 0" if self.antialias else None
 
     @property
+    def power(self) -> float | None:
+        """The power of `|s·x|` in the weight; None if the method has no weight."""
+        return WEIGHTINGS.get(self.weighting or ("analysis" if self.method == "velsimp" else ""))
+
+    @property
     def uses_spacing(self) -> bool:
         """Whether the trace spacing is a parameter of the method."""
         return self.antialias is not None
@@ -153,8 +158,7 @@ def spread_operator(
 ) -> ExactOperator | FastOperator:
     """A linear method on one set of absolute offsets, which ascend."""
     if method.fast and len(offset):
-        power = WEIGHTINGS[method.weighting] if method.weighting else None
-        return FastOperator(time, slowness_squared, offset, power)
+        return FastOperator(time, slowness_squared, offset, method.power)
     return ExactOperator(time, slowness_squared, method, offset, spacing)
 
 
@@ -196,8 +200,7 @@ class ExactOperator:
             self._arguments.update(breadth=relative * (method.antialias * spacing / widest))
         elif method.uses_spacing:
             self._arguments.update(footprint="linear")  # What box and triangle are at w = 1.
-        if method.method in ("velsimp", "veltran"):
-            power = WEIGHTINGS[method.weighting or "analysis"]
+        if (power := method.power) is not None:
             self._arguments.update(gains=moveout_gains(time, curvature, distance, power))
         self._plan: Any = None
 

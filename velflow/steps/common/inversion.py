@@ -27,6 +27,7 @@ from velflow.steps.common.velocity_axis import (
 
 # A CMP takes about a hundred transforms, so a block of these is some seconds of work.
 _MOST_CMPS, _MOST_FAST_CMPS = 8, 32
+_ITERATIONS, _FAST_ITERATIONS = 50, 25
 _THRESHOLD = 2.0
 
 
@@ -38,11 +39,12 @@ class InvertParameters(AxisParameters, LinearParameters):
         description="sparse gives sharp peaks, and predicts missing traces well; least_squares is "
         "damped, smooth, and fits the data most closely.",
     )
-    iterations: int = Field(
-        50,
+    iterations: int | None = Field(
+        None,
         ge=1,
         le=100_000,
-        description="Iterations in all. Each costs a forward and an adjoint transform.",
+        description="Iterations in all. Each costs a forward and an adjoint transform. By default "
+        "50, and 25 for the fast sparse solver, which gets as far in those.",
     )
     damping: float = Field(
         0.1,
@@ -99,12 +101,14 @@ def plan_inversion(
     axis = choose_axis(
         parameters, gathers, widest_offset(gathers), warn=parameters.method != "pixel"
     )
+    method, sparse = parameters.linear_method(), parameters.solver == "sparse"
     inversion = Inversion(
         time,
         axis.slowness_squared,
-        parameters.linear_method(),
-        sparse=parameters.solver == "sparse",
-        iterations=parameters.iterations,
+        method,
+        sparse=sparse,
+        iterations=parameters.iterations
+        or (_FAST_ITERATIONS if sparse and method.fast else _ITERATIONS),
         damping=parameters.damping,
         threshold=parameters.threshold,
         frequency=parameters.frequency,
