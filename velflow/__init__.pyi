@@ -389,7 +389,7 @@ def invert(
     gathers: _Source,
     *,
     solver: Literal['sparse', 'least_squares'] = 'sparse',
-    iterations: int = 50,
+    iterations: int | None = None,
     damping: float = 0.1,
     threshold: float = 2.0,
     method: Literal['veltran', 'velsimp', 'sum', 'pixel'] = 'veltran',
@@ -417,7 +417,8 @@ def invert(
         sparse gives sharp peaks, and predicts missing traces well; least_squares is damped,
         smooth, and fits the data most closely.
     iterations
-        Iterations in all. Each costs a forward and an adjoint transform.
+        Iterations in all. Each costs a forward and an adjoint transform. By default 50, and 25
+        for the fast sparse solver, which gets as far in those.
     damping
         The expected ratio of noise to signal, in RMS. More gives a smaller panel that fits the
         gather less closely.
@@ -663,7 +664,7 @@ def demultiple(
     margin: float = 0.08,
     multiples: bool = False,
     solver: Literal['sparse', 'least_squares'] = 'sparse',
-    iterations: int = 50,
+    iterations: int | None = None,
     damping: float = 0.1,
     threshold: float = 2.0,
     method: Literal['veltran', 'velsimp', 'sum', 'pixel'] = 'veltran',
@@ -702,7 +703,8 @@ def demultiple(
         sparse gives sharp peaks, and predicts missing traces well; least_squares is damped,
         smooth, and fits the data most closely.
     iterations
-        Iterations in all. Each costs a forward and an adjoint transform.
+        Iterations in all. Each costs a forward and an adjoint transform. By default 50, and 25
+        for the fast sparse solver, which gets as far in those.
     damping
         The expected ratio of noise to signal, in RMS. More gives a smaller panel that fits the
         gather less closely.

@@ -83,9 +83,8 @@ def _advance_kernel(
     penalty: Value,
 ) -> None:
     def vector(at: Value) -> Value:
-        solution[at] = moved = multiply_add(
-            direction.load(at, lanes), step, solution.load(at, lanes)
-        )
+        moved = multiply_add(direction.load(at, lanes), step, solution.load(at, lanes))
+        solution[at] = moved
         gradient[at] = result = gradient.load(at, lanes) * weight.load(at, lanes) - moved * penalty
         return result
 
@@ -97,10 +96,8 @@ def _turn_kernel(
     lanes: int, sums: Array, direction: Array, kept: Value, gradient: Array, weight: Array
 ) -> None:
     def vector(at: Value) -> Value:
-        direction[at] = new = multiply_add(
-            direction.load(at, lanes), kept, gradient.load(at, lanes)
-        )
-        gradient[at] = new * weight.load(at, lanes)
+        new = multiply_add(direction.load(at, lanes), kept, gradient.load(at, lanes))
+        direction[at], gradient[at] = new, new * weight.load(at, lanes)
         return new
 
     _sum_squares(lanes, sums, direction.shape[0], vector)

@@ -89,12 +89,12 @@ def from_sums(
     measure: Measure,
     panels: NDArray[np.float32],
     *,
-    rings: bool,
+    fast: bool,
 ) -> None:
-    """Set some of `panels` from `sums`, (slot, plane, row, time). `rings` if those are fast."""
+    """Set some of `panels` from `sums`, (slot, plane, row, time). `fast` if those came so."""
     margin = padded_length(measure.half_window + _RUN)
     lines = zeros("lines", (5, sums.shape[3] + 2 * margin + _MOST_LANES), np.float32)
-    choice = instructions.chosen().vector_bytes // 4, sums.shape[1], rings
+    choice = instructions.chosen().vector_bytes // 4, sums.shape[1], fast
     _ratio_kernel(choice, sums, members, measure, lines, panels)
 
 
@@ -107,7 +107,7 @@ def _ratio_kernel(
     lines: Array,
     panels: Array,
 ) -> None:
-    (lanes, planes, rings), samples = choice, sums.shape[3]
+    (lanes, planes, fast), samples = choice, sums.shape[3]
     margin, half = (lines.shape[1] - _MOST_LANES - samples) >> 1, measure.half_window
     explained, energy = _Line(lines.part(0), lines.part(1)), _Line(lines.part(2), lines.part(3))
     fold, zero = lines.part(4), full(0, FLOAT32, lanes)
@@ -115,7 +115,10 @@ def _ratio_kernel(
     for row in loop(0, sums.shape[2]):
         for n in loop(0, members.panel.shape[0]):
             keep_explained, keep_energy = explained.writer(lanes), energy.writer(lanes)
+            so_far = Variable(zero)
             for total, start in _added(sums, members, (n, row), planes, lanes):
+                if fast and planes <= MEAN:  # The sums hold the fold's changes.
+                    total[FOLD] = _running_sum(total[FOLD], so_far)
                 keep_explained(margin + start, where(total[FOLD] > 0, explained_energy(total), 0))
                 keep_energy(margin + start, total[FOLD] * total[ENERGY])
                 fold[margin + start] = total[FOLD]
@@ -126,11 +129,20 @@ def _ratio_kernel(
             for start in loop(0, samples, lanes):
                 at = margin + start
                 above, below = _windows((explained, energy), at - half, at + half, lanes)
-                if rings:
+                if fast:
                     beside = [energy.runs.load(n, lanes) for n in (at - half - 1, at + half + _RUN)]
                     below = multiply_add(beside[0] + beside[1], _RINGING_SHARE, below)
                 share = share_explained(above, below, fold.load(at, lanes), measure)
                 result.store_within(start, share, measure.time_step)
+
+
+def _running_sum(values: Value, so_far: Variable) -> Value:
+    """One vector of a running sum, which `so_far` carries to the next."""
+    for power in range(values.lanes.bit_length() - 1):
+        values += delayed((full(0, FLOAT32, values.lanes), values), 1 << power)
+    before = so_far.value
+    so_far.add(values[values.lanes - 1])
+    return before + values
 
 
 class _Line(NamedTuple):

@@ -17,14 +17,17 @@ _kept = threading.local()
 
 def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An uninitialised, aligned array, valid until this thread next asks for `name`."""
+    memory, array = getattr(_kept, name, (None, None))
+    if array is not None and array.shape == shape and array.dtype == dtype:
+        return array
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = getattr(_kept, name, None)
     if memory is None or len(memory) < size:
         memory = np.empty(size + _CACHE_LINE, np.uint8)
         memory = memory[-memory.ctypes.data % _CACHE_LINE :]
-        if size <= _LARGEST_KEPT:
-            setattr(_kept, name, memory)
-    return memory[:size].view(dtype).reshape(shape)
+    array = memory[:size].view(dtype).reshape(shape)
+    if size <= _LARGEST_KEPT:
+        setattr(_kept, name, (memory, array))
+    return array
 
 
 def zeros(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:

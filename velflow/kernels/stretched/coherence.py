@@ -12,10 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen import instructions
 from velflow.kernels.codegen.compiler import kernel
-from velflow.kernels.codegen.staging import Array, Variable, loop, staged
-from velflow.kernels.codegen.values import FLOAT32, delayed, full
 from velflow.kernels.semblance import COVARIANCE, FOLD, MEAN, STACK, VARIANCE
 from velflow.kernels.stretched.bands import Timing
 from velflow.kernels.stretched.transform import StretchedTransform
@@ -38,7 +35,10 @@ class CoherenceSums:
         self._transform = StretchedTransform(timing, curvature, distance**2, lasting=False)
 
     def fill(self, traces: NDArray[np.float32], scale: float, sums: NDArray[np.float32]) -> None:
-        """Set `sums`, (plane, row, time), from `traces` times `scale`."""
+        """Set `sums`, (plane, row, time), from `traces` times `scale`.
+
+        Without the moments, FOLD holds the fold's changes from sample to sample.
+        """
         timing, nearest = self._timing, self._distance[0]
         self._transform.adjoint(traces, scale, sums[:FOLD])
         runs = scratch("runs", (3, len(traces) * (timing.samples // 3 + 1)), np.float64)
@@ -58,7 +58,6 @@ class CoherenceSums:
             (nearest, tick),
             sums,
         )
-        _running_sum(instructions.chosen().vector_bytes // 4, sums[FOLD])
 
 
 @kernel
@@ -100,7 +99,7 @@ def _count(
     ticks: tuple[float, float],
     sums: Any,
 ) -> None:
-    """Set the changes in the fold, and any moments. `ticks` is the zero and the unit of those."""
+    """Set the FOLD plane, and any moments. `ticks` is the zero and the unit of those."""
     (nearest, tick), length, has_moments = ticks, sums.shape[2], len(sums) > MEAN
     mute = (1 - 1e-12) / max(stretch**2 - 1, 1e-30)
     begins, ends, distance = runs[0, :count], runs[1, :count], runs[2, :count]
@@ -134,21 +133,9 @@ def _count(
             sum_x, sum_xx = sum_x + moments[sample, 0], sum_xx + moments[sample, 1]
             moments[sample, 0] = moments[sample, 1] = 0
             fold += int(changes[sample])
+            changes[sample] = fold
             mean = sum_x / max(fold, 1)
             variance = sum_xx - mean * sum_x
             sums[MEAN, row, sample] = nearest + tick * mean
             sums[VARIANCE, row, sample] = tick**2 * variance if variance > 0.25 else 0
             sums[COVARIANCE, row, sample] -= tick * mean * sums[STACK, row, sample]
-
-
-@staged
-def _running_sum(lanes: int, rows: Array) -> None:
-    zero = full(0, FLOAT32, lanes)
-    for row in loop(0, rows.shape[0]):
-        so_far = Variable(zero)
-        for start in loop(0, rows.shape[1], lanes):
-            total = rows.load((row, start), lanes)
-            for power in range(lanes.bit_length() - 1):
-                total += delayed((zero, total), 1 << power)
-            rows[row, start] = total + so_far.value
-            so_far.add(total[lanes - 1])

@@ -103,7 +103,7 @@ def _plan_kernel(
 
 
 class _Planner:
-    """Emits the planning of one band after another. `row`, `term` and `address` are the next free."""
+    """Emits the planning of the bands in turn. `row`, `term` and `address` are the next free."""
 
     band: Bands
 

@@ -66,7 +66,7 @@ class CoherenceScan:
         for gather, scaled in zip(spread.gathers, self._scaled(block, spread), strict=True):
             scanner.fill(*scaled, sums[0])
             alone = Members(np.array([gather]), np.array([1]), slot, one, one)
-            from_sums(sums, alone, self.measure, panels, rings=True)
+            from_sums(sums, alone, self.measure, panels, fast=True)
 
     def _supergathers(
         self, block: GatherBlock, groups: list[Spread], members: Integers, panels: Floats
@@ -98,7 +98,7 @@ class CoherenceScan:
             amplitude = np.minimum(joint / scale(peak[own], fold[own]), 1).astype(np.float32)
             distance = (widest[own] / widest[own].max(axis=1, keepdims=True)).astype(np.float32)
             joined = Members(outputs, (own >= 0).sum(axis=1), slot[own], amplitude, distance)
-            from_sums(sums, joined, self.measure, panels, rings=self.fast)
+            from_sums(sums, joined, self.measure, panels, fast=self.fast)
 
     def _fill(
         self, spread: Spread, traces: Iterator[tuple[Floats, float]], sums: Floats, slots: Integers

@@ -58,7 +58,8 @@ class FastSolver:
         """Keep `u`, so that the panel takes on the new weights, and scale it to fit best."""
         panel = np.multiply(self._weight, self._solution, out=self._gradient)
         modelled = self._operator.spray(self._panel(panel))
-        cost = dot(modelled, modelled) + penalty * dot(self._solution, self._solution)
+        solution = self._panel(self._solution)
+        cost = dot(modelled, modelled) + penalty * dot(solution, solution)
         scale = np.float32(_ratio(dot(modelled, self._data), cost))
         self._solution *= scale
         self.misfit = self._data - scale * modelled
@@ -68,12 +69,8 @@ class FastSolver:
 
 
 def dot(one: Floats, other: Floats) -> float:
-    """Not by BLAS, whose rounding depends on its thread count."""
-    rows = (
-        each.reshape(-1, each.shape[-1] if each.ndim > 1 else descent.PADDING)
-        for each in (one, other)
-    )
-    return float(np.einsum("ij,ij->i", *rows).sum(dtype=np.float64))
+    """Of two matrices. Not by BLAS, whose rounding depends on its thread count."""
+    return float(np.einsum("ij,ij->i", one, other).sum(dtype=np.float64))
 
 
 def _ratio(above: float, below: float) -> float:

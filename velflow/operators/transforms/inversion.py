@@ -70,9 +70,9 @@ class Inversion:
         widths = spacing.astype(np.float64) if self.method.antialias else np.zeros(len(block))
         solve = self._solve_fast if self.method.fast else self._solve_exact
         for spread in spreads(offset, block.start, widths):
-            for first in range(
-                0, len(spread.gathers) if len(spread.offset) else 0, _GATHERS_AT_ONCE
-            ):
+            if not len(spread.offset):
+                continue
+            for first in range(0, len(spread.gathers), _GATHERS_AT_ONCE):
                 batch = slice(first, first + _GATHERS_AT_ONCE)
                 data = block.amplitude[spread.traces[batch]]
                 peak = np.abs(data).max(axis=(1, 2), keepdims=True)

@@ -11,6 +11,7 @@ from velflow.operators.transforms.linear import forward_block
 
 # A sharp edge would cut wavelets short wherever the picks cross an axis value.
 _RAMP = 0.03
+_ROWS_AT_ONCE = 8  # So many stay in the cache.
 
 
 def model_multiples(
@@ -28,8 +29,10 @@ def model_multiples(
     panels, _ = inversion.solve(block, spacing)
     slowness = np.sqrt(np.maximum(inversion.slowness_squared, 1e-100))
     for panel, velocity in zip(panels, stacking_velocity, strict=True):
-        shortfall = 1 - 1 / (slowness[:, None] * velocity)
-        panel *= np.clip((shortfall - margin) / _RAMP, 0, 1)
+        for first in range(0, len(panel), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            shortfall = 1 - 1 / (slowness[rows, None] * velocity)
+            panel[rows] *= np.clip((shortfall - margin) / _RAMP, 0, 1)
     multiples = forward_block(
         panels,
         block.offset,

@@ -102,13 +102,13 @@ def plan_inversion(
         parameters, gathers, widest_offset(gathers), warn=parameters.method != "pixel"
     )
     method, sparse = parameters.linear_method(), parameters.solver == "sparse"
+    usual = _FAST_ITERATIONS if sparse and method.fast else _ITERATIONS
     inversion = Inversion(
         time,
         axis.slowness_squared,
         method,
         sparse=sparse,
-        iterations=parameters.iterations
-        or (_FAST_ITERATIONS if sparse and method.fast else _ITERATIONS),
+        iterations=parameters.iterations or usual,
         damping=parameters.damping,
         threshold=parameters.threshold,
         frequency=parameters.frequency,
