@@ -32,7 +32,8 @@ steps:
 # Resolves, with the milliseconds since the next event of this type, once all is drawn.
 STOPWATCH = """(type) => {
   const main = document.querySelector("main");
-  window.timing = new Promise((resolve) => {
+  window.timing = new Promise((resolve, reject) => {
+    setTimeout(() => reject(new Error(`nothing was drawn after ${type}`)), 20000);
     const started = ({ timeStamp }) => {
       const observer = new MutationObserver(() => {
         if (main.ariaBusy === "true") return;
@@ -80,8 +81,8 @@ def use(page, cmp_count):
     page.mouse.move(x, y)
     page.mouse.down()
     for count in range(DRAGS):
-        times["drag"].append(timed(page, "mousemove", page.mouse.move, x + 5 + count, y))
-    timed(page, "mouseup", page.mouse.up)
+        times["drag"].append(timed(page, "pointermove", page.mouse.move, x + 5 + count, y))
+    timed(page, "pointerup", page.mouse.up)
     assert page.inner_text("#saved").startswith("Saved") and not page.inner_text("#notices")
     return times
 

@@ -33,7 +33,7 @@ def folder(original, tmp_path):
 
 
 def client_of(*paths, token=None):
-    viewer = Viewer(find_sources(list(map(str, paths)), None, {}))
+    viewer = Viewer(find_sources(list(map(str, paths))))
     return TestClient(create_app(viewer, Access(token)), base_url="http://localhost")
 
 
@@ -160,6 +160,18 @@ def test_stores_are_shown_with_the_settings_that_picked_them(folder):
     assert scan == {"supergather": 3, "window": 0.05, "stretch": 1.5}
     trial = {"settings": survey["settings"], "picks": [[1.0, 1900]]}
     assert unpacked(client.post("/api/cmps/1/correction", json=trial))["velocity"][125] == 1900
+
+
+def test_each_survey_of_a_job_has_its_own_edits(folder):
+    (folder / "job.yaml").unlink()
+    job = JOB.replace("inputs: gathers.zarr", 'for_each: "*/gathers.zarr"')
+    for name in ("automatic.zarr", "edits.csv"):
+        job = job.replace(name, f'"{{name}}/{name}"')
+    (folder.parent / "job.yaml").write_text(job)
+    save(client_of(folder), 5, [[1.0, 1900]]).raise_for_status()
+    assert (folder / "edits.csv").read_text() == f"{HEADER}5,1,1900\n"
+    with pytest.raises(velflow.VelflowError, match="Choose one with --survey: line"):
+        client_of(folder.parent)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from velflow.cli.listening import listening_options, read_token
     context_settings={"show_default": True},
     params=[
         click.Argument(["paths"], metavar="FOLDER | JOB.yaml | STORE...", nargs=-1, required=True),
+        click.Option(["--survey"], metavar="NAME", help="Which survey of a job with `for_each`."),
         click.Option(
             ["--edits"],
             type=Path,
@@ -28,6 +29,7 @@ from velflow.cli.listening import listening_options, read_token
 )
 def command(
     paths: tuple[str, ...],
+    survey: str | None,
     edits: Path | None,
     host: str,
     port: int,
@@ -47,7 +49,7 @@ def command(
     token = read_token(token_file)
     hosting.check_token(token, host)
     given = {name: value for name, value in revision.items() if value is not None}
-    sources = find_sources(paths, edits, given)
+    sources = find_sources(paths, survey=survey, edits=edits, revision=given)
     with hosting.listening(host, port) as listener:
         viewer = Viewer(sources)
         viewer.warm_up()

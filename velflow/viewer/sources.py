@@ -11,19 +11,21 @@ import xarray as xr
 
 from velflow._errors import InputError
 from velflow.files.locations import absolute, display, is_local
-from velflow.jobs.job import read_job
+from velflow.jobs.job import Job, read_job
+from velflow.jobs.surveys import surveys_of
 from velflow.jobs.wiring import INPUT, JobStep, wire
 from velflow.steps.common.fields import FieldParameters
 from velflow.steps.common.velocities import PickUnits
 from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.revise import ReachParameters
-from velflow.store.manifest import DIGEST_KEY
+from velflow.store.manifest import DIGEST_KEY, ROOT
 from velflow.store.provenance import inputs_of, provenance_of
 from velflow.store.reading import open_store
 from velflow.store.schema import KINDS, kind_of
 
 _JOB_FILE, _EDITS_FILE = "job.yaml", "edits.csv"
 _SCANNING_STEPS = ("autopick", "scan")
+_MOST_NAMED = 20
 
 
 class Revision(ReachParameters, FieldParameters):
@@ -69,27 +71,54 @@ class _Recipe:
             self.conditioning = chosen | self.conditioning
 
 
-def find_sources(paths: Sequence[str], edits: Path | None, revision: Mapping[str, Any]) -> Sources:
-    """The sources at `paths`: a folder from `analyze`, a job file, or stores."""
+def find_sources(
+    paths: Sequence[str],
+    *,
+    survey: str | None = None,
+    edits: Path | None = None,
+    revision: Mapping[str, Any] | None = None,
+) -> Sources:
+    """The sources at `paths`: a folder from `analyze`, a job file, or stores.
+
+    Of a job with `for_each`, they are those of the named `survey`, or of the one in that folder.
+    """
     first = Path(paths[0])
-    job_file = first / _JOB_FILE if first.is_dir() else first
-    if len(paths) == 1 and job_file.suffix in (".yaml", ".yml") and job_file.is_file():
+    is_folder = len(paths) == 1 and first.is_dir() and not (first / ROOT).exists()
+    job_file = first / _JOB_FILE if is_folder else first
+    if is_folder and not job_file.exists():
+        job_file, survey = Path(absolute(first)).with_name(_JOB_FILE), Path(absolute(first)).name
+        if not (job_file.is_file() and read_job(job_file).settings.for_each):
+            raise InputError(
+                f"{first} holds no {_JOB_FILE}. Give a folder made by `velflow analyze`, a job "
+                "file, or stores: gathers, a velocity field and, if there is one, a stack."
+            )
+    if len(paths) == 1 and job_file.suffix in (".yaml", ".yml"):
         if edits or revision:
             raise InputError(
                 f"{job_file} says which edits to use and how far they reach, so that the page "
                 "shows what a run will write. Change its `revise` step, or name the stores instead."
             )
-        return _of_job(job_file)
-    if len(paths) == 1 and first.is_dir() and not (first / "zarr.json").exists():
-        raise InputError(
-            f"{first} holds no {_JOB_FILE}. Give a folder made by `velflow analyze`, a job file, "
-            "or stores: gathers, a velocity field and, if there is one, a stack."
-        )
-    return _of_stores(paths, edits, Revision.parse(revision))
+        return _of_job(_chosen(read_job(job_file), survey))
+    if survey:
+        raise InputError("--survey chooses among those of a job file, so give one of those.")
+    return _of_stores(paths, edits, Revision.parse(revision or {}))
 
 
-def _of_job(path: Path) -> Sources:
-    job = read_job(path)
+def _chosen(job: Job, survey: str | None) -> Job:
+    surveys = {each.survey_name: each for each in surveys_of(job)}
+    if survey in surveys:
+        return surveys[survey]
+    if None in surveys:
+        raise InputError(f"{job.path} has no `for_each`: leave out --survey.")
+    names = ", ".join(map(str, list(surveys)[:_MOST_NAMED]))
+    raise InputError(
+        f"{job.path} is for several surveys. Choose one with --survey: {names}"
+        f"{', ...' if len(surveys) > _MOST_NAMED else '.'}"
+    )
+
+
+def _of_job(job: Job) -> Sources:
+    path = job.path
     steps = wire(job)
     makers = {step.output: step for step in steps}
     revisions = [step for step in steps if step.entry.step == "revise"]
@@ -124,7 +153,9 @@ def _of_job(path: Path) -> Sources:
             "`velflow view GATHERS FIELD STACK --edits FILE`."
         )
     return Sources(
-        name=job.settings.name or (job.folder.name if path.name == _JOB_FILE else job.name),
+        name=job.survey_name
+        or job.settings.name
+        or (job.folder.name if path.name == _JOB_FILE else job.name),
         gathers=url,
         field=_link(revise),
         stack=stacks[-1].output if stacks else None,

@@ -122,7 +122,7 @@ export class Overview {
     if (overlay) {
       const isVelocity = overlay.variable === "velocity";
       const ends = isVelocity ? overlay.range : [0, 1];
-      const hue = isVelocity ? (share) => d3.interpolateSpectral(1 - share) : doubt;
+      const hue = isVelocity ? (share) => d3.interpolateSpectral(0.92 * (1 - share)) : doubt;
       const opacityOf = (share) => (isVelocity ? 0.5 : d3.rgb(doubt(share)).opacity);
       const colourAt = (share) => tinted(hue(share), stack ? opacityOf(share) : 1);
       this.plot.layers.push([overlay, { ...colourMap(colourAt, ...ends), isOverlay: true }]);
