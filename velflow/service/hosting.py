@@ -70,12 +70,15 @@ def listening(host: str, port: int) -> socket.socket:
     """A socket that listens there; port 0 takes a free one."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=family)
+        listener = socket.create_server((host, port), family=family)
     except OSError as error:
         raise RunError(
             f"Cannot listen on {host}, port {port}: {error.strerror or error}. "
             "Choose another --host or --port."
         ) from error
+    # Otherwise an answer's body can wait 40 ms for its header to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def address_of(host: str, listener: socket.socket) -> str:

@@ -32,7 +32,7 @@ FACTORS = (0.92, 0.96, 1.0, 1.04, 1.08)
 _STACKED_CMPS = 9
 _CACHE_BYTES = 96 * 2**20
 _SAMPLED_CMPS = 16
-_MOST_SCANNED, _PANEL_COLUMNS, _MOST_PANEL_SAMPLES = 256, 600, 1600
+_MOST_SCANNED, _PANEL_COLUMNS, _ENOUGH_PANEL_SAMPLES = 256, 600, 750
 _LEAST_LIVE_TRACES = 4
 _PICKS_PER_RECORD = 20
 _FASTEST_ROCK = 7500.0  # m/s
@@ -66,7 +66,9 @@ class CmpViews:
         stores = self._stores
         around = stores.gather_lattice.around(stores.in_gathers[[index]], settings.supergather)
         joined = supergathers(self._gathers(around.positions, settings.conditioning), around.index)
-        step = math.ceil(len(stores.time) / _MOST_PANEL_SAMPLES)
+        # Semblance changes little within a quarter of its window.
+        samples = settings.window / (stores.time[1] - stores.time[0])
+        step = int(np.clip(samples / 4, 1, math.ceil(len(stores.time) / _ENOUGH_PANEL_SAMPLES)))
         time, velocity = stores.time[::step], np.linspace(*self.velocity_range, _PANEL_COLUMNS)
         panel = self._scan(joined, velocity, settings, step)
         automatic = stores.velocity[stores.in_field[[index]]][0]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
 from velflow._errors import InputError
+from velflow.figures.trust import least_trusted_first
 from velflow.operators.picking.revision import Edit, is_reached
 from velflow.viewer.packing import raster, seismic_raster
 from velflow.viewer.stores import Positions, Rows, Stores
@@ -19,7 +20,6 @@ from velflow.viewer.stores import Positions, Rows, Stores
 _MOST_COLUMNS, _MOST_SLICE_LINES, _MOST_OVERLAY_SAMPLES = 800, 400, 500
 _REVISED_AT_ONCE = 256
 _MOST_DOUBTS = 200
-_LEAST_FOLD_SHARE = 0.5
 
 
 class Window(BaseModel):
@@ -88,21 +88,13 @@ class SurveyViews:
 
     @cached_property
     def doubts(self) -> list[int]:
-        """CMPs by rising mean confidence, no two within half the reach of an edit.
-
-        The low-fold edges of a survey come last: no pick can do much for them.
-        """
+        """CMPs by rising mean confidence, no two within half the reach of an edit."""
         stores = self._stores
         if stores.confidence is None:
             return []
         trust = stores.confidence.reduced(stores.in_field, lambda c: np.nan_to_num(c).mean(axis=1))
-        is_edge = stores.fold < _LEAST_FOLD_SHARE * np.median(stores.fold)
-        left, found = np.lexsort((trust, is_edge)), []
-        while len(left) and len(found) < _MOST_DOUBTS:
-            found.append(int(left[0]))
-            distance = np.linalg.norm(stores.places[left] - stores.places[left[0]], axis=1)
-            left = left[distance > stores.reach.cmps / 2]
-        return found
+        apart = stores.reach.cmps / 2
+        return least_trusted_first(trust, stores.fold, stores.places, _MOST_DOUBTS, apart)
 
 
 def _time_slice(rows: Rows, positions: bytes, sample: int) -> NDArray[np.float32]:

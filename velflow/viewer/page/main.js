@@ -78,7 +78,7 @@ class Page {
   preview(picks) {
     this.#dragged = picks;
     this.#beforeDrag ??= this.edits.at(this.place);
-    this.panel.mark();
+    this.panel.markPicks();
     this.loadCorrection();
   }
 
@@ -121,7 +121,7 @@ class Page {
   #editsChanged(place) {
     if (place && String(place) !== String(this.place)) return this.go(this.survey.nearest(place));
     this.overview.plot.mark();
-    this.panel.mark();
+    this.panel.markPicks();
     this.loadCorrection();
   }
 

@@ -117,7 +117,7 @@ export class Overview {
 
   #show() {
     const { stack, overlay } = this.#layers;
-    this.plot.layers = stack ? [[stack, SEISMIC]] : [];
+    const layers = stack ? [[stack, SEISMIC]] : [];
     find("#scale").hidden = !overlay;
     if (overlay) {
       const isVelocity = overlay.variable === "velocity";
@@ -125,10 +125,10 @@ export class Overview {
       const hue = isVelocity ? (share) => d3.interpolateSpectral(0.92 * (1 - share)) : doubt;
       const opacityOf = (share) => (isVelocity ? 0.5 : d3.rgb(doubt(share)).opacity);
       const colourAt = (share) => tinted(hue(share), stack ? opacityOf(share) : 1);
-      this.plot.layers.push([overlay, { ...colourMap(colourAt, ...ends), isOverlay: true }]);
+      layers.push([overlay, { ...colourMap(colourAt, ...ends), isOverlay: true }]);
       this.#showScale(colourAt, ends);
     }
-    this.plot.redraw();
+    this.plot.show(layers);
   }
 
   #showScale(colourAt, ends) {

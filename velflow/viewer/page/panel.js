@@ -7,7 +7,7 @@ const GRIP_PIXELS = 10;
 // An edit stands for the automatic picks within this share of its reach in time.
 const REPLACED_WITHIN = 0.15;
 // The power brings out weak primaries beside strong multiples.
-const semblanceColour = (share) => d3.interpolateInferno(share ** 0.7);
+const SEMBLANCE = colourMap((share) => d3.interpolateInferno(share ** 0.7), 0, 1);
 
 export class Panel {
   /** `page` has the `picks` to show, `preview(picks)`, `commit(picks)` and `point(cursor, words)`. */
@@ -31,8 +31,8 @@ export class Panel {
   /** `cmp` is the server's answer for one CMP, or nothing. */
   show(cmp) {
     this.cmp = cmp;
-    this.plot.layers = cmp ? [[cmp.panel, colourMap(semblanceColour, 0, cmp.panel.clip)]] : [];
-    this.plot.redraw();
+    this.plot.show(cmp ? [[cmp.panel, { ...SEMBLANCE, high: cmp.panel.clip }]] : []);
+    this.mark();
   }
 
   /** The functions that follow from the picks, or nothing. */
@@ -77,16 +77,21 @@ export class Panel {
       .text(([top]) => `Impossible interval velocity${top >= lastEdit ? ": add a pick below" : ""}`)
       .attr("x", plot.width - 6).attr("y", ([top]) => Math.min(Math.max(y(top), 0) + 13, plot.height - 4));
 
-    // Two points a pixel are enough, and keep a drag quick.
+    // A point every other pixel is enough, and keeps a drag quick.
     const [first, last] = plot.yAxis.domain.map((time) => nearest(survey.fieldTime, time));
-    const samples = [...d3.range(first, last, Math.ceil((last - first + 1) / plot.height / 2)), last];
+    const samples = [...d3.range(first, last, Math.ceil((2 * (last - first + 1)) / plot.height)), last];
     const curves = (...all) => all.filter(Boolean).map((v) => samples.map((at) => [v[at], survey.fieldTime[at]]));
     plot.lines("neighbour", curves(...(correction?.neighbours ?? [])));
     const rightEdge = x.invert(plot.width - 1);
     plot.lines("interval", curves(correction?.interval.map((velocity) => Math.min(velocity, rightEdge))));
     plot.lines("automatic", curves(cmp?.automatic));
     plot.lines("revised", curves(correction?.velocity));
+    this.markPicks();
+  }
 
+  markPicks() {
+    const { plot } = this;
+    const { x, y } = plot;
     const handles = this.#handles();
     for (const [name, isEdited] of [["automatic", false], ["edited", true]]) {
       plot.join("circle", name, handles.filter((handle) => handle.isEdited === isEdited)).raise()
@@ -151,7 +156,7 @@ export class Panel {
     if (this.isDragging || String(handle?.pick) === String(this.near?.pick)) return;
     this.near = handle;
     this.plot.surface.classed("grabs", Boolean(handle));
-    this.mark();
+    this.markPicks();
   }
 
   #point(velocity, seconds) {

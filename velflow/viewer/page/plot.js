@@ -4,6 +4,7 @@ import { find } from "./api.js";
 import { paint } from "./raster.js";
 
 const MOST_ZOOM = 2000;
+const tenths = (pixels) => Math.round(10 * pixels) / 10;
 
 export class Axis {
   constructor(title, full = [0, 1], { format = ",~f", isWhole = false } = {}) {
@@ -52,7 +53,7 @@ export class Axis {
 }
 
 export class Plot {
-  /** Set `layers` ([raster, colours] pairs) and `mark`, and listen for the pointer with `on`. */
+  /** Set `mark` to a function that draws the marks, and listen for the pointer with `on`. */
   constructor(id, x, y, { labelsY = false } = {}) {
     this.margin = { left: labelsY ? 52 : 8, right: 4, top: 2, bottom: 38 };
     this.labelsY = labelsY;
@@ -130,7 +131,7 @@ export class Plot {
   /** Lines through lists of [x, y], in the axes' units. */
   lines(name, lists) {
     const { x, y } = this;
-    const path = d3.line().x((p) => x(p[0])).y((p) => y(p[1])).defined((p) => isFinite(p[0] + p[1]));
+    const path = d3.line().x((p) => tenths(x(p[0]))).y((p) => tenths(y(p[1]))).defined((p) => isFinite(p[0] + p[1]));
     this.join("path", name, lists).attr("d", path);
   }
 
@@ -143,10 +144,7 @@ export class Plot {
   redraw() {
     this.frame ??= requestAnimationFrame(() => {
       this.frame = undefined;
-      this.canvas.getContext("2d").clearRect(0, 0, this.canvas.width, this.canvas.height);
-      for (const [raster, colours] of this.layers) {
-        paint(this.canvas, raster, colours, this.xAxis.domain, this.yAxis.domain);
-      }
+      this.#paint();
       this.xTicks.call(this.xAxis.ticks(d3.axisBottom(this.x), Math.max(this.width / 75, 2)));
       this.yTicks.call(this.yAxis.ticks(d3.axisLeft(this.y), this.height / 70));
       // A label at the right edge would run into the next plot's first.
@@ -156,6 +154,19 @@ export class Plot {
       this.yTitle.text(this.labelsY ? this.yAxis.title : "");
       this.mark();
     });
+  }
+
+  /** Show other [raster, colours] pairs, at once. */
+  show(layers) {
+    this.layers = layers;
+    if (!this.frame) this.#paint();
+  }
+
+  #paint() {
+    this.canvas.getContext("2d").clearRect(0, 0, this.canvas.width, this.canvas.height);
+    for (const [raster, colours] of this.layers) {
+      paint(this.canvas, raster, colours, this.xAxis.domain, this.yAxis.domain);
+    }
   }
 
   #resize(frame) {

@@ -41,7 +41,6 @@ export class Traces {
   }
 
   show(plot, raster) {
-    plot.layers = raster ? [[raster, SEISMIC]] : [];
     if (plot === this.gather && raster?.x.length && !this.hasRange) {
       // One range for the whole survey keeps the picture still from one CMP to the next.
       const [nearest, farthest] = extentOf(raster.x);
@@ -49,7 +48,7 @@ export class Traces {
       this.offset.reset([Math.min(nearest, 0), end], [0, end]);
       this.hasRange = true;
     }
-    plot.redraw();
+    plot.show(raster ? [[raster, SEISMIC]] : []);
   }
 
   /** Draw the moveout of a zero-offset `time` at a `velocity` on the gather, or none. */
