@@ -3,7 +3,8 @@
 python -m benchmarks.viewer
 
 A time runs from the browser's input event to the frame after the last picture is painted. The
-gathers are band-passed, edited and balanced, and the panel is of a supergather of 9 CMPs.
+gathers are band-passed, edited and balanced, and the panel is of a supergather of 13 CMPs, as
+`analyze` would have it. The job is only viewed: its field is picked more cheaply.
 """
 
 import random
@@ -26,7 +27,8 @@ inputs: gathers.zarr
 results: .
 steps:
   - condition: {bandpass: "4,8,55,70", edit_traces: true, agc: 0.5, store: false}
-  - revise: {input: field.zarr, edits: edits.csv}
+  - autopick: {condition: false, frequency: 25, window: 0.044, supergather: 13, output: field.zarr}
+  - revise: {edits: edits.csv}
   - stack: {picks: revise}
 """
 # Resolves, with the milliseconds since the next event of this type, once all is drawn.
@@ -68,8 +70,6 @@ def timed(page, event, action, *arguments):
 def use(page, cmp_count):
     """The seconds that each jump to a far CMP, step to the next and move of a drag took."""
     page.wait_for_selector("main[aria-busy=false]")
-    page.fill("[name=supergather]", "9")
-    timed(page, "keydown", page.keyboard.press, "Enter")
     timed(page, "keydown", page.keyboard.press, "n")
     times = {"jump": [], "step": [], "drag": []}
     for cmp in random.Random(0).sample(range(1, cmp_count), MOVES):

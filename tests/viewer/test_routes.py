@@ -10,9 +10,11 @@ import yaml
 from fastapi.testclient import TestClient
 
 import velflow
-from tests.service.serving import TOKEN
+from tests.service.serving import TOKEN, run_here
 from tests.viewer.surveys import JOB, write_survey
 from velflow.cli.main import run
+from velflow.formats.synthetic import write_synthetic
+from velflow.operators.synthetic import SyntheticSurvey
 from velflow.service.access import Access
 from velflow.viewer.api import Viewer, create_app
 from velflow.viewer.sources import find_sources
@@ -160,6 +162,35 @@ def test_stores_are_shown_with_the_settings_that_picked_them(folder):
     assert scan == {"supergather": 3, "window": 0.05, "stretch": 1.5}
     trial = {"settings": survey["settings"], "picks": [[1.0, 1900]]}
     assert unpacked(client.post("/api/cmps/1/correction", json=trial))["velocity"][125] == 1900
+
+
+def test_raw_gathers_are_conditioned_as_autopick_did_it(folder):
+    field = velflow.write(velflow.autopick(folder / "gathers.zarr"), folder / "picked.zarr")
+    client = client_of(folder / "picked.zarr", folder / "gathers.zarr")
+    settings = unpacked(client.get("/api/survey"))["settings"]
+    assert settings["bandpass"] and settings["agc"] and int(settings["supergather"]) > 1
+    shown = unpacked(client.post("/api/cmps/9", json={"settings": settings, "picks": []}))
+    panel, sample = shown["panel"], int(field.confidence.values[9, 200:].argmax()) + 200
+    column = picture(panel)[:, np.searchsorted(panel["y"], field.time[sample])]
+    assert panel["x"][column.argmax()] == pytest.approx(shown["automatic"][sample], rel=0.03)
+
+
+def test_an_edit_in_analyzes_folder_reaches_its_picks_and_stack(tmp_path):
+    line, folder = tmp_path / "line.sgy", tmp_path / "results"
+    write_synthetic(line, SyntheticSurvey(cmps=6, fold=24, samples=400, reflectors=4, noise=0.3))
+    velflow.analyze(line, folder)
+    before = velflow.open(folder / "stack.zarr").amplitude.values
+    client = client_of(folder)
+    assert (
+        unpacked(client.get("/api/survey"))["settings"]["bandpass"]
+        in (folder / "job.yaml").read_text()
+    )
+    assert unpacked(client.get("/api/status"))["staleness"] is None
+    assert "velflow run" in unpacked(save(client, 3, [[1.0, 2345]]))["staleness"]
+    run_here(folder / "job.yaml")
+    assert velflow.open(folder / "picks.zarr").stacking_velocity.sel(cmp=3, time=1.0) == 2345
+    assert not np.array_equal(velflow.open(folder / "stack.zarr").amplitude[2], before[2])
+    assert unpacked(client.get("/api/status"))["staleness"] is None
 
 
 def test_each_survey_of_a_job_has_its_own_edits(folder):

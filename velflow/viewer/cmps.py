@@ -14,7 +14,9 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
+from velflow.graph.neighbours import Neighbourhoods
 from velflow.operators.conditioning.selection import supergathers
+from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block, stack_block
 from velflow.operators.picking import dix
@@ -65,7 +67,8 @@ class CmpViews:
         """The gather, the panel of its supergather, and the automatic picks."""
         stores = self._stores
         around = stores.gather_lattice.around(stores.in_gathers[[index]], settings.supergather)
-        joined = supergathers(self._gathers(around.positions, settings.conditioning), around.index)
+        members = self._gathers(around.positions, settings.conditioning)
+        joined = self._joined(members, around)
         # Semblance changes little within a quarter of its window.
         samples = settings.window / (stores.time[1] - stores.time[0])
         step = int(np.clip(samples / 4, 1, math.ceil(len(stores.time) / _ENOUGH_PANEL_SAMPLES)))
@@ -75,7 +78,7 @@ class CmpViews:
         gather = self._gathers(stores.in_gathers[[index]], settings.conditioning)
         facts = f"fold {len(gather.offset)}"
         if len(around.positions) > 1:
-            facts += f", {len(joined.offset)} in the supergather"
+            facts += f", {len(members.offset)} in the supergather"
         return {
             "gather": seismic_raster(gather.offset, stores.time, gather.amplitude),
             "panel": raster(velocity, time, panel, float(panel.max())) | {"clip": _clip(panel)},
@@ -123,6 +126,17 @@ class CmpViews:
             ]
         )
         return seismic_raster((np.arange(len(traces)) + 0.5) / len(nearby), stores.time, traces)
+
+    def _joined(self, members: GatherBlock, around: Neighbourhoods) -> GatherBlock:
+        """The supergather, formed as the step that picked the field forms it."""
+        stores, present = self._stores, around.index[0] >= 0
+        if stores.sources.scanner != "autopick" or not members.amplitude.any():
+            return supergathers(members, around.index)
+        period = 1 / (frequency_of(stores) * (stores.time[1] - stores.time[0]))
+        traces, offset = supergather(
+            members, around.index[0, present], around.shift[present], period
+        )
+        return GatherBlock(traces, offset, np.array([0, len(offset)]))
 
     def _scan(
         self, gather: GatherBlock, velocity: NDArray[np.float64], settings: Checked, time_step: int

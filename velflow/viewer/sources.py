@@ -14,13 +14,15 @@ from velflow.files.locations import absolute, display, is_local
 from velflow.jobs.job import Job, read_job
 from velflow.jobs.surveys import surveys_of
 from velflow.jobs.wiring import INPUT, JobStep, wire
+from velflow.steps.autopick.choices import choose
+from velflow.steps.autopick.step import AutopickParameters
 from velflow.steps.common.fields import FieldParameters
 from velflow.steps.common.velocities import PickUnits
 from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.revise import ReachParameters
 from velflow.store.manifest import DIGEST_KEY, ROOT
 from velflow.store.provenance import inputs_of, provenance_of
-from velflow.store.reading import open_store
+from velflow.store.reading import as_dataset, open_store
 from velflow.store.schema import KINDS, kind_of
 
 _JOB_FILE, _EDITS_FILE = "job.yaml", "edits.csv"
@@ -69,6 +71,21 @@ class _Recipe:
             known = ConditionStepParameters.model_fields
             chosen = {n: v for n, v in given.items() if n in known and v != known[n].default}
             self.conditioning = chosen | self.conditioning
+
+    def completed(self, gathers: str) -> dict[str, Any]:
+        """These settings by name. What `autopick` measured for itself is measured again."""
+        if self.scanner != "autopick":
+            return vars(self)
+        known = AutopickParameters.model_fields
+        given = AutopickParameters.parse({n: v for n, v in self.scanning.items() if n in known})
+        if given.condition or not (given.frequency and given.window and given.supergather):
+            chosen = choose(as_dataset(gathers, "gathers"), given.velocity_range)
+            names = ("frequency", "window", "supergather")
+            self.scanning = {name: getattr(chosen, name) for name in names} | self.scanning
+            if given.condition:
+                own = {"bandpass": chosen.bandpass, "edit_traces": True, "agc": chosen.agc}
+                self.conditioning = own | self.conditioning
+        return vars(self)
 
 
 def find_sources(
@@ -162,7 +179,7 @@ def _of_job(job: Job) -> Sources:
         edits=Path(edits),
         revision=Revision.parse({n: revise.recorded[n] for n in Revision.model_fields}),
         rerun=f"To stack with the edits: velflow run {path}",
-        **vars(recipe),
+        **recipe.completed(url),
     )
 
 
@@ -209,5 +226,5 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
         revision=revision,
         rerun="To stack with the edits: velflow revise, and then velflow stack",
         remarks=tuple(remarks),
-        **vars(recipe),
+        **recipe.completed(urls["gathers"]),
     )
