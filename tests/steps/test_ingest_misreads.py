@@ -90,6 +90,12 @@ def test_float_words_need_not_be_of_the_samples_kind(gather, case, kind, code):
     assert_twin(gather(file, **first_advice(gather, file)))
 
 
+def test_irregular_float_offsets_are_told_apart_by_being_whole(gather):
+    offset = WORDS["offset"] + np.random.default_rng(0).integers(-20, 20, COUNT)
+    file = LINE.but(words={(37, "I"): np.vectorize(ibm_word)(offset)}, **NO_POSITIONS)
+    assert first_advice(gather, file) == {"header": "offset=37:ibm"}
+
+
 def test_integers_as_large_as_floats_are_left_alone(gather):
     large = {name: 1000 * WORDS[name] + 1_100_000_000 for name in NO_POSITIONS}
     assert_twin(gather(LINE.but(scalar=-1000, **large)))
@@ -190,6 +196,7 @@ def test_a_negative_interval_is_refused_with_its_likely_size(gather, interval, i
 
 def test_a_long_interval_that_is_said_twice_is_believed(gather):
     assert gather(LINE.but(interval=40_000, binary_interval=40_000)).time[1] == 0.04
+    assert gather(LINE.but(interval=40_000, su=True)).time[1] == 0.04
 
 
 @pytest.mark.parametrize("short", [0, 400])

@@ -84,12 +84,13 @@ def _agree(headers: HeaderWords) -> bool:
 
 
 def _evenness(values: NDArray[Any]) -> int:
-    """How many steps between the sorted values are whole multiples of their typical step."""
+    """How many steps between the sorted values are their typical one, if a third or more are."""
     steps = np.diff(np.unique(values))
     if not len(steps):
         return 0
     ratio = steps / np.quantile(steps, 0.5, method="lower")
-    return int(np.count_nonzero(np.abs(ratio - 1) < 0.01))
+    count = int(np.count_nonzero(np.abs(ratio - 1) < 0.01))
+    return count if count >= len(steps) / 3 else 0
 
 
 def _is_normalised(headers: HeaderWords, names: Sequence[str], kind: str) -> bool:
@@ -114,7 +115,8 @@ def _geometry(headers: HeaderWords, names: list[str], types: list[str]) -> Float
         widest = offsets(reading).max()
         is_possible = widest < _LARGEST_OFFSET and largest(reading) < _LARGEST_COORDINATE
         is_possible &= _is_normalised(headers, names, kind)
-        return _agree(reading), is_possible, _evenness(offsets(reading)), widest >= 20
+        are_whole = bool(np.all(offsets(reading) % 1 == 0))
+        return _agree(reading), is_possible, _evenness(offsets(reading)), are_whole, widest >= 20
 
     ways = product(types, (False, True) if is_scaled else (False,))
     readings = [(kind, _reading(headers, names, kind, unscaled)) for kind, unscaled in ways]

@@ -45,6 +45,8 @@ def settle_interval(binary: BinaryHeader | None, headers: HeaderWords) -> tuple[
     negative = next((2**16 - value for value, _ in claims if _is_negative(value)), 0)
     if not believed and not negative and len(claims) == 2 and claims[0][0] == claims[1][0]:
         believed = claims  # odd, but said twice
+    if not binary and in_traces > PLAUSIBLE_INTERVALS.stop and in_traces % 100 == 0:
+        believed = claims  # SU's word has no sign, and it has no other
     if believed and all(abs(value - believed[0][0]) < 1 for value, _ in believed):
         doubts = [
             f"; {value:g} microseconds in {who} is not plausible"
