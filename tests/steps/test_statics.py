@@ -7,7 +7,7 @@ import velflow
 from tests.formats.segy_files import line
 from velflow import VelflowError, VelflowWarning
 from velflow.cli.main import run
-from velflow.operators.conditioning.statics import shift_traces
+from velflow.operators.sinc import shift_traces
 
 pytestmark = pytest.mark.filterwarnings("error::velflow.VelflowWarning")
 

@@ -35,12 +35,15 @@ def sinc_table(taps: int, phases: int) -> NDArray[np.float32]:
     return sinc_weights(np.linspace(0, 1, phases + 1), taps)
 
 
-def delayed(trace: NDArray[np.float32], samples: float) -> NDArray[np.float32]:
-    """`trace` moved later by any number of `samples`, or earlier; zeros come in at the end."""
-    taps, count = 16, len(trace)
-    whole, fraction = divmod(-samples, 1)
-    # Sample n of this is the trace at n - taps // 2 + fraction.
-    between = np.convolve(trace, sinc_weights(fraction, taps)[::-1])
-    source = np.arange(count) + int(whole) + taps // 2
-    inside = (source >= 0) & (source < len(between))
-    return np.where(inside, between[source.clip(0, len(between) - 1)], np.float32(0))
+def shift_traces(traces: NDArray[np.float32], samples: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Each trace moved later by its number of `samples`, whole or not. Zeros come in at the end."""
+    taps, count, shifted = 16, traces.shape[1], np.zeros_like(traces)
+    whole, fraction = np.divmod(np.round(-samples, 6), 1)
+    firsts = whole.astype(int) + taps // 2
+    for trace, weights, first, row in zip(
+        traces, sinc_weights(fraction, taps), firsts.tolist(), shifted, strict=True
+    ):
+        # Sample n of the result is sample n + first of the full convolution.
+        part = np.convolve(trace, weights[::-1])[max(first, 0) : max(first + count, 0)]
+        row[max(-first, 0) :][: len(part)] = part
+    return shifted

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy import limits
-from velflow.operators.sinc import delayed
+from velflow.operators.sinc import shift_traces
 
 _ON_A_SAMPLE = 1e-4  # of the interval
 
@@ -48,9 +48,10 @@ class RecordingTimes:
             return samples
         aligned = np.zeros((len(samples), self.count), np.float32)
         shifts = (start - self.start) / self.interval
-        for row, trace, shift in zip(aligned, samples, shifts.tolist(), strict=True):
-            first = round(shift)
-            if abs(shift - first) > _ON_A_SAMPLE:
-                trace = delayed(trace, shift - first)
+        firsts = np.rint(shifts).astype(int)
+        if (between := np.abs(shifts - firsts) > _ON_A_SAMPLE).any():
+            samples = samples.copy()
+            samples[between] = shift_traces(samples[between], (shifts - firsts)[between])
+        for row, trace, first in zip(aligned, samples, firsts.tolist(), strict=True):
             row[first : first + len(trace)] = trace
         return aligned

@@ -123,13 +123,11 @@ def _geometry(headers: HeaderWords, names: list[str], types: list[str]) -> Float
     readings.sort(key=lambda each: merit(*each), reverse=True)
     is_settled = _agree(readings[0][1])
     rivals = [x for x in readings if x[0] != readings[0][0] and merit(*x)[1] and not is_settled]
-    advice = [
-        f"As {_TYPES[kind]} floats"
-        + (f" they give offsets of {x.min():.6g} to {x.max():.6g}" if x.any() else "")
-        + f": give {_flag(reading, headers)}"
-        for kind, reading in [readings[0], *rivals[:1]]
-        for x in [offsets(reading)]
-    ]
+    advice = []
+    for kind, reading in [readings[0], *rivals[:1]]:
+        least, most = np.quantile(offsets(reading), [0, 1])
+        giving = f" they give offsets of {least:.6g} to {most:.6g}" if most else ""
+        advice.append(f"As {_TYPES[kind]} floats{giving}: give {_flag(reading, headers)}")
     message = (
         f"bytes for {', '.join(names)} seem to hold floats, not integers. {'. '.join(advice)}."
     )

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from velflow.operators.conditioning import editing, gains
 from velflow.operators.conditioning.filtering import band_pass
 from velflow.operators.conditioning.mutes import MuteCurve, inner_mute, top_mute
-from velflow.operators.conditioning.statics import shift_traces
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.sinc import shift_traces
 from velflow.operators.time_axis import TimeAxis
 
 _TAPER_SAMPLES = 10
