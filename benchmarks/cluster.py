@@ -1,9 +1,10 @@
 """How the engine scales: with workers, with CMPs, and what each task and each byte costs.
 
-python -m benchmarks.cluster [workers] [million] [costs]
+python -m benchmarks.cluster [workers] [million] [costs] [frozen]
 """
 
 import shutil
+import signal
 import sys
 import threading
 import time
@@ -11,13 +12,16 @@ import time
 import dask.array as da
 import numpy as np
 import xarray as xr
+from distributed import Client
 
 import velflow
 from benchmarks import surveys
 from benchmarks.commands import gathers_store, measure, run_parts, settle, size_of, verdict
+from tests.processes import Processes, wait_until
 from velflow.engine.cluster import use_cluster
 from velflow.engine.progress import listening
 from velflow.engine.runner import run_calls
+from velflow.store.manifest import DIGEST_KEY
 
 AXIS = "1400:4575:25"
 MILLION = 1_000_000
@@ -106,5 +110,41 @@ def costs(scratch, options):
     return True
 
 
+def frozen(scratch, options):
+    """The scan command with one of its two workers frozen for good, and then run again"""
+    source, output = gathers_store(surveys.reference(cmps=500), scratch), scratch / "cube.zarr"
+    with Processes(scratch) as processes:
+        scheduler = processes.scheduler()
+        victim, _ = processes.worker(scheduler), processes.worker(scheduler)
+        with Client(scheduler.address, set_as_default=False) as client:
+            client.wait_for_workers(2)
+
+        def scan(freezes=False):
+            shutil.rmtree(output, ignore_errors=True)
+            started = time.perf_counter()
+            flags = ["--velocity", AXIS, "--scheduler", scheduler.address]
+            driver = processes.velflow("scan", source, "-o", output, *flags)
+            if freezes:
+                wait_until(lambda: any(scratch.glob("cube.zarr.partial/*/receipts/*")))
+                victim.send_signal(signal.SIGSTOP)
+            said = driver.communicate()[1]
+            seconds = time.perf_counter() - started
+            warnings = [line for line in said.splitlines() if line.startswith("warning")]
+            print(f"  {seconds:.1f} s", *warnings, sep="\n    ")
+            return seconds, velflow.open(output).attrs[DIGEST_KEY], "has not answered" in said
+
+        scan()  # the workers' imports
+        usual, digest, _ = scan()
+        runs = [scan(freezes=True), scan()]
+    delay = max(seconds for seconds, _, _ in runs) - usual
+    are_right = all(found == digest and has_said for _, found, has_said in runs)
+    return all(
+        [
+            verdict("seconds longer than undisturbed, at most 45", delay, delay <= 45),
+            verdict("the same digest, and the worker is named", are_right, are_right),
+        ]
+    )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [workers, million, costs])
+    run_parts(__doc__, [workers, million, costs, frozen])

@@ -4,7 +4,8 @@
 #   docker compose -f docker/compose.yaml up --build --detach --scale worker=8
 #
 # VELFLOW_DATA names a directory of the host, with a folder jobs/ in it, to use in place of the
-# volume; VELFLOW_USER is then the UID:GID that owns it.
+# volume; VELFLOW_USER is then the UID:GID that owns it. The AWS_ settings below are passed
+# on to the workers and the service if they are set here.
 name: velflow
 
 x-velflow: &velflow
@@ -17,6 +18,13 @@ x-velflow: &velflow
   security_opt: ["no-new-privileges:true"]
   volumes:
     - ${VELFLOW_DATA:-data}:/data
+
+x-storage: &storage
+  AWS_ACCESS_KEY_ID:
+  AWS_SECRET_ACCESS_KEY:
+  AWS_SESSION_TOKEN:
+  AWS_DEFAULT_REGION:
+  AWS_ENDPOINT_URL:
 
 x-health: &health
   interval: 10s
@@ -38,12 +46,13 @@ services:
       <<: *health
       test: [CMD, python, /opt/velflow/healthcheck.py, "8787"]
 
-  # One core each. Docker restarts a worker that dies, so it needs no nanny.
+  # One core each. The nanny restarts a worker that runs out of memory or stops answering.
   worker:
     <<: *velflow
     command: >-
-      dask worker tcp://scheduler:8786 --nthreads 1 --no-nanny
+      dask worker tcp://scheduler:8786 --nthreads 1
       --no-dashboard --dashboard-address 127.0.0.1:8790
+    environment: *storage
     deploy:
       replicas: 2
     depends_on:
@@ -58,10 +67,10 @@ services:
     command: >-
       velflow serve /data/jobs --host 0.0.0.0 --port 8750 --scheduler tcp://scheduler:8786
     environment:
+      <<: *storage
       VELFLOW_TOKEN: ${VELFLOW_TOKEN:?set it to a secret of at least 16 characters}
-      # After a reboot, a resumed run may be up before the workers are.
+      # After a reboot, a resumed run may be up before the scheduler is.
       DASK_VELFLOW__CONNECT_TIMEOUT: "120"
-      DASK_VELFLOW__WORKER_TIMEOUT: 2 minutes
     ports:
       - 127.0.0.1:8750:8750
     # Time to stop its runs in good order; they resume when it starts again.

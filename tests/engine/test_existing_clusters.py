@@ -18,12 +18,6 @@ from tests.processes import Processes
 from velflow.cli.main import run
 
 
-@pytest.fixture(autouse=True)
-def patience():
-    with dask.config.set({"velflow.worker-timeout": "120s"}):
-        yield
-
-
 @pytest.fixture
 def processes(tmp_path):
     with Processes(tmp_path) as started:
@@ -104,6 +98,24 @@ def test_no_workers_and_then_the_wrong_velflow(processes, gathers, tmp_path, cap
     assert scan(gathers, scheduler.address) == 2
     assert "has velflow 0.0.1" in capsys.readouterr().err
     assert not list(tmp_path.glob("cube*"))
+
+
+OTHER_PYTHON = """
+import os
+import distributed.versions, distributed.worker
+info = distributed.versions.get_system_info()
+distributed.versions.get_system_info = lambda: info | {"python": "3.99.1.final.0"}
+distributed.worker.run = lambda *_, **__: os._exit(139)  # as foreign bytecode would end it
+"""
+
+
+def test_another_python_is_named_before_any_code_is_sent(processes, gathers, tmp_path, capsys):
+    (tmp_path / "other_python.py").write_text(OTHER_PYTHON)
+    scheduler = processes.scheduler()
+    worker = processes.worker(scheduler, "--preload", tmp_path / "other_python.py")
+    assert scan(gathers, scheduler.address) == 2
+    assert "has Python 3.99.\nDask needs the same minor version" in capsys.readouterr().err
+    assert worker.poll() is None
 
 
 def certificate(path):

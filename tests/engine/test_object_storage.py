@@ -1,9 +1,14 @@
 """SEG-Y and stores on S3, served by moto."""
 
+import hashlib
 import json
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from urllib.request import urlopen
 
 import fsspec
+import numpy as np
 import pytest
 import s3fs
 import xarray as xr
@@ -11,9 +16,12 @@ import xarray as xr
 import velflow
 from tests.datasets import noise_gathers
 from tests.processes import Processes
+from velflow._errors import RunError
 from velflow.engine import runner
+from velflow.engine.cluster import use_cluster
 from velflow.engine.writing import write_store
 from velflow.files.locations import display, redact
+from velflow.formats.segy.source import Source
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store import locks
@@ -35,7 +43,8 @@ def s3(processes):
         patch.setenv("AWS_ENDPOINT_URL", processes.s3())
         s3fs.S3FileSystem.clear_instance_cache()
         filesystem = fsspec.filesystem("s3", use_listings_cache=False)
-        filesystem.mkdir("survey")
+        for bucket in ("survey", "minio", "aws"):
+            filesystem.mkdir(bucket)
         yield filesystem
         s3fs.S3FileSystem.clear_instance_cache()
 
@@ -103,15 +112,103 @@ def test_a_failure_keeps_the_old_store_and_a_cut_off_copy_is_finished(s3, monkey
     assert len(s3.find("survey/replaced/amplitude/c")) == 3
 
 
-def test_a_living_writer_keeps_the_lock_and_a_dead_one_does_not(s3, monkeypatch):
+@pytest.mark.parametrize("bucket", ["survey", "minio"])
+def test_a_living_writer_keeps_the_lock_and_a_dead_one_does_not(s3, monkeypatch, bucket):
     monkeypatch.setattr(locks, "HEARTBEAT_SECONDS", 0.3)
-    url = "s3://survey/contested"
+    url = f"s3://{bucket}/contested"
     with claim(url, "0" * 32, False), pytest.raises(velflow.VelflowError, match="Another run"):
         velflow.write(GATHERS, url)
     holder = {"host": "elsewhere", "pid": 1, "id": "gone", "machine": "elsewhere", "beat": 3}
-    s3.pipe_file("survey/contested.partial/lock", json.dumps(holder).encode())
+    s3.pipe_file(f"{bucket}/contested.partial/lock", json.dumps(holder).encode())
     monkeypatch.setattr(locks, "HEARTBEAT_SECONDS", 0.05)
     assert velflow.write(GATHERS, url).sizes["cmp"] == 48
+
+
+def dead_writer(name):
+    """The record of a process of this machine that has ended."""
+    return json.dumps(
+        {"host": "here", "pid": 2**30, "id": name, "machine": locks._machine()}
+    ).encode()
+
+
+def test_fifty_races_for_a_dead_lock_have_one_winner_each(s3):
+    start, end = threading.Barrier(3), threading.Barrier(3)
+
+    def wins(folder):
+        start.wait()
+        try:
+            with locks.exclusive(folder, folder) as lock:
+                end.wait()
+                lock.check()
+                return True
+        except RunError:
+            end.wait()
+            return False
+
+    with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(3) as pool:
+        # A rival in this process would otherwise be watched until its first heartbeat.
+        patch.setattr(locks, "_process_status", lambda pid: "zombie" if pid == 2**30 else "stopped")
+        for race in range(50):
+            folder = Folder(f"s3://{('survey', 'minio', 'aws')[race % 3]}/race-{race}")
+            folder.write(locks.LOCK, dead_writer(str(race)))
+            assert sum(pool.map(wins, [folder] * 3)) == 1
+            assert not folder.files()
+
+
+def test_a_writer_that_died_while_taking_over_blocks_nobody(s3):
+    folder = Folder("s3://minio/twice.partial")
+    folder.write(locks.LOCK, dead_writer("first"))
+    claim_name = f"lock-{hashlib.sha256(dead_writer('first')).hexdigest()[:16]}"
+    folder.write(claim_name, dead_writer("second"))
+    assert velflow.write(noise_gathers([2]), "s3://minio/twice").sizes["cmp"] == 1
+    assert not folder.files()
+
+
+def test_a_writer_that_has_lost_its_lock_leaves_the_output_alone(s3, monkeypatch):
+    url, write = "s3://survey/ousted", Folder.write
+    velflow.write(noise_gathers([2] * 5), url)
+
+    def stand_still_once_sealed(folder, name, *arguments, **options):
+        write(folder, name, *arguments, **options)
+        if name == "sealed":
+            s3.pipe_file("survey/ousted.partial/lock", dead_writer("successor"))
+            monkeypatch.setattr(locks, "_MISSED_BEATS", 0)
+
+    monkeypatch.setattr(Folder, "write", stand_still_once_sealed)
+    with pytest.raises(velflow.VelflowError, match="Another run"):
+        velflow.write(GATHERS, url, overwrite=True)
+    assert velflow.open(url).compute().sizes["cmp"] == 5
+
+
+def bytes_sent():
+    with urlopen(f"{os.environ['AWS_ENDPOINT_URL']}/_sent") as reply:
+        return int(reply.read())
+
+
+def test_steps_on_a_cluster_fetch_little_more_than_they_need(s3, processes, tmp_path):
+    scheduler = processes.scheduler()
+    processes.worker(scheduler)
+    survey = SyntheticSurvey(cmps=48, fold=48, samples=1000, reflectors=1, noise=1)
+    write_synthetic(tmp_path / "line.sgy", survey)
+    s3.put_file(tmp_path / "line.sgy", "survey/counted.sgy")
+    with use_cluster(scheduler=scheduler.address):
+        before = bytes_sent()
+        gathers = velflow.ingest("s3://survey/counted.sgy", "s3://survey/counted")
+        # One pass screens and sorts the traces, and another gathers them.
+        assert 1 <= (bytes_sent() - before) / (2 * s3.size("survey/counted.sgy")) <= 1.2
+        before = bytes_sent()
+        velflow.write(velflow.scan(gathers, velocity="1500:1520:20"), tmp_path / "cube.zarr")
+        assert 1 <= (bytes_sent() - before) / s3.du("survey/counted/amplitude") <= 1.2
+
+
+def test_a_block_takes_only_its_own_traces_from_each_shot(s3):
+    traces = np.random.default_rng(0).integers(0, 256, (20, 100, 1000), np.uint8)
+    s3.pipe_file("survey/shots", traces.tobytes())
+    rows = np.arange(2000).reshape(20, 100)[:, 30:50].ravel()
+    source, before = Source.find("s3://survey/shots"), bytes_sent()
+    read = source.read_rows(0, 1000, rows, 1000)
+    np.testing.assert_array_equal(read, traces.reshape(-1, 1000)[rows])
+    assert bytes_sent() - before <= 1.2 * read.size
 
 
 @pytest.mark.parametrize("url", ["s3://key:hunter2@survey/x", "s3://key:hun/ter2@survey/x"])

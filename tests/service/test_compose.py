@@ -40,7 +40,7 @@ class Container:
             "//scheduler": "//127.0.0.1",
             "/opt/velflow": str(ROOT / "docker"),
         }
-        variables = self._service.get("environment", {})
+        variables = {k: v for k, v in self._service.get("environment", {}).items() if v}
         environment = {k: re.sub(r"\$\{VELFLOW_TOKEN:.*\}", TOKEN, v) for k, v in variables.items()}
         # A worker listens on all of its container's interfaces, and here it has no container.
         confined = ["--host", "127.0.0.1"] if name == "worker" else []
@@ -61,7 +61,8 @@ class Container:
 
     def listens_on(self):
         assert self.process.poll() is None
-        sockets = psutil.Process(self.process.pid).net_connections()
+        process = psutil.Process(self.process.pid)
+        sockets = [x for each in (process, *process.children()) for x in each.net_connections()]
         return {each.laddr.ip for each in sockets if each.status == "LISTEN"}
 
     def close(self):
@@ -96,6 +97,7 @@ def test_the_services_together_run_a_job(tmp_path):
         assert velflow.open(tmp_path / "jobs/results/line/scan.zarr").spectrum.max() > 0.9
         with Dask(f"tcp://127.0.0.1:{shared['8786']}", set_as_default=False) as dask:
             done = dask.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert all(worker["nanny"] for worker in dask.scheduler_info()["workers"].values())
         assert len(done) == 2 and sum(done.values()) > 0
     assert containers[-1].process.returncode == 0
     assert not any(container.is_healthy() for container in containers)
@@ -107,6 +109,12 @@ def test_only_the_service_is_published_and_all_share_one_image_and_volume():
     }
     assert len({(each["image"], *each["volumes"]) for each in SERVICES.values()}) == 1
     assert re.findall(r"^USER (\S+)", DOCKERFILE, re.MULTILINE) == ["10001:10001"]
+
+
+def test_storage_settings_reach_those_who_read_and_write():
+    passed_on = dict.fromkeys(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_ENDPOINT_URL"])
+    for name in ("worker", "service"):
+        assert SERVICES[name]["environment"].items() >= passed_on.items()
 
 
 @pytest.mark.parametrize("sources", re.findall(r"^COPY (?!--)(.*) \S+$", DOCKERFILE, re.MULTILINE))

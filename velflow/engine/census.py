@@ -68,7 +68,7 @@ class Census:
                 self.troubled[address] = "silent"
             elif record.paused_seconds > patience:
                 self.troubled[address] = "paused"
-            elif (idle or 0) > patience:
+            elif (idle or 0) > 2 * patience:  # storage is often slow, and seldom dead
                 self.troubled[address] = "stuck"
             else:
                 self.fit[address] = worker["nthreads"]

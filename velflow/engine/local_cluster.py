@@ -69,7 +69,7 @@ def warm_up(modules: Sequence[str] = ()) -> None:
     multiprocessing.forkserver.set_forkserver_preload(
         ["velflow.engine.quick_imports", "distributed", "velflow.engine.writing", *modules]
     )
-    with _interrupts_ignored():
+    with interrupts_ignored():  # the workers leave Ctrl-C to the driver, which stops them
         multiprocessing.forkserver.ensure_running()
     atexit.unregister(_end_fork_server)
     atexit.register(_end_fork_server)
@@ -87,8 +87,8 @@ def _end_fork_server() -> None:
 
 
 @contextmanager
-def _interrupts_ignored() -> Iterator[None]:
-    """A process started inside leaves Ctrl-C to the driver, which stops it in good order."""
+def interrupts_ignored() -> Iterator[None]:
+    """Ignore Ctrl-C inside, and then put its handler back."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

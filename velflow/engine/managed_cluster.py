@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError
-from velflow.engine.local_cluster import LOOPBACK, local_cluster, quieten_dask
+from velflow.engine.local_cluster import LOOPBACK, interrupts_ignored, local_cluster, quieten_dask
 from velflow.engine.supply import WorkerSupply
 from velflow.engine.watch import ClusterError
 from velflow.files.locations import redact
@@ -83,7 +83,8 @@ def _started(recipe: ClusterRecipe) -> Iterator[Any]:
             yield cluster
         return
     try:
-        cluster_class = getattr(importlib.import_module(module), recipe.type)
+        with interrupts_ignored():  # dask_jobqueue would have Ctrl-C exit as a success
+            cluster_class = getattr(importlib.import_module(module), recipe.type)
     except ImportError:
         remedy = "velflow with its jobqueue extra" if "jobqueue" in module else "dask-kubernetes"
         raise InputError(f"A {recipe.type} needs {module}: install {remedy}.") from None
@@ -227,6 +228,7 @@ class _Scaler(WorkerSupply):
                 self._seen_at[name] = now
             else:
                 absent.append(name)
+        self._seen_at = {name: seen for name, seen in self._seen_at.items() if name in jobs}
         ended = [name for name in absent if now - self._seen_at.get(name, now) > _RESTART_SECONDS]
         stillborn = self._left_the_queue([n for n in absent if n not in self._seen_at], now)
         self._stillborn += len(stillborn)
@@ -235,6 +237,8 @@ class _Scaler(WorkerSupply):
                 f"{self._stillborn} Slurm jobs ended before their workers reached the scheduler "
                 f"at {self._cluster.scheduler_address}. Their logs say why: see `log_directory`"
             )
+        for name in ended:  # Dask gives its name to the next job
+            del self._seen_at[name]
         if ended or stillborn:
             self._cluster.sync(self._cluster.scale_down, ended + stillborn)
             self._asked = len(self._cluster.plan)

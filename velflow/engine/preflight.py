@@ -47,6 +47,7 @@ def check_cluster(watch: Watch, blocks: int = 1) -> None:
     If there is no worker, this waits for the first, for which so many `blocks` are ready.
     """
     watch.note_progress()
+    watch.look()
     if watch.supply.is_alike:
         return
     client = watch.client
@@ -85,7 +86,6 @@ def check_access(reads: Sequence[str], marker: str | None = None) -> None:
 
 
 def _wait_for_a_worker(watch: Watch, blocks: int) -> None:
-    watch.look()
     if watch.census.fit:
         return
     watch.supply.show_work("waiting", blocks, 0, 0)

@@ -9,6 +9,7 @@ import queue
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from dask.task_spec import DataNode, Task
@@ -81,6 +82,9 @@ class _Run:
         self._waiting = deque(range(len(blocks)))
         self._retries: list[tuple[float, int]] = []  # a heap, by when each is due
         self._running: dict[int, Any] = {}
+        # Attempts that a slow worker holds up. They race the latest, or slow storage could have
+        # every attempt given up just before its end.
+        self._overtaken: dict[int, list[Any]] = defaultdict(list)
         self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._failures: Counter[int] = Counter()
         self._shared: dict[Key, Any] = {}
@@ -97,20 +101,23 @@ class _Run:
                 index, future = self._ended.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 continue
-            if self._running.get(index) is not future:  # it has been started again
+            is_latest = self._running.get(index) is future
+            if not (is_latest or (index in self._running and future in self._overtaken[index])):
                 continue
             try:
                 result = self._executor.result(future)
             except Stranded:
-                self._start_again([index])
+                self._start_again([index] if is_latest else [])
             except Exception as error:
-                self._retry_or_raise(index, error)
+                if is_latest:
+                    self._retry_or_raise(index, error)
             else:
-                self._executor.cancel([self._running.pop(index)])
+                self._executor.cancel([self._running.pop(index), *self._overtaken.pop(index, ())])
                 yield index, result
 
     def cancel(self) -> None:
-        self._executor.cancel([*self._running.values(), *self._shared.values()])
+        overtaken = chain.from_iterable(self._overtaken.values())
+        self._executor.cancel([*self._running.values(), *overtaken, *self._shared.values()])
 
     def _tend(self) -> None:
         if self._executor.tend(len(self._waiting), len(self._running) + len(self._retries)):
@@ -118,10 +125,9 @@ class _Run:
             self._start_again([i for i, future in self._running.items() if stranded(future)])
 
     def _start_again(self, indices: Sequence[int]) -> None:
-        given_up = [self._running[index] for index in indices]
         for index in indices:
+            self._overtaken[index].append(self._running[index])
             self._start(index)
-        self._executor.cancel(given_up)
         if indices:
             more = f" and {len(indices) - 1} more blocks" if len(indices) > 1 else ""
             logger.warning(

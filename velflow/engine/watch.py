@@ -5,13 +5,15 @@ from __future__ import annotations
 import asyncio
 import concurrent.futures
 import logging
+import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import RunError
-from velflow.engine.census import SYMPTOMS, Census
+from velflow.engine.census import SYMPTOMS, Census, Trouble
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -59,6 +61,7 @@ class Watch:
         #: The workers, and "the scheduler", that are known to run this Python and this velflow.
         self.checked: set[str] = set()
         self._has_had_workers = False
+        self._restart_at: dict[str, float] = {}
         self.note_progress()
 
     def note_progress(self) -> None:
@@ -75,9 +78,7 @@ class Watch:
         workers = self.ask_scheduler("identity")["workers"]
         census.update(workers, limit("straggler-timeout"))
         self._has_had_workers |= bool(workers)
-        for address, trouble in census.troubled.items():
-            if known.get(address) != trouble:
-                self._report_trouble(address)
+        self._attend_to_troubles(known)
         if census.is_computing or was_staffed != bool(census.fit):
             self.note_progress()
         if not census.is_computing:
@@ -127,19 +128,24 @@ class Watch:
     def _is_connected(self) -> bool:
         return self.client.status == "running"
 
-    def _report_trouble(self, address: str) -> None:
-        trouble = self.census.troubled[address]
-        # Others' workers are theirs to restart, and no restart mends a file server.
-        restarts = self.supply.is_ours and trouble != "stuck"
-        logger.warning(
-            "Worker %s %s for over %s. %s",
-            address,
-            SYMPTOMS[trouble],
-            duration(limit("straggler-timeout")),
-            "Restarting it." if restarts else "It gets no blocks until it recovers.",
-        )
-        if restarts:
-            self.start(lambda: self._restart(address))
+    def _attend_to_troubles(self, known: Mapping[str, Trouble]) -> None:
+        now, patience, troubled = time.monotonic(), limit("straggler-timeout"), self.census.troubled
+        self._restart_at = {name: at for name, at in self._restart_at.items() if name in troubled}
+        for address, trouble in troubled.items():
+            if known.get(address) != trouble:
+                logger.warning(
+                    "Worker %s %s for over %s. It gets no blocks until it recovers.",
+                    address,
+                    SYMPTOMS[trouble],
+                    duration(patience),
+                )
+                # Others' workers are theirs to restart, and no restart mends a file server.
+                is_ours_to_mend = self.supply.is_ours and trouble != "stuck"
+                self._restart_at[address] = now + patience if is_ours_to_mend else math.inf
+            elif now > self._restart_at[address]:
+                logger.warning("Worker %s has not recovered. Restarting it.", address)
+                self._restart_at[address] = math.inf
+                self.start(partial(self._restart, address))
 
     async def _restart(self, address: str) -> None:
         with suppress(Exception):  # the worker is avoided in any case

@@ -20,7 +20,7 @@ from velflow.files.storage import file_status, read_ranges
 
 # Ranges closer than this are read as one: a request costs about as much as that many bytes.
 _LOCAL_GAP, _REMOTE_GAP = 4 * 2**10, 512 * 2**10
-_MOST_WASTE = 0.1  # of whole rows fetched from afar
+_MOST_WASTE = 0.1  # rows fetched from afar but not wanted, for each that is
 _LONGEST_RANGE = 8 * 2**20
 _BYTES_IN_FLIGHT = 64 * 2**20
 
@@ -95,13 +95,13 @@ class Source:
             return result
         order = np.argsort(rows, kind="stable")
         starts = first + rows[order] * stride
-        gaps = np.diff(starts) - length
-        breaks = gaps > (_LOCAL_GAP if self.is_local else _REMOTE_GAP)
-        if length == stride and not self.is_local:
+        steps = np.diff(starts)
+        breaks = steps - length > (_LOCAL_GAP if self.is_local else _REMOTE_GAP)
+        if not self.is_local:
             # Or each block of CMPs would fetch the whole of every shot that touches it.
-            shortest_first = np.argsort(gaps, kind="stable")
-            waste = np.cumsum(np.maximum(gaps[shortest_first], 0))
-            breaks[shortest_first[waste > _MOST_WASTE * length * len(rows)]] = True
+            shortest_first = np.argsort(steps, kind="stable")
+            unwanted_rows = np.cumsum(np.maximum(steps[shortest_first] // stride - 1, 0))
+            breaks[shortest_first[unwanted_rows > _MOST_WASTE * len(rows)]] = True
         breaks |= np.diff((starts - starts[0]) // _LONGEST_RANGE) > 0
         spans = list(pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(rows)]))
         places = starts.tolist()
