@@ -106,9 +106,8 @@ def test_the_page_shows_warnings_stale_results_and_each_line(service, browser_pa
     page.locator("#run .heading .warnings").wait_for()
     card = page.locator('[data-job="few"]')
     assert "only 1 of the 2 files" in page.inner_text("#run .cautions")
-    assert "taken for seconds" in card.inner_text() and "1 with warnings" in page.inner_text(
-        "#tally"
-    )
+    page.locator("#tally").get_by_text("with warnings").wait_for()
+    assert "taken for seconds" in card.inner_text() and "with 2 warnings" in card.inner_text()
     assert page.locator("#run .steps .warnings").count() == 1
     assert "only 1 of the 2 files" in service.ended(runs[0])["steps"][0]["warnings"][0]
     service.until("/api/jobs/few", lambda job: job["stale"] == [])
