@@ -17,9 +17,11 @@ import xarray as xr
 from PIL import Image
 
 import velflow
+from velflow.cli.demo import SURVEY
 from velflow.figures import canvas, cmp_views, survey_views
 from velflow.figures.places import line_through
 from velflow.formats.synthetic import write_synthetic
+from velflow.operators.demo_line import DemoLine
 from velflow.operators.synthetic import SyntheticSurvey
 
 IMAGES = Path(__file__).parent / "images"
@@ -193,18 +195,17 @@ def field():
 
 
 def overview():
-    survey = SyntheticSurvey(cmps=400, fold=40, samples=600, noise=0.5)
     with tempfile.TemporaryDirectory() as scratch:
-        write_synthetic(Path(scratch, "line.sgy"), survey)
-        gathers = velflow.ingest(Path(scratch, "line.sgy"), Path(scratch, "line.zarr")).compute()
-    cube = velflow.scan(gathers, velocity_range="1300:3000").compute()
-    picks = velflow.pick(cube).compute()
-    stack = velflow.stack(gathers, picks=picks)
+        write_synthetic(Path(scratch, "line.sgy"), DemoLine(cmps=400, **SURVEY))
+        picks = velflow.analyze(Path(scratch, "line.sgy"), scratch).compute()
+        cube, stack = (velflow.open(f"{scratch}/{x}.zarr").compute() for x in ("cube", "stack"))
+        panel = cube.isel(cmp=[cube.sizes["cmp"] // 2])
+        gather = velflow.open(f"{scratch}/gathers.zarr").sel(cmp=panel.cmp).compute()
     figure = canvas.new_figure(11, 3.7)
     row = figure.subplots(1, 4, sharey=True, width_ratios=(2, 2, 3, 3))
-    cmp_views.draw_gather(row[0], gathers.isel(cmp=[200]), "Gather")
-    velocity = picks.stacking_velocity[200].values
-    cmp_views.draw_panel(row[1], cube.isel(cmp=[200]), "Semblance", velocity)
+    cmp_views.draw_gather(row[0], gather, "Raw gather")
+    velocity = picks.stacking_velocity.sel(cmp=panel.cmp, time=panel.time).values[0]
+    cmp_views.draw_panel(row[1], panel.sel(velocity=slice(3200)), "Semblance", velocity)
     row[1].child_axes[0].remove()
     survey_views.draw_section(row[2], line_through(picks, 0), "stacking_velocity")
     survey_views.draw_section(row[3], line_through(stack, 0), "amplitude")

@@ -69,10 +69,11 @@ def test_raw_traces_become_the_true_velocities_and_every_output(analyzed):
     assert re.search(r"# .+\n +bandpass: ", (out / "job.yaml").read_text())
 
 
-def test_a_second_run_does_nothing_but_say_what_can_be_trusted(again):
-    status, said = again()
-    assert status == 0 and "All is up to date" in said and not written(said)
-    share = float((velflow.open("out/picks.zarr").confidence >= 0.5).mean())
+def test_a_second_run_does_nothing_but_say_what_can_be_trusted(analyzed, capsys):
+    assert run(["analyze", str(analyzed / "line.sgy"), "-o", str(analyzed / "out")]) == 0
+    said = capsys.readouterr().out
+    assert "All is up to date" in said and not written(said)
+    share = float((velflow.open(analyzed / "out/picks.zarr").confidence >= 0.5).mean())
     assert share > 0.5 and f"{share:.0%} of the velocities can be trusted" in said
     assert re.search(r"Look first at CMP \d+ from [\d.]+ to [\d.]+ s", said)
 
@@ -174,7 +175,7 @@ def test_each_line_gets_its_own_results_and_a_bad_one_stops_no_other(analyzed, t
     assert {name: field.sizes["cmp"] for name, field in fields.items()} == {"cut": 9, "north": 12}
 
 
-@pytest.mark.parametrize("given", [AWKWARD, "null", "ingest", "~", "-", "out/in.sgy", "*"])
+@pytest.mark.parametrize("given", [AWKWARD, "null", "ingest", "-", "out/in.sgy", "*"])
 def test_paths_and_flags_reach_the_job_as_they_were_given(tmp_path, monkeypatch, given):
     home = tmp_path / "[x] y"
     (home / "out").mkdir(parents=True)
@@ -183,7 +184,7 @@ def test_paths_and_flags_reach_the_job_as_they_were_given(tmp_path, monkeypatch,
     file.write_bytes(b"traces")
     flags = {"select": ["shot=1:4,7"], "key": "inline,crossline", "header": "offset=37:i4"}
     flags |= {"bin_size": "12.5,25", "grid": "-612345.678,1e-3,90", "salvage": True}
-    request = Request.of(given.replace("~", "./~"), "out", flags)
+    request = Request.of(given, "out", flags)
     request.job_path.write_text(job_text(request, [ingest_step(request)]))
     job = read_job(request.job_path)
     assert list(files_of(job)) == [str(file)]

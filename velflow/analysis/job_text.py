@@ -25,6 +25,9 @@ OUTPUTS = (
     *("gathers.zarr", "autopick.zarr", "picks.zarr", "cube.zarr", "stack.zarr"),
     *("picks.csv", "stack.sgy", "report.html"),
 )
+# `scan` does not follow the dip as `autopick` does, so its supergathers are at most this many
+# CMPs along a line, or along each side in 3-D.
+_MOST_CUBE_MEMBERS = {1: 5, 2: 3}
 _WIDTH = 100
 _NEEDS_NO_QUOTES = re.compile(r"(?!null$)[\w./]([\w./:,=+-]*[\w./])?", re.ASCII | re.IGNORECASE)
 _HEADING = """\
@@ -76,6 +79,8 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
     time_step = (
         max(math.floor(choices.window / 4 / measured.interval + 1e-6), 1) * measured.interval
     )
+    most = _MOST_CUBE_MEMBERS[len(choices.supergather)]
+    members = tuple(min(count, most) for count in choices.supergather)
     conditioning = {"bandpass": choices.bandpass, "edit_traces": True, "agc": choices.agc}
     conditioned = {"input": "condition"}
     return [
@@ -103,7 +108,7 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
         ),
         WrittenStep(
             "scan",
-            {**conditioned, **scanning, "time_step": time_step}
+            {**conditioned, **scanning, "supergather": members, "time_step": time_step}
             | {"fast": True, "bits": 8, "output": "cube.zarr"},
             "Semblance at the analysis locations, to look at. The picks do not depend on it.",
         ),

@@ -48,8 +48,11 @@ class Picture:
 
     @classmethod
     def of(cls, figure: Figure, *caption: str) -> Picture:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
         png = io.BytesIO()
-        figure.savefig(png, format="png", dpi="figure", pil_kwargs={"compress_level": 3})
+        # Not `savefig`, which draws a figure twice.
+        FigureCanvasAgg(figure).print_png(png, pil_kwargs={"compress_level": 3})
         url = Markup(f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}")
         return cls(" · ".join(filter(None, caption)), url)
 

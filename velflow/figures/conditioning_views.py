@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from velflow.figures import canvas, pictures
 from velflow.figures.cmp_views import draw_gather
 from velflow.figures.places import keys_of
+from velflow.operators.conditioning.filtering import cosine_ramp
 from velflow.operators.conditioning.sequence import EditCounts
 from velflow.operators.time_axis import TimeAxis
 from velflow.store.manifest import DIGEST_KEY
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 # Gathers that are not stored are conditioned anew for the report, a whole chunk at a time.
 _SAMPLED_CHUNKS, _MOST_CMPS_OF_A_CHUNK = 5, 32
-_FLOOR_DECIBELS = -60
+_FLOOR_DECIBELS, _TAPER_SHARE = -60, 0.1
 _TREATMENTS = ("spikes removed", "ringing, set to zero", "noisy, set to zero")
 
 
@@ -104,7 +105,8 @@ def amplitude_spectrum(gathers: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]
         traces[:: len(traces) // 1000 + 1].astype(np.float64), posinf=0, neginf=0
     )
     count = gathers.sizes["time"]
-    spectra = np.abs(scipy.fft.rfft(traces * scipy.signal.windows.tukey(count, 0.2)))
+    from_end = np.minimum(np.arange(count), np.arange(count)[::-1])
+    spectra = np.abs(scipy.fft.rfft(traces * cosine_ramp(from_end / (_TAPER_SHARE * count))))
     total = (spectra / np.maximum(spectra.mean(axis=1, keepdims=True), 1e-300)).sum(axis=0)
     frequency = np.fft.rfftfreq(count, TimeAxis.of(gathers["time"].values).step)
     return frequency, 20 * np.log10(np.maximum(total / (total.max() or 1), 1e-6))
