@@ -53,11 +53,19 @@ def wide_azimuth(tmp_path_factory):
     return velflow.ingest(folder / "line.sgy", folder / "gathers.zarr")
 
 
-def test_sectors_recover_a_difference_of_four_percent(wide_azimuth):
+@pytest.mark.parametrize(
+    "picker",
+    [
+        lambda gathers: velflow.pick(velflow.scan(gathers)),
+        lambda gathers: velflow.autopick(gathers, velocity_range="1400:4000"),
+    ],
+    ids=["pick", "autopick"],
+)
+def test_sectors_recover_a_difference_of_four_percent(wide_azimuth, picker):
     sectors = (velflow.condition(wide_azimuth, azimuth_range=each) for each in (FAST, SLOW))
-    fast, slow = (velflow.pick(velflow.scan(each)).stacking_velocity for each in sectors)
+    fast, slow = (picker(each).stacking_velocity for each in sectors)
     ratio = (fast / slow).sel(time=TAU, method="nearest").values
-    np.testing.assert_allclose(ratio, 1.04, atol=0.01)
+    np.testing.assert_allclose(ratio, 1.04, atol=0.009)
 
 
 def test_a_job_analyses_two_sectors_and_compares_them(wide_azimuth, tmp_path):
