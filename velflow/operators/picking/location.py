@@ -30,10 +30,15 @@ TOLERANCE = 0.03
 # Real data are less tidy than the model of peaks, so that takes this chance under the model.
 _TRUSTED_CHANCE = 0.95
 
+#: The length of AGC's window, in periods.
+AGC_PERIODS = 11
+
 _RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
-_ITERATIONS, _DAMPING = 20, 0.1
+_ITERATIONS, _DAMPING = 18, 0.1
+_WITHHELD = 9  # one trace in so many
 _SAMPLES_PER_PERIOD = 8
-_FEWEST_TRACES = 4
+_ADDED_NOISE = 0.1  # of the traces' RMS
+_FEWEST_TRACES, _CLEAR = 4, 10
 # Refractions and wide-angle reflections would take up the inversion. It sees this many times the
 # stretch of the first picks, which may be too slow.
 _MUTE_MARGIN = 1.13
@@ -55,6 +60,14 @@ class Evidence(NamedTuple):
     recorded: NDArray[np.float32]
     demultipled: NDArray[np.float32]
     first_time: float
+
+
+class Picks(NamedTuple):
+    """At each time. `deviation` is the standard deviation of ln(velocity)."""
+
+    velocity: Floats
+    confidence: Floats
+    deviation: Floats
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,9 @@ class LocationPicker:
         rough = grid.posterior(grid.log_likelihood(peaks, models.ROUGH), first_time).quantile()
         traces = traces * self._mute(geometry, rough)
 
-        block = GatherBlock(traces, offset, np.array([0, len(offset)]))
+        # The panel can fit noise too, so the noise is measured on traces that it has not seen.
+        is_withheld = np.arange(len(offset)) % _WITHHELD == min(_WITHHELD, len(offset)) // 2
+        block = GatherBlock(traces * ~is_withheld[:, None], offset, np.array([0, len(offset)]))
         axis = geometry.slowness**2
         inversion = Inversion(
             geometry.time, axis, _RADON, True, _ITERATIONS, _DAMPING, 0, 1 / grid.period
@@ -93,10 +108,12 @@ class LocationPicker:
             antialias=0,
             fast=True,
         )
-        noise = _noise_power(traces, transform.forward(panel), geometry)
+        noise = _noise_power(traces[is_withheld], transform.forward(panel)[is_withheld], geometry)
         sharp = _inside(radon_peaks(panel, noise, geometry), grid, corridor)
-        if (first := first_reflection(sharp)) is not None:
-            first_time = self._first_time(sharp, peaks)
+        if (
+            clear := sharp.time[(sharp.significance > _CLEAR) & (sharp.fold >= _FEWEST_TRACES)]
+        ).size:
+            first_time = float(clear.min())
         recorded = grid.log_likelihood(sharp, models.RADON, peg_legs(sharp, sharp, grid.period))
         recorded += grid.log_likelihood(
             peaks, models.SEMBLANCE, peg_legs(peaks, sharp, grid.period)
@@ -107,8 +124,7 @@ class LocationPicker:
             cut = self._cut(geometry, found.quantile(_SURELY_SLOWER))
             slower = np.clip((1 - 1 / (geometry.slowness[:, None] * cut)) / 0.03, 0, 1)
             rest = (traces - transform.forward(panel * slower.astype(np.float32))) * (traces != 0)
-            half_window = round(4 * grid.period / geometry.interval)
-            rest = automatic_gain(GatherBlock(rest, offset, block.start), half_window).amplitude
+            rest = _balanced(rest, geometry)
             left = _inside(semblance_peaks(rest, geometry, self.window), grid, corridor)
             clearance = np.log(left.velocity / np.interp(left.time, geometry.time, cut))
             left = left.chosen(clearance > _CUT_MARGIN / 2 * left.resolution)
@@ -122,8 +138,8 @@ class LocationPicker:
 
     def picks(
         self, own: Evidence, neighbours: list[Evidence], corridor: Floats | None = None
-    ) -> tuple[Floats, Floats] | None:
-        """The velocity and the confidence at the grid's times; None if nothing was found."""
+    ) -> Picks | None:
+        """The picks at the grid's times; None if nothing was found."""
         grid = self.grid
         neighbours = [each for each in neighbours if math.isfinite(each.first_time)]
         if math.isnan(own.first_time) and not neighbours:
@@ -141,23 +157,32 @@ class LocationPicker:
             recorded[outside] -= _CORRIDOR_PENALTY
         if math.isnan(first_time := own.first_time):
             first_time = float(np.median([each.first_time for each in neighbours]))
-        velocity = grid.posterior(recorded + demultipled, first_time).quantile()
+        found = grid.posterior(recorded + demultipled, first_time)
+        velocity, deviation = (
+            found.quantile(),
+            np.log(found.quantile(0.84) / found.quantile(0.16)) / 2,
+        )
         chance = grid.posterior(recorded, first_time).chance_within(velocity, TOLERANCE)
         confidence = chance.clip(0, 1) ** (math.log(0.5) / math.log(_TRUSTED_CHANCE))
         # Nothing was measured above the first reflection, nor in a supergather without one.
         confidence *= np.clip((grid.time - first_time) / grid.period / 2 + 1.5, 0, 1)
-        return velocity, confidence * math.isfinite(own.first_time)
+        return Picks(velocity, confidence * math.isfinite(own.first_time), deviation)
 
-    def between(self, picks: NDArray[np.floating], weight: Floats) -> tuple[Floats, Floats]:
-        """Interpolate `picks` (location, velocity or confidence, time) by these weights.
+    def between(self, picks: NDArray[np.floating], weight: Floats) -> Picks:
+        """Interpolate `picks` (location, part of `Picks`, time) to the traces' times.
 
         Weights that sum to under one, as beside a location that found nothing, cost confidence. So
         do locations that disagree, since the change between them need not be even.
         """
-        velocity, confidence = np.einsum("l,lpt->pt", weight, picks)
+        velocity, confidence, deviation = np.einsum("l,lpt->pt", weight, picks)
         velocity /= weight.sum()
         spread = np.einsum("l,lt->t", weight, np.abs(picks[:, 0] / velocity - 1))
-        return velocity, confidence / (1 + (spread / TOLERANCE) ** 4)
+        parts = (
+            velocity,
+            confidence / (1 + (spread / TOLERANCE) ** 4),
+            np.hypot(deviation, spread / 2),
+        )
+        return Picks._make(np.interp(self.time, self.grid.time, part) for part in parts)
 
     def prepared(self, traces: Traces, offset: Floats) -> tuple[Traces, PanelGeometry] | None:
         """The traces, no more finely sampled than need be, and their panels' geometry."""
@@ -171,11 +196,10 @@ class LocationPicker:
         geometry = PanelGeometry(
             self.time[::step], offset, grid.period, self.stretch, grid.slowest, grid.fastest
         )
-        return np.ascontiguousarray(traces / np.abs(traces).max()), geometry
-
-    def _first_time(self, sharp: Peaks, peaks: Peaks) -> float:
-        clear = sharp.time[(sharp.significance > 10) & (sharp.fold >= _FEWEST_TRACES)]
-        return float(clear.min())
+        traces = _balanced(traces, geometry)
+        # Without noise, the vanishing tails of clean wavelets would be as coherent as any event.
+        noise = np.random.default_rng(0).random(traces.shape, np.float32) - np.float32(0.5)
+        return traces + np.float32(_ADDED_NOISE * math.sqrt(12)) * noise * (traces != 0), geometry
 
     def _mute(self, geometry: PanelGeometry, velocity: Floats) -> Traces:
         """(trace, time): weights that take out what NMO with `velocity` would stretch too much."""
@@ -192,6 +216,13 @@ class LocationPicker:
         return velocity * (1.015 - margin)
 
 
+def _balanced(traces: Traces, geometry: PanelGeometry) -> Traces:
+    block = GatherBlock(traces, geometry.offset, np.array([0, len(traces)]))
+    return automatic_gain(
+        block, round(AGC_PERIODS / 2 * geometry.period / geometry.interval)
+    ).amplitude
+
+
 def _inside(peaks: Peaks, grid: VelocityGrid, corridor: Floats | None) -> Peaks:
     if corridor is None:
         return peaks
@@ -201,10 +232,10 @@ def _inside(peaks: Peaks, grid: VelocityGrid, corridor: Floats | None) -> Peaks:
 
 def _noise_power(traces: Traces, modelled: Traces, geometry: PanelGeometry) -> Floats:
     """The mean square of the misfit at each time, over the live traces."""
-    live, width = traces != 0, 1.7 * geometry.period / geometry.interval
-    misfit, count, power = (
+    live, width = traces != 0, 2.5 * geometry.period / geometry.interval
+    misfit, count = (
         scipy.ndimage.gaussian_filter1d(values.sum(axis=0, dtype=np.float64), width)
-        for values in (np.square(traces - modelled), live, np.square(traces))
+        for values in (np.square(traces - modelled), live)
     )
-    # No model is better than a hundredth, whatever it leaves of clean data.
-    return (misfit + 1e-4 * power + 1e-6 * power.max()) / np.maximum(count, 1)
+    # Where no such trace is live, take all for noise: AGC has made its power one.
+    return (misfit + 0.1) / (count + 0.1)

@@ -34,7 +34,8 @@ class PeakModel(NamedTuple):
 
     Against noise, a peak's odds are ``(significance / threshold)**steepness``, less with a small
     share, and at most `best_odds`. `primary` weighs its being a primary against its being a
-    multiple. Its velocity errs by `blur` times the resolution, and by more if it is weak. `weight`
+    multiple. In shares of the resolution, its neighbours move it by `blur`, and
+    noise by `jitter` over the root of its significance. `weight`
     allows for peaks that are not independent.
     """
 
@@ -44,6 +45,7 @@ class PeakModel(NamedTuple):
     best_odds: float
     primary: float
     blur: float
+    jitter: float
     weight: float
 
 
@@ -64,15 +66,16 @@ class EarthModel(NamedTuple):
     reach: float = 0.5
 
 
-RADON = PeakModel(3.0, 2.5, 0.2, 100, 3.0, 0.06, 0.8)
-SEMBLANCE = PeakModel(5.0, 3.0, 0.5, 30, 0.5, 0.08, 0.5)
-DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.0, 0.08, 0.3)
-ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 4.0, 0.08, 0.5)
+RADON = PeakModel(3.0, 2.5, 0.2, 100, 3.0, 0.06, 0.3, 0.8)
+SEMBLANCE = PeakModel(5.0, 3.0, 0.5, 30, 0.5, 0.08, 0.4, 0.5)
+DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.0, 0.08, 0.4, 0.3)
+ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 4.0, 0.08, 0.4, 0.5)
 EARTH = EarthModel()
 
-# Moveout is never quite hyperbolic, and a weak peak is moved by noise.
-_LEAST_DEVIATION, _NOISE_BLUR = 0.004, 0.3
+# In ln(velocity). Moveout is never quite hyperbolic, nor an event quite alone.
+_LEAST_BLUR, _MOST_BLUR = 0.004, 0.012
 _PREDICTED_DISCOUNT = 0.9
+_RARE_SLOW = 0.03
 
 
 @dataclass(frozen=True)
@@ -109,8 +112,8 @@ class VelocityGrid:
         odds = 1 / (1 / (odds * peaks.share**model.share_power) + 1 / model.best_odds)
         # The few near traces in a panel's corners look alike at any velocity.
         odds *= np.clip((peaks.fold - 3) / 8, 0.01, 1)
-        blur = np.hypot(model.blur, _NOISE_BLUR / np.sqrt(peaks.significance))
-        deviation = np.hypot(blur * peaks.resolution, _LEAST_DEVIATION)
+        blur = np.hypot(np.minimum(model.blur * peaks.resolution, _MOST_BLUR), _LEAST_BLUR)
+        deviation = np.hypot(blur, model.jitter * peaks.resolution / np.sqrt(peaks.significance))
         primary = model.primary * (1 - _PREDICTED_DISCOUNT * predicted)
         primary *= np.minimum(peaks.resolution, 0.5) / deviation
         table = np.column_stack([np.log(peaks.velocity), deviation, odds * primary, odds])
@@ -160,7 +163,9 @@ def _layer_chances(earth: EarthModel) -> tuple[NDArray[np.float32], NDArray[np.f
     layers = np.log(_LAYERS)
     excess = layers - earth.usual
     deviation = np.where(excess > 0, earth.above, earth.below)
-    density = np.exp(-((excess / deviation) ** 2) / 2) + earth.rare * np.where(excess > 0, 1, 0.1)
+    density = np.exp(-((excess / deviation) ** 2) / 2) + earth.rare * np.where(
+        excess > 0, 1, _RARE_SLOW
+    )
     start = density * np.gradient(layers)
     start /= start.sum()
     wander = np.exp(-(((layers[:, None] - layers) / earth.wander) ** 2) / 2) * start

@@ -18,7 +18,7 @@ from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
-from velflow.operators.picking.location import LocationPicker
+from velflow.operators.picking.location import AGC_PERIODS, LocationPicker
 from velflow.operators.picking.peaks import semblance_peaks
 from velflow.operators.picking.posterior import ROUGH, VelocityGrid, first_reflection
 from velflow.operators.time_axis import TimeAxis
@@ -26,11 +26,10 @@ from velflow.operators.transforms.coherence import semblance
 
 Floats = NDArray[np.float64]
 
-#: The length of AGC's window, in periods.
-AGC_PERIODS = 11
 # Over the dominant frequency: a trial band's corners, and the limits on a measured passband.
 _TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
-_LOW_EDGE, _HIGH_EDGE = (0.35, 0.6), (1.6, 2.2)
+_WIDE_BAND = np.array([0.25, 0.45, 3, 4])
+_LOW_EDGE, _HIGH_EDGE = (0.5, 0.7), (1.6, 2.0)
 _FEWEST_PERIODS = 8  # in a trace
 _GENTLE_STRETCH = 1.25
 # Noise rarely gives a peak of this significance. Reflections give more than so many a gather.
@@ -64,7 +63,7 @@ class _Look(NamedTuple):
     function: Floats
     clear: Floats
     score: float
-    flat_score: float
+    flat_excess: float
 
 
 def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
@@ -75,7 +74,7 @@ def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
     frequency = max(trials, key=lambda f: sum(look.score for look in trials[f]))
     looks, offset = trials[frequency], np.concatenate([each.block.offset for each in samples])
     searched = _measurable(np.abs(offset), time, 1 / frequency)
-    is_flat = sum(look.flat_score for look in looks) > sum(look.score for look in looks)
+    is_flat = sum(look.flat_excess for look in looks) > 0
     clear = np.concatenate([look.clear for look in looks])
     if len(clear) < _FEWEST_EVENTS * len(looks) + 1 and not is_flat:
         frequency = next(iter(trials))
@@ -99,12 +98,12 @@ def _trial_frequencies(samples: Sequence[Neighbourhood], time: Floats) -> list[f
     middle = min(
         max(math.exp(np.average(np.log(frequency), weights=power + 1e-30)), lowest), highest
     )
-    octaves = [middle * 2**step for step in (0, 1, -1, 2, -2)]
+    octaves = [middle * 2**step for step in (0, 1, -1, 2)]
     strength = [power[(frequency > f / 1.4) & (frequency < f * 1.4)].sum() / f for f in octaves]
     return [middle] + [
         f
         for f, each in zip(octaves[1:], strength[1:], strict=True)
-        if lowest <= f <= highest and each > 0.03 * strength[0]
+        if lowest <= f <= highest and each > 1e-3 * strength[0]
     ]
 
 
@@ -132,15 +131,16 @@ def _look(sample: Neighbourhood, time: Floats, frequency: float) -> _Look:
     traces, geometry = prepared
     flat = semblance(traces, geometry.time, geometry.offset, slowness_squared=[0], window=period)[0]
     flat = -(len(traces) - 1) * np.log1p(-np.minimum(flat, 0.99))
-    flat_score = _score(flat, grid.row(geometry.time))
+    flat_score = _score(flat, grid.row(geometry.time), 1)
     peaks = semblance_peaks(traces, geometry, period)
     if (first := first_reflection(peaks)) is None:
-        return nothing._replace(flat_score=flat_score)
+        return nothing._replace(flat_excess=flat_score)
     picked = grid.posterior(grid.log_likelihood(peaks, ROUGH), peaks.time[first]).quantile()
     miss = np.abs(np.log(peaks.velocity / np.interp(peaks.time, grid.time, picked)))
     clear = (peaks.significance > _CLEAR) & (peaks.resolution < 1) & (miss < peaks.resolution / 4)
-    score = _score(peaks.significance, grid.row(peaks.time))
-    return _Look(np.interp(time, grid.time, picked), peaks.velocity[clear], score, flat_score)
+    score = _score(peaks.significance, grid.row(peaks.time), peaks.resolution)
+    excess = flat_score - _score(peaks.significance, grid.row(peaks.time), 1)
+    return _Look(np.interp(time, grid.time, picked), peaks.velocity[clear], score, excess)
 
 
 def _merged(
@@ -149,11 +149,14 @@ def _merged(
     return supergather(block, range(len(block)), shift, period / TimeAxis.of(time).step)
 
 
-def _score(significance: NDArray[np.floating], row: NDArray[np.int64]) -> float:
-    """How much of the record holds clear events, and how clear, counted in periods."""
+def _score(
+    significance: NDArray[np.floating], row: NDArray[np.int64], resolution: Floats | float
+) -> float:
+    """How many periods of the record hold events, by how clear and how sharp those are."""
     best = np.zeros(row.max(initial=0) + 1)
-    np.maximum.at(best, row, significance)
-    return float(np.log(np.maximum(best / _CLEAR, 1)).sum())
+    clearness = np.log(np.maximum(significance / _CLEAR, 1))
+    np.maximum.at(best, row, clearness / np.sqrt(np.maximum(resolution, 0.1)))
+    return float(best.sum())
 
 
 def _coherent_band(
@@ -162,9 +165,7 @@ def _coherent_band(
     """The dominant frequency and the corners of what stacks in phase along the first picks."""
     interval = TimeAxis.of(time).step
     frequency = np.fft.rfftfreq(len(time), interval)
-    wide = Conditioning(
-        time, (0.1 * trial, 0.25 * trial, 4 * trial, 5 * trial), agc=AGC_PERIODS / trial
-    )
+    wide = Conditioning(time, tuple(trial * _WIDE_BAND), agc=AGC_PERIODS / trial)
     stacked, total = np.zeros((2, len(frequency)))
     for sample, look in zip(samples, looks, strict=True):
         if len(look.clear):
@@ -181,8 +182,9 @@ def _coherent_band(
     if not signal.any():
         return trial, tuple(trial * _TRIAL_BAND)
     passed = frequency[coherence > 0.3 * coherence.max()]
-    # NMO has lowered the frequencies by about a tenth.
-    dominant = min(1.1 * float(np.average(frequency, weights=signal)), frequency[-1] / 2.5)
+    # Higher frequencies tell more of velocity, and NMO has lowered them all by about a tenth.
+    dominant = 1.1 * float(np.average(frequency, weights=signal * frequency))
+    dominant = min(dominant, frequency[-1] / 2.5)
     low = float(np.clip(passed[0], *np.multiply(_LOW_EDGE, dominant)))
     high = float(np.clip(1.1 * passed[-1], *np.multiply(_HIGH_EDGE, dominant)))
     return dominant, (0.55 * low, low, high, 1.28 * high)

@@ -18,27 +18,33 @@ from velflow.operators.time_axis import TimeAxis
 _WINDOW, _SMOOTHING = 0.6, 2.5
 # Below this semblance, multiples and noise would move the picks more than they mend them.
 _LEAST_SEMBLANCE, _FULL_SEMBLANCE = 0.3, 0.7
-# In ln(velocity): how far a CMP is expected to be from the interpolated picks, and at most.
-_EXPECTED, _LARGEST = 0.004, 0.02
+# In ln(velocity): how far a CMP is expected to be from the interpolated picks.
+_EXPECTED = 0.004
 _FEWEST_TRACES = 6
 
 
 def refined(
     block: GatherBlock,
     time: NDArray[np.float64],
-    velocity: NDArray[np.floating],
+    velocity: NDArray[np.float64],
+    deviation: NDArray[np.float64],
     period: float,
     stretch: float,
 ) -> NDArray[np.float64]:
-    """`velocity` (gather, time), nearer to flattening each gather. `period` is in seconds."""
-    interval = TimeAxis.of(time).step
-    result = velocity.astype(np.float64)
-    for row, (flat, offset) in zip(result, nmo_block(block, time, velocity, stretch), strict=True):
-        if len(offset) >= _FEWEST_TRACES and (peak := np.abs(flat).max()) > 0:
-            tau = np.maximum(time, interval)
-            # The delay, in samples, that one unit of ln(velocity) gives the widest trace.
-            lever = np.abs(offset).max() ** 2 / (row**2 * tau * interval)
-            row *= np.exp(_correction(flat / peak, offset, lever, period / interval))
+    """`velocity` (gather, time), nearer to flattening each gather. `period` is in seconds.
+
+    `deviation` is the standard deviation of ln(velocity) so far, which says how far it may move.
+    """
+    interval, result = TimeAxis.of(time).step, velocity.copy()
+    for row, doubt, (traces, offset) in zip(result, deviation, block, strict=True):
+        if len(offset) < _FEWEST_TRACES or not (peak := np.abs(traces).max()):
+            continue
+        gather = GatherBlock(traces / peak, offset, np.array([0, len(offset)]))
+        flat = nmo_block(gather, time, row[None], stretch).amplitude
+        # The delay, in samples, that one unit of ln(velocity) gives the widest trace.
+        lever = np.abs(offset).max() ** 2 / (row**2 * np.maximum(time, interval) * interval)
+        expected = np.hypot(doubt, _EXPECTED)
+        row *= np.exp(_correction(flat, offset, lever, expected, period / interval))
     return result
 
 
@@ -46,9 +52,13 @@ def _correction(
     flat: NDArray[np.float32],
     offset: NDArray[np.float64],
     lever: NDArray[np.float64],
+    expected: NDArray[np.float64],
     period: float,
 ) -> NDArray[np.float64]:
     """The change of ln(velocity) at each time; `period` is in samples."""
+
+    if not flat.any() or not offset.any():
+        return np.zeros(len(lever))
 
     def smooth(values: NDArray[np.floating], periods: float) -> NDArray[np.float64]:
         return scipy.ndimage.gaussian_filter1d(
@@ -81,4 +91,4 @@ def _correction(
     # A window holds about one independent measurement for each period of the smoothing.
     weight = belief * (fold >= _FEWEST_TRACES) / noise * 2 * _SMOOTHING
     tilt, sharpness = smooth(np.array([tilt * weight, sharpness * weight]), _SMOOTHING)
-    return np.clip(tilt / (sharpness + _EXPECTED**-2), -_LARGEST, _LARGEST)
+    return np.clip(tilt / (sharpness + expected**-2), -4 * expected, 4 * expected)

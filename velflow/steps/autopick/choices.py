@@ -12,8 +12,8 @@ import xarray as xr
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import GatherRows
+from velflow.operators.picking.location import AGC_PERIODS
 from velflow.operators.picking.reconnaissance import (
-    AGC_PERIODS,
     Findings,
     Neighbourhood,
     reconnoitre,

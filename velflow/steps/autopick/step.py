@@ -25,7 +25,7 @@ from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.picking.lateral import Blend, blend
-from velflow.operators.picking.location import Evidence, LocationPicker
+from velflow.operators.picking.location import Evidence, LocationPicker, Picks
 from velflow.operators.picking.posterior import VelocityGrid
 from velflow.operators.picking.refining import refined
 from velflow.operators.time_axis import TimeAxis
@@ -146,7 +146,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         taken = (part.take(near.positions) for part in evidence)
         return near.index, guide and guide.take(centres[block]), *taken
 
-    function = Output({"part": 2, "time": times})
+    function = Output({"part": len(Picks._fields), "time": times})
     picks = CmpRows(
         map_cmps(partial(_picks, settings), neighbourhoods, blocks, {"picks": function})["picks"]
     )
@@ -218,9 +218,9 @@ def _picks(
     guides: NDArray[np.float32] | None,
     *parts: NDArray[Any],
 ) -> dict[str, Any]:
-    """Each location's velocity and confidence; NaN where it and its neighbours found nothing."""
+    """Each location's `Picks`; NaN where it and its neighbours found nothing."""
     evidence = list(map(Evidence._make, zip(*parts, strict=True)))
-    picks = np.full((len(neighbours), 2, len(settings.picker.grid.time)), np.nan)
+    picks = np.full((len(neighbours), len(Picks._fields), len(settings.picker.grid.time)), np.nan)
     for index, near in enumerate(neighbours):
         own = near[len(near) // 2]
         others = [evidence[each] for each in near if each not in (own, -1)]
@@ -244,13 +244,15 @@ def _field(
         if guides is None
         else guides.astype(float)
     )
-    confidence = np.zeros(velocity.shape)
+    confidence, deviation = np.zeros((2, *velocity.shape))
     for cmp, (source, weight) in enumerate(zip(*mix, strict=True)):
         used = (weight > 0) & np.isfinite(picks[source, 0, 0])
         if used.any():
             between = picker.between(picks[source[used]], weight[used])
-            velocity[cmp], confidence[cmp] = (np.interp(time, grid.time, each) for each in between)
-    free = refined(settings.conditioning(block), time, velocity, grid.period, picker.stretch)
+            velocity[cmp], confidence[cmp], deviation[cmp] = between
+    free = refined(
+        settings.conditioning(block), time, velocity, deviation, grid.period, picker.stretch
+    )
     velocity = free.clip(low, high)
     if guides is not None:
         velocity = velocity.clip(*corridor_about(guides, settings.corridor))
