@@ -36,6 +36,7 @@ AGC_PERIODS = 11
 _RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
 _ITERATIONS, _DAMPING = 18, 0.1
 _WITHHELD = 9  # one trace in so many
+_WITHHELD_WEIGHT = 0.6
 _SAMPLES_PER_PERIOD = 8
 _ADDED_NOISE = 0.1  # of the traces' RMS
 _FEWEST_TRACES, _CLEAR = 4, 10
@@ -108,12 +109,12 @@ class LocationPicker:
             antialias=0,
             fast=True,
         )
-        noise = _noise_power(traces[is_withheld], transform.forward(panel)[is_withheld], geometry)
+        noise = _noise_power(traces, transform.forward(panel), is_withheld, geometry)
         sharp = _inside(radon_peaks(panel, noise, geometry), grid, corridor)
         if (
             clear := sharp.time[(sharp.significance > _CLEAR) & (sharp.fold >= _FEWEST_TRACES)]
         ).size:
-            first_time = float(clear.min())
+            first_time = min(first_time, float(clear.min()))
         recorded = grid.log_likelihood(sharp, models.RADON, peg_legs(sharp, sharp, grid.period))
         recorded += grid.log_likelihood(
             peaks, models.SEMBLANCE, peg_legs(peaks, sharp, grid.period)
@@ -197,9 +198,10 @@ class LocationPicker:
             self.time[::step], offset, grid.period, self.stretch, grid.slowest, grid.fastest
         )
         traces = _balanced(traces, geometry)
-        # Without noise, the vanishing tails of clean wavelets would be as coherent as any event.
+        # Without noise, the tails of clean wavelets, or the few traces outside a mute, would be as
+        # coherent as any event.
         noise = np.random.default_rng(0).random(traces.shape, np.float32) - np.float32(0.5)
-        return traces + np.float32(_ADDED_NOISE * math.sqrt(12)) * noise * (traces != 0), geometry
+        return traces + np.float32(_ADDED_NOISE * math.sqrt(12)) * noise, geometry
 
     def _mute(self, geometry: PanelGeometry, velocity: Floats) -> Traces:
         """(trace, time): weights that take out what NMO with `velocity` would stretch too much."""
@@ -230,12 +232,21 @@ def _inside(peaks: Peaks, grid: VelocityGrid, corridor: Floats | None) -> Peaks:
     return peaks.chosen((peaks.velocity >= slowest) & (peaks.velocity <= fastest))
 
 
-def _noise_power(traces: Traces, modelled: Traces, geometry: PanelGeometry) -> Floats:
-    """The mean square of the misfit at each time, over the live traces."""
+def _noise_power(
+    traces: Traces, modelled: Traces, is_withheld: NDArray[np.bool_], geometry: PanelGeometry
+) -> Floats:
+    """The noise's mean square at each time.
+
+    The misfit of the fitted traces is less than that, and that of the withheld ones is more.
+    """
     live, width = traces != 0, 2.5 * geometry.period / geometry.interval
-    misfit, count = (
-        scipy.ndimage.gaussian_filter1d(values.sum(axis=0, dtype=np.float64), width)
-        for values in (np.square(traces - modelled), live)
-    )
-    # Where no such trace is live, take all for noise: AGC has made its power one.
-    return (misfit + 0.1) / (count + 0.1)
+    squares = np.square(traces - modelled) * live
+    sums = [
+        values[rows].sum(axis=0, dtype=np.float64)
+        for values in (squares, live)
+        for rows in (is_withheld, ~is_withheld)
+    ]
+    # Where no trace is live, take all for noise: AGC has made its power one.
+    misfit, count = np.split(scipy.ndimage.gaussian_filter1d(sums, width) + 0.1, 2)
+    withheld, fitted = misfit / count
+    return withheld**_WITHHELD_WEIGHT * fitted ** (1 - _WITHHELD_WEIGHT)

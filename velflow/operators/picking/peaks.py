@@ -16,7 +16,8 @@ from velflow.operators.transforms.coherence import coherence_block
 Floats = NDArray[np.float64]
 
 _FEWEST_TRACES = 3
-_LEAST_SIGNIFICANCE = 1.5
+_LEAST_SIGNIFICANCE = 2.5
+_FLANK = 0.6  # of the resolution
 # A sparse panel spreads an event over this share of the resolution, in axis steps from these.
 _SMEAR, _SMEAR_STEPS = 0.15, (0.7, 2.0, 5.6)
 
@@ -35,7 +36,7 @@ class Peaks(NamedTuple):
     significance: Floats
     share: Floats
 
-    def chosen(self, which: NDArray[np.bool_]) -> Peaks:
+    def chosen(self, which: NDArray[Any]) -> Peaks:
         return Peaks._make(values[which] for values in self)
 
 
@@ -57,7 +58,7 @@ def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window
     peaks, height = _peaks(panel, geometry, (5, _odd(per_period)), _odd(per_period))
     # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1).
     significance = -(peaks.fold - 1) * np.log1p(-np.minimum(height, 0.99))
-    return _significant(peaks._replace(significance=significance))
+    return _significant(peaks._replace(significance=significance), geometry.period)
 
 
 def radon_peaks(panel: NDArray[np.float32], noise_power: Floats, geometry: PanelGeometry) -> Peaks:
@@ -84,7 +85,7 @@ def radon_peaks(panel: NDArray[np.float32], noise_power: Floats, geometry: Panel
     peaks, height = _peaks(power, geometry, (3, 3), _odd(3 * per_period))
     middle = 0.6 * geometry.widest(peaks.time, peaks.velocity) / peaks.velocity
     noise = np.interp(np.hypot(peaks.time, middle), time, noise_power)
-    return _significant(peaks._replace(significance=height * peaks.fold / noise))
+    return _significant(peaks._replace(significance=height * peaks.fold / noise), geometry.period)
 
 
 def _peaks(
@@ -110,8 +111,21 @@ def _vertex(before: NDArray[Any], peak: Floats, after: NDArray[Any]) -> Floats:
     return (before - after) / np.minimum(2 * (before + after - 2 * peak), -1e-9)
 
 
-def _significant(peaks: Peaks) -> Peaks:
-    return peaks.chosen((peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= _FEWEST_TRACES))
+def _significant(peaks: Peaks, period: float) -> Peaks:
+    """Those that stand out, without the ripples on the flanks of a broad peak."""
+    peaks = peaks.chosen(
+        (peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= _FEWEST_TRACES)
+    )
+    peaks = peaks.chosen(np.argsort(peaks.time))
+    place, kept = np.log(peaks.velocity), np.ones(len(peaks.time), bool)
+    for lag in range(1, len(kept)):
+        first = np.flatnonzero(peaks.time[lag:] - peaks.time[:-lag] < period / 2)
+        if not len(first):
+            break
+        pair = np.array([first, first + lag])
+        weaker = np.where(np.less(*peaks.significance[pair]), *pair)
+        kept[weaker[np.abs(np.subtract(*place[pair])) < _FLANK * peaks.resolution[weaker]]] = False
+    return peaks.chosen(kept)
 
 
 def _odd(samples: float) -> int:

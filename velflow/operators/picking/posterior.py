@@ -66,9 +66,9 @@ class EarthModel(NamedTuple):
     reach: float = 0.5
 
 
-RADON = PeakModel(3.0, 2.5, 0.2, 100, 3.0, 0.06, 0.3, 0.8)
-SEMBLANCE = PeakModel(5.0, 3.0, 0.5, 30, 0.5, 0.08, 0.4, 0.5)
-DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.0, 0.08, 0.4, 0.3)
+RADON = PeakModel(5.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
+SEMBLANCE = PeakModel(5.0, 3.0, 0.5, 30, 0.85, 0.08, 0.4, 0.5)
+DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.7, 0.08, 0.4, 0.7)
 ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 4.0, 0.08, 0.4, 0.5)
 EARTH = EarthModel()
 
@@ -177,8 +177,10 @@ def first_reflection(peaks: Peaks) -> int | None:
     """The index of the earliest peak that is surely no noise, if there is one."""
     if not len(peaks.time):
         return None
-    enough = np.clip(0.3 * peaks.significance.max(), 15, 100)
-    clear = np.flatnonzero((peaks.significance > enough) & (peaks.fold >= 4))
+    enough = np.clip(0.3 * peaks.significance.max(), 12, 40)
+    clear = np.flatnonzero(
+        (peaks.significance > enough) & (peaks.fold >= 4) & (peaks.resolution < 2)
+    )
     return int(clear[peaks.time[clear].argmin()]) if len(clear) else None
 
 

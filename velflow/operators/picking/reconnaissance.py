@@ -29,11 +29,11 @@ Floats = NDArray[np.float64]
 # Over the dominant frequency: a trial band's corners, and the limits on a measured passband.
 _TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
 _WIDE_BAND = np.array([0.25, 0.45, 3, 4])
-_LOW_EDGE, _HIGH_EDGE = (0.5, 0.7), (1.6, 2.0)
+_LOW_EDGE, _HIGH_EDGE = (0.5, 0.75), (1.6, 2.0)
 _FEWEST_PERIODS = 8  # in a trace
 _GENTLE_STRETCH = 1.25
 # Noise rarely gives a peak of this significance. Reflections give more than so many a gather.
-_CLEAR, _FEWEST_EVENTS = 14, 1
+_CLEAR, _FEWEST_EVENTS = 12, 1
 
 
 class Neighbourhood(NamedTuple):
@@ -137,7 +137,9 @@ def _look(sample: Neighbourhood, time: Floats, frequency: float) -> _Look:
         return nothing._replace(flat_excess=flat_score)
     picked = grid.posterior(grid.log_likelihood(peaks, ROUGH), peaks.time[first]).quantile()
     miss = np.abs(np.log(peaks.velocity / np.interp(peaks.time, grid.time, picked)))
-    clear = (peaks.significance > _CLEAR) & (peaks.resolution < 1) & (miss < peaks.resolution / 4)
+    rules = (peaks.share > 0.9) & (peaks.significance > 1.5 * _CLEAR) & (peaks.resolution < 0.5)
+    clear = (peaks.significance > _CLEAR) & (peaks.resolution < 1)
+    clear &= rules | (miss < np.maximum(peaks.resolution / 4, 0.06))
     score = _score(peaks.significance, grid.row(peaks.time), peaks.resolution)
     excess = flat_score - _score(peaks.significance, grid.row(peaks.time), 1)
     return _Look(np.interp(time, grid.time, picked), peaks.velocity[clear], score, excess)
@@ -185,6 +187,7 @@ def _coherent_band(
     # Higher frequencies tell more of velocity, and NMO has lowered them all by about a tenth.
     dominant = 1.1 * float(np.average(frequency, weights=signal * frequency))
     dominant = min(dominant, frequency[-1] / 2.5)
-    low = float(np.clip(passed[0], *np.multiply(_LOW_EDGE, dominant)))
+    # A trial band above the dominant frequency wins by leaving out ground roll.
+    low = float(np.clip(_TRIAL_BAND[1] * trial, *np.multiply(_LOW_EDGE, dominant)))
     high = float(np.clip(1.1 * passed[-1], *np.multiply(_HIGH_EDGE, dominant)))
     return dominant, (0.55 * low, low, high, 1.28 * high)

@@ -30,7 +30,7 @@ _FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
 # A supergather has about this many traces, within these many CMPs a side.
 _SUPERGATHER_TRACES, _LINE_SIZES, _GRID_SIZES = 800, (3, 13), (1, 5)
 # The first look follows multiples where they rule, so the primaries may be much faster.
-_SLOWER, _FASTER, _WIDEST_RATIO = 0.8, 1.5, 3.0
+_SLOWER, _FASTER, _WIDEST_RATIO = 0.73, 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def choose(gathers: xr.Dataset, velocity_range: Range | None = None) -> Choices:
         "window": "About one period.",
         "velocity_range": "As given." if velocity_range else f"{seen}.",
         "supergather": f"At a fold of {fold}, that is up to {cmps * fold:,} traces.",
-        "every": "So that the supergathers just cover the survey.",
+        "every": "A little wider than a supergather; each CMP between is refined by itself.",
     }
     if findings.velocities is None:
         reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
@@ -116,7 +116,10 @@ def supergather_size(gathers: xr.Dataset) -> tuple[int, ...]:
 
 def spacing_for(supergather: tuple[int, ...]) -> tuple[int, ...]:
     """The distance between analysis locations, which are costly, for supergathers of this size."""
-    return tuple(max(count, 3 if len(supergather) == 2 else 9) for count in supergather)
+    return tuple(
+        max(math.ceil(1.5 * count), 12) if len(supergather) == 1 else count + 1
+        for count in supergather
+    )
 
 
 def _usual_fold(gathers: xr.Dataset) -> int:

@@ -39,7 +39,7 @@ from velflow.steps.common.picking import GuideParameters, corridor_about, review
 from velflow.store.schema import key_names
 
 # Events just outside the range must be seen, or a multiple inside it would pass for the primary.
-_BEYOND_RANGE = (0.92, 1.3)
+_BEYOND_RANGE = (0.95, 1.3)
 _MOST_SUPERGATHER_CMPS, _MOST_PERIODS, _WIDEST_RANGE = 1000, 5000, 1000
 _LOCATIONS_AT_ONCE = 8
 
