@@ -43,6 +43,7 @@ ENVIRONMENT = {
     "AWS_EC2_METADATA_DISABLED": "true",
     "DASK_VELFLOW__STRAGGLER_TIMEOUT": "2s",
     "DASK_VELFLOW__CONNECT_TIMEOUT": "60s",
+    "PYTHONWARNINGS": "ignore:resource_tracker",  # killed processes leave it their semaphores
 }
 #: The longest pause from each moment to the fault, in seconds: on a disk, and on S3.
 MOMENTS = {

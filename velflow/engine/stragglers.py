@@ -20,10 +20,12 @@ class _Lineage:
 
     key: Any
     needs: tuple[_Lineage, ...]
-    allowed: frozenset[str] | None
+    allowed: frozenset[str]  # empty for any worker
 
 
 class Stragglers:
+    """What one run has submitted, set against the latest census."""
+
     def __init__(self, watch: Watch) -> None:
         self._watch = watch
         self._lineages: WeakKeyDictionary[Any, _Lineage] = WeakKeyDictionary()
@@ -38,7 +40,7 @@ class Stragglers:
 
     def note_task(self, future: Any, needs: Sequence[Any], allowed: list[str] | None) -> None:
         earlier = tuple(self._lineages[need] for need in needs if need in self._lineages)
-        self._lineages[future] = _Lineage(future.key, earlier, allowed and frozenset(allowed))  # type: ignore[arg-type]
+        self._lineages[future] = _Lineage(future.key, earlier, frozenset(allowed or ()))
         self._has_restricted |= allowed is not None
 
     def update(self) -> bool:

@@ -93,7 +93,8 @@ class Watch:
 
         if not self._is_connected():
             raise _scheduler_lost()
-        return asyncio.run_coroutine_threadsafe(ask(), self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(ask(), loop.asyncio_loop)
 
     def ask_scheduler(self, operation: str, **arguments: Any) -> Any:
         """The scheduler's answer to one of Dask's own requests, which carry no code."""

@@ -101,8 +101,8 @@ class Folder:
         except OSError as error:
             # s3fs knows a refusal only as AWS words it, and not MinIO's, nor AWS's 409 in a race.
             reply = getattr(error.__cause__, "response", None)
-            is_s3_reply = isinstance(reply, dict)
-            status = is_s3_reply and reply.get("ResponseMetadata", {}).get("HTTPStatusCode")
+            details = reply.get("ResponseMetadata", {}) if isinstance(reply, dict) else {}
+            status = details.get("HTTPStatusCode")
             if not isinstance(error, FileExistsError) and status not in (409, 412):
                 raise
         # A client that repeats a request whose answer was lost is refused by its own object.
