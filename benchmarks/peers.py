@@ -39,6 +39,13 @@ def suvelan(gathers, offsets):
     return traces[..., 60:], seconds / len(gathers)
 
 
+def suradon(gathers, offsets):
+    """The processor seconds that Seismic Unix takes to remove one gather's multiples."""
+    content = b"".join(map(su_bytes, gathers, offsets, range(1, len(gathers) + 1)))
+    flags = "choose=1", "offref=3050", "pmin=-200", "pmax=1064", "dp=8"
+    return _run(["suradon", *flags], content)[1] / len(gathers)
+
+
 def sfveltran(gather, offset, antialias=1):
     """Madagascar's adjoint with the modeling weight, and its axis. The offsets must be regular.
 

@@ -102,11 +102,12 @@ def startup(scratch, options):
     line = Path(os.environ["VELFLOW_TEST_DATA"]) / "field" / "cdp601to610.su"
     helped = min(measure([sys.executable, "-m", "velflow", "--help"]).seconds for _ in range(3))
     velflow("ingest", line, scratch / "gathers.zarr")
-    scanned = velflow("scan", scratch / "gathers.zarr", scratch / "cube.zarr", options.repeats + 1)
+    stores = scratch / "gathers.zarr", scratch / "cube.zarr"
+    scanned = velflow("scan", *stores, options.repeats + 2, workers=None)
     return all(
         [
             verdict("seconds for --help, at most 0.3", helped, helped <= 0.3),
-            verdict("seconds for the scan, under 3", scanned.seconds, scanned.seconds < 3),
+            verdict("seconds for the scan, at most 1.3", scanned.seconds, scanned.seconds <= 1.3),
         ]
     )
 

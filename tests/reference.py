@@ -195,3 +195,19 @@ def _pixel_terms(time, dt, offset, p, smooth=False):
                     share = bins == number
                 inside = np.flatnonzero(share > 0)
                 yield row, trace, tau[inside], sample[inside], share.ravel()[inside]
+
+
+def band_limited_sum(gather, time, offset, p):
+    """`sum`, reading each trace by its Fourier series: padded with zeros, and 32 times finer."""
+    time, dt = _times(time)
+    margin, fine = len(time), 32
+    panel = np.zeros((len(p), len(time)))
+    for trace in np.flatnonzero(~np.isnan(offset)):
+        padded = np.pad(np.asarray(gather[trace], float), (margin, margin + 1 - len(time) % 2))
+        dense = fine * np.fft.irfft(np.fft.rfft(padded), fine * len(padded))
+        for row, value in enumerate(p):
+            real, _, u = _curve(time, dt, value, offset[trace])
+            whole, fraction = np.divmod(np.clip((u + margin) * fine, 0, len(dense) - 2), 1)
+            before, after = dense[whole.astype(int)], dense[whole.astype(int) + 1]
+            panel[row] += real * (before + fraction * (after - before))
+    return panel

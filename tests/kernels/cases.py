@@ -63,6 +63,16 @@ class Geometry:
         )
 
 
+def dense(seed, regime="ordinary"):
+    """Random geometry with so many traces and rows that partial stacks pay, up to two levels."""
+    geometry = Geometry.draw(seed, regime)
+    random, widest = geometry.random, np.nanmax(abs(geometry.offset))
+    geometry.time = geometry.time[0] + np.diff(geometry.time)[0] * np.arange(400 + 17 * seed)
+    geometry.offset = random.uniform(-widest, widest, 150).round(-(seed % 2))
+    geometry.p = np.linspace(geometry.p[0], geometry.p[-1], 90)
+    return geometry
+
+
 def band_limited(random, shape):
     """Noise of unit variance, with a dominant period of ten samples."""
     wavelet = reference.ricker(np.arange(-12, 13), 0.1)
@@ -87,6 +97,10 @@ def check_linear(geometry, options, gathers, panels=None):
         assert error < tolerance(**options), f"the adjoint of gather {n} is off by {error:.2g}"
         error = relative_error(sprayed[n], reference.forward(panels[n], *axes, **options))
         assert error < tolerance(**options), f"the forward of panel {n} is off by {error:.2g}"
+    check_transposed(gathers, panels, summed, sprayed)
+
+
+def check_transposed(gathers, panels, summed, sprayed):
     for arrays in zip(gathers, panels, summed, sprayed, strict=True):
         d, m, adjoint_d, forward_m = (array.astype(float).ravel() for array in arrays)
         mismatch = abs(forward_m @ d - m @ adjoint_d)

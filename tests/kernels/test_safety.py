@@ -17,7 +17,7 @@ import os
 from dataclasses import replace
 import numpy as np
 import pytest
-from tests.kernels.cases import KERNELS, Geometry
+from tests.kernels.cases import KERNELS, Geometry, dense
 from velflow.kernels.codegen import instructions
 from velflow.kernels.codegen.staging import staged
 
@@ -34,6 +34,13 @@ def geometries(regime):
         yield geometry
         yield replace(geometry, time=geometry.time[: 2 + 3 * seed])
         yield replace(geometry, p=geometry.p * 10.0 ** (seed - 8))
+
+for regime in "ordinary", "upward":
+    for geometry in *geometries(regime), dense(0, regime), dense(1, regime):
+        gathers = geometry.noise(geometry.offset, 1)
+        geometry.semblance(gathers, fast=True, window=geometry.random.choice([0.01, 0.3, 9]))
+        operator = geometry.transform(method="sum", fast=True)
+        assert np.isfinite(operator.forward(operator.adjoint(gathers))).all()
 
 fastest, *slower = instructions.available()
 for instruction_set, regime, name, count in [
@@ -72,6 +79,21 @@ operator = velflow.VelocityTransform([0, 1, 2], [0, 0], velocity=[1500], method=
 with event.install_recorder("numba:compile") as compilations:
     assert operator.adjoint([[1, 2, 3], [10, 20, 30]]).tolist() == [[11, 22, 33]]
 print(bool(compilations.buffer))
+"""
+
+
+# The statement on its command line changes Numba, as a new release might.
+CHANGED_NUMBA = """
+import logging, sys
+import numba.core.caching, numba.core.ccallback  # Numba itself has what it needs.
+from numba.core.compiler import CompileResult
+
+logging.basicConfig(stream=sys.stdout)
+exec(sys.argv[1])
+from velflow.kernels.codegen.compiler import kernel
+from tests.kernels.tiny import double, successor
+
+assert kernel(successor)(1) == kernel(double)(1) == 2
 """
 
 
@@ -127,3 +149,19 @@ def test_a_read_only_install_uses_the_users_cache_or_none(compiles, tmp_path):
     assert compiles(tmp_path / "velflow")
     assert [path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("*.kernel")] == ["user"]
     assert not compiles(tmp_path / "velflow")
+
+
+def test_kernels_compile_without_the_cache_if_numbas_private_classes_change(tmp_path):
+    def output(change):
+        return run(CHANGED_NUMBA, change, folder=ROOT, NUMBA_CACHE_DIR=tmp_path)
+
+    saving, importing, loading = (
+        "del CompileResult._reduce",
+        "del numba.core.caching.NullCache",
+        "CompileResult._rebuild = lambda: None",
+    )
+    for change in saving, importing:
+        assert output(change).count("Cannot keep compiled kernels") == 1
+    assert not list(tmp_path.rglob("*.kernel"))
+    assert not output("") and list(tmp_path.rglob("*.kernel"))
+    assert output(loading).count("Cannot keep compiled kernels") == 1

@@ -35,8 +35,9 @@ PLANES = {"semblance": 3, "ab_semblance": 6}
 _MOST_LANES = 16
 _RUN = 4  # A window is summed in runs of so many samples, and then its last few one by one.
 # Band-limited interpolation rings around a strong event, where the energy does not. So much of the
-# energy from the runs beside the window is added, or the ringing would look coherent.
-_RINGING_SHARE = 2e-3
+# energy from the runs beside the window is added, or the ringing would look coherent. It is
+# less below a certain fold, where it would hide the weak noise ahead of the first breaks.
+_RINGING_SHARE, _RINGING_FOLD = 1e-2, 20
 
 
 class Measure(NamedTuple):
@@ -128,11 +129,13 @@ def _ratio_kernel(
             result = panels.part(members.panel[n], row)
             for start in loop(0, samples, lanes):
                 at = margin + start
+                count = fold.load(at, lanes)
                 above, below = _windows((explained, energy), at - half, at + half, lanes)
                 if fast:
                     beside = [energy.runs.load(n, lanes) for n in (at - half - 1, at + half + _RUN)]
-                    below = multiply_add(beside[0] + beside[1], _RINGING_SHARE, below)
-                share = share_explained(above, below, fold.load(at, lanes), measure)
+                    part = minimum(count * (_RINGING_SHARE / _RINGING_FOLD), _RINGING_SHARE)
+                    below = multiply_add(beside[0] + beside[1], part, below)
+                share = share_explained(above, below, count, measure)
                 result.store_within(start, share, measure.time_step)
 
 

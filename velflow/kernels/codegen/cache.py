@@ -3,6 +3,8 @@
 Numba's own cache refuses to start where nothing is writable, overlooks a change in an imported
 module, and numbers its files through an index that two workers compiling at once can cross. Here a
 file's name is a digest of all that went into it, so there is no index and nothing can go stale.
+
+This rests on private classes of Numba's. If those change, kernels are compiled in every process.
 """
 
 from __future__ import annotations
@@ -11,29 +13,66 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import logging
 import os
 import pickle
 import re
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 
 numba_config: Any = numba.config  # Its names are made when it is imported.
 
 _KERNELS = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
+_is_broken = False
 
-class DiskCache(NullCache):
+
+def attach(dispatcher: Any, function: Callable[..., Any], variant: object) -> None:
+    """Keep on disk what `dispatcher` compiles, which `function` and `variant` settle."""
+    with _or_without_cache():
+        from numba.core.caching import NullCache
+
+        if not isinstance(dispatcher._cache, NullCache):
+            raise TypeError(f"its functions now have a {type(dispatcher._cache).__name__}")
+        # Whatever else Numba asks of a cache is left to its own, which does nothing.
+        files = _KernelFiles(function, variant)
+        dispatcher._cache = cache = NullCache()
+        cache.load_overload = _guarded(files.load)  # type: ignore[method-assign]
+        cache.save_overload = _guarded(files.save)  # type: ignore[method-assign]
+
+
+@contextlib.contextmanager
+def _or_without_cache() -> Iterator[None]:
+    """On any error, give up the cache for the rest of this process, and say so once."""
+    global _is_broken
+    try:
+        yield
+    except Exception as error:
+        if not _is_broken:
+            logging.getLogger("velflow").warning(
+                "Cannot keep compiled kernels with Numba %s (%s: %s), so every run compiles them "
+                "again, which takes some seconds. Upgrade velflow, or install an older Numba.",
+                *(numba.__version__, type(error).__name__, error),
+            )
+        _is_broken = True
+
+
+def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with _or_without_cache():
+            return None if _is_broken else method(*arguments, **keywords)
+
+    return call
+
+
+class _KernelFiles:
     """The compiled forms of one function. What cannot be read or written is compiled again."""
 
     def __init__(self, function: Callable[..., Any], variant: object) -> None:
@@ -43,7 +82,10 @@ class DiskCache(NullCache):
         self._version = _source_digest(source) if self._folders else ""
         self._identity = function.__qualname__, variant
 
-    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+    def load(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         name = self._file_name(sig, target_context.codegen())
         for folder in self._folders:
             with contextlib.suppress(OSError):
@@ -55,7 +97,9 @@ class DiskCache(NullCache):
                     return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def save(self, sig: Any, cres: Any) -> None:
+        from numba.core.serialize import dumps
+
         if cres.library.has_dynamic_globals:  # It holds addresses of this process.
             return
         payload = dumps(cres._reduce())

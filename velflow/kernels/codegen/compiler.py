@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 
-from velflow.kernels.codegen.cache import DiskCache, digest
+from velflow.kernels.codegen.cache import attach, digest
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -28,5 +28,5 @@ def compile_cached(
         function.__qualname__ = f"{origin.__name__}_{digest(variant)}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(**options)(function)
-    dispatcher._cache = DiskCache(origin, variant)
+    attach(dispatcher, origin, variant)
     return dispatcher

@@ -185,7 +185,9 @@ def _stretching(timing: Timing, squares: NDArray[np.float64]) -> Taps:
     gain = (squares > 0) & (place >= -beyond) & (place <= last + beyond)
     whole, fraction = np.divmod(place.clip(-beyond, last + beyond), 1)
     gain = gain * np.maximum(time, 1) ** -1.5 if timing.weighted else gain
-    return _taps(whole - LEAD + PADDING, interpolator.weights(fraction), gain)
+    # Coherence is defined by linear interpolation, which dims high frequencies as two means do.
+    weights = interpolator.weights(fraction, means=2 if timing.stretch else 0)
+    return _taps(whole - LEAD + PADDING, weights, gain)
 
 
 def _unstretching(
@@ -195,7 +197,7 @@ def _unstretching(
     fraction = np.maximum(place - whole, 0)
     gain = np.maximum(tau, 0) if timing.weighted else tau >= 0
     # Shifting by a value and a slope brightens high frequencies by as much as this mean dims them.
-    weights = interpolator.weights(fraction, averaging=True)
+    weights = interpolator.weights(fraction, means=1)
     straight = np.stack([1 - fraction, fraction], axis=1)
     return _taps(whole - LEAD, weights, gain), _taps(whole, straight, gain)
 

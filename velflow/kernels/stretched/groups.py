@@ -29,7 +29,7 @@ MOST_GROUPS = 16
 # From one of a group's curvatures to the next, its outer traces move by so many samples against
 # its centre. The error grows as the square of this.
 _TOLERANCE = 1.2
-_MOST_LEVELS = 2  # Of partial stacks. Each adds its error.
+MOST_LEVELS = 2  # Of partial stacks. Each adds its error.
 _ROW_COST = 5  # In terms.
 _SETUP_COST = 64  # Of a term, in samples.
 
@@ -60,7 +60,7 @@ def cut(band: Bands, group: Group, squares: Array, curvature: Array, edges: Arra
     traces, rows = group.high - group.low, group.stop - group.first
     least = Variable(full(traces * rows * (band.length + _SETUP_COST), FLOAT64))
     best, count = Variable(full(0, INT64)), Variable(full(1, INT64))
-    most = Variable(where(group.level < _MOST_LEVELS, traces // FEWEST_TRACES, 0))
+    most = Variable(where(group.level < MOST_LEVELS, traces // FEWEST_TRACES, 0))
     for _ in while_(lambda: count.value <= minimum(most.value, MOST_GROUPS)):
         cost = _cost(band, group, squares, curvature, count.value)
         most.set(where((cost >= least.value) & (best.value > 0), 0, most.value))
@@ -94,7 +94,7 @@ def _cost(band: Bands, group: Group, squares: Array, curvature: Array, count: Va
         stacks.set(where(is_stack, stacks.value + 1, stacks.value))
         limit.set(where(is_stack, curvature[row] + step, limit.value))
     terms = Variable((group.high - group.low).to(FLOAT64) / count)
-    with when(group.level + 1 < _MOST_LEVELS):
+    with when(group.level + 1 < MOST_LEVELS):
         terms.set(minimum(terms.value, 2 * sqrt(2 * terms.value) + _ROW_COST))
     length, margins = band.length + _SETUP_COST, 2 * minimum(step * centre / band.step, band.length)
     joining = (2 * rows - stacks.value) * length

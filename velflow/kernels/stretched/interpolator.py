@@ -19,18 +19,18 @@ _PHASES = 2048
 _FREQUENCIES = np.linspace(0.02, 0.7 * np.pi, 64)  # In radians a sample.
 
 
-def weights(fraction: NDArray[np.float64], *, averaging: bool = False) -> NDArray[np.float64]:
+def weights(fraction: NDArray[np.float64], means: int = 0) -> NDArray[np.float64]:
     """(…, tap): the weights that read a series `fraction` (0 to 1) past a sample.
 
-    With `averaging`, they read its mean over one sample's length.
+    They read it smoothed by so many running `means`, each one sample long.
     """
-    return _table(averaging)[np.rint(fraction * _PHASES).astype(np.intp)]
+    return _table(means)[np.rint(fraction * _PHASES).astype(np.intp)]
 
 
 @functools.cache
-def _table(averaging: bool) -> NDArray[np.float64]:
+def _table(means: int) -> NDArray[np.float64]:
     omega, lags = _FREQUENCIES[:, None], np.arange(TAPS) - LEAD
-    gain = np.sinc(omega / (2 * np.pi)) if averaging else 1
+    gain = np.sinc(omega / (2 * np.pi)) ** means
     wanted = gain * np.exp(1j * omega * np.linspace(0, 1, _PHASES + 1)) / omega**2
     response = np.exp(1j * omega * lags) / omega**2
     fit = np.linalg.pinv(np.concatenate([response.real, response.imag]))

@@ -25,7 +25,14 @@ from velflow.kernels.codegen.values import (
     where,
 )
 from velflow.kernels.stretched.bands import ALIGNMENT, Bands
-from velflow.kernels.stretched.groups import FEWEST_TRACES, MOST_GROUPS, Group, curvature_step, cut
+from velflow.kernels.stretched.groups import (
+    FEWEST_TRACES,
+    MOST_GROUPS,
+    MOST_LEVELS,
+    Group,
+    curvature_step,
+    cut,
+)
 from velflow.kernels.stretched.stacks import (
     ADDRESS,
     END_TERMS,
@@ -42,6 +49,7 @@ from velflow.kernels.workspace import scratch
 
 _GUARD = 256  # A strip that is mostly masked may reach so far outside the rows.
 _FAR = 1 << 29  # Beyond any grid, and well within an int32.
+_LOW_FOLD_TIME, _SLIGHTEST_MUTE = 200, 0.01
 _LANES = 8  # Traces that are planned at once.
 
 
@@ -132,7 +140,10 @@ class _Planner:
                 self._allocate(self._new_row(curvature[row], 0, band.length))
 
             self.queued.set(full(0, INT64))
-            self._enqueue(0, self.traces, panel, panel + count, 0)
+            # Partial stacks blur the mute's edge, which shows where it leaves few traces.
+            is_low_fold = (self.mute > _SLIGHTEST_MUTE) & (band.earliest < _LOW_FOLD_TIME**2)
+            level = where(is_low_fold, full(MOST_LEVELS, INT64), 0)
+            self._enqueue(0, self.traces, panel, panel + count, level)
             done = Variable(full(0, INT64))
             for _ in while_(lambda: (done.value < self.queued.value) & self.has_room.value):
                 self._plan_group(Group(*(self.queue[done.value, n] for n in range(5))))

@@ -149,7 +149,7 @@ class CoherenceScan:
 
 
 def _widest(spread: Spread) -> float:
-    return float(spread.offset.max(initial=0)) or 1.0
+    return float(spread.offset[-1] or 1) if len(spread.offset) else 1.0
 
 
 def _batches(members: Integers, outputs: Integers, at_once: int) -> list[tuple[Integers, Integers]]:

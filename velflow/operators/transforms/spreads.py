@@ -51,6 +51,6 @@ def moveout_gains(
 
 def rows_of(amplitude: NDArray[np.float32], rows: NDArray[np.int64]) -> NDArray[np.float32]:
     """`amplitude[rows]`, not to be written to: it is a view if the rows are consecutive."""
-    is_run = len(rows) > 0 and (np.diff(rows) == 1).all()
+    is_run = len(rows) > 0 and rows.tolist() == list(range(rows[0], rows[0] + len(rows)))
     chosen = amplitude[rows[0] : rows[-1] + 1] if is_run else amplitude[rows]
     return chosen.astype(np.float32, copy=False)
