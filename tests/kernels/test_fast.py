@@ -37,7 +37,7 @@ def test_the_sum_errs_no_more_than_the_linear_footprint(regime):
     for seed in range(3):
         geometry = dense(seed, regime)
         fast, linear = errors(geometry, geometry.noise(geometry.offset, 1)[0], slice(2, None, 14))
-        assert fast <= linear * (1.001 if regime == "upward" else 0.8)
+        assert fast <= linear * (0.8 if regime == "ordinary" else 1.001)
 
 
 @pytest.mark.parametrize("period", [4, 10, 30, 100])

@@ -22,6 +22,7 @@ CALLS = {
     ),
     "scan": lambda g, _: velflow.scan(g, **AXIS),
     "scan, linear": lambda g, _: velflow.scan(g, method="veltran", agc=0.2, **AXIS),
+    "scan, fast": lambda g, _: velflow.scan(g, fast=True, supergather=3, bits=8, **AXIS),
     "invert": lambda g, _: velflow.invert(g, **QUICK),
     "model": lambda g, _: velflow.model(velflow.scan(g, method="veltran", **AXIS)),
     "pick": field,
