@@ -40,6 +40,12 @@ def analyzed(tmp_path_factory):
     return home
 
 
+@pytest.fixture(autouse=True)
+def reports_without_pictures(monkeypatch):
+    """Drawing takes most of a small run. The report of `analyzed` is made before this, whole."""
+    monkeypatch.setattr("velflow.figures.report.chapters", lambda *_: [])
+
+
 @pytest.fixture
 def again(analyzed, tmp_path, monkeypatch, capsys):
     """Runs `analyze` on a copy of that folder, called `out`, and gives the status and the words."""
@@ -75,7 +81,8 @@ def test_a_second_run_does_nothing_but_say_what_can_be_trusted(analyzed, capsys)
     assert "All is up to date" in said and not written(said)
     share = float((velflow.open(analyzed / "out/picks.zarr").confidence >= 0.5).mean())
     assert share > 0.5 and f"{share:.0%} of the velocities can be trusted" in said
-    assert re.search(r"Look first at CMP \d+ from [\d.]+ to [\d.]+ s", said)
+    weakest = int(velflow.open(analyzed / "out/picks.zarr").confidence.mean("time").idxmin())
+    assert re.search(rf"Look first at CMP {weakest}\b", said)
 
 
 def test_changes_to_the_job_and_to_the_picks_are_kept_and_followed(again, tmp_path):

@@ -135,6 +135,9 @@ def test_trust_is_counted_and_the_places_to_check_are_apart_and_off_the_edges():
         "0.480 to 0.596 s",
         "",
     ]
+    confidence[:, :60] = 0  # water
+    under_water = Trust.of(field.assign(confidence=(("cmp", "time"), confidence)))
+    assert under_water.doubtful_times(30) == "0.480 to 0.596 s"
 
 
 def test_conditioning_is_shown_by_its_spectrum_and_its_counts(tmp_path):

@@ -137,17 +137,14 @@ def _verdict(survey: Finished) -> list[str]:
         return []
     trust, places = Trust.of(field), []
     for position in trust.to_check(1 if survey.name else _PLACES_NAMED):
-        if times := trust.doubtful_times(position):
-            places.append(f"{name_place(field, position)} from {times}")
-    where = f"Look first at {'; '.join(places).replace('Inline', 'inline')}." * bool(places)
+        times = trust.doubtful_times(position)
+        places.append(name_place(field, position) + f" from {times}" * bool(times))
+    where = f"Look first at {'; '.join(places).replace('Inline', 'inline')}."
     if survey.name:
-        return [f"{survey.name}: {trust.share:.0%} can be trusted. {where}".strip()]
+        return [f"{survey.name}: {trust.share:.0%} can be trusted. {where}"]
     said = f"{trust.share:.0%} of the velocities can be trusted (confidence {TRUSTED} or more)"
     span = trust.trusted_times()
-    return [
-        f"{said}, mostly from {time_span(*span)}." if span else f"{said}.",
-        *filter(None, [where]),
-    ]
+    return [f"{said}, mostly from {time_span(*span)}." if span else f"{said}.", where]
 
 
 def _near(path: str) -> str:

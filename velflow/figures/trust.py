@@ -77,8 +77,12 @@ class Trust:
         return least_trusted_first(self.mean_confidence, fold, places, most)
 
     def doubtful_times(self, position: int) -> str:
-        """The longest stretch of a CMP that is not trusted, in words; or "" if there is none."""
+        """The longest stretch of a CMP that is not trusted, in words; or "" if there is none.
+
+        What lies above the survey's first trusted reflection, as water does, is left out.
+        """
         is_doubtful = ~(self.field["confidence"][position].values >= TRUSTED)
+        is_doubtful[: np.argmax(self.by_time > 0.5)] = False
         edges = np.flatnonzero(np.diff(is_doubtful, prepend=False, append=False)).reshape(-1, 2)
         if not len(edges):
             return ""
