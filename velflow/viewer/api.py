@@ -134,7 +134,7 @@ class Viewer:
         """The state of the files, with all the edits unless the page has `known` them."""
         opened = self._current()
         problem, saved = opened.read_edits(), opened.edits.saved
-        answer = {
+        answer: Answer = {
             "stores": opened.version,
             "version": saved.version,
             "problem": problem,

@@ -237,4 +237,4 @@ def _impossible(
     is_impossible = (ratio < 1.0001 * dix.LIMITS[0]) | (ratio > 0.9999 * dix.LIMITS[1])
     is_impossible |= interval * METRES_PER_UNIT[unit] > _FASTEST_ROCK
     edges = np.flatnonzero(np.diff(is_impossible, prepend=False, append=False))
-    return time[edges.reshape(-1, 2) - [0, 1]].tolist()
+    return time[edges.reshape(-1, 2) - np.arange(2)].tolist()

@@ -60,13 +60,15 @@ export class Plot {
     this.layers = [];
     this.mark = () => {};
     const frame = d3.select(id).append("div").attr("class", "frame");
-    this.canvas = frame.append("canvas").node();
+    const picture = (this.picture = frame.append("div").attr("class", "picture"));
+    this.canvas = picture.append("canvas").node();
+    this.marks = picture.append("svg").attr("class", "marks");
+    this.levels = {};
     const shifted = `translate(${this.margin.left},${this.margin.top})`;
     const root = frame.append("svg").append("g").attr("transform", shifted);
     [this.xTicks, this.yTicks] = [0, 1].map(() => root.append("g").attr("class", "axis"));
     [this.xTitle, this.yTitle] = [0, 1].map(() => root.append("text").attr("class", "title"));
     this.surface = root.append("rect").attr("class", "surface");
-    this.marks = root.append("svg").attr("class", "marks"); // a nested svg clips
     this.redraw = this.redraw.bind(this);
     this.setAxes(x, y);
     this.#resize(frame.node());
@@ -137,7 +139,8 @@ export class Plot {
 
   /** A line across the plot at `y`, or none. */
   level(name, y) {
-    this.lines(name, y === undefined ? [] : [this.xAxis.domain.map((x) => [x, y])]);
+    this.levels[name] ??= this.picture.append("div").attr("class", `level ${name}`);
+    this.levels[name].style("transform", `translateY(${y === undefined ? -9 : Math.round(this.y(y))}px)`);
   }
 
   /** Draw everything, once, at the next frame. */
@@ -176,9 +179,9 @@ export class Plot {
     this.canvas.width = Math.ceil(width * devicePixelRatio);
     this.canvas.height = Math.ceil(height * devicePixelRatio);
     for (const [name, pixels] of Object.entries({ left, top, width, height })) {
-      this.canvas.style[name] = `${pixels}px`;
+      this.picture.style(name, `${pixels}px`);
     }
-    for (const part of [this.surface, this.marks]) part.attr("width", width).attr("height", height);
+    this.surface.attr("width", width).attr("height", height);
     this.xTicks.attr("transform", `translate(0,${height})`);
     this.xTitle.attr("x", width / 2).attr("y", height + 32);
     this.yTitle.attr("transform", `translate(-39,${height / 2}) rotate(-90)`);

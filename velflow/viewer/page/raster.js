@@ -83,13 +83,15 @@ function mapResampler(raster, domain, count) {
 }
 
 const scratch = document.createElement("canvas");
+let memory = new Uint32Array();
 
 /** Paint the part of `raster` within the two domains over all of `canvas`. */
 export function paint(canvas, raster, colours, xDomain, yDomain) {
   const { width, height } = canvas;
   if (!raster.x.length || !raster.y.length) return;
-  const image = new ImageData(width, height);
-  const pixels = new Uint32Array(image.data.buffer);
+  if (memory.length < width * height) memory = new Uint32Array(width * height);
+  const pixels = memory.fill(0, 0, width * height);
+  const image = new ImageData(new Uint8ClampedArray(memory.buffer, 0, 4 * width * height), width);
   const resample = (raster.isMap ? mapResampler : timeResampler)(raster, yDomain, height);
   const gain = 255 / (colours.high - colours.low || 1);
   const [slope, shift] = [gain * raster.scale, 0.5 - gain * colours.low];
