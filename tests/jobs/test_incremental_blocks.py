@@ -109,19 +109,40 @@ def share(blocks):
     return computed / total
 
 
-@pytest.mark.parametrize("late", [10, 0, 5], ids=["end", "front", "middle"])
-def test_an_eleventh_file_computes_at_most_three_tenths_of_the_blocks(line, late):
+def deliver_ten(line, late):
+    """Ten of a line's eleven files. What this returns delivers the last."""
     parts = np.arange(11 * 37).reshape(11, 37)
     for number in set(range(11)) - {late}:
         line.deliver(f"{number:02}", parts[number])
+    return lambda: line.deliver(f"{late:02}", parts[late])
+
+
+@pytest.mark.parametrize("late", [10, 0], ids=["end", "front"])
+def test_an_eleventh_file_computes_at_most_three_tenths_of_the_blocks(line, late):
+    deliver_the_last = deliver_ten(line, late)
     line.run()
-    line.deliver(f"{late:02}", parts[late])
+    deliver_the_last()
     pieces = []
     with listening(lambda activity, _, total: activity == "reading" and pieces.append(total)):
         blocks = line.run()
     assert len(blocks) == 6 and all(0 < done <= 0.3 * total for done, total in blocks.values())
     assert set(pieces) == {1}, "only the new file is read to sort the traces"
     line.assert_as_from_nothing()
+
+
+def test_so_it_does_in_the_job_that_analyze_writes(line, capsys):
+    deliver_the_last, out = deliver_ten(line, 5), line.folder / "out"
+    velflow.analyze(line.folder / "raw" / "*.sgy", out)
+    capsys.readouterr()
+    deliver_the_last()
+    line.job = out / "job.yaml"
+    blocks = line.run()
+    assert len(blocks) == 5 and 0 < share(blocks) <= 0.3
+    kept = {store: contents(store) for store in out.glob("*.zarr")}
+    for folder in (*kept, out / ".velflow"):
+        shutil.rmtree(folder)
+    assert share(line.run("--overwrite")) == 1
+    assert kept == {store: contents(store) for store in kept}
 
 
 def test_an_edited_pick_computes_only_the_blocks_within_its_reach(line):

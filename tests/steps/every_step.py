@@ -4,6 +4,7 @@ import velflow
 
 AXIS = {"velocity": "1400:2400:25"}
 QUICK = {**AXIS, "iterations": 3}
+MEASURED = {"condition": False, "frequency": 25, "velocity_range": "1400:2400", "supergather": 3}
 FRAME = {"e": "0:200:20", "d": "100:400:10"}
 
 
@@ -26,6 +27,7 @@ CALLS = {
     "invert": lambda g, _: velflow.invert(g, **QUICK),
     "model": lambda g, _: velflow.model(velflow.scan(g, method="veltran", **AXIS)),
     "pick": field,
+    "autopick": lambda g, picks: velflow.autopick(g, guide=picks, **MEASURED),
     "import_picks": lambda g, picks: velflow.import_picks(g, picks=picks),
     "revise": lambda g, picks: velflow.revise(velflow.import_picks(g, picks=picks), edits=picks),
     "nmo": lambda g, picks: velflow.nmo(g, picks=picks),

@@ -62,12 +62,13 @@ class Filling:
         self._identities = BlockIdentities(plan)
 
     def run(self, dataset: xr.Dataset, previous: PreviousStore | None) -> Written:
+        identities = self._identities.of_blocks()  # before any task can touch its arguments
         self._resume()
         unfinished = self._count_unfinished()
         why_all = self._reuse(dataset, previous) if previous else None
         computed = self._count_unfinished()
         self._compute()
-        self._finish()
+        self._finish(identities)
         size, count = sum(receipt.size for receipt in self._receipts), self._plan.block_count
         return Written(size, computed, count - computed, count - unfinished, why_all)
 
@@ -139,7 +140,7 @@ class Filling:
         ):
             self._receipts[blocks[index]] |= receipt
 
-    def _finish(self) -> None:
+    def _finish(self, identities: dict[str, list[str]]) -> None:
         """Write the small arrays and the metadata, once every block is there."""
         plan, store = self._plan, self._staging.workspace.store
         checksums = {key: crc for each in self._receipts for key, crc in each.checksums.items()}
@@ -152,7 +153,7 @@ class Filling:
             name: np.concatenate([checksums_in(x.cmp_checksums[name]) for x in self._receipts])
             for name in plan.blockwise
         }
-        ledger = Ledger(code_identity(), plan.block_size, self._identities.of_blocks(), of_cmps)
+        ledger = Ledger(code_identity(), plan.block_size, identities, of_cmps)
         documents = zarr_documents(list(plan.layouts.values()))
         write_metadata(store, documents, plan.attributes, checksums, ledger)
 

@@ -10,6 +10,7 @@ import dataclasses
 import io
 import pickle
 import types
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,4 +49,12 @@ class _Pickler(pickle.Pickler):
             raise UntraceableError("the server does not tell whether its input has changed")
         if hasattr(code, "__dask_tokenize__") and not dataclasses.is_dataclass(code):
             return tuple, ([code, value.__dask_tokenize__()],)  # a step's parameters
+        if dataclasses.is_dataclass(code) and hasattr(value, "__dict__"):
+            # What it has cached so far follows from the rest.
+            held = {n: x for n, x in vars(value).items() if not _is_cached(code, n)}
+            return tuple, ([code, held],)
         return NotImplemented
+
+
+def _is_cached(kind: type, name: str) -> bool:
+    return isinstance(getattr(kind, name, None), cached_property)

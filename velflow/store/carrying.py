@@ -7,7 +7,9 @@ storage has no links, the values are copied. Either way the bytes are those of a
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
@@ -19,11 +21,13 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.store.arrays import CHECKSUM_BYTES, ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.block_writing import BlockWriter, Receipt, new_attempt
-from velflow.store.folder import Folder
+from velflow.store.folder import Folder, sync_path
 from velflow.store.manifest import ROOT, DamagedStoreError
 from velflow.store.reading import current_contents
 
 _DECODED_CHUNKS_HELD = 4
+_WAITS_AT_ONCE = 16
+_loading = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,14 @@ class Carrier:
 
     def carry(self, carries: Sequence[Carry]) -> list[Receipt]:
         """A receipt for each block, without the variables that proved to be damaged."""
-        receipts = [self._carry(carry) for carry in carries]
-        self.writer.workspace.store.sync(key for each in receipts for key in each.checksums)
+        store = self.writer.workspace.store
+        # Linking is nearly all waiting for the disk, chunk by chunk.
+        with ThreadPoolExecutor(_WAITS_AT_ONCE) as pool:
+            receipts = list(pool.map(self._carry, carries))
+            if store.is_local:
+                keys = (Path(key) for receipt in receipts for key in receipt.checksums)
+                folders = {store.path / folder for key in keys for folder in key.parents}
+                list(pool.map(sync_path, folders))
         return receipts
 
     def can_link(self, name: str, positions: NDArray[np.int64]) -> bool:
@@ -147,7 +157,8 @@ class Carrier:
 
     def _checksums(self) -> Mapping[str, int]:
         try:
-            return current_contents(self.previous, self.digest).checksums
+            with _loading:  # or each thread would read the manifest
+                return current_contents(self.previous, self.digest).checksums
         except InputError as error:  # someone has removed it meanwhile
             raise DamagedStoreError(str(error)) from error
 

@@ -15,8 +15,10 @@ import re
 import shutil
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from velflow._errors import InputError, RunError, VelflowWarning
@@ -29,6 +31,7 @@ from velflow.store.swapping import identity, swap
 _SUFFIX = ".partial"
 _TOKEN = re.compile(r"[0-9a-f]{32}")
 _OPEN, _SEALED = "open", "sealed"
+_DELETIONS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class Workspace:
         # In this order, a crash leaves nothing that looks like finished work.
         self.receipts.delete_all()
         self.folder.delete(_SEALED, _OPEN)
+        if self.folder.is_local:
+            _delete_chunks(self.folder.path.resolve())
         self.folder.delete_all()
 
 
@@ -176,6 +181,14 @@ def check_output(output: PathLike, overwrite: bool) -> None:
 def is_unfinished(output: Folder) -> bool:
     """Whether a run has begun to write `output` and not ended."""
     return bool(_workspaces(output))
+
+
+def _delete_chunks(workspace: Path) -> None:
+    """Many at once: one by one, this takes longer than a run that kept most of them."""
+    arrays = [folder for folder in workspace.glob("*/*/c") if folder.resolve() == folder]
+    rows = [row for folder in arrays for row in folder.glob("*")]
+    with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as pool:
+        list(pool.map(partial(shutil.rmtree, ignore_errors=True), rows))
 
 
 def _check_replaceable(output: Folder, overwrite: bool) -> None:
