@@ -46,6 +46,7 @@ _MUTE_MARGIN = 1.13
 _MOST_ROUNDS, _SETTLED = 3, 0.003
 # Multiples are what is slower than this quantile of the picks, by this share of the resolution.
 _SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
+_CUT_RAMP = 0.03
 # The weight of a neighbouring location's evidence, and how far its velocities may differ.
 _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
 _CORRIDOR_PENALTY = 50.0
@@ -123,7 +124,7 @@ class LocationPicker:
         demultipled, found = nothing, grid.posterior(recorded, first_time)
         for _ in range(_MOST_ROUNDS):
             cut = self._cut(geometry, found.quantile(_SURELY_SLOWER))
-            slower = np.clip((1 - 1 / (geometry.slowness[:, None] * cut)) / 0.03, 0, 1)
+            slower = np.clip((1 - 1 / (geometry.slowness[:, None] * cut)) / _CUT_RAMP, 0, 1)
             rest = (traces - transform.forward(panel * slower.astype(np.float32))) * (traces != 0)
             rest = _balanced(rest, geometry)
             left = _inside(semblance_peaks(rest, geometry, self.window), grid, corridor)
@@ -163,8 +164,13 @@ class LocationPicker:
             found.quantile(),
             np.log(found.quantile(0.84) / found.quantile(0.16)) / 2,
         )
-        chance = grid.posterior(recorded, first_time).chance_within(velocity, TOLERANCE)
+        # The neighbours have the same multiples, so their agreeing adds nothing to the confidence.
+        alone = recorded / np.float32(1 + weight * len(neighbours))
+        chance = grid.posterior(alone, first_time).chance_within(velocity, TOLERANCE)
         confidence = chance.clip(0, 1) ** (math.log(0.5) / math.log(_TRUSTED_CHANCE))
+        # A velocity that falls with time is more often a multiple's than an inversion's.
+        fall = 1 - velocity / np.maximum.accumulate(velocity * (confidence > 0.1) + 1e-30)
+        confidence /= 1 + (np.clip(fall, 0, 1) / (2 * TOLERANCE)) ** 4
         # Nothing was measured above the first reflection, nor in a supergather without one.
         confidence *= np.clip((grid.time - first_time) / grid.period / 2 + 1.5, 0, 1)
         return Picks(velocity, confidence * math.isfinite(own.first_time), deviation)
@@ -197,11 +203,7 @@ class LocationPicker:
         geometry = PanelGeometry(
             self.time[::step], offset, grid.period, self.stretch, grid.slowest, grid.fastest
         )
-        traces = _balanced(traces, geometry)
-        # Without noise, the tails of clean wavelets, or the few traces outside a mute, would be as
-        # coherent as any event.
-        noise = np.random.default_rng(0).random(traces.shape, np.float32) - np.float32(0.5)
-        return traces + np.float32(_ADDED_NOISE * math.sqrt(12)) * noise, geometry
+        return _balanced(traces, geometry), geometry
 
     def _mute(self, geometry: PanelGeometry, velocity: Floats) -> Traces:
         """(trace, time): weights that take out what NMO with `velocity` would stretch too much."""
@@ -214,15 +216,20 @@ class LocationPicker:
 
     def _cut(self, geometry: PanelGeometry, lowest: Floats) -> Floats:
         velocity = np.interp(geometry.time, self.grid.time, lowest)
-        margin = np.minimum(_CUT_MARGIN * geometry.resolution(geometry.time, velocity), 0.2)
-        return velocity * (1.015 - margin)
+        margin = _CUT_MARGIN * geometry.resolution(geometry.time, velocity) - _CUT_RAMP / 2
+        return velocity * (1 - np.clip(margin, 0.005, 0.2))
 
 
 def _balanced(traces: Traces, geometry: PanelGeometry) -> Traces:
+    """The traces after AGC, with a little noise.
+
+    Without that, the tails of clean wavelets, or the few traces outside a mute, would be as
+    coherent as any event.
+    """
     block = GatherBlock(traces, geometry.offset, np.array([0, len(traces)]))
-    return automatic_gain(
-        block, round(AGC_PERIODS / 2 * geometry.period / geometry.interval)
-    ).amplitude
+    half_window = round(AGC_PERIODS / 2 * geometry.period / geometry.interval)
+    noise = np.random.default_rng(0).random(traces.shape, np.float32) - np.float32(0.5)
+    return automatic_gain(block, half_window).amplitude + _ADDED_NOISE * math.sqrt(12) * noise
 
 
 def _inside(peaks: Peaks, grid: VelocityGrid, corridor: Floats | None) -> Peaks:

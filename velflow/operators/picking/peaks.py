@@ -17,6 +17,7 @@ Floats = NDArray[np.float64]
 
 _FEWEST_TRACES = 3
 _LEAST_SIGNIFICANCE = 2.5
+_STRONG = 0.3  # semblance
 _FLANK = 0.6  # of the resolution
 # A sparse panel spreads an event over this share of the resolution, in axis steps from these.
 _SMEAR, _SMEAR_STEPS = 0.15, (0.7, 2.0, 5.6)
@@ -56,6 +57,7 @@ def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window
     per_period = geometry.period / geometry.interval / geometry.time_step
     panel = scipy.ndimage.gaussian_filter1d(panel, per_period / 6, axis=1, truncate=3)
     peaks, height = _peaks(panel, geometry, (5, _odd(per_period)), _odd(per_period))
+    height = np.maximum(height - _side_lobes(peaks, height, geometry), 0)
     # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1).
     significance = -(peaks.fold - 1) * np.log1p(-np.minimum(height, 0.99))
     return _significant(peaks._replace(significance=significance), geometry.period)
@@ -93,6 +95,7 @@ def _peaks(
 ) -> tuple[Peaks, Floats]:
     """The local maxima, placed between samples by parabolas, and their heights."""
     is_peak = (panel == scipy.ndimage.maximum_filter(panel, apart)) & (panel > 1e-6 * panel.max())
+    is_peak[:, geometry.time[:: geometry.time_step] <= geometry.period / 2] = False
     row, column = (index + 1 for index in np.nonzero(is_peak[1:-1, 1:-1]))
     height = panel[row, column].astype(np.float64)
     between = [
@@ -104,6 +107,25 @@ def _peaks(
     strongest = scipy.ndimage.maximum_filter1d(panel.max(axis=0), nearby)[column]
     resolution, fold = geometry.resolution(tau, velocity), geometry.fold(tau, velocity)
     return Peaks(tau, velocity, resolution, fold, height, height / strongest), height
+
+
+def _side_lobes(peaks: Peaks, height: Floats, geometry: PanelGeometry) -> Floats:
+    """The semblance that a stronger event at the same time would give at each peak.
+
+    Any hyperbola stays in phase with an event over the near offsets: their Fresnel zone.
+    """
+    strong = np.flatnonzero(height > _STRONG)
+    is_near = np.abs(peaks.time[:, None] - peaks.time[strong]) < 1.5 * geometry.period
+    peak, source = np.nonzero(is_near & (peaks.fold[strong] * height[strong] > 10))
+    source = strong[source]
+    time, velocity, level = peaks.time[peak], peaks.velocity[peak], height[source]
+    curvature = np.abs(velocity**-2 - peaks.velocity[source] ** -2)
+    cycles = curvature * geometry.widest(time, velocity) ** 2 / (2 * time * geometry.period)
+    in_phase = np.minimum(0.9 / np.sqrt(cycles + 1e-9), 1)
+    lobe = (level * in_phase) ** 2 / (level * in_phase + 1 - level)
+    lobes = np.zeros(len(height))
+    np.maximum.at(lobes, peak, lobe * (level > height[peak]) * (cycles > 0.5))
+    return lobes
 
 
 def _vertex(before: NDArray[Any], peak: Floats, after: NDArray[Any]) -> Floats:

@@ -60,21 +60,24 @@ class EarthModel(NamedTuple):
     usual: float = 0.18
     above: float = 0.15
     below: float = 0.12
-    rare: float = 0.02
+    rare: float = 0.013
     wander: float = 0.06
     jump: float = 0.08
     reach: float = 0.5
 
 
-RADON = PeakModel(5.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
-SEMBLANCE = PeakModel(5.0, 3.0, 0.5, 30, 0.85, 0.08, 0.4, 0.5)
+RADON = PeakModel(11.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
+SEMBLANCE = PeakModel(8.0, 3.0, 0.4, 30, 25.0, 0.08, 0.6, 0.5)
 DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.7, 0.08, 0.4, 0.7)
-ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 4.0, 0.08, 0.4, 0.5)
+#: For a first look at semblance alone, which goes by the strongest peaks.
+ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 20.0, 0.08, 0.5, 0.5)
 EARTH = EarthModel()
 
 # In ln(velocity). Moveout is never quite hyperbolic, nor an event quite alone.
 _LEAST_BLUR, _MOST_BLUR = 0.004, 0.012
 _PREDICTED_DISCOUNT = 0.9
+# So many slower events in each period, over so many periods, halve the odds of a primary.
+_CROWD, _CROWD_PERIODS = 1.0, 9
 _RARE_SLOW = 0.03
 
 
@@ -115,12 +118,24 @@ class VelocityGrid:
         blur = np.hypot(np.minimum(model.blur * peaks.resolution, _MOST_BLUR), _LEAST_BLUR)
         deviation = np.hypot(blur, model.jitter * peaks.resolution / np.sqrt(peaks.significance))
         primary = model.primary * (1 - _PREDICTED_DISCOUNT * predicted)
-        primary *= np.minimum(peaks.resolution, 0.5) / deviation
+        primary *= np.minimum(peaks.resolution, 0.5) / deviation / self._crowding(peaks, odds)
         table = np.column_stack([np.log(peaks.velocity), deviation, odds * primary, odds])
         total = np.zeros(self.shape, np.float32)
         grid, rows = self.log_velocity.astype(np.float32), self.row(peaks.time)
         add_peaks(total, grid, rows, table.astype(np.float32), EARTH.reach)
         return total * np.float32(model.weight)
+
+    def _crowding(self, peaks: Peaks, odds: Floats) -> Floats:
+        """Where many events lie just slower than a peak, it is likelier to be one more multiple."""
+        count = np.zeros(self.shape, np.float32)
+        rows = self.row(peaks.time)
+        columns = (
+            np.searchsorted(self.log_velocity, np.log(peaks.velocity)).clip(1, self.shape[1]) - 1
+        )
+        np.add.at(count, (rows, columns), odds / (1 + odds))
+        slower = scipy.ndimage.uniform_filter1d(count, _CROWD_PERIODS, axis=0).cumsum(axis=1)
+        clear_of_it = np.maximum(columns - (peaks.resolution / 2 / STEP).astype(np.int64), 0)
+        return 1 + slower[rows, clear_of_it] / _CROWD
 
     def posterior(self, log_likelihood: NDArray[np.floating], first_time: float) -> Posterior:
         """Above `first_time`, that of the first reflection, the velocity is constant."""

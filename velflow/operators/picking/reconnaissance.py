@@ -31,6 +31,7 @@ _TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
 _WIDE_BAND = np.array([0.25, 0.45, 3, 4])
 _LOW_EDGE, _HIGH_EDGE = (0.5, 0.75), (1.6, 2.0)
 _FEWEST_PERIODS = 8  # in a trace
+_CLEARLY_BETTER = 1.25  # than the middle of the spectrum
 _GENTLE_STRETCH = 1.25
 # Noise rarely gives a peak of this significance. Reflections give more than so many a gather.
 _CLEAR, _FEWEST_EVENTS = 12, 1
@@ -71,7 +72,9 @@ def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
     trials = {
         f: [_look(each, time, f) for each in samples] for f in _trial_frequencies(samples, time)
     }
-    frequency = max(trials, key=lambda f: sum(look.score for look in trials[f]))
+    scores = {f: sum(look.score for look in looks) for f, looks in trials.items()}
+    scores[next(iter(trials))] *= _CLEARLY_BETTER
+    frequency = max(scores, key=scores.__getitem__)
     looks, offset = trials[frequency], np.concatenate([each.block.offset for each in samples])
     searched = _measurable(np.abs(offset), time, 1 / frequency)
     is_flat = sum(look.flat_excess for look in looks) > 0
@@ -80,7 +83,9 @@ def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
         frequency = next(iter(trials))
         return Findings(frequency, tuple(frequency * _TRIAL_BAND), None, searched)
     frequency, corners = _coherent_band(samples, looks, time, frequency)
-    velocities = (float(clear.min()), float(clear.max())) if len(clear) else None
+    velocities = None
+    if len(clear):  # Ground roll and aliases give a few peaks that are far slower than the rest.
+        velocities = float(clear[clear > 0.55 * np.median(clear)].min()), float(clear.max())
     return Findings(frequency, corners, velocities, searched, is_flat)
 
 
