@@ -128,6 +128,7 @@ def test_a_wrong_pick_on_a_line_is_corrected_for_good(tmp_path, view, browser_pa
     assert page.input_value("[name=first]") == "31"
     press(page, "Control+Shift+z")
     assert saved(tmp_path) == edits and page.input_value("[name=first]") == "30"
+    page.wait_for_url("**/#30")
     page.reload()
     assert flatness(page, mistake.time) == flat
     assert page.locator("#panel circle.edited").count() == 1

@@ -85,7 +85,7 @@ def test_it_shows_what_revise_nmo_and_stack_will_write(folder):
     assert likeness(corrected, velflow.nmo(gathers, picks=field).amplitude[9]) > 0.9995
     hyperbolic = velflow.nmo(gathers, picks=field.drop_vars("eta"))
     assert likeness(corrected, hyperbolic.amplitude[9]) < 0.9, "eta must matter to this test"
-    assert likeness(stacks[18:27], velflow.stack(gathers, picks=field).amplitude[5:14]) > 0.9995
+    assert likeness(stacks[14:21], velflow.stack(gathers, picks=field).amplitude[6:13]) > 0.9995
 
 
 def test_the_panel_is_the_supergathers_semblance(folder):

@@ -165,7 +165,7 @@ class Viewer:
         return opened.cmps.semblance(*opened.trial(index, trial)[:2])
 
     def correction(self, index: int, trial: Trial) -> Answer:
-        opened = self._current()
+        opened = self._opened  # a drag does not wait to look for new stores
         return opened.cmps.correction(*opened.trial(index, trial))
 
     def stacks(self, index: int, trial: Trial) -> Answer:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.graph.neighbours import Neighbourhoods
 from velflow.operators.conditioning.selection import supergathers
+from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block, stack_block
@@ -31,13 +34,14 @@ from velflow.viewer.stores import Positions, Stores
 
 #: The nearby stacks have the revised velocities times these.
 FACTORS = (0.92, 0.96, 1.0, 1.04, 1.08)
-_STACKED_CMPS = 9
-_CACHE_BYTES = 96 * 2**20
+_STACKED_CMPS = 7
+_CACHE_BYTES = 64 * 2**20
 _SAMPLED_CMPS = 16
 _MOST_SCANNED, _PANEL_COLUMNS, _ENOUGH_PANEL_SAMPLES = 256, 600, 750
 _LEAST_LIVE_TRACES = 4
 _PICKS_PER_RECORD = 20
 _FASTEST_ROCK = 7500.0  # m/s
+_THREADS = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
 
 
 class CmpViews:
@@ -92,7 +96,7 @@ class CmpViews:
         stores, own = self._stores, np.array([index])
         size = stores.lattice.pair((3,) if len(stores.keys) > 1 else (5,), "")
         nearby = stores.lattice.around(own, size, stride=max(round(stores.reach.cmps / 5), 1))
-        functions = stores.revised(nearby.positions, edits)[0]
+        functions = stores.revised(nearby.positions, edits)
         is_own = nearby.positions == index
         velocity = functions[is_own]
         eta = stores.eta[stores.in_field[own]] if stores.eta else None
@@ -117,7 +121,7 @@ class CmpViews:
         around = stores.lattice.around(np.array([index]), (1, _STACKED_CMPS))
         nearby = around.positions[around.index[around.index >= 0]]
         gathers = self._gathers(stores.in_gathers[nearby], settings.conditioning)
-        velocity = stores.revised(nearby, edits)[0]
+        velocity = stores.revised(nearby, edits)
         eta = stores.eta[stores.in_field[nearby]] if stores.eta else None
         traces = np.concatenate(
             [
@@ -189,12 +193,9 @@ class CmpViews:
         with self._lock:
             if missing := sorted(position for position, _ in set(keys) - set(cache)):
                 raw = stores.gather_rows.take(np.array(missing)).compute()
-                conditioned = parameters.conditioning(stores.gathers)(raw)
-                for position, (amplitude, offset) in zip(missing, conditioned, strict=True):
-                    order = np.argsort(np.abs(offset), kind="stable")
-                    cache[position, recipe] = GatherBlock(
-                        amplitude[order], np.abs(offset[order]), np.array([0, len(order)])
-                    )
+                prepare = partial(_prepared, parameters.conditioning(stores.gathers))
+                for position, gather in zip(missing, _THREADS.map(prepare, raw), strict=True):
+                    cache[position, recipe] = gather
             found = [cache.setdefault(key, cache.pop(key)) for key in keys]
             held = sum(gather.amplitude.nbytes for gather in cache.values())
             while held > _CACHE_BYTES and len(cache) > 1:
@@ -204,6 +205,13 @@ class CmpViews:
             np.concatenate([gather.offset for gather in found]),
             np.cumsum([0, *(len(gather.offset) for gather in found)]),
         )
+
+
+def _prepared(conditioning: Conditioning, gather: tuple[NDArray[Any], NDArray[Any]]) -> GatherBlock:
+    amplitude, offset = gather
+    start, order = np.array([0, len(offset)]), np.argsort(np.abs(offset), kind="stable")
+    conditioned = conditioning(GatherBlock(amplitude, offset, start))
+    return GatherBlock(conditioned.amplitude[order], np.abs(offset[order]), start)
 
 
 def _clip(panel: NDArray[np.float32]) -> float:

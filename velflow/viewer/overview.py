@@ -62,7 +62,7 @@ class SurveyViews:
             x, y, values = places[chosen, window.across], time, stores.stack[0][chosen]
         else:
             step = math.ceil(len(time) / _MOST_OVERLAY_SAMPLES)
-            values = stores.revised(chosen, edits)[window.variable == "confidence"][:, ::step]
+            values = stores.revised(chosen, edits, window.variable)[:, ::step]
             x, y = places[chosen, window.across], time[::step]
 
         answer: dict[str, Any] = {"isWhole": is_whole, "isMap": is_map}
@@ -83,7 +83,7 @@ class SurveyViews:
         reached = np.flatnonzero(is_reached(edits, stores.places[chosen], stores.reach))
         for first in range(0, len(reached), _REVISED_AT_ONCE):
             part = reached[first : first + _REVISED_AT_ONCE]
-            values[part] = stores.revised(chosen[part], edits)[variable == "confidence"][:, sample]
+            values[part] = stores.revised(chosen[part], edits, variable)[:, sample]
         return values
 
     @cached_property

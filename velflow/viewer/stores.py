@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -26,32 +26,38 @@ from velflow.store.reading import as_dataset
 from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit
 from velflow.viewer.sources import Sources
 
-_REMEMBERED_READS = 12
+_REMEMBERED_READS, _REMEMBERED_CHUNKS = 6, 3
 Positions = NDArray[np.integer]
 
 
 class Rows:
-    """One variable (cmp, time). No more than a chunk of it is in memory beside what is asked."""
+    """One variable (cmp, time). The last few reads are kept, and the last few chunks."""
 
     def __init__(self, variable: xr.DataArray) -> None:
         self._rows, self._samples = CmpRows(variable), variable.sizes["time"]
+        self._edges = np.cumsum((0, *self._rows.array.chunks[0])).tolist()
         self._remembered = lru_cache(_REMEMBERED_READS)(self._read)
+        self._chunk = lru_cache(_REMEMBERED_CHUNKS)(self._read_chunk)
 
     def __getitem__(self, positions: Positions) -> NDArray[np.float32]:
         """(position, time), for positions in any order."""
         return self._remembered(positions.astype(np.int64).tobytes())
 
+    def reduced(
+        self, positions: Positions, reduce: Callable[[NDArray[Any]], NDArray[Any]]
+    ) -> NDArray[np.float32]:
+        """``reduce(self[positions])`` a chunk at a time, for a function of each row by itself."""
+        distinct, inverse = np.unique(positions, return_inverse=True)
+        parts = [reduce(np.empty((0, self._samples), np.float32))]
+        for chunk, rows, _ in self._rows.locate(distinct) if len(distinct) else ():
+            parts.append(np.array(reduce(self._chunk(chunk)[rows]), np.float32))
+        return np.concatenate(parts)[inverse]
+
     def _read(self, positions: bytes) -> NDArray[np.float32]:
         return self.reduced(np.frombuffer(positions, np.int64), np.asarray)
 
-    def reduced(self, positions: Positions, reduce: Any) -> NDArray[np.float32]:
-        """``reduce(self[positions])``, for a function that treats each row by itself."""
-        distinct, inverse = np.unique(positions, return_inverse=True)
-        parts = [reduce(np.empty((0, self._samples), np.float32))]
-        for _, rows, first in self._rows.locate(distinct) if len(distinct) else ():
-            taken = self._rows.take(distinct[first : first + len(rows)]).compute()
-            parts.append(np.array(reduce(taken), np.float32))
-        return np.concatenate(parts)[inverse]
+    def _read_chunk(self, chunk: int) -> NDArray[Any]:
+        return self._rows.take(slice(*self._edges[chunk : chunk + 2])).compute()
 
 
 class Stores:
@@ -105,14 +111,14 @@ class Stores:
         return Rows(section["amplitude"]), places_of(section), section["time"].values
 
     def revised(
-        self, indices: Positions, edits: Sequence[Edit]
-    ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        """The velocity and the confidence that `revise` will write for these CMPs."""
-        rows = self.in_field[indices]
-        velocity = self.velocity[rows]
-        confidence = self.confidence[rows] if self.confidence else np.zeros_like(velocity)
-        places = self.places[indices]
-        return revised(velocity, confidence, places, self.field_time, edits, self.reach)
+        self, indices: Positions, edits: Sequence[Edit], variable: str = "velocity"
+    ) -> NDArray[np.float32]:
+        """The "velocity" or the "confidence" that `revise` will write for these CMPs."""
+        rows, is_confidence = self.in_field[indices], variable == "confidence"
+        velocity, places = self.velocity[rows], self.places[indices]
+        confidence = self.confidence[rows] if self.confidence and is_confidence else 0 * velocity
+        both = revised(velocity, confidence, places, self.field_time, edits, self.reach)
+        return both[is_confidence]
 
 
 def digests_of(sources: Sources) -> list[str | None]:

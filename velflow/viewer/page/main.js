@@ -9,6 +9,7 @@ import { Survey } from "./survey.js";
 import { Traces } from "./traces.js";
 
 const POLL_MILLISECONDS = 1500;
+const PAUSE_MILLISECONDS = 700;
 const LONG_STEP = 10;
 
 class Page {
@@ -66,7 +67,9 @@ class Page {
     if (this.#dragged) return;
     if (index !== this.index) this.panel.near = undefined;
     this.index = index;
-    history.replaceState(null, "", `#${this.place}`);
+    // Changing the address is slow, so it waits for a pause.
+    clearTimeout(this.addressTimer);
+    this.addressTimer = setTimeout(() => history.replaceState(null, "", `#${this.place}`), PAUSE_MILLISECONDS);
     const { first, second } = find("#place").elements;
     [first.value, second.value] = this.place;
     this.overview.follow();
