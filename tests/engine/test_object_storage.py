@@ -64,6 +64,7 @@ def test_segy_to_gathers_to_cube_equals_the_local_result(s3, processes, tmp_path
     assert not s3.glob("survey/*.partial")
     said += s3.cat_file("survey/cube/zarr.json").decode()
     assert "s3://survey/line.sgy" in said
+    assert "Unclosed" not in said
     assert os.environ["AWS_SECRET_ACCESS_KEY"] not in said
 
 

@@ -73,21 +73,22 @@ def request(url: str, action: Callable[[Any, str], Result]) -> Result:
 
 def read_ranges(url: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
     """The bytes from each start up to its end, fetched at the same time."""
-    starts, ends = map(list, zip(*ranges, strict=True))
-    pieces: list[Any] = [None] * len(ranges)
+    pieces: dict[tuple[int, int], bytes] = {}
 
-    def fetch(filesystem: Any, path: str) -> list[bytes]:
-        lacking = [i for i, piece in enumerate(pieces) if not isinstance(piece, bytes)]
-        fetched = filesystem.cat_ranges(
-            [path] * len(lacking), [starts[i] for i in lacking], [ends[i] for i in lacking]
-        )
-        for index, piece in zip(lacking, fetched, strict=True):
-            pieces[index] = piece if isinstance(piece, Exception) else bytes(piece)
-        if fault := next((piece for piece in pieces if isinstance(piece, Exception)), None):
-            raise fault
-        return pieces
+    def fetch_more(filesystem: Any, path: str) -> None:
+        """A round fails only if it brings nothing: among many requests, some often fail."""
+        lacking = [span for span in ranges if span not in pieces]
+        starts, ends = map(list, zip(*lacking, strict=True))
+        replies = filesystem.cat_ranges([path] * len(lacking), starts, ends)
+        if all(isinstance(reply, Exception) for reply in replies):
+            raise replies[0]
+        for span, reply in zip(lacking, replies, strict=True):
+            if not isinstance(reply, Exception):
+                pieces[span] = bytes(reply)
 
-    return request(url, fetch)
+    while len(pieces) < len(set(ranges)):
+        request(url, fetch_more)
+    return [pieces[span] for span in ranges]
 
 
 def file_status(url: str) -> FileStatus:
