@@ -123,6 +123,8 @@ def _http_status(url: str) -> FileStatus:
     length = headers.get("Content-Length" if status == 200 else "Content-Range", "")
     digits = length.rpartition("/")[2]
     size = 0 if status == 416 else int(digits) if digits.isdigit() else None
+    if size is None and has_ranges:  # a part need not tell the size of the whole
+        size = request(url, _fresh_info).get("size")
     if version := headers.get("ETag") or headers.get("Last-Modified"):
         return FileStatus(size, version, has_ranges=has_ranges)
     if size and has_ranges:
