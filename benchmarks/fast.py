@@ -48,14 +48,21 @@ def speed(scratch, options):
             for fast in False, True:
                 if fast or size == "reference" or name in ("semblance", "sum forward"):
                     contestants[size, name, fast] = partial(per_gather, transform, fast, count)
+    for fast in False, True:
+        offset, axis = kernels.first_gather("irregular")[1], {"velocity": peers.VELOCITY}
+        kept = velflow.VelocityTransform(
+            kernels.SURVEY.time, offset, **axis, method="sum", fast=fast
+        )
+        spray = partial(kept.forward, np.ones(kept.dims, np.float32))
+        contestants["reference", "sum forward, planned", fast] = partial(repeated, spray)
     if shutil.which("suvelan"):
         gathers, offsets = zip(*kernels.block("irregular", 8), strict=True)
         contestants["suvelan"] = lambda: peers.suvelan(gathers, offsets)[1]
     times = medians(contestants, rounds=options.repeats + 1)
 
     for size, name, _ in (key for key in times if key[-1] is True):
-        exact = 1e3 * times.get((size, name, False), np.nan)
-        print(f"  {size:10}{name:22}{exact:8.1f}{1e3 * times[size, name, True]:8.2f}")
+        exact = f"{1e3 * times[size, name, False]:.1f}" if (size, name, False) in times else ""
+        print(f"  {size:10}{name:22}{exact:>8}{1e3 * times[size, name, True]:8.2f}")
 
     def gain(size, name, least):
         ratio = times[size, name, False] / times[size, name, True]
@@ -102,6 +109,10 @@ def per_gather(transform, fast, count):
     # As in a scan, the result gets memory that has just been freed: 50 MB is a block's.
     np.ones(50 << 20, np.uint8)
     return seconds_of(partial(transform, fast)) / count
+
+
+def repeated(function):
+    return seconds_of(lambda: [function() is None for _ in range(8)]) / 8
 
 
 def block_of(survey, count):
@@ -215,9 +226,13 @@ def command(scratch, options):
     flags = "--fast", "--bits", "8"
     ours = scan(options.repeats + 1, (*SEMBLANCE, *flags))
     print(f"  velflow {ours}")
-    print(f"  with --supergather 9 {scan(1, (*SEMBLANCE, *flags, '--supergather', '9'))}")
-    theirs, _ = time_suvelan(survey, scratch)
-    print(f"  suvelan {theirs:6.2f} s")
+    costs = []
+    for name, more, plain in ("fast", flags, ours), ("exact", (), scan(1, SEMBLANCE)):
+        joined = scan(1, (*SEMBLANCE, *more, "--supergather", "9"))
+        print(f"  {name}: {plain.seconds:.2f} s, and with --supergather 9 {joined}")
+        costs.append(joined.seconds / plain.seconds)
+    theirs = 5 * time_suvelan(survey.model_copy(update={"cmps": survey.cmps // 5}), scratch)[0]
+    print(f"  suvelan, from a fifth of the CMPs: {theirs:6.2f} s")
     large = commands.gathers_store(LARGE, scratch)
     axis = "--velocity", f"1400:4575:{3175 / 399!r}"
     memory = max(
@@ -228,6 +243,7 @@ def command(scratch, options):
     return all(
         [
             verdict("times as fast, at least 20", ratio, ratio >= 20),
+            verdict("supergathers, in plain scans, at most 1.5", max(costs), max(costs) <= 1.5),
             verdict("worker's GB on the large gather, under 1", memory / 1e9, memory < 1e9),
         ]
     )

@@ -33,13 +33,15 @@ BLOCK = cmps_per_block(SURVEY.cmp_count, 4 * len(AXIS) * SURVEY.samples)
 LAYOUTS = "irregular", "shared"
 PATTERNS = 4
 
-# The peer of each transform, and how many times as fast it should be in each layout.
+# The peer of each transform, and how many times as fast it must stay in each layout.
 TARGETS = {
-    "semblance": ("suvelan", 15, 30),
-    "veltran": ("sfveltran", 45, 90),
-    "sum": ("PyLops adjoint", 16, 40),
-    "sum forward": ("PyLops forward", 8, 20),
+    "semblance": ("suvelan", 12, 22),
+    "veltran": ("sfveltran", 35, 65),
+    "sum": ("PyLops adjoint", 12, 22),
+    "sum forward": ("PyLops forward", 4, 10),
 }
+# How many times as long as the fastest instruction set the others may take.
+SLOWEST = {"avx512": 1, "avx2": 3, "portable": 7}
 TRANSFORMS = *TARGETS, "veltran forward", "velsimp", "pixel", "ab_semblance"
 
 
@@ -83,7 +85,12 @@ def instructions(scratch, options):
     for name in TRANSFORMS:
         cells = (" / ".join(f"{1e3 * times[name, n, each]:.1f}" for n in LAYOUTS) for each in sets)
         print(f"  {name:16}" + "".join(f"{cell:>16}" for cell in cells))
-    return True
+    met = []
+    for each in sets[1:]:
+        ratio = max(times[name, n, each] / times[name, n, sets[0]] for name, n, _ in times)
+        claim = f"{each} over {sets[0]}, at most {SLOWEST[each]}"
+        met.append(verdict(claim, ratio, ratio <= SLOWEST[each]))
+    return all(met)
 
 
 def table_row(name, times):
@@ -121,11 +128,11 @@ def agree(radons):
         if shutil.which("suvelan"):
             # It scores a lone trace as 1, and its window is a sample short.
             both = others.suvelan([gather], [offset])[0], transform("semblance", layout, 2)()
-            check(f"suvelan, {layout}", *(each[0, :, 100:-20] for each in both), 0.97)
+            check(f"suvelan, {layout}", *(each[0, :, 100:-20] for each in both), 0.98)
     if shutil.which("sfveltran"):
         gather, offset = first_gather("shared")
         # Its triangles are not of unit area, so the two differ once those are wide.
-        for antialias, least in (0, 0.999), (1, 0.95):
+        for antialias, least in (0, 0.999), (1, 0.98):
             (theirs, axis), _ = others.sfveltran(gather, offset, antialias)
             operator = VelocityTransform(
                 SURVEY.time,

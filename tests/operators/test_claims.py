@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 
+from tests import reference
 from tests.reference import event, relative_error, ricker
 from velflow import VelocityTransform
+from velflow.operators.conditioning.gains import automatic_gain
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.transforms.axes import default_count, gap_slowness
+from velflow.operators.transforms.half_derivative import half_derivative
 
 TIME = np.arange(500) * 0.004
 OFFSET = np.arange(25.0, 1501, 25)
@@ -48,3 +53,23 @@ def test_iteration_recovers_the_data(iterations, expected):
     panel = scipy.sparse.linalg.lsqr(operator, gather.ravel(), iter_lim=iterations)[0]
     residual = relative_error(operator.matvec(panel), gather.ravel())
     assert residual == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_half_derivative_is_within_1e_4_of_the_convolution(transposed):
+    traces = np.random.default_rng(0).standard_normal((3, 3000), np.float32)
+    expected = reference.half_derivative(traces, transposed)
+    assert relative_error(half_derivative(traces, transposed=transposed), expected) < 1e-4
+
+
+def test_an_axis_even_in_velocity_needs_four_to_five_times_the_values_over_the_default_range():
+    counts = [
+        default_count(1300, 6000, q, gap_slowness(3000, 25)) for q in ("velocity", "slowness")
+    ]
+    assert 4 < counts[0] / counts[1] < 5
+
+
+def test_agc_lifts_nothing_by_more_than_100_decibels_against_the_peak():
+    trace = np.float32([[1] * 50 + [1e-9] * 150])
+    gained = automatic_gain(GatherBlock(trace, np.zeros(1), np.array([0, 1])), 10).amplitude[0]
+    assert gained[-1] / gained[0] / 1e-9 == pytest.approx(1e5, rel=0.01)

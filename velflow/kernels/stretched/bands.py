@@ -32,6 +32,9 @@ _MOVEOUT_PER_FIRST_TIME = 24
 _READ_BEFORE = 4
 # Partial stacks read a little beyond the curves that they stand for.
 _TABLE_MARGIN = 32
+# From one of a partial stack's curvatures to the next, its outer traces move by so many samples
+# against its centre. The error grows as the square of this. Coherence's traces are smoother.
+_TOLERANCE, _COHERENCE_TOLERANCE = 1.2, 1.45
 
 
 class Bands(NamedTuple):
@@ -53,6 +56,7 @@ class Bands(NamedTuple):
     table_stop: Any
     table_taps: Any  # Add to a grid sample to get its place in `Grids.stretching`.
     panel_taps: Any  # Add to a panel sample to get its place in `Grids.unstretching`.
+    tolerance: Any  # Of its partial stacks, in samples.
 
 
 class Taps(NamedTuple):
@@ -113,6 +117,7 @@ def _grids(timing: Timing, least: float, most: float) -> Grids:
                     *(first, stop, int(limit < math.inf), earliest, origin, step, length),
                     *(least_shift, limit, table.start, table.stop),
                     *(table_count - table.start, panel_count - first),
+                    _COHERENCE_TOLERANCE if timing.stretch else _TOLERANCE,
                 )
             )
             tables.append(origin + step * np.array(table))

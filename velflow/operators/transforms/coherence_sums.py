@@ -29,7 +29,8 @@ Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
 
 # Supergathers are made a few at a time, so that gathers with the same offsets share their curves.
-_MOST_AT_ONCE, _BYTES_AT_ONCE = 16, 40 << 20
+_MOST_AT_ONCE, _BYTES_AT_ONCE = 8, 40 << 20
+_ALONE = Members(None, np.ones(1, np.int64), np.zeros((1, 1), np.int64), *np.ones((2, 1, 1), "f4"))
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,9 @@ class CoherenceScan:
 
     def _fast_gathers(self, block: GatherBlock, spread: Spread, panels: Floats) -> None:
         sums, scanner = self._sums(1), self._fast_sums(spread)
-        one, slot = np.ones((1, 1), np.float32), np.zeros((1, 1), np.int64)
         for gather, scaled in zip(spread.gathers, self._scaled(block, spread), strict=True):
             scanner.fill(*scaled, sums[0])
-            alone = Members(np.array([gather]), np.array([1]), slot, one, one)
+            alone = _ALONE._replace(panel=np.array([gather]))
             from_sums(sums, alone, self.measure, panels, fast=True)
 
     def _supergathers(

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.half_derivative import half_derivative
-from velflow.operators.transforms.spreads import moveout_gains, rows_of
+from velflow.operators.transforms.spreads import is_run, moveout_gains, rows_of
 
 
 class FastOperator:
     """`veltran` with the weight `|s·x|^power`, or `sum` if that is None, by shifts in `t²`.
 
-    The absolute offsets ascend. `adjoint` and `forward` are as in `ExactOperator`.
+    The absolute offsets ascend. `adjoint` and `forward` are as in `ExactOperator`. Unless it is
+    `lasting`, it serves only until this thread uses another.
     """
 
     def __init__(
@@ -24,6 +25,8 @@ class FastOperator:
         slowness_squared: NDArray[np.float64],
         offset: NDArray[np.float64],
         power: float | None,
+        *,
+        lasting: bool = True,
     ) -> None:
         widest = float(offset[-1]) or 1.0
         self._time, self._is_veltran = time, power is not None
@@ -33,6 +36,7 @@ class FastOperator:
             if power is None
             else moveout_gains(time, self._curvature, self._distance, power)
         )
+        self._lasting = lasting
         self._transform: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,7 +61,10 @@ class FastOperator:
         traces: NDArray[np.int64],
     ) -> None:
         for rows, gather in zip(traces, gathers, strict=True):
-            amplitude[rows] = self.spray(panels[gather])
+            if is_run(rows) and not self._is_veltran:
+                self._planned().forward(panels[gather], 1.0, amplitude[rows[0] : rows[-1] + 1])
+            else:
+                amplitude[rows] = self.spray(panels[gather])
 
     def sum(self, traces: NDArray[np.float32], panel: NDArray[np.float32]) -> None:
         """Set `panel` from one gather's `traces`."""
@@ -77,5 +84,7 @@ class FastOperator:
         if self._transform is None:
             timing = Timing(self._time.samples, self._time.origin, weighted=self._is_veltran)
             squares = self._distance**2
-            self._transform = StretchedTransform(timing, self._curvature, squares, self._row_gain)
+            self._transform = StretchedTransform(
+                timing, self._curvature, squares, self._row_gain, lasting=self._lasting
+            )
         return self._transform

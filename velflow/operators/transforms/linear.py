@@ -116,7 +116,9 @@ def adjoint_block(
     check_block(block, axis)
     panels = np.empty((len(block), len(values), axis.samples), np.float32)
     for spread in _spreads(block.offset, block.start, method, spacing):
-        operator = spread_operator(axis, values, method, spread.offset, spread.spacing)
+        operator = spread_operator(
+            axis, values, method, spread.offset, spread.spacing, lasting=False
+        )
         operator.adjoint(block.amplitude, spread.traces, panels, spread.gathers)
     return panels
 
@@ -138,7 +140,9 @@ def forward_block(
     panels = np.ascontiguousarray(panels, np.float32)
     amplitude = np.zeros((len(offset), axis.samples), np.float32)
     for spread in _spreads(offset, start, method, spacing):
-        operator = spread_operator(axis, values, method, spread.offset, spread.spacing)
+        operator = spread_operator(
+            axis, values, method, spread.offset, spread.spacing, lasting=False
+        )
         operator.forward(panels, spread.gathers, amplitude, spread.traces)
     return amplitude
 
@@ -155,10 +159,12 @@ def spread_operator(
     method: LinearMethod,
     offset: NDArray[np.float64],
     spacing: float,
+    *,
+    lasting: bool = True,
 ) -> ExactOperator | FastOperator:
-    """A linear method on one set of absolute offsets, which ascend."""
+    """A linear method on one set of absolute offsets, which ascend. See `FastOperator`."""
     if method.fast and len(offset):
-        return FastOperator(time, slowness_squared, offset, method.power)
+        return FastOperator(time, slowness_squared, offset, method.power, lasting=lasting)
     return ExactOperator(time, slowness_squared, method, offset, spacing)
 
 

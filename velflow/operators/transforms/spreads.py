@@ -49,8 +49,12 @@ def moveout_gains(
     return (np.sqrt(np.abs(curvature)) * time.step) ** power / np.sqrt(time.step), distance**power
 
 
+def is_run(rows: NDArray[np.int64]) -> bool:
+    """Whether there are `rows`, and they are consecutive."""
+    return len(rows) > 0 and rows.tolist() == list(range(rows[0], rows[0] + len(rows)))
+
+
 def rows_of(amplitude: NDArray[np.float32], rows: NDArray[np.int64]) -> NDArray[np.float32]:
     """`amplitude[rows]`, not to be written to: it is a view if the rows are consecutive."""
-    is_run = len(rows) > 0 and rows.tolist() == list(range(rows[0], rows[0] + len(rows)))
-    chosen = amplitude[rows[0] : rows[-1] + 1] if is_run else amplitude[rows]
+    chosen = amplitude[rows[0] : rows[-1] + 1] if is_run(rows) else amplitude[rows]
     return chosen.astype(np.float32, copy=False)
