@@ -117,7 +117,7 @@ def deliver_ten(line, late):
     return lambda: line.deliver(f"{late:02}", parts[late])
 
 
-@pytest.mark.parametrize("late", [10, 0], ids=["end", "front"])
+@pytest.mark.parametrize("late", [0, 5], ids=["front", "middle"])
 def test_an_eleventh_file_computes_at_most_three_tenths_of_the_blocks(line, late):
     deliver_the_last = deliver_ten(line, late)
     line.run()
@@ -131,7 +131,7 @@ def test_an_eleventh_file_computes_at_most_three_tenths_of_the_blocks(line, late
 
 
 def test_so_it_does_in_the_job_that_analyze_writes(line, capsys):
-    deliver_the_last, out = deliver_ten(line, 5), line.folder / "out"
+    deliver_the_last, out = deliver_ten(line, 10), line.folder / "out"
     velflow.analyze(line.folder / "raw" / "*.sgy", out)
     capsys.readouterr()
     deliver_the_last()
@@ -179,18 +179,19 @@ def change_at_random(line, generator):
         line.deliver(name, np.arange(first, first + count), channels, generator.uniform(0.5, 2))
 
 
-@pytest.mark.parametrize(("seed", "changes", "is_killed"), [(1, 6, False), (2, 2, True)])
-def test_any_changes_give_what_a_run_from_nothing_does(line, seed, changes, is_killed):
+@pytest.mark.parametrize(("seed", "kills"), [(1, [None] * 6), (2, [25, 120])])
+def test_any_changes_give_what_a_run_from_nothing_does(line, seed, kills):
     generator = np.random.default_rng(seed)
     for first in range(20, 140, 30):
         line.deliver(f"{generator.integers(10**6):06}", np.arange(first, first + 30))
     line.run()
-    shares, statuses = [], []
-    for _ in range(changes):
+    shares = []
+    for moves in kills:
         change_at_random(line, generator)
-        if is_killed:
-            command = [sys.executable, "-c", KILLED_RUN, line.job, str(generator.integers(200))]
-            statuses.append(subprocess.run(command, capture_output=True, check=False).returncode)
+        if moves:
+            command = [sys.executable, "-c", KILLED_RUN, line.job, str(moves)]
+            killed = subprocess.run(command, capture_output=True, check=False)
+            assert killed.returncode == -signal.SIGKILL, killed.stderr
             for store in line.folder.glob("results/job/*.zarr"):
                 velflow.verify(store)
             if generator.integers(2):
@@ -198,4 +199,3 @@ def test_any_changes_give_what_a_run_from_nothing_does(line, seed, changes, is_k
         shares.append(share(line.run() or {"nothing": (0, 1)}))
         line.assert_as_from_nothing()
     assert np.mean(shares) < 0.7, "the test is of reuse"
-    assert not is_killed or statuses.count(-signal.SIGKILL) == changes, statuses
