@@ -20,7 +20,7 @@ from velflow.engine.runner import run_calls, run_graph
 from velflow.engine.updating import is_updating
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writing import BlockWriter, Receipt
-from velflow.store.carrying import Carrier
+from velflow.store.carrying import Carrier, Carry
 from velflow.store.chunking import StorePlan
 from velflow.store.ledger import Ledger, checksums_in
 from velflow.store.manifest import write_metadata
@@ -104,7 +104,8 @@ class Filling:
         )
         found = (reuse.carry(block, self._missing(block)) for block in range(plan.block_count))
         carries = [carry for carry in found if carry]
-        links, copies = [], []
+        links: list[Carry] = []
+        copies: list[Carry] = []
         for carry in carries:
             is_linked = all(carrier.can_link(*item) for item in carry.positions.items())
             (links if is_linked else copies).append(carry)
