@@ -82,7 +82,7 @@ class Request:
     ) -> Request:
         """The request, once all that it names is found to be there."""
         parameters = AnalyzeParameters.parse(values)
-        named = list(files) if isinstance(files, list | tuple) else [files]
+        named: list[Any] = list(files) if isinstance(files, list | tuple) else [files]
         if not named or not all(isinstance(file, str | os.PathLike) for file in named):
             raise InputError("Give the SEG-Y or SU files as paths, URLs or globs.")
         if not is_local(folder) or not os.fspath(folder):
@@ -145,7 +145,7 @@ class Request:
             entry = step and next(entry for entry in job.entries if entry.name == step.name)
             written = entry.values.get(name) if entry else None
             if name in paths:
-                is_same = written is not None and job.locate(written) == absolute(asked)
+                is_same = written is not None and job.locate(written) == absolute(paths[name])
             elif name == "velocity_range":  # an end that is left open was measured
                 ends = (step and step.recorded.get(name)) or (None, None)
                 is_same = all(a in (None, b) for a, b in zip(asked or (), ends, strict=False))

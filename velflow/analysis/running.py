@@ -230,11 +230,12 @@ def _start_edits(survey: Job) -> None:
         return
     steps = wire(survey)
     if any(link.url == str(path) for link in outside_links(steps)):
-        keys, unit = ("cmp",), "m"  # a header with no picks under it suits any survey
-        with suppress(VelflowError):
+        try:
             gathers = open_store(steps[0].output)
-            keys, unit = key_names(gathers), length_unit(gathers)
-        write_edits(path, keys, unit)
+        except VelflowError:  # not ingested yet; a header with no picks under it suits any survey
+            write_edits(path, ("cmp",), "m")
+        else:
+            write_edits(path, key_names(gathers), length_unit(gathers))
 
 
 def _run(job: Job, listener: Listener) -> tuple[list[Job], Summary, VelflowError | None]:
