@@ -6,7 +6,6 @@ import shlex
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,7 +14,7 @@ from velflow.analysis.job_text import WrittenStep, as_typed
 from velflow.analysis.measuring import Measured
 from velflow.analysis.request import AnalyzeParameters, Request
 from velflow.analysis.running import Analysis, Finished, Listener, run_analysis
-from velflow.cli.console import say, say_outcome
+from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options, given, parameter_options
 from velflow.engine.cluster import use_cluster
 from velflow.figures.places import name_place
@@ -37,6 +36,7 @@ class _Teller(Listener):
 
     def __init__(self) -> None:
         self._ran: set[tuple[str | None, str]] = set()
+        self._failed: set[str] = set()
 
     def measured(self, measured: Measured) -> None:
         say(f"\nChosen from {measured.survey or 'the data'}:")
@@ -59,11 +59,12 @@ class _Teller(Listener):
 
     def finished(self, step: StepSummary, outcome: Outcome) -> None:
         if step.output is not None:
-            say_outcome(replace(outcome, output=_near(outcome.output)))
+            say_outcome(replace(outcome, output=from_here(outcome.output)))
 
     def survey_ended(self, survey: SurveySummary) -> None:
-        if survey.error:
-            say(f"{survey.name} failed.", err=True)
+        if survey.error and survey.name not in self._failed:
+            self._failed.add(survey.name)
+            say(f"{survey.name} failed: {survey.error}", err=True)
 
 
 @click.command(
@@ -125,7 +126,7 @@ def conclude(request: Request, analysis: Analysis, seconds: float) -> None:
     folder = shlex.quote(str(request.folder / (first.name or "")))
     if first.report:
         others = ", and likewise the others" * (len(analysis.finished) > 1)
-        say(f"\nOpen {_near(first.report)} in a browser{others}.")
+        say(f"\nOpen {from_here(first.report)} in a browser{others}.")
     say(f"To check and correct the picks: velflow view {folder}")
     if analysis.error:
         raise analysis.error
@@ -145,7 +146,3 @@ def _verdict(survey: Finished) -> list[str]:
     said = f"{trust.share:.0%} of the velocities can be trusted (confidence {TRUSTED} or more)"
     span = trust.trusted_times()
     return [f"{said}, mostly from {time_span(*span)}." if span else f"{said}.", where]
-
-
-def _near(path: str) -> str:
-    return path.removeprefix(f"{Path.cwd()}/")

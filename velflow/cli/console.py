@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -33,6 +34,11 @@ def say(text: str, *, err: bool = False) -> None:
     """Print `text` without credentials, and without codes that a terminal would act on."""
     shown = _CONTROL_CHARACTERS.sub(lambda code: ascii(code[0])[1:-1], redact(text))
     click.echo(shown, err=err)
+
+
+def from_here(path: str) -> str:
+    """An absolute path, without the working directory if it lies in that."""
+    return path.removeprefix(f"{Path.cwd()}/")
 
 
 def say_outcome(outcome: Outcome) -> None:

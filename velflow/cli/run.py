@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from velflow._catalog import STEPS, STORE_STEPS
-from velflow.cli.console import say, say_outcome
+from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options
 from velflow.engine.cluster import use_cluster
 from velflow.engine.local_cluster import warm_up
@@ -64,7 +64,7 @@ class _Narrator(Observer):
         if step.output is None:
             say(f"Not stored: {outcome.described}, computed by each step that reads it")
         else:
-            say_outcome(replace(outcome, output=_near(outcome.output)))
+            say_outcome(replace(outcome, output=from_here(outcome.output)))
 
     def survey_ended(self, survey: SurveySummary) -> None:
         self._status.save()
@@ -85,7 +85,7 @@ class _Narrator(Observer):
             say(f"\nNothing to do.{caveat}")
         elif self._summary.state == "planned":
             say("\nWould write:")
-            self._table([(_near(step.output), _estimate(step)) for step in work if step.output])
+            self._table([(from_here(step.output), _estimate(step)) for step in work if step.output])
             total = sum(step.estimated_bytes or 0 for step in work)
             say(f"\nWould run {count}, for up to {_size(total)} of stores.{caveat}")
         else:
@@ -96,10 +96,6 @@ class _Narrator(Observer):
         width = max((len(first) for first, _ in rows), default=0)
         for first, second in rows:
             say(f"{first:<{width}}  {second}")
-
-
-def _near(path: str) -> str:
-    return path.removeprefix(f"{Path.cwd()}/")
 
 
 def _estimate(step: StepSummary) -> str:
