@@ -244,10 +244,10 @@ def autopick(
     condition: bool = True,
     guide: _Source | None = None,
     corridor: float = 0.2,
+    dix_window: float | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
-    dix_window: float = 0.1,
 ) -> xr.Dataset:
     """Find the velocities of raw gathers, through noise and multiples, giving a velocity field.
 
@@ -278,6 +278,9 @@ def autopick(
         where there is no signal.
     corridor
         How far the picks may stray from --guide, as a fraction.
+    dix_window
+        Each interval velocity is that of so many seconds above its time. By default 2.5
+        periods, which is 0.1 at 25 Hz.
     time_unit
         The unit of a pick file's times, if its header, format and numbers leave doubt or are
         wrong.
@@ -286,8 +289,6 @@ def autopick(
         the survey's.
     pick_line
         The line or survey to take from a pick table that holds several.
-    dix_window
-        Each interval velocity is that of so many seconds above its time.
     """
 
 def scan(
@@ -295,7 +296,8 @@ def scan(
     *,
     method: Literal['semblance', 'ab_semblance', 'veltran', 'velsimp', 'sum', 'pixel'] = 'semblance',
     fast: bool | None = None,
-    window: float = 0.04,
+    frequency: float | None = None,
+    window: float | None = None,
     stretch: float = 1.5,
     min_fold: int | None = None,
     time_step: float | None = None,
@@ -308,7 +310,6 @@ def scan(
     velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
     uniform_in: Literal['velocity', 'slowness', 'slowness_squared'] | None = None,
     slowness_squared: ArrayLike | Sequence[Any] | slice | None = None,
-    frequency: float = 25.0,
     footprint: Literal['nearest', 'linear', 'box', 'triangle'] | None = None,
     weighting: Literal['modeling', 'pseudounitary', 'analysis'] | None = None,
     antialias: float | None = None,
@@ -330,8 +331,12 @@ def scan(
     fast
         Sum by shifts in time squared, several times faster. For coherence, `sum`, and `veltran`
         with --antialias 0. Off by default.
+    frequency
+        The data's dominant frequency, in Hz, which sets the axis step and which `pick` uses. By
+        default 25; coherence measures it if samples are not 2 to 8 ms apart.
     window
-        The length of coherence's window, in seconds.
+        The length of coherence's window, in seconds. By default 0.04, or one period if samples
+        are not 2 to 8 ms apart and the frequency is not 12 to 50 Hz.
     stretch
         Coherence leaves out samples that NMO would stretch by more.
     min_fold
@@ -361,8 +366,6 @@ def scan(
     slowness_squared
         The axis as 1/velocity², in s²/m² or s²/ft², instead of --velocity. Negative values
         follow events that curve upward.
-    frequency
-        The data's dominant frequency, in Hz, which sets the axis step.
     footprint
         How `sum` reads a trace between its samples; linear by default.
     weighting
@@ -486,15 +489,16 @@ def model(
 def pick(
     cube: _Source,
     *,
+    frequency: float | None = None,
     interval_range: ArrayLike | Sequence[Any] | slice | None = None,
     smooth_cmps: ArrayLike | Sequence[Any] | slice | None = None,
     smooth_time: float = 1,
     guide: _Source | None = None,
     corridor: float = 0.2,
+    dix_window: float | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
-    dix_window: float = 0.1,
 ) -> xr.Dataset:
     """Follow the primaries down each panel of coherence, giving a velocity field.
 
@@ -503,9 +507,13 @@ def pick(
 
     Parameters
     ----------
+    frequency
+        The data's dominant frequency, in Hz: the picker counts time in its periods. By default
+        the one that `scan` recorded in the cube.
     interval_range
         Limits the change of velocity with time to what layers of these velocities can give, in
-        m/s or ft/s. By default 1300:7000 m/s, or wider if the cube's axis is.
+        m/s or ft/s. By default in proportion to the cube's axis: 1300:7000 m/s for `scan`'s
+        default.
     smooth_cmps
         Pool the events of this odd number of CMPs or, in 3-D, of N inlines by M crosslines. By
         default 9, or 5x5; 1 is off.
@@ -516,6 +524,9 @@ def pick(
         where there is no signal.
     corridor
         How far the picks may stray from --guide, as a fraction.
+    dix_window
+        Each interval velocity is that of so many seconds above its time. By default 2.5
+        periods, which is 0.1 at 25 Hz.
     time_unit
         The unit of a pick file's times, if its header, format and numbers leave doubt or are
         wrong.
@@ -524,8 +535,6 @@ def pick(
         the survey's.
     pick_line
         The line or survey to take from a pick table that holds several.
-    dix_window
-        Each interval velocity is that of so many seconds above its time.
     """
 
 def import_picks(

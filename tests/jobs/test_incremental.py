@@ -251,6 +251,17 @@ def test_a_parameter_that_the_last_velflow_lacked_counts_only_once_it_is_set(sca
     assert scanned.run("--set", "scan.stretch=2") == {"scan": "`stretch` changed"}
 
 
+def test_the_defaults_that_the_last_velflow_recorded_are_no_change(scanned):
+    path = scanned.results / ".velflow/job/state.json"
+    saved = json.loads(path.read_text())
+    parameters = saved["made"]["scan.zarr"]["recipe"]["parameters"]
+    parameters |= {"window": 0.04, "frequency": 25.0}
+    del parameters["bits"]
+    path.write_text(json.dumps(saved))
+    assert scanned.run() == {}
+    assert scanned.run("--set", "scan.window=0.06") == {"scan": "`window` changed"}
+
+
 def test_unreadable_state_is_refused(scanned):
     path = scanned.results / ".velflow/job/state.json"
     path.write_text('{"format_version": 2}')

@@ -1,3 +1,7 @@
+import re
+import warnings
+
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -59,27 +63,30 @@ def cube(survey):
 
 
 @pytest.mark.parametrize(
-    ("options", "limit"),
+    ("options", "limits"),
     [
-        ({"cmps": 12, "noise": 1}, 0.01),
-        ({"cmps": 4, "lines": 3, "noise": 1, "units": "ft", "irregular": True, "seed": 1}, 0.01),
-        ({"cmps": 1, "noise": 1, "seed": 2}, 0.01),
-        ({"cmps": 3}, 0.01),
-        ({"cmps": 12, "noise": 1, "multiples": True, "seed": 1}, 0.02),
+        ({"cmps": 12, "noise": 1}, (0.0007, 0.003, 0.99)),
+        (
+            {"cmps": 4, "lines": 3, "noise": 1, "units": "ft", "irregular": True, "seed": 1},
+            (0.0007, 0.0035, 0.992),
+        ),
+        ({"cmps": 1, "noise": 1, "seed": 2}, (0.0009, 0.0045, 0.992)),
+        ({"cmps": 3}, (0.005, 0.04, 0.965)),
+        ({"cmps": 12, "noise": 1, "multiples": True, "seed": 1}, (0.0008, 0.003, 0.993)),
     ],
 )
-def test_velocities_and_stack_power_are_near_the_truth(options, limit):
+def test_velocities_and_stack_power_are_near_the_truth(options, limits):
     survey = SyntheticSurvey(**options)
     gathers = gathers_of(survey)
     field = velflow.pick(velflow.scan(gathers)).compute()
     stacking, interval = errors(field, survey)
-    assert stacking < limit
-    assert interval < 0.05
+    assert stacking < limits[0]
+    assert interval < limits[1]
     assert field.stacking_velocity.units == f"{survey.units}/s"
     ours, true = (
         velflow.stack(gathers, picks=p).amplitude.values for p in (field, field_of(survey))
     )
-    assert np.square(ours).sum() > 0.95 * np.square(true).sum()
+    assert np.square(ours).sum() > limits[2] * np.square(true).sum()
 
 
 def test_picks_follow_lateral_change_and_fall_between_axis_values(survey, cube):
@@ -205,7 +212,7 @@ def test_the_field_line_is_picked_as_published(public_data, tmp_path):
     _, time, published = table[(table[:, 1] > 0.6) & (table[:, 1] < 3.5)].T
     velocity = picked_at(gathers, time)
     assert velocity.shape == (10, 6)
-    np.testing.assert_allclose(velocity[0], published, rtol=0.035)
+    np.testing.assert_allclose(velocity[0], published, rtol=0.02)
     np.testing.assert_allclose(velocity[1:], velocity[:-1], rtol=0.015)
 
 
@@ -213,6 +220,7 @@ def test_the_field_line_is_picked_as_published(public_data, tmp_path):
     ("parameters", "message"),
     [
         ({"corridor": 0.1}, "only with `guide`"),
+        ({"frequency": 0.025}, "Give it in Hz"),
         ({"smooth_cmps": 4}, "must be odd"),
         ({"smooth_cmps": "3x3"}, "needs a 3-D survey"),
         ({"interval_range": "1.4:7"}, "lets no path through.*m/s"),
@@ -237,3 +245,122 @@ def test_unfit_data_are_refused(survey, cube):
         velflow.pick(cube.isel(velocity=[4, 9]))
     with pytest.raises(velflow.VelflowError, match="output of `velflow scan`"):
         velflow.pick(field_of(survey))
+
+
+def shrunk(gathers, factor):
+    return gathers.assign_coords(time=gathers.time / factor, offset=gathers.offset / factor)
+
+
+def shallow_gathers(time, offset, frequency, events):
+    clean = sum(ricker(time - np.hypot(t, offset[:, None] / v), frequency) for t, v in events)
+    noise = 0.1 * np.random.default_rng(0).standard_normal((3, *clean.shape))
+    return xr.Dataset(
+        {"amplitude": (("cmp", "trace", "time"), clean + noise)},
+        {"time": time, "offset": ("trace", offset)},
+    )
+
+
+def written(cube, path):
+    """The picks of `cube` once stored, and the warnings on the way."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        field = velflow.write(velflow.pick(cube), path)
+    return field, [str(each.message) for each in caught if each.category is velflow.VelflowWarning]
+
+
+@pytest.mark.parametrize("factor", [0.25, 4, 10, 100])
+def test_a_line_at_another_scale_has_the_same_velocities(survey, factor):
+    gathers = gathers_of(survey.model_copy(update={"cmps": 5}))
+    cube = velflow.scan(shrunk(gathers, factor))
+    assert cube.spectrum.frequency == pytest.approx(25 * factor, rel=0.1)
+    found, expected = velflow.pick(cube).compute(), velflow.pick(velflow.scan(gathers)).compute()
+    np.testing.assert_allclose(found.stacking_velocity, expected.stacking_velocity, rtol=0.003)
+    np.testing.assert_allclose(found.interval_velocity, expected.interval_velocity, rtol=0.03)
+    np.testing.assert_allclose(found.confidence, expected.confidence, atol=0.05)
+
+
+def test_a_cube_that_does_not_give_its_frequency_is_picked_at_any_scale(cube):
+    bare = cube.spectrum.reset_coords(drop=True).drop_attrs()
+    expected = velflow.pick(bare).stacking_velocity.values
+    for given in ({}, {"frequency": 2500}):
+        found = velflow.pick(bare.assign_coords(time=cube.time / 100), **given)
+        np.testing.assert_allclose(found.stacking_velocity, expected, rtol=0.001)
+
+
+def test_ordinary_data_keep_the_usual_frequency_and_window():
+    def refuse(*_, **__):
+        raise AssertionError("scan read the traces")
+
+    gathers = gathers_of(cmps=2, fold=12, samples=300, frequency=70)
+    with dask.config.set(scheduler=refuse):
+        assert velflow.scan(gathers).spectrum.frequency == 25
+    fine = gathers_of(cmps=2, fold=12, samples=1000, dt=0.001, frequency=35, noise=1)
+    for each in (gathers, fine):
+        usual = velflow.scan(each, frequency=25, window=0.04)
+        np.testing.assert_array_equal(velflow.scan(each).spectrum, usual.spectrum)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "events"),
+    [
+        ("shallow_land", {"velocity_range": "300:2000"}, {0.04: 600, 0.07: 750, 0.1: 900}),
+        ("short_streamer", {}, {0.008: 1480, 0.014: 1560}),
+    ],
+)
+def test_shallow_surveys_are_picked(public_data, tmp_path, name, options, events):
+    gathers = velflow.ingest(public_data / "reports" / f"{name}.sgy", tmp_path / "line.zarr")
+    field, warned = written(velflow.scan(gathers, **options), tmp_path / "field")
+    found = field.stacking_velocity.compute().interp(time=list(events))
+    np.testing.assert_allclose(found / list(events.values()), 1, atol=0.03)
+    assert not warned
+
+
+LAND = (
+    np.arange(400) * 0.0005,
+    np.arange(1.5, 46, 1.5),
+    150,
+    [(0.05, 500), (0.09, 650), (0.14, 800)],
+)
+MARINE = np.arange(800) * 4e-5, np.arange(1.0, 25), 1500, [(0.012, 1490), (0.022, 1620)]
+
+
+@pytest.mark.parametrize(
+    ("line", "options"), [(LAND, {"velocity_range": "300:2000"}), (MARINE, {})]
+)
+def test_generated_shallow_surveys_are_picked(tmp_path, line, options):
+    field, warned = written(velflow.scan(shallow_gathers(*line), **options), tmp_path / "field")
+    time, velocity = np.transpose(line[-1])
+    found = field.stacking_velocity.compute().interp(time=time)
+    np.testing.assert_allclose(found / velocity, 1, atol=0.03)
+    assert not warned
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize(
+    ("case", "cause"),
+    [
+        ("missed", "not from 1,300 to 6,000 m/s: change `velflow scan --velocity-range`"),
+        ("noise", "traces are noise"),
+        ("fold 1", "fold is at most 1.*--supergather"),
+        ("corrected", "This cube is of gathers that have had NMO"),
+    ],
+)
+def test_finding_little_draws_one_warning_with_the_cause(survey, tmp_path, case, cause, loaded):
+    small = survey.model_copy(update={"cmps": 5})
+    gathers = {
+        "missed": lambda: shallow_gathers(*LAND),
+        "noise": lambda: gathers_of(small.model_copy(update={"noise": 1e5})),
+        "fold 1": lambda: gathers_of(small).isel(trace=[9]),
+        "corrected": lambda: velflow.nmo(gathers_of(small), picks=field_of(small)),
+    }[case]()
+    cube = velflow.scan(gathers)
+    if loaded:
+        with pytest.warns(velflow.VelflowWarning, match=cause):
+            velflow.pick(cube.load())
+    _, (warning,) = written(cube, tmp_path / "field")
+    assert re.search(cause, warning)
+
+
+def test_good_data_draw_no_warning(cube, tmp_path):
+    assert not written(cube, tmp_path / "loaded")[1]
+    assert not written(cube.chunk(cmp=10), tmp_path / "lazy")[1]

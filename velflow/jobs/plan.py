@@ -21,6 +21,9 @@ from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
 from velflow.store.publishing import check_output
 
+# What version 0.1 recorded for parameters that were left out, and that are now None if they are.
+_FORMER_DEFAULTS = {"scan": {"frequency": 25.0, "window": 0.04}}
+
 
 @dataclass(frozen=True)
 class Decision:
@@ -149,11 +152,14 @@ class JobPlan:
         now, before = self.recipe(step), made.recipe
         if (now.step, now.algorithm) != (before.step, before.algorithm):
             return "its algorithm changed"
+        is_older = before.parameters.keys() != now.parameters.keys()
+        former = _FORMER_DEFAULTS.get(now.step, {}) if is_older else {}
         # A parameter that a later velflow added changes nothing until the job sets it.
         if changed := [
             f"`{name}` changed"
             for name, value in now.parameters.items()
-            if before.parameters.get(name) != value
+            if before.parameters.get(name)
+            not in (value, former.get(name) if value is None else value)
             and (name in before.parameters or step.values.get(name) is not None)
         ]:
             return listed(changed)

@@ -1,6 +1,6 @@
 """The best path down a coherence panel, and the ridge that it follows.
 
-Panels here are (time, velocity), on a few tens of times a second. Velocities ascend.
+Panels here are (time, velocity), with two or three times to a period. Velocities ascend.
 """
 
 from __future__ import annotations
@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from velflow.kernels.codegen.compiler import kernel
 
-# Dimming takes this share of a cell's evidence, once the cause is 1/strength as strong as the cell.
-_SHADOW_DEPTH, _SHADOW_STRENGTH = np.float32(0.7), np.float32(1.5)
-_ECHO_DEPTH, _ECHO_STRENGTH = np.float32(0.96), np.float32(2.5)
+# A likely multiple loses this share of its evidence, once the event that marks it as one is
+# 1/strength as strong as it is.
+_PEG_LEG_DEPTH, _PEG_LEG_STRENGTH = np.float32(0.7), np.float32(1.5)
+_MULTIPLE_DEPTH, _MULTIPLE_STRENGTH = np.float32(0.96), np.float32(2.5)
 _FOOT = np.float32(0.4)  # of a peak's height
-_STEEPEST_LEAN = 0.04
+_STEEPEST_TILT = 0.04  # of ln(velocity), from one time to the next
 
 
 @kernel
@@ -27,8 +28,8 @@ def weigh_evidence(
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     """The coherence above its time's mean, so far as chance would not have given it; and the means.
 
-    `spread` says how much of the spread is live in each cell, as an index into the tables. Belief
-    rises from the coherence `onset`, at the rate `slope`, up to `trust`.
+    `spread` says how much of the spread is live in each cell, as an index into the tables. A peak's
+    weight rises from the coherence `onset`, at the rate `slope`, up to `trust`.
     """
     times, count = coherence.shape
     evidence, means = np.empty((times, count), np.float32), np.empty(times, np.float32)
@@ -55,9 +56,9 @@ def dim_multiples(
 ) -> NDArray[np.float32]:
     """The evidence, dimmed where it may be a multiple's.
 
-    A peak shades what follows it at the velocities that it is `faster` than, and its shadow fades
-    by the factor `memory` at each time. An echo repeats the velocity of an event from before the
-    time `earlier`; if a faster event has `clear` evidence, an echo is all but put out.
+    A peak under a `faster` one may be a peg-leg; the faster one counts less by the factor `memory`
+    at each time. A peak with the velocity of an event from before the time `earlier` may be a
+    surface multiple, and is all but removed if a faster event has `clear` evidence.
     """
     times, count = evidence.shape
     zero, one = np.float32(0), np.float32(1)
@@ -74,7 +75,7 @@ def dim_multiples(
             onward[time, index] = max(onward[time + 1, index], now[time, index])
 
     score = np.zeros((times, count), np.float32)
-    shadow, seen = np.zeros(count + 1, np.float32), np.zeros(count, np.float32)
+    overlying, seen = np.zeros(count + 1, np.float32), np.zeros(count, np.float32)
     last = 0
     for time in range(times):
         while last < earlier[time]:
@@ -82,15 +83,17 @@ def dim_multiples(
                 seen[index] = max(seen[index], evidence[last, index])
             last += 1
         for index in range(count):
-            shadow[index] = max(shadow[index] * np.float32(memory), now[time, index])
+            overlying[index] = max(overlying[index] * np.float32(memory), now[time, index])
         for index in range(count):
             value = evidence[time, index]
             if value > 0:
-                shaded = min(_SHADOW_STRENGTH * shadow[faster[index]] / value, one) ** 2
-                echoes = min(_ECHO_STRENGTH * seen[index] / value, one) ** 2
+                peg_leg = min(_PEG_LEG_STRENGTH * overlying[faster[index]] / value, one) ** 2
+                repeats = min(_MULTIPLE_STRENGTH * seen[index] / value, one) ** 2
                 rivalled = min(onward[last, faster[index]] / np.float32(clear), one) ** 4
                 score[time, index] = (
-                    value * (one - _SHADOW_DEPTH * shaded) * (one - _ECHO_DEPTH * echoes * rivalled)
+                    value
+                    * (one - _PEG_LEG_DEPTH * peg_leg)
+                    * (one - _MULTIPLE_DEPTH * repeats * rivalled)
                 )
     return score
 
@@ -158,8 +161,8 @@ def climb_ridge(
 ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
     """The index of the crest uphill from `path` at each time, and how much of its score is chosen.
 
-    A path that only crosses a ridge's foot has not chosen it. But a ridge leans more than a path
-    may, so where the path has met one, it is followed both ways in steps of `place` that are small.
+    A path that only crosses a ridge's flank has not chosen it. But a ridge is tilted more than a
+    path may be, so one that the path has met is followed both ways, in small steps of `place`.
     """
     times, count = coherence.shape
     crest, chosen = path.copy(), np.zeros(times, np.float32)
@@ -172,7 +175,7 @@ def climb_ridge(
             while index > 0 and row[index - 1] > row[index]:
                 index -= 1
             limit = chosen[time - lead] if lead else np.float32(2) * score[time, start]
-            is_near = abs(index - start) < 2 or abs(place[index] - place[start]) < _STEEPEST_LEAN
+            is_near = abs(index - start) < 2 or abs(place[index] - place[start]) < _STEEPEST_TILT
             value = min(score[time, index], limit)
             if value > chosen[time] and (is_near or not lead):
                 crest[time], chosen[time] = index, value

@@ -27,27 +27,43 @@ from velflow.operators.picking.events import (
     layered_velocity,
 )
 from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
-from velflow.operators.units import METRES_PER_UNIT
+from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step
-from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts, Interval
-from velflow.steps.common.picking import GuideParameters, corridor_about
-from velflow.steps.common.velocity_axis import VelocityAxis
-from velflow.store.gather_sizes import has_offsets
-from velflow.store.schema import is_3d, length_unit
+from velflow.steps.common.picking import GuideParameters, corridor_about, review_picks
+from velflow.steps.common.velocity_axis import DEFAULT_FREQUENCY, VelocityAxis
+from velflow.store.gather_sizes import gather_sizes, has_offsets
+from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
 
-_INTERVAL_RANGE = (1300.0, 7000.0)  # m/s
+# Interval velocities may be this much faster than the axis. One that spans less than this ratio is
+# taken to have been narrowed to the stacking velocities, which vary less than the layers' do.
+_BEYOND_AXIS, _USUAL_SPAN = 7 / 6, 60 / 13
+# Unless it gives its frequency, a cube with a time step under this (s) is taken to have so many
+# samples to a period. Too short a period does less harm than too long a one.
+_FINE_STEP, _PERIOD_SAMPLES = 0.00199, 10
+_FEWEST_TRACES = 3
+_TRUSTED = 0.2  # a confidence that noise stays under
+_PREVIEWED_CMPS = 9
+_review = partial(review_picks, trusted=_TRUSTED, range_flag="`velflow scan --velocity-range`")
 _MOST_SMOOTHED_CMPS = 1000
 # A CMP whose best event has less evidence than this looks so many times as far for neighbours.
 _FAINT, _FAR = 0.1, 4
 
 
-class PickParameters(GuideParameters, FieldParameters):
+class PickParameters(GuideParameters):
+    frequency: float | None = Field(
+        None,
+        gt=0,
+        description="The data's dominant frequency, in Hz: the picker counts time in its periods. "
+        "By default the one that `scan` recorded in the cube.",
+    )
     interval_range: Interval | None = Field(
         None,
         description="Limits the change of velocity with time to what layers of these velocities "
-        "can give, in m/s or ft/s. By default 1300:7000 m/s, or wider if the cube's axis is.",
+        "can give, in m/s or ft/s. By default in proportion to the cube's axis: 1300:7000 m/s "
+        "for `scan`'s default.",
     )
     smooth_cmps: BinCounts | None = Field(
         None,
@@ -83,14 +99,23 @@ class _Panels:
         return self.method in COHERENCE_METHODS
 
 
-@store_step(PickParameters, reads="cube", makes="velocity_field")
+@store_step(PickParameters, reads="cube", makes="velocity_field", algorithm=2, review=_review)
 def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
     """Follow the primaries down each panel of coherence, giving a velocity field.
 
     That holds `stacking_velocity`, Dix's `interval_velocity`, and a `confidence` from 0 to 1 that
     is near zero where there is no event, each as (cmp, time).
     """
-    panels, lattice = _panels(cube, parameters), Lattice(cube)
+    panels = _panels(cube, parameters)
+    field = _picked(cube, panels, parameters)
+    if cause := _why_unpickable(cube, panels.coverage) or _preview(cube, panels, parameters):
+        warnings.warn(cause, VelflowWarning, stacklevel=2)
+        del field["stacking_velocity"].attrs["searched"]  # so the review adds no second warning
+    return field
+
+
+def _picked(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> xr.Dataset:
+    lattice = Lattice(cube)
     size = lattice.pair(parameters.smooth_cmps or (5 if is_3d(cube) else 9,), "--smooth-cmps")
     if math.prod(size) > _MOST_SMOOTHED_CMPS:
         raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
@@ -113,12 +138,40 @@ def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
         return [*pools, near.shift, guide and guide.take(block)]
 
     variables = map_cmps(
-        partial(_field, panels, parameters.smooth_time, parameters.dix_window),
+        partial(
+            _field, panels, parameters.smooth_time, parameters.dix_window_for(panels.search.period)
+        ),
         arguments,
         blocks,
         field_outputs(cube.sizes["time"]),
     )
+    variables["stacking_velocity"].attrs["searched"] = panels.search.velocity[[0, -1]].tolist()
     return field_dataset(variables, cube)
+
+
+def _preview(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> str | None:
+    """The review of a few CMPs of a cube in memory, whose field may never be written."""
+    if cube["spectrum"].chunks is not None or parameters.guide is not None:
+        return None
+    sample = np.unique(np.linspace(0, cube.sizes["cmp"] - 1, _PREVIEWED_CMPS).astype(np.int64))
+    field = _picked(cube.isel(cmp=sample), panels, parameters).compute(scheduler="synchronous")
+    return next(iter(_review(field)), None)
+
+
+def _why_unpickable(cube: xr.Dataset, coverage: Coverage) -> str | None:
+    if is_nmo_corrected(cube):
+        return (
+            "This cube is of gathers that have had NMO, so its picks are no stacking velocities. "
+            "Scan the gathers from before it, or refine a field with `velflow residual`."
+        )
+    fold = int(gather_sizes(cube).fold.max()) if has_offsets(cube) else _FEWEST_TRACES
+    if fold * coverage.supergather < _FEWEST_TRACES:
+        return (
+            f"The fold is at most {fold}, too low to tell velocities apart, so the picks are "
+            "guesses. Join neighbouring CMPs with `velflow scan --supergather` or, if the gathers "
+            "should be larger, check `velflow ingest --key`."
+        )
+    return None
 
 
 def _panels(cube: xr.Dataset, parameters: PickParameters) -> _Panels:
@@ -145,17 +198,26 @@ def _panels(cube: xr.Dataset, parameters: PickParameters) -> _Panels:
         )
     coverage = Coverage.of(cube)
     limits = _interval_range(parameters, velocity, length_unit(cube))
-    search = RidgeSearch(velocity, time, limits, coverage.stretch, coverage.last_time or time[-1])
+    last_time = coverage.last_time or float(time[-1])
+    if parameters.frequency and parameters.frequency * last_time < 1:
+        raise InputError(
+            f"--frequency {parameters.frequency:g} has a period longer than the traces, which end "
+            f"at {last_time:g} s. Give it in Hz, or leave it out."
+        )
+    step = TimeAxis.of(time).step
+    likely = 1 / (_PERIOD_SAMPLES * step) if step < _FINE_STEP else DEFAULT_FREQUENCY
+    period = min(1 / (parameters.frequency or coverage.frequency or likely), last_time)
+    search = RidgeSearch(velocity, time, limits, coverage.stretch, last_time, period)
     return _Panels(search, rows, method, coverage, parameters.corridor)
 
 
 def _interval_range(
     parameters: PickParameters, velocity: NDArray[np.float64], unit: str
 ) -> tuple[float, float]:
-    slowest, fastest = (limit / METRES_PER_UNIT[unit] for limit in _INTERVAL_RANGE)
+    slowest, fastest = velocity[[0, -1]].tolist()
     low, high = parameters.interval_range or (None, None)
-    low = min(slowest, float(velocity[0])) if low is None else low
-    high = max(fastest, 1.15 * float(velocity[-1])) if high is None else high
+    low = min(slowest, fastest / _USUAL_SPAN) if low is None else low
+    high = _BEYOND_AXIS * max(fastest, _USUAL_SPAN * slowest) if high is None else high
     if not 0 <= low < high or high <= velocity[0]:
         raise InputError(
             f"--interval-range {low:g}:{high:g} lets no path through velocities from "
@@ -178,14 +240,15 @@ def _ridges(
         panel, offset, corridor = spectrum[panels.rows], None, None
         # A cube that does not name its method is judged by its values.
         is_linear = not panels.is_coherence and not 0 <= panel.min() <= panel.max() <= 1
-        panel = (as_coherence(panel, search.panel_time) if is_linear else panel)[:, search.samples]
+        if is_linear:
+            panel = as_coherence(panel, search.panel_time, search.period)
         if offsets is not None and not is_linear:
             offset = np.abs(offsets[index])
             nearest, farthest = coverage.nearest_offset or 0, coverage.farthest_offset or math.inf
             offset = offset[(offset >= nearest) & (offset <= farthest)]
         if guides is not None:
             corridor = corridor_about(guides[index, search.samples], panels.corridor)
-        ridges.append(search.ridge(panel, offset, weight, corridor))
+        ridges.append(search.ridge(panel[:, search.samples], offset, weight, corridor))
     return {"ridges": ridges}
 
 
@@ -201,6 +264,7 @@ def _field(
     guides: NDArray[np.float32] | None,
 ) -> dict[str, NDArray[Any]]:
     search, time = panels.search, panels.search.panel_time
+    periods, search_periods = time / search.period, search.time / search.period
     taper = np.prod(1 - np.abs(shift) / (shift.max(axis=0) + 1), axis=1)
     distance = np.hypot(*shift.T)
 
@@ -209,7 +273,7 @@ def _field(
     ) -> PickedEvents | None:
         there = index >= 0
         pool = Ridge(*ridges[index[there]].transpose(1, 0, 2))
-        return fit_events(pool, search.time, taper[there], stride * distance[there], smoothing)
+        return fit_events(pool, search_periods, taper[there], stride * distance[there], smoothing)
 
     slowest, fastest = search.velocity[[0, -1]]
     velocity = np.full((len(near_index), len(time)), math.sqrt(slowest * fastest))
@@ -217,11 +281,11 @@ def _field(
     for cmp in range(len(velocity)):
         events = pooled(near, near_index[cmp], 1)
         if events is not None:
-            confidence[cmp] = confidence_of(events, time)
+            confidence[cmp] = confidence_of(events, periods)
         if confidence[cmp].max() < _FAINT:
             events = None if guides is not None else pooled(far, far_index[cmp], _FAR) or events
         if events is not None:
-            velocity[cmp] = layered_velocity(events, time).clip(slowest, fastest)
+            velocity[cmp] = layered_velocity(events, periods).clip(slowest, fastest)
         if guides is not None:
             found = guides[cmp] if events is None else velocity[cmp]
             velocity[cmp] = found.clip(*corridor_about(guides[cmp], panels.corridor))

@@ -20,6 +20,7 @@ from velflow.operators.conditioning import selection
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
+from velflow.operators.picking.spectrum import dominant_frequency
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.coherence import coherence_block, half_window, sums_bytes
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block
@@ -35,7 +36,12 @@ from velflow.steps.common.cubes import (
 )
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import BinCounts, Interval, flag_name
-from velflow.steps.common.velocity_axis import AxisParameters, choose_axis, widest_offset
+from velflow.steps.common.velocity_axis import (
+    DEFAULT_FREQUENCY,
+    AxisParameters,
+    choose_axis,
+    widest_offset,
+)
 from velflow.store.packing import packing
 from velflow.store.schema import length_unit
 
@@ -44,6 +50,10 @@ _MOST_SUPERGATHER_CMPS = 1000
 _MOST_SUMS_BYTES = 256 << 20
 _CMPS_CHECKED_AT_ONCE = 256
 _TOLERANCE = 1e-6  # of a sample
+# Data with such a sample interval (s), or such a dominant frequency (Hz), take the usual settings.
+_USUAL_INTERVALS, _USUAL_FREQUENCIES = (0.00199, 0.00801), (12, 50)
+_USUAL_WINDOW = 1 / DEFAULT_FREQUENCY
+_MEASURED_CMPS, _FEWEST_MEASURED_SAMPLES = 5, 32
 
 
 class ScanParameters(AxisParameters, LinearParameters, GainParameters):
@@ -55,7 +65,18 @@ class ScanParameters(AxisParameters, LinearParameters, GainParameters):
         description="Sum by shifts in time squared, several times faster. For coherence, `sum`, "
         "and `veltran` with --antialias 0. Off by default.",
     )
-    window: float = Field(0.04, ge=0, description="The length of coherence's window, in seconds.")
+    frequency: float | None = Field(  # type: ignore[assignment]
+        None,
+        gt=0,
+        description="The data's dominant frequency, in Hz, which sets the axis step and which "
+        "`pick` uses. By default 25; coherence measures it if samples are not 2 to 8 ms apart.",
+    )
+    window: float | None = Field(
+        None,
+        ge=0,
+        description="The length of coherence's window, in seconds. By default 0.04, or one period "
+        "if samples are not 2 to 8 ms apart and the frequency is not 12 to 50 Hz.",
+    )
     stretch: float = Field(
         DEFAULT_STRETCH,
         ge=1,
@@ -111,7 +132,10 @@ class ScanParameters(AxisParameters, LinearParameters, GainParameters):
     def _options_fit_the_method(self) -> Self:
         is_coherence = self.method in COHERENCE_METHODS
         for name in LinearParameters.model_fields if is_coherence else _COHERENCE_OPTIONS:
-            if getattr(self, name) != ScanParameters.model_fields[name].default:
+            default = (
+                _USUAL_WINDOW if name == "window" else ScanParameters.model_fields[name].default
+            )
+            if getattr(self, name) not in (None, default):
                 raise ValueError(f"{flag_name(name)} does not apply to --method {self.method}")
         self.linear_method()
         return self
@@ -146,7 +170,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     The default method, semblance, measures how well the traces agree along each hyperbola, from 0
     to 1. The linear methods sum along it, and `model` takes their cubes back to gathers.
     """
-    method = parameters.linear_method()
+    method, parameters = parameters.linear_method(), _with_band(gathers, parameters)
     sampling = _sampling(gathers["time"].values.astype(np.float64), parameters)
     axis = choose_axis(
         parameters, gathers, _widest_used(gathers, parameters), warn=parameters.method != "pixel"
@@ -170,7 +194,13 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     cmps_read = size[0] * max(size[1], min(parameters.every[-1], rows.cmps_per_chunk))
     panel_bytes = 4 * len(axis.values) * len(sampling.time[:: sampling.step])
     offsets = parameters.offset_range or (None, None)
-    coverage = Coverage(parameters.stretch, float(sampling.time[-1]), math.prod(size), *offsets)
+    coverage = Coverage(
+        parameters.stretch,
+        float(sampling.time[-1]),
+        math.prod(size),
+        *offsets,
+        parameters.frequency,
+    )
     attributes = {"method": parameters.method} | method_attributes(method or coverage)
     attributes |= {"fast": True} if parameters.fast else {}
     variables = map_cmps(
@@ -193,6 +223,33 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     if parameters.bits < 32:
         variables["spectrum"].encoding = packing(parameters.bits)
     return cube_dataset(variables, scanned, axis, sampling.cube_time)
+
+
+def _with_band(gathers: xr.Dataset, parameters: ScanParameters) -> ScanParameters:
+    """`parameters` with a frequency and a window. Only unusually sampled gathers are read."""
+    time, frequency = gathers["time"].values.astype(np.float64), parameters.frequency
+    window = _USUAL_WINDOW
+    if parameters.method in COHERENCE_METHODS and len(time) >= _FEWEST_MEASURED_SAMPLES:
+        interval = TimeAxis.of(time).step
+        is_fine = interval < _USUAL_INTERVALS[0]
+        if is_fine or interval > _USUAL_INTERVALS[1]:
+            found = frequency or _measured_frequency(gathers, time)
+            # In finely sampled data, a peak at a low frequency is ground roll or swell.
+            if found > _USUAL_FREQUENCIES[1] or (found < _USUAL_FREQUENCIES[0] and not is_fine):
+                frequency, window = found, 1 / found
+    window = window if parameters.window is None else parameters.window
+    return parameters.model_copy(
+        update={"frequency": frequency or DEFAULT_FREQUENCY, "window": window}
+    )
+
+
+def _measured_frequency(gathers: xr.Dataset, time: NDArray[np.float64]) -> float:
+    """That of a few full gathers, rounded so that it seldom changes as a survey grows."""
+    rows = GatherRows(gathers)
+    full = np.flatnonzero(rows.fold >= np.median(rows.fold))
+    places = (np.arange(_MEASURED_CMPS) + 0.5) / _MEASURED_CMPS * len(full)
+    block = rows.take(np.unique(full[places.astype(int)])).compute()
+    return float(f"{dominant_frequency([block], time) or DEFAULT_FREQUENCY:.2g}")
 
 
 def _long_name(method: str) -> str:
@@ -237,7 +294,7 @@ def _sampling(time: NDArray[np.float64], parameters: ScanParameters) -> _Samplin
     interval = _Sampling(time, 1, slice(None)).interval
     check_seconds(time, window=parameters.window)
     if parameters.method in COHERENCE_METHODS:
-        half_window(parameters.window, TimeAxis.of(time), fast=bool(parameters.fast))
+        half_window(parameters.window or 0, TimeAxis.of(time), fast=bool(parameters.fast))
     samples = (parameters.time_step or interval) / interval
     if abs(samples - round(samples)) > 1e-3 or not 1 <= round(samples) <= len(time):
         raise InputError(
@@ -279,7 +336,7 @@ def _scan(
             sampling.time,
             slowness_squared,
             method=parameters.method,
-            window=parameters.window,
+            window=parameters.window or 0,
             stretch=parameters.stretch,
             min_fold=parameters.min_fold,
             time_step=sampling.step,

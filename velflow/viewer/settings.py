@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict
 from velflow._errors import InputError
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.conditioning import ConditionParameters, check_seconds
+from velflow.steps.common.velocity_axis import DEFAULT_FREQUENCY
 from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.scan import ScanParameters
 from velflow.viewer.sources import Sources
@@ -52,8 +53,7 @@ class Checked:
 def frequency_of(stores: Stores) -> float:
     """The dominant frequency that the field was picked with, or a likely one, in Hz."""
     likely = 1 / (_LONGEST_PERIOD_SAMPLES * TimeAxis.of(stores.time).step)
-    default = ScanParameters.model_fields["frequency"].default
-    return float(stores.sources.scanning.get("frequency") or max(likely, default))
+    return float(stores.sources.scanning.get("frequency") or max(likely, DEFAULT_FREQUENCY))
 
 
 def first_settings(stores: Stores) -> Typed:
@@ -84,7 +84,8 @@ def check(typed: Typed, stores: Stores) -> Checked:
     size = stores.gather_lattice.pair(scan.supergather, "--supergather")
     if math.prod(size) > _MOST_SUPERGATHER_CMPS:
         raise InputError(f"Here --supergather may join at most {_MOST_SUPERGATHER_CMPS} CMPs.")
-    return Checked(conditioning, size, scan.window, scan.stretch)
+    window = 1 / frequency_of(stores) if scan.window is None else scan.window
+    return Checked(conditioning, size, window, scan.stretch)
 
 
 def job_lines(typed: Typed, sources: Sources) -> str:

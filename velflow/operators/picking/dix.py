@@ -1,4 +1,7 @@
-"""Interval velocities from stacking velocities."""
+"""Interval velocities from stacking velocities.
+
+Dix, C. H., 1955, Seismic velocities from surface measurements: Geophysics, 20, 68-86.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 DEFAULT_WINDOW = 0.1  # s
+#: The window where the data's period is known: the same at 25 Hz.
+WINDOW_PERIODS = 2.5
 #: Interval velocity stays within these multiples of the stacking velocity at the same time.
 LIMITS = (0.5, 3.0)
 

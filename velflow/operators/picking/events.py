@@ -1,7 +1,9 @@
 """From the ridges of neighbouring panels to one velocity function.
 
-A semblance peak leans: velocity falls along it as time grows. So each event counts only by its
+A semblance peak is tilted: velocity falls along it as time grows. So each event counts only by its
 centre, and a layer of constant interval velocity joins it to the next.
+
+All times here are in periods of the data.
 """
 
 from __future__ import annotations
@@ -14,21 +16,21 @@ from numpy.typing import NDArray
 
 from velflow.operators.picking.ridges import Ridge
 
-_EVENT_SECONDS = 0.025  # smooths the evidence before it is cut into events
+_EVENT_PERIODS = 0.625  # smooths the evidence before it is cut into events
 _DEEPEST_SADDLE = 0.8  # of the higher peak, within one event
 _LONGEST_JUMP = 0.06  # of ln(velocity), within one event
-_LONGEST_EVENT, _PIECE = 0.35, 0.1  # s
+_LONGEST_EVENT, _PIECE = 8.75, 2.5  # periods
 _LEAST_EVIDENCE = 0.01
-# An event is a side lobe with this share of the power of one within so many seconds, and noise
+# An event is a side lobe with this share of the power of one within so many periods, and noise
 # with the last share of any other's.
-_SIDE_LOBE, _NEARBY_SECONDS, _NOISE = 0.008, 0.2, 0.0003
+_SIDE_LOBE, _NEARBY_PERIODS, _NOISE = 0.008, 5, 0.0003
 # In ln(velocity): the change from one CMP to the next, the scatter of a weak event about the
 # trend, and the distance from the trend at which a ridge has half its weight.
 _DRIFT, _SCATTER, _OUTLIER = 0.002, 0.02, 0.1
-_ROUGHNESS = 0.2  # the change of ln(interval velocity) in one second
+_ROUGHNESS = 0.04  # the RMS change of ln(interval velocity) in one period
 _TYPICAL_INTERVAL = 1.25  # over the stacking velocity
 _REFITS = 2
-_CONFIDENCE_SECONDS = 0.2
+_CONFIDENCE_PERIODS = 5
 _STEEPEST_TAIL = 1.3  # interval over stacking velocity, beneath the last event
 
 
@@ -73,7 +75,7 @@ def _cuts(
     strength: NDArray[np.float64], log_velocity: NDArray[np.float64], step: float
 ) -> NDArray[np.int64]:
     """Where each event begins: at the minima of the evidence, and where the velocity jumps."""
-    smooth = scipy.ndimage.gaussian_filter1d(strength, _EVENT_SECONDS / step, mode="constant")
+    smooth = scipy.ndimage.gaussian_filter1d(strength, _EVENT_PERIODS / step, mode="constant")
     is_minimum = (smooth[1:-1] <= smooth[:-2]) & (smooth[1:-1] < smooth[2:])
     firsts = np.concatenate([[0], np.flatnonzero(is_minimum) + 1])
     peaks = np.maximum.reduceat(smooth, firsts)
@@ -106,8 +108,8 @@ def _centres(
     total, peak = total[found], peak[found]
     at, log_velocity = at[found] / total, log_velocity[found] / total
     odds = (peak / (1.05 - peak)) ** 2
-    share = odds / (odds / (1 + (np.abs(at - at[:, None]) / _NEARBY_SECONDS) ** 4)).max(axis=1)
-    variance = _EVENT_SECONDS / step / total + _SCATTER**2 / (1 + 10 * odds)
+    share = odds / (odds / (1 + (np.abs(at - at[:, None]) / _NEARBY_PERIODS) ** 4)).max(axis=1)
+    variance = _EVENT_PERIODS / step / total + _SCATTER**2 / (1 + 10 * odds)
     # The weight fades out, so that one CMP does not jump where its neighbour drops an event.
     standing = np.sqrt(share) - np.sqrt(_SIDE_LOBE)
     kept = (standing > 0) & (odds > _NOISE * odds.max())
@@ -153,5 +155,5 @@ def confidence_of(events: PickedEvents, time: NDArray[np.float64]) -> NDArray[np
     """Each event's evidence, fading with the time from it."""
     after = np.searchsorted(events.time, time)
     near = np.clip(after + np.arange(-2, 2)[:, None], 0, len(events.time) - 1)
-    nearness = 1 - np.abs(events.time[near] - time) / _CONFIDENCE_SECONDS
+    nearness = 1 - np.abs(events.time[near] - time) / _CONFIDENCE_PERIODS
     return (events.evidence[near] * np.maximum(nearness, 0)).max(axis=0)

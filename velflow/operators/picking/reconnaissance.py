@@ -21,6 +21,7 @@ from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
 from velflow.operators.picking.location import AGC_PERIODS, LocationPicker
 from velflow.operators.picking.peaks import semblance_peaks
 from velflow.operators.picking.posterior import ROUGH, VelocityGrid, first_reflection
+from velflow.operators.picking.spectrum import usual_spectrum
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.coherence import semblance
 
@@ -91,15 +92,10 @@ def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
 
 def _trial_frequencies(samples: Sequence[Neighbourhood], time: Floats) -> list[float]:
     """The middle of the usual trace's spectrum, and the octaves about it that hold some power."""
-    interval = TimeAxis.of(time).step
-    balance = Conditioning(time, agc=len(time) * interval / 8)
-    traces = np.concatenate([balance(each.block).amplitude[::3] for each in samples])
-    traces = traces[traces.any(axis=1)]
-    frequency = np.fft.rfftfreq(len(time), interval)[1:]
+    frequency, power = usual_spectrum([each.block for each in samples], time)
     lowest, highest = _FEWEST_PERIODS * frequency[0], frequency[-1] / 2.5
-    if not len(traces):
+    if power is None:
         return [highest / 2]
-    power = np.median(np.abs(scipy.fft.rfft(traces)[:, 1:]) ** 2, axis=0).astype(np.float64)
     middle = min(
         max(math.exp(np.average(np.log(frequency), weights=power + 1e-30)), lowest), highest
     )

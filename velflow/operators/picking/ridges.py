@@ -1,4 +1,7 @@
-"""Following the ridge of the primaries down one coherence panel, by dynamic programming."""
+"""Following the ridge of the primaries down one coherence panel, by dynamic programming.
+
+Durations are counted in periods of the data, so the result is the same at any scale.
+"""
 
 from __future__ import annotations
 
@@ -11,21 +14,22 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-_CELL_SECONDS = 0.016  # well under the window of coherence
+_CELL_PERIODS = 0.4  # the search's time step: well under the window of coherence
 _SPREAD_ENTRIES = 512
-# Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1). Belief in a
-# peak grows between these two values of −ln of that chance.
-_SURPRISE = (2.5, 10.0)
-# The cost of changing ln(velocity) by one, in seconds of the panel's typical evidence.
-_RISE_COST, _FALL_COST = 0.02, 0.5
-# An event is in the shadow of those above it that are this much faster, for about so many seconds.
-_SHADOW_RATIO, _SHADOW_SECONDS = 1.02, 2.0
+# Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1). A peak's
+# weight grows from 0 to 1 between these two values of −ln of that chance.
+_SIGNIFICANCE = (2.5, 10.0)
+# The cost of changing ln(velocity) by one, in periods of the panel's typical evidence.
+_RISE_COST, _FALL_COST = 0.5, 12.5
+# An event may be a peg-leg if one that is this much faster lies within about so many periods above.
+_FASTER_RATIO, _PEG_LEG_PERIODS = 1.02, 50
 # A multiple has the velocity of an event at half its time or less.
-_ECHO_RATIO = 0.56
-# A faster event rivals an echo with this evidence, and this share of the best event's power.
+_MULTIPLE_TIME_RATIO = 0.56
+# A faster event is preferred to a likely multiple if it has this evidence, and this share of the
+# best event's power.
 _CLEAR_EVENT, _WEAKEST_POWER, _CLEANEST = 0.12, 0.01, 0.998
-_PHASE_SECONDS = 0.012  # about a third of a period
-_BALANCE_SECONDS = 0.8
+_PHASE_PERIODS = 0.3  # a shift that takes a trace out of phase
+_BALANCE_PERIODS = 20
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -43,6 +47,7 @@ class RidgeSearch:
 
     `velocity` ascends. `interval_range` bounds the Dix velocity of any step. `stretch` is the
     scan's mute, and `last_time` the end of its traces, in seconds: they say which traces are live.
+    `period` is the data's dominant one, in seconds.
     """
 
     velocity: NDArray[np.float64]
@@ -50,13 +55,15 @@ class RidgeSearch:
     interval_range: tuple[float, float]
     stretch: float
     last_time: float
+    period: float
 
     @cached_property
     def samples(self) -> slice:
         """The times of a panel that the search looks at: at least two."""
         time = self.panel_time
         step = (time[-1] - time[0]) / (len(time) - 1)
-        return slice(None, None, min(max(int(_CELL_SECONDS / step + 1e-6), 1), len(time) - 1))
+        stride = int(_CELL_PERIODS * self.period / step + 1e-6)
+        return slice(None, None, min(max(stride, 1), len(time) - 1))
 
     @cached_property
     def time(self) -> NDArray[np.float64]:
@@ -84,21 +91,21 @@ class RidgeSearch:
         if corridor is not None:
             slowest, fastest = corridor[..., None]
             evidence[(self.velocity < slowest) | (self.velocity > fastest)] = 0
-        # Where there is so little noise, an event is as clear, and anything less is a side lobe.
+        # In clean data even weak events have a high semblance, and lower peaks are side lobes.
         cleanest = min(coherence.flat[evidence.argmax()], _CLEANEST)
         clear = max(_CLEAR_EVENT, cleanest / (cleanest + (1 - cleanest) / _WEAKEST_POWER))
-        memory = np.exp(-self._step / _SHADOW_SECONDS)
+        memory = np.exp(-self._step / (_PEG_LEG_PERIODS * self.period))
         score = paths.dim_multiples(evidence, self._faster, self._earlier, memory, float(clear))
 
         place, best = np.log(self.velocity), score.max(axis=1).astype(np.float64)
         typical = (best**2).sum() / (best.sum() + 1e-30)
-        cost = (typical / self._step * (place - place[0])).astype(np.float32)
+        cost = (typical * self.period / self._step * (place - place[0])).astype(np.float32)
         path = paths.best_path(score, *self._sources, _RISE_COST * cost, _FALL_COST * cost)
         crest, chosen = paths.climb_ridge(coherence, score, path, place)
 
         on_crest, centre = (np.arange(len(path)), crest), _summit(coherence, crest, place)
         peak, traces = coherence[on_crest], np.maximum(fold[self._spread[on_crest]], 1)
-        # A shadow is no reason to doubt the ridge that was chosen in spite of it, but an echo is.
+        # Lower the confidence for a likely multiple, but not merely for lying under a faster event.
         found = np.minimum(evidence[on_crest], 4 * chosen) * np.isfinite(centre)
         found /= np.sqrt(traces / max(fold[-1], 1))
         belief = found / np.maximum(peak - mean, 1e-6)
@@ -111,8 +118,8 @@ class RidgeSearch:
         """The change in ln(velocity) that takes the widest live trace out of phase."""
         time, velocity = np.maximum(self.time, self._step), self.velocity[cells[1]]
         widest = velocity * time if offset is None else np.abs(offset).max(initial=0)
-        moveout = np.minimum(self._live_offset[cells], widest) / velocity
-        return _PHASE_SECONDS * np.hypot(time, moveout) / (moveout**2 + 1e-12)
+        moveout = np.minimum(self._live_offset[cells], widest) / velocity / self.period
+        return _PHASE_PERIODS * np.hypot(time / self.period, moveout) / (moveout**2 + 1e-12)
 
     def _fold(
         self, coherence: NDArray[np.float32], offset: NDArray[np.floating] | None, weight: float
@@ -146,12 +153,12 @@ class RidgeSearch:
 
     @cached_property
     def _faster(self) -> NDArray[np.int32]:
-        return np.searchsorted(self.velocity, _SHADOW_RATIO * self.velocity).astype(np.int32)
+        return np.searchsorted(self.velocity, _FASTER_RATIO * self.velocity).astype(np.int32)
 
     @cached_property
     def _earlier(self) -> NDArray[np.int32]:
         time = np.maximum(self.time, 0)
-        return np.searchsorted(time, _ECHO_RATIO * time).astype(np.int32)
+        return np.searchsorted(time, _MULTIPLE_TIME_RATIO * time).astype(np.int32)
 
     @cached_property
     def _step(self) -> float:
@@ -160,7 +167,7 @@ class RidgeSearch:
     @cached_property
     def _sources(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """The least and the greatest index from which each cell is within `interval_range`."""
-        time = np.maximum(self.time, 1e-6)[:, None]
+        time = np.maximum(self.time, 2.5e-5 * self.period)[:, None]
         earlier, index = np.vstack([time[:1], time[:-1]]), np.arange(len(self.velocity))
         slowest, fastest = (
             (time * self.velocity**2 - (time - earlier) * interval**2) / earlier
@@ -175,20 +182,22 @@ class RidgeSearch:
         )
 
 
-def as_coherence(panel: NDArray[np.floating], time: NDArray[np.float64]) -> NDArray[np.float32]:
+def as_coherence(
+    panel: NDArray[np.floating], time: NDArray[np.float64], period: float
+) -> NDArray[np.float32]:
     """The power of a linear transform's panel, as a share of the most at about that time."""
-    step = (time[-1] - time[0]) / (len(time) - 1)
+    step = (time[-1] - time[0]) / (len(time) - 1) / period
     panel = np.nan_to_num(panel.astype(np.float64), posinf=0, neginf=0)
     power = np.square(panel / (np.abs(panel).max() or 1))
-    power = scipy.ndimage.gaussian_filter1d(power, _CELL_SECONDS / step, axis=1)
-    most = scipy.ndimage.maximum_filter1d(power.max(axis=0), math.ceil(_BALANCE_SECONDS / step))
+    power = scipy.ndimage.gaussian_filter1d(power, _CELL_PERIODS / step, axis=1)
+    most = scipy.ndimage.maximum_filter1d(power.max(axis=0), math.ceil(_BALANCE_PERIODS / step))
     return (0.9 * power / np.maximum(most, 1e-4 * most.max() + 1e-30)).astype(np.float32)
 
 
 def _summit(
     coherence: NDArray[np.float32], crest: NDArray[np.int64], place: NDArray[np.float64]
 ) -> NDArray[np.float64]:
-    """The top of a parabola through each crest; NaN on flat ground, and at the ends of the axis."""
+    """The top of a parabola through each crest; NaN where it is flat, or at the axis's ends."""
     near = np.clip(crest + np.array([[-1], [0], [1]]), 0, len(place) - 1)
     before, after = np.diff(place[near], axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -198,8 +207,8 @@ def _summit(
 
 
 def _belief(fold: NDArray[np.float64]) -> tuple[NDArray[np.float32], ...]:
-    """For each fold: the coherence at which belief sets in, how fast it grows, and its limit."""
-    onset, certain = (-np.expm1(-each / np.maximum(fold - 1, 1e-3)) for each in _SURPRISE)
+    """By fold: the coherence at which a peak starts to count, and its weight's slope and limit."""
+    onset, certain = (-np.expm1(-each / np.maximum(fold - 1, 1e-3)) for each in _SIGNIFICANCE)
     # The few near traces in a panel's corners look alike at any velocity.
     trust = np.sqrt(fold / max(fold[-1], 1)) * np.clip((fold - 1) / 5, 0, 1)
     slope = 1 / np.maximum(certain - onset, 1e-6)

@@ -33,7 +33,7 @@ from velflow.steps.autopick import choices
 from velflow.steps.autopick.locations import analysis_locations
 from velflow.steps.common.conditioning import check_seconds
 from velflow.steps.common.definition import store_step
-from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts, Interval
 from velflow.steps.common.picking import GuideParameters, corridor_about, review_picks
 from velflow.store.schema import key_names
@@ -44,7 +44,7 @@ _MOST_SUPERGATHER_CMPS, _MOST_PERIODS, _WIDEST_RANGE = 1000, 5000, 1000
 _LOCATIONS_AT_ONCE = 8
 
 
-class AutopickParameters(GuideParameters, FieldParameters):
+class AutopickParameters(GuideParameters):
     velocity_range: Interval | None = Field(
         None, description="The velocities to pick among, in m/s or ft/s; by default, as measured."
     )
@@ -194,7 +194,13 @@ def _settings(gathers: xr.Dataset, parameters: AutopickParameters) -> _Settings:
         1 / frequency, float(time[-1]), *np.multiply(_BEYOND_RANGE, (low, high)).tolist()
     )
     picker = LocationPicker(time, grid, parameters.window or 1.1 / frequency, parameters.stretch)
-    return _Settings(conditioning, picker, (low, high), parameters.corridor, parameters.dix_window)
+    return _Settings(
+        conditioning,
+        picker,
+        (low, high),
+        parameters.corridor,
+        parameters.dix_window_for(grid.period),
+    )
 
 
 def _evidence(

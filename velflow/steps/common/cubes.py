@@ -70,6 +70,7 @@ class Coverage:
 
     `last_time` is the end of the traces, in seconds. Each panel is of `supergather` CMPs, and of
     the absolute offsets from `nearest_offset` to `farthest_offset`. None is no limit.
+    `frequency` is the data's dominant one in Hz, if the cube says.
     """
 
     stretch: float = DEFAULT_STRETCH
@@ -77,6 +78,7 @@ class Coverage:
     supergather: int = 1
     nearest_offset: float | None = None
     farthest_offset: float | None = None
+    frequency: float | None = None
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> Coverage:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from velflow.graph.rows import CmpRows
+from velflow.operators.picking import dix
 from velflow.steps.common.parameters import Source
 from velflow.steps.common.velocities import PickUnits, Velocities
 from velflow.store.schema import length_unit
@@ -35,6 +36,13 @@ class GuideParameters(PickUnits):
         lt=1,
         description="How far the picks may stray from --guide, as a fraction.",
     )
+    dix_window: float | None = Field(
+        None,
+        gt=0,
+        le=10,
+        description="Each interval velocity is that of so many seconds above its time. By default "
+        "2.5 periods, which is 0.1 at 25 Hz.",
+    )
 
     @model_validator(mode="after")
     def _options_have_a_guide(self) -> Self:
@@ -44,6 +52,10 @@ class GuideParameters(PickUnits):
                 "--corridor, --time-unit, --velocity-unit and --pick-line apply only with --guide"
             )
         return self
+
+    def dix_window_for(self, period: float) -> float:
+        """The window in seconds, for data of this dominant `period`."""
+        return self.dix_window or dix.WINDOW_PERIODS * period
 
     def guide_for(self, target: xr.Dataset) -> Velocities | None:
         return None if self.guide is None else Velocities(self.guide, target, self)
@@ -71,7 +83,7 @@ def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[
         return [
             f"The picker found {found}, so most velocities are guesses. Either the reflections "
             f"are not {searched}: change {range_flag}. Or the fold is too low, or the traces are "
-            "noise: look at a gather with `velflow plot`."
+            "noise or have had NMO: look at a gather with `velflow plot`."
         ]
     if at_an_end > _MOST_AT_AN_END:
         return [

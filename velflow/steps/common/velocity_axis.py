@@ -21,6 +21,8 @@ from velflow.store.schema import axis_coordinates, length_unit
 
 #: From below the speed of water to that of hard rock, in m/s.
 DEFAULT_VELOCITIES = (1300.0, 6000.0)
+#: The dominant frequency of ordinary reflection data, in Hz.
+DEFAULT_FREQUENCY = 25.0
 _SLOWEST_LIKELY = 30.0  # m/s; below this, the user surely means km/s
 
 
@@ -46,7 +48,9 @@ class AxisParameters(Parameters):
         "Negative values follow events that curve upward.",
     )
     frequency: float = Field(
-        25.0, gt=0, description="The data's dominant frequency, in Hz, which sets the axis step."
+        DEFAULT_FREQUENCY,
+        gt=0,
+        description="The data's dominant frequency, in Hz, which sets the axis step.",
     )
 
     @field_validator("velocity", "slowness_squared")
