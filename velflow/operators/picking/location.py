@@ -16,7 +16,13 @@ from velflow.operators.gather_block import GatherBlock
 from velflow.operators.picking import posterior as models
 from velflow.operators.picking.panels import PanelGeometry
 from velflow.operators.picking.peaks import Peaks, radon_peaks, semblance_peaks
-from velflow.operators.picking.posterior import VelocityGrid, first_reflection, peg_legs, widened
+from velflow.operators.picking.posterior import (
+    PeakModel,
+    VelocityGrid,
+    first_reflection,
+    peg_legs,
+    widened,
+)
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.linear import LinearMethod
@@ -47,6 +53,7 @@ _MOST_ROUNDS, _SETTLED = 3, 0.003
 # Multiples are what is slower than this quantile of the picks, by this share of the resolution.
 _SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
 _CUT_RAMP = 0.03
+_PROBE, _PROBE_CLEAR = 0.3, 0.4
 # The weight of a neighbouring location's evidence, and how far its velocities may differ.
 _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
 _CORRIDOR_PENALTY = 50.0
@@ -121,18 +128,22 @@ class LocationPicker:
             peaks, models.SEMBLANCE, peg_legs(peaks, sharp, grid.period)
         )
 
-        demultipled, found = nothing, grid.posterior(recorded, first_time)
-        for _ in range(_MOST_ROUNDS):
-            cut = self._cut(geometry, found.quantile(_SURELY_SLOWER))
+        def faster_than(cut: Floats, clearance: float, model: PeakModel) -> NDArray[np.float32]:
+            """The evidence of what is left when all that is slower than `cut` is taken out."""
             slower = np.clip((1 - 1 / (geometry.slowness[:, None] * cut)) / _CUT_RAMP, 0, 1)
             rest = (traces - transform.forward(panel * slower.astype(np.float32))) * (traces != 0)
-            rest = _balanced(rest, geometry)
-            left = _inside(semblance_peaks(rest, geometry, self.window), grid, corridor)
-            clearance = np.log(left.velocity / np.interp(left.time, geometry.time, cut))
-            left = left.chosen(clearance > _CUT_MARGIN / 2 * left.resolution)
-            demultipled = grid.log_likelihood(
-                left, models.DEMULTIPLED, peg_legs(left, sharp, grid.period)
-            )
+            left = semblance_peaks(_balanced(rest, geometry), geometry, self.window)
+            excess = np.log(left.velocity / np.interp(left.time, geometry.time, cut))
+            left = _inside(left.chosen(excess > clearance * left.resolution), grid, corridor)
+            return grid.log_likelihood(left, model, peg_legs(left, sharp, grid.period))
+
+        # The picks may be on multiples. Taking those out too shows any weak primary beyond them.
+        picks = grid.posterior(recorded, first_time).quantile()
+        beyond = faster_than(self._cut(geometry, picks, _PROBE), _PROBE_CLEAR, models.BEYOND)
+        demultipled, found = beyond, grid.posterior(recorded + beyond, first_time)
+        for _ in range(_MOST_ROUNDS):
+            cut = self._cut(geometry, found.quantile(_SURELY_SLOWER), -_CUT_MARGIN)
+            demultipled = beyond + faster_than(cut, _CUT_MARGIN / 2, models.DEMULTIPLED)
             before, found = found.quantile(), grid.posterior(recorded + demultipled, first_time)
             if np.abs(np.log(found.quantile() / before)).mean() < _SETTLED:
                 break
@@ -214,10 +225,11 @@ class LocationPicker:
         edge = stretch * np.interp(geometry.offset, widest, np.maximum(time, 0))
         return cosine_ramp((time - edge[:, None]) / (3 * self.grid.period) + 0.5)
 
-    def _cut(self, geometry: PanelGeometry, lowest: Floats) -> Floats:
-        velocity = np.interp(geometry.time, self.grid.time, lowest)
-        margin = _CUT_MARGIN * geometry.resolution(geometry.time, velocity) - _CUT_RAMP / 2
-        return velocity * (1 - np.clip(margin, 0.005, 0.2))
+    def _cut(self, geometry: PanelGeometry, picks: Floats, shift: float) -> Floats:
+        """`picks` at the traces' times, made faster by `shift` times the resolution."""
+        velocity = np.interp(geometry.time, self.grid.time, picks)
+        change = np.clip(shift * geometry.resolution(geometry.time, velocity), -0.2, 0.2)
+        return velocity * (1 + change + _CUT_RAMP / 2)
 
 
 def _balanced(traces: Traces, geometry: PanelGeometry) -> Traces:

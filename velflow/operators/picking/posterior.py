@@ -66,9 +66,10 @@ class EarthModel(NamedTuple):
     reach: float = 0.5
 
 
-RADON = PeakModel(11.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
+RADON = PeakModel(8.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
 SEMBLANCE = PeakModel(8.0, 3.0, 0.4, 30, 25.0, 0.08, 0.6, 0.5)
 DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.7, 0.08, 0.4, 0.7)
+BEYOND = PeakModel(14.0, 4.0, 0.5, 30, 3.0, 0.08, 0.4, 0.45)
 #: For a first look at semblance alone, which goes by the strongest peaks.
 ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 20.0, 0.08, 0.5, 0.5)
 EARTH = EarthModel()
@@ -184,7 +185,8 @@ def _layer_chances(earth: EarthModel) -> tuple[NDArray[np.float32], NDArray[np.f
     start = density * np.gradient(layers)
     start /= start.sum()
     wander = np.exp(-(((layers[:, None] - layers) / earth.wander) ** 2) / 2) * start
-    transition = (1 - earth.jump) * wander / wander.sum(axis=1, keepdims=True) + earth.jump * start
+    jump = np.where(_LAYERS > 2, 3 * earth.jump, earth.jump)[:, None]  # the fastest are thin
+    transition = (1 - jump) * wander / wander.sum(axis=1, keepdims=True) + jump * start
     return transition.astype(np.float32), start.astype(np.float32)
 
 

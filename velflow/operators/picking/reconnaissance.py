@@ -31,7 +31,7 @@ Floats = NDArray[np.float64]
 _TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
 _WIDE_BAND = np.array([0.25, 0.45, 3, 4])
 _LOW_EDGE, _HIGH_EDGE = (0.5, 0.75), (1.6, 2.0)
-_FEWEST_PERIODS = 8  # in a trace
+_FEWEST_PERIODS, _ENOUGH_PERIODS = 8, 20  # in a trace
 _CLEARLY_BETTER = 1.25  # than the middle of the spectrum
 _GENTLE_STRETCH = 1.25
 # Noise rarely gives a peak of this significance. Reflections give more than so many a gather.
@@ -187,6 +187,8 @@ def _coherent_band(
     passed = frequency[coherence > 0.3 * coherence.max()]
     # Higher frequencies tell more of velocity, and NMO has lowered them all by about a tenth.
     dominant = 1.1 * float(np.average(frequency, weights=signal * frequency))
+    # In a record of few periods, only the upper part of the band can part one event from the next.
+    dominant = max(dominant, min(_ENOUGH_PERIODS / time[-1], 1.2 * trial))
     dominant = min(dominant, frequency[-1] / 2.5)
     # A trial band above the dominant frequency wins by leaving out ground roll.
     low = float(np.clip(_TRIAL_BAND[1] * trial, *np.multiply(_LOW_EDGE, dominant)))

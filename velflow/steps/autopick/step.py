@@ -104,7 +104,7 @@ class _Settings:
     AutopickParameters,
     reads="gathers",
     makes="velocity_field",
-    review=partial(review_picks, trusted=0.5, range_flag="--velocity-range"),
+    review=partial(review_picks, trusted=0.1, range_flag="--velocity-range"),
 )
 def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     """Find the velocities of raw gathers, through noise and multiples, giving a velocity field.
