@@ -27,17 +27,15 @@ def errors(geometry, gather, rows=slice(None)):
 
 @pytest.mark.parametrize("regime", ["ordinary", "late", "upward"])
 def test_the_sum_errs_no_more_than_the_linear_footprint(regime):
-    for seed in range(12):
-        geometry = Geometry.draw(seed, regime)
-        fast, linear = errors(geometry, geometry.noise(geometry.offset, 1)[0])
+    sparse = [(Geometry.draw(seed, regime), slice(None), 1.001) for seed in range(12)]
+    share = 0.8 if regime == "ordinary" else 1.001
+    full = [(dense(seed, regime), slice(2, None, 14), share) for seed in range(3)]
+    for geometry, rows, most in sparse + full:
+        fast, linear = errors(geometry, geometry.noise(geometry.offset, 1)[0], rows)
         # Where no curve moves by a whole sample, the linear footprint has little to interpolate.
         moved = np.sqrt(geometry.time[0] ** 2 + geometry.p.max() * np.nanmax(geometry.offset**2))
         is_flat = regime == "late" and moved - geometry.time[0] < np.diff(geometry.time)[0]
-        assert fast <= (0.03 if is_flat else linear * 1.001)
-    for seed in range(3):
-        geometry = dense(seed, regime)
-        fast, linear = errors(geometry, geometry.noise(geometry.offset, 1)[0], slice(2, None, 14))
-        assert fast <= linear * (0.8 if regime == "ordinary" else 1.001)
+        assert fast <= (0.03 if is_flat else most * linear)
 
 
 @pytest.mark.parametrize("period", [4, 10, 30, 100])

@@ -9,6 +9,9 @@ from tests import reference
 from tests.datasets import noise_gathers
 from tests.reference import event, relative_error
 from velflow._errors import InputError
+from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.fast import FastOperator
+from velflow.operators.transforms.fast_solver import FastSolver
 from velflow.operators.transforms.solver import conjugate_gradients
 
 TIME = np.arange(500) * 4000 / 1e6
@@ -71,6 +74,30 @@ def test_weak_deep_events_are_fitted_beneath_strong_shallow_ones():
     deep = 0.01 * event(TIME, OFFSET, 1.6, 2800**-2)
     cube = velflow.invert(dataset(event(TIME, OFFSET, 0.4, 2000**-2) + deep), **AXIS)
     assert relative_error(velflow.model(cube).amplitude[0, :, 375:], deep[:, 375:]) < 0.2
+
+
+@pytest.mark.parametrize("scale", [1, 1e-20, 1e14])
+def test_the_fast_solver_restores_missing_traces_and_tells_its_residual(scale):
+    missing = np.random.default_rng(4).permutation(60) < 20
+    gathers = dataset(scale * GATHER[~missing], 0 * GATHER[~missing], offset=OFFSET[~missing])
+    cube = velflow.invert(gathers, fast=True, **AXIS).compute()
+    recorded, restored = (
+        velflow.model(cube, offset=offset).amplitude.values.astype(float) / scale
+        for offset in (None, "25:1500:25")
+    )
+    assert relative_error(restored[0, missing], GATHER[missing]) < 0.15
+    assert cube.residual[0] == pytest.approx(relative_error(recorded[0], GATHER[~missing]), 1e-3)
+    assert not restored[1].any() and cube.residual[1] == 0
+
+
+@pytest.mark.parametrize(("damping", "iterations"), [(2, 8), (300, 3000)])
+def test_the_fast_solver_agrees_with_scipy_even_long_past_convergence(damping, iterations):
+    options = {"weighting": "modeling", "antialias": 0, "fast": True}
+    operator, data = velflow.VelocityTransform(TIME, OFFSET, **AXIS, **options), np.float32(GATHER)
+    expected = scipy.sparse.linalg.lsqr(operator, data.ravel(), damping, iter_lim=iterations)[0]
+    solver = FastSolver(FastOperator(TimeAxis.of(TIME), SLOWNESS**2, OFFSET, 0), data, 60)
+    found = solver.fit(np.ones(1, np.float32), float(damping**2), iterations)
+    assert relative_error(found.ravel(), expected) < 1e-3
 
 
 def test_the_solver_agrees_with_scipy():

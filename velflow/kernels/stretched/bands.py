@@ -32,9 +32,6 @@ _MOVEOUT_PER_FIRST_TIME = 24
 _READ_BEFORE = 4
 # Partial stacks read a little beyond the curves that they stand for.
 _TABLE_MARGIN = 32
-# From one of a partial stack's curvatures to the next, its outer traces move by so many samples
-# against its centre. The error grows as the square of this. Coherence's traces are smoother.
-_TOLERANCE, _COHERENCE_TOLERANCE = 1.2, 1.45
 
 
 class Bands(NamedTuple):
@@ -56,7 +53,6 @@ class Bands(NamedTuple):
     table_stop: Any
     table_taps: Any  # Add to a grid sample to get its place in `Grids.stretching`.
     panel_taps: Any  # Add to a panel sample to get its place in `Grids.unstretching`.
-    tolerance: Any  # Of its partial stacks, in samples.
 
 
 class Taps(NamedTuple):
@@ -117,7 +113,6 @@ def _grids(timing: Timing, least: float, most: float) -> Grids:
                     *(first, stop, int(limit < math.inf), earliest, origin, step, length),
                     *(least_shift, limit, table.start, table.stop),
                     *(table_count - table.start, panel_count - first),
-                    _COHERENCE_TOLERANCE if timing.stretch else _TOLERANCE,
                 )
             )
             tables.append(origin + step * np.array(table))
@@ -187,17 +182,15 @@ def _stretching(timing: Timing, squares: NDArray[np.float64]) -> Taps:
     time = np.sqrt(np.maximum(squares, 0))
     place, last = time - timing.origin, timing.samples - 1
     beyond = 0 if timing.stretch else TAPS / 2
-    gain = (squares > 0) & (place >= -beyond) & (place <= last + beyond)
+    is_read = (squares > 0) & (place >= -beyond) & (place <= last + beyond)
     whole, fraction = np.divmod(place.clip(-beyond, last + beyond), 1)
-    gain = gain * np.maximum(time, 1) ** -1.5 if timing.weighted else gain
+    gain = is_read * (np.maximum(time, 1) ** -1.5 if timing.weighted else 1.0)
     # Coherence is defined by linear interpolation, which dims high frequencies as two means do.
     weights = interpolator.weights(fraction, means=2 if timing.stretch else 0)
     return _taps(whole - LEAD + PADDING, weights, gain)
 
 
-def _unstretching(
-    timing: Timing, tau: NDArray[np.float64], place: NDArray[np.float64]
-) -> tuple[Taps, Taps]:
+def _unstretching(timing: Timing, tau: NDArray[Any], place: NDArray[Any]) -> tuple[Taps, Taps]:
     whole = np.maximum(np.floor(place), LEAD)
     fraction = np.maximum(place - whole, 0)
     gain = np.maximum(tau, 0) if timing.weighted else tau >= 0

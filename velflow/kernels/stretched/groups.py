@@ -26,6 +26,9 @@ from velflow.kernels.stretched.bands import Bands
 FEWEST_TRACES = 4
 MOST_GROUPS = 16
 
+# From one of a group's curvatures to the next, its outer traces move by so many samples against
+# its centre. The error grows as the square of this.
+_TOLERANCE = 1.2
 MOST_LEVELS = 2  # Of partial stacks. Each adds its error.
 _ROW_COST = 5  # In terms.
 _SETUP_COST = 64  # Of a term, in samples.
@@ -44,7 +47,7 @@ class Group(NamedTuple):
 def curvature_step(band: Bands, nearest: Value, farthest: Value, curvature: Value) -> Value:
     """How far from `curvature` the next partial stack of the traces between two squares may lie."""
     time = sqrt(maximum(band.earliest + curvature * nearest, band.step * band.step / 4))
-    accurate = time * (4 * band.tolerance / (farthest - nearest))
+    accurate = time * (4 * _TOLERANCE / (farthest - nearest))
     # A stack is longer than the band by the shifts that it is read at, so those are limited too.
     return minimum(accurate, 2 * band.length * band.step / (nearest + farthest))
 

@@ -36,11 +36,10 @@ from velflow.kernels.stretched.groups import (
 from velflow.kernels.stretched.stacks import (
     ADDRESS,
     END_TERMS,
-    FAR_TERMS,
     FIRST,
-    NEAR_TERMS,
     REACH,
     ROW_COLUMNS,
+    STACK_TERMS,
     STOP,
     TRACE_TERMS,
     Stacks,
@@ -215,34 +214,26 @@ class _Planner:
     def _add_terms(self, group: Group, count: Value, row: Value) -> None:
         begin, end = self._needed(row)
         self.rows[row, TRACE_TERMS] = self.term.value
-        stacked = Variable(full(0, INT64))
         for n in loop(0, where(begin < end, maximum(count, 1), 0)):
             is_stacked = (count > 0) & (self.below[n, row - group.first] >= 0)
-            stacked.set(where(is_stacked, stacked.value + 1, stacked.value))
             with when(is_stacked.equals(0)):
                 low = where(count > 0, self.edges[n], group.low)
                 self._add_traces(row, low, self.edges[minimum(n + 1, count)])
 
-        near = Variable(self.term.value)
-        self.term.add(stacked.value)
-        self.rows[row, NEAR_TERMS], self.rows[row, FAR_TERMS] = near.value, self.term.value
+        self.rows[row, STACK_TERMS] = self.term.value
         for n in loop(0, where(begin < end, count, 0)):
             with when(self.below[n, row - group.first] >= 0):
                 lower, upper = self._either_side(row, self.below[n, row - group.first])
                 own, bottom = self.curvature[row], self.curvature[lower]
                 share = where(upper > lower, (own - bottom) / (self.curvature[upper] - bottom), 0)
                 centre = (self.squares[self.edges[n]] + self.squares[self.edges[n + 1] - 1]) / 2
-                is_upper, weight = share > 0.5, maximum(share, 1 - share)
-                for term, stack, part in (
-                    (self.term.value, where(is_upper, lower, upper), 1 - weight),
-                    (near.value, where(is_upper, upper, lower), weight),
-                ):
+                for stack, part, is_used in (lower, 1 - share, 1), (upper, share, upper - lower):
                     exact = (own - self.curvature[stack]) * centre * self.per_step
                     shift, source = _nearest(exact), self.rows.part(stack)
                     live = maximum(source[FIRST] - shift, begin), minimum(source[STOP] - shift, end)
-                    self._set_term(term, source[ADDRESS] + shift, live, part, exact - shift)
-                near.add(1)
-                self.term.add(upper - lower)
+                    address = source[ADDRESS] + shift
+                    self._set_term(self.term.value, address, live, part, exact - shift)
+                    self.term.add(is_used)
         self.rows[row, END_TERMS] = self.term.value
 
     def _add_traces(self, row: Value, low: Value, high: Value) -> None:

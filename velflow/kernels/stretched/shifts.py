@@ -28,10 +28,9 @@ from velflow.kernels.codegen.values import (
 from velflow.kernels.stretched.stacks import (
     ADDRESS,
     END_TERMS,
-    FAR_TERMS,
     FIRST,
-    NEAR_TERMS,
     REACH,
+    STACK_TERMS,
     STOP,
     TRACE_TERMS,
     Stacks,
@@ -75,7 +74,7 @@ def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) ->
     carried = Array.on_stack(FLOAT32, 1 + variant.planes, lanes)
     for strip in _strips(variant, first, stop):
         sums = [[Variable(zero) for _ in range(strip.width)] for _ in range(1 + variant.planes)]
-        kinds = (TRACE_TERMS, NEAR_TERMS, FAR_TERMS) if variant.energy else (TRACE_TERMS,)
+        kinds = (TRACE_TERMS, STACK_TERMS) if variant.energy else (TRACE_TERMS,)
         for kind, next_kind in zip(kinds, (*kinds[1:], END_TERMS), strict=True):
             terms = stacks.rows[row, kind], stacks.rows[row, next_kind]
             for at, weight, slope, masked in _terms(stacks, terms, strip):
@@ -87,17 +86,17 @@ def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) ->
                         energy[0].set(multiply_add(value, value, energy[0].value))
                     else:
                         values.set(multiply_add(value, weight, values.value))
-                    # The energy is smooth enough to come from the nearest curvature alone.
-                    if kind == NEAR_TERMS:
-                        energy[0].add(masked(n, memory.load((1, at + n * lanes), lanes)))
+                    if kind == STACK_TERMS:
+                        squares = masked(n, memory.load((1, at + n * lanes), lanes))
+                        energy[0].set(multiply_add(squares, weight, energy[0].value))
 
         before = [carried.load((k, 0), lanes) for k in range(len(sums))]
         for n, variables in enumerate(zip(*sums, strict=True)):
             now, at = [each.value for each in variables], address + strip.start + n * lanes - REACH
-            values, slopes, *squares = zip(before, now, strict=True)
+            values, slopes, *energies = zip(before, now, strict=True)
             memory[0, at] = _derivative(slopes, onto=delayed(values, REACH))
-            if squares:
-                memory[1, at] = delayed(squares[0], REACH)
+            if energies:
+                memory[1, at] = delayed(energies[0], REACH)
             before = now
         for k, vector in enumerate(before):
             carried[k, 0] = vector

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 #: The columns of `Stacks.rows`: grid sample `n`, from FIRST up to STOP, is `memory[ADDRESS + n]`.
 #: `Stacks.terms` has the same three, for a shifted row.
 ADDRESS, FIRST, STOP = range(3)
-#: Where a row's terms begin: the traces, then each group's partial stack of the nearest curvature,
-#: then those on the other side; and where they end.
-TRACE_TERMS, NEAR_TERMS, FAR_TERMS, END_TERMS = range(3, 7)
-ROW_COLUMNS = 7
+#: Where a row's terms of traces begin, and those of partial stacks, and where they end.
+TRACE_TERMS, STACK_TERMS, END_TERMS = range(3, 6)
+ROW_COLUMNS = 6
 #: The columns of `Stacks.parts`: a band's first trace, panel row and partial stack, the end of its
 #: rows, and the range of panel rows that it has any terms for.
 TRACES, PANEL, PARTIAL, END, FIRST_USED, STOP_USED = range(6)

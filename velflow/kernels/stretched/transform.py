@@ -214,8 +214,8 @@ def _stretch_panel(work: _Work, band: Value, top: Value, panel: Array, lanes: in
     addresses = _addresses(work, band, PANEL, top, lanes)
     for sample in loop(0, bands.length[band], lanes):
         rows = interleave([columns.load((sample + n) * lanes, lanes) for n in range(lanes)])
-        for address, values in reversed(list(zip(addresses, rows, strict=True))):
-            work.memory[0, address + sample] = values
+        for address, vector in reversed(list(zip(addresses, rows, strict=True))):
+            work.memory[0, address + sample] = vector
 
 
 def _cleared_trace_columns(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,7 +94,7 @@ class CoherenceScan:
                 self._fill(spread, self._scaled(block, spread, peak), sums, slot[spread.gathers])
 
             own = members[outputs]
-            scale = np.vectorize(lambda *each: safe_scale(*each, self.measure), otypes=[float])
+            scale = np.vectorize(partial(safe_scale, measure=self.measure), otypes=[float])
             joint = scale(peak[own].max(axis=1), fold[own].sum(axis=1))[:, None]
             amplitude = np.minimum(joint / scale(peak[own], fold[own]), 1).astype(np.float32)
             distance = (widest[own] / widest[own].max(axis=1, keepdims=True)).astype(np.float32)

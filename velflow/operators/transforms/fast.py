@@ -31,11 +31,11 @@ class FastOperator:
         widest = float(offset[-1]) or 1.0
         self._time, self._is_veltran = time, power is not None
         self._distance, self._curvature = offset / widest, time.curvature(slowness_squared, widest)
-        self._row_gain, self._trace_gain = (
-            (None, 1.0)
-            if power is None
-            else moveout_gains(time, self._curvature, self._distance, power)
-        )
+        self._row_gain: NDArray[np.float64] | None = None
+        self._trace_gain: NDArray[np.float64] | float = 1.0
+        if power is not None:
+            gains = moveout_gains(time, self._curvature, self._distance, power)
+            self._row_gain, self._trace_gain = gains
         self._lasting = lasting
         self._transform: Any = None
 
