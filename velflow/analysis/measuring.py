@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from velflow._errors import InputError, VelflowWarning, collecting_warnings
-from velflow.jobs.plan import listed
+from velflow.jobs.wording import listed
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.choices import Choices, choose
 from velflow.store.schema import is_3d, length_unit

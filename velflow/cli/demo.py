@@ -63,7 +63,7 @@ _CUBES_AND_PICTURES = (
             type=click.IntRange(1, 1_000_000),
             default=1000,
             metavar="N",
-            help="The survey's size. A thousand CMPs fill 330 MB.  [default: 1000]",
+            help="The survey's size. A thousand CMPs fill 470 MB.  [default: 1000]",
         ),
         *cluster_options(),
         overwrite_option(),
