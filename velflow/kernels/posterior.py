@@ -72,8 +72,12 @@ def _mix_and_shift(
 
 
 @kernel
-def _weigh(states: NDArray[np.float32], likelihood: NDArray[np.float32]) -> None:
+def _weigh(
+    states: NDArray[np.float32], likelihood: NDArray[np.float32], reach: NDArray[np.int64]
+) -> None:
     """Multiply by `likelihood`, and scale to a sum of one."""
+    for layer in range(len(states)):
+        states[layer, reach[layer] :] = _LEAST
     total = np.zeros(len(likelihood), np.float32)
     for line in states:
         for index in range(len(total)):
@@ -88,6 +92,7 @@ def _weigh(states: NDArray[np.float32], likelihood: NDArray[np.float32]) -> None
 def forward_backward(
     likelihood: NDArray[np.float32],
     shift: NDArray[np.float64],
+    reach: NDArray[np.int64],
     transition: NDArray[np.float32],
     start: NDArray[np.float32],
 ) -> NDArray[np.float64]:
@@ -95,17 +100,18 @@ def forward_backward(
 
     The hidden state is a velocity and a kind of layer. Kind `i` is followed by kind `j` with the
     chance ``transition[i, j]``, and on the way to a time it adds ``shift[time, j]`` to the index.
+    It occurs only at the first ``reach[j]`` velocities.
     """
     times, count = likelihood.shape
     layers = len(start)
     forward = np.empty((times, layers, count), np.float32)
     for layer in range(layers):
         forward[0, layer] = start[layer]
-    _weigh(forward[0], likelihood[0])
+    _weigh(forward[0], likelihood[0], reach)
     arriving = transition.T.copy()
     for time in range(1, times):
         _mix_and_shift(forward[time - 1], arriving, shift[time], forward[time])
-        _weigh(forward[time], likelihood[time])
+        _weigh(forward[time], likelihood[time], reach)
 
     posterior = np.zeros((times, count))
     backward, moved = np.ones((layers, count), np.float32), np.empty((layers, count), np.float32)
@@ -116,7 +122,7 @@ def forward_backward(
             for index in range(count):
                 line[index] += np.float64(before[index]) * after[index]
         posterior[time] /= posterior[time].sum()
-        _weigh(backward, likelihood[time])
+        _weigh(backward, likelihood[time], reach)
         _mix_and_shift(backward, unmixed, -shift[time], moved)
         _mix_and_shift(moved, transition, unmoved, backward)
     return posterior

@@ -8,6 +8,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+_SHORTEST_MUTE = 15  # samples
+
 
 def cosine_ramp(position: NDArray[np.floating]) -> NDArray[np.float32]:
     """Smoothly from 0, at positions up to 0, to 1, at positions from 1."""
@@ -30,7 +32,7 @@ def band_pass(
 ) -> NDArray[np.float32]:
     """(trace, time) filtered by `pass_band`; `interval` is in seconds, and `corners` in Hz.
 
-    The zeros before a trace's first live sample and after its last stay zero: they are its mutes.
+    Zeros at a trace's ends, and long runs of them within it, stay zero: they are its mutes.
     """
     count = traces.shape[1]
     # The filter rings for about the inverse of its narrower flank, which must not wrap around.
@@ -43,4 +45,8 @@ def band_pass(
     for row in np.flatnonzero((traces[:, 0] == 0) | (traces[:, -1] == 0)):
         if len(live := np.flatnonzero(traces[row])):
             filtered[row, : live[0]] = filtered[row, live[-1] + 1 :] = 0
+    # The filter would ring into them, and AGC would then make events of that.
+    rows = np.flatnonzero((traces == 0).sum(axis=1) >= _SHORTEST_MUTE)
+    muted = scipy.ndimage.minimum_filter1d(traces[rows] == 0, _SHORTEST_MUTE, axis=1)
+    filtered[rows] *= ~scipy.ndimage.maximum_filter1d(muted, _SHORTEST_MUTE, axis=1)
     return filtered

@@ -25,5 +25,5 @@ def automatic_gain(block: GatherBlock, half_window: int) -> GatherBlock:
     from velflow.kernels.gain import divide_by_rms
 
     balanced = np.empty(block.amplitude.shape, np.float32)
-    divide_by_rms(read_only(block.amplitude), min(half_window, balanced.shape[1]), balanced)
+    divide_by_rms(read_only(block.amplitude), min(half_window, block.amplitude.shape[-1]), balanced)
     return replace(block, amplitude=balanced)

@@ -31,7 +31,8 @@ def inner_mute(
 
     Traces beyond the curve's last offset are left whole.
     """
-    edge = np.interp(np.abs(offset), *np.transpose(curve), right=np.inf)
+    offsets, times = np.transpose(curve)
+    edge = np.interp(np.abs(offset), offsets, times, right=np.inf)
     return _ramp(edge[:, None] - time, taper)
 
 

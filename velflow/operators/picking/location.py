@@ -160,9 +160,11 @@ class LocationPicker:
         recorded, demultipled = own.recorded.copy(), own.demultipled.copy()
         weight = np.float32(_NEIGHBOUR_WEIGHT * min(2 / max(len(neighbours), 1), 1))
         if neighbours:
-            recorded += weight * widened(sum(x.recorded for x in neighbours), _NEIGHBOUR_DEVIATION)
+            recorded += weight * widened(
+                np.sum([x.recorded for x in neighbours], 0), _NEIGHBOUR_DEVIATION
+            )
             demultipled += weight * widened(
-                sum(x.demultipled for x in neighbours), _NEIGHBOUR_DEVIATION
+                np.sum([x.demultipled for x in neighbours], 0), _NEIGHBOUR_DEVIATION
             )
         if corridor is not None:
             slowest, fastest = np.log(corridor)[..., None]

@@ -59,7 +59,7 @@ def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window
     peaks, height = _peaks(panel, geometry, (5, _odd(per_period)), _odd(per_period))
     height = np.maximum(height - _side_lobes(peaks, height, geometry), 0)
     # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1).
-    significance = -(peaks.fold - 1) * np.log1p(-np.minimum(height, 0.99))
+    significance = np.log1p(-np.minimum(height, 0.99)) * (1.0 - peaks.fold)
     return _significant(peaks._replace(significance=significance), geometry.period)
 
 

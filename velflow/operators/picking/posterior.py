@@ -36,7 +36,7 @@ class PeakModel(NamedTuple):
     share, and at most `best_odds`. `primary` weighs its being a primary against its being a
     multiple. In shares of the resolution, its neighbours move it by `blur`, and
     noise by `jitter` over the root of its significance. `weight`
-    allows for peaks that are not independent.
+    allows for peaks that are not independent. They fade where the resolution is over `coarsest`.
     """
 
     threshold: float
@@ -47,6 +47,7 @@ class PeakModel(NamedTuple):
     blur: float
     jitter: float
     weight: float
+    coarsest: float = math.inf
 
 
 class EarthModel(NamedTuple):
@@ -58,7 +59,7 @@ class EarthModel(NamedTuple):
     """
 
     usual: float = 0.18
-    above: float = 0.15
+    above: float = 0.16
     below: float = 0.12
     rare: float = 0.013
     wander: float = 0.06
@@ -68,8 +69,9 @@ class EarthModel(NamedTuple):
 
 RADON = PeakModel(8.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
 SEMBLANCE = PeakModel(8.0, 3.0, 0.4, 30, 25.0, 0.08, 0.6, 0.5)
-DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.7, 0.08, 0.4, 0.7)
-BEYOND = PeakModel(14.0, 4.0, 0.5, 30, 3.0, 0.08, 0.4, 0.45)
+#: For semblance once the multiples are out, and once the picked events are too.
+DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.7, 0.08, 0.4, 0.7, 0.24)
+BEYOND = PeakModel(14.0, 4.0, 0.5, 30, 3.0, 0.08, 0.4, 0.45, 0.24)
 #: For a first look at semblance alone, which goes by the strongest peaks.
 ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 20.0, 0.08, 0.5, 0.5)
 EARTH = EarthModel()
@@ -79,6 +81,8 @@ _LEAST_BLUR, _MOST_BLUR = 0.004, 0.012
 _PREDICTED_DISCOUNT = 0.9
 # So many slower events in each period, over so many periods, halve the odds of a primary.
 _CROWD, _CROWD_PERIODS = 1.0, 9
+# No layer is faster than this many times the fastest velocity searched.
+_FASTEST_LAYER = 1.25
 _RARE_SLOW = 0.03
 
 
@@ -93,7 +97,9 @@ class VelocityGrid:
 
     @cached_property
     def time(self) -> Floats:
-        return self.period * np.arange(1, max(math.ceil(self.last_time / self.period), 1) + 1)
+        return self.period * np.arange(
+            1.0, max(math.ceil(self.last_time / self.period), 1) + 1, dtype=np.float64
+        )
 
     @cached_property
     def log_velocity(self) -> Floats:
@@ -116,6 +122,7 @@ class VelocityGrid:
         odds = 1 / (1 / (odds * peaks.share**model.share_power) + 1 / model.best_odds)
         # The few near traces in a panel's corners look alike at any velocity.
         odds *= np.clip((peaks.fold - 3) / 8, 0.01, 1)
+        odds /= 1 + (peaks.resolution / model.coarsest) ** 4
         blur = np.hypot(np.minimum(model.blur * peaks.resolution, _MOST_BLUR), _LEAST_BLUR)
         deviation = np.hypot(blur, model.jitter * peaks.resolution / np.sqrt(peaks.significance))
         primary = model.primary * (1 - _PREDICTED_DISCOUNT * predicted)
@@ -148,7 +155,8 @@ class VelocityGrid:
         # Dix's equation, for a layer one period thick beneath `periods` others.
         periods = np.maximum(np.arange(first, len(self.time)), 1)[:, None]
         shift = np.log((periods + _LAYERS**2) / (periods + 1)) / 2 / STEP
-        found = forward_backward(likelihood, shift, *_layer_chances(EARTH))
+        reach = np.searchsorted(self.log_velocity, np.log(_FASTEST_LAYER * self.fastest / _LAYERS))
+        found = forward_backward(likelihood, shift, reach, *_layer_chances(EARTH))
         return Posterior(self, np.pad(found.cumsum(axis=1), ((first, 0), (0, 0)), "edge"))
 
 

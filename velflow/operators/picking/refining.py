@@ -19,7 +19,7 @@ _WINDOW, _SMOOTHING = 0.6, 2.5
 # Below this semblance, multiples and noise would move the picks more than they mend them.
 _LEAST_SEMBLANCE, _FULL_SEMBLANCE = 0.3, 0.7
 # In ln(velocity): how far a CMP is expected to be from the interpolated picks.
-_EXPECTED = 0.004
+_EXPECTED = 0.006
 _FEWEST_TRACES = 6
 
 

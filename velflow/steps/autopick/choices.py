@@ -26,6 +26,7 @@ from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
 Range = tuple[float | None, float | None]
 
 _SAMPLED_PLACES = 3
+_LARGE_SURVEY = 200  # CMPs
 _FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
 # A supergather has about this many traces, within these many CMPs a side.
 _SUPERGATHER_TRACES, _LINE_SIZES, _GRID_SIZES = 800, (3, 13), (1, 5)
@@ -66,13 +67,15 @@ def choose(gathers: xr.Dataset, velocity_range: Range | None = None) -> Choices:
         "window": "About one period.",
         "velocity_range": "As given." if velocity_range else f"{seen}.",
         "supergather": f"At a fold of {fold}, that is up to {cmps * fold:,} traces.",
-        "every": "A little wider than a supergather; each CMP between is refined by itself.",
+        "every": "About the width of a supergather; each CMP between is refined by itself.",
     }
     if findings.velocities is None:
         reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
     corners = tuple(map(_rounded, findings.corners))
     agc, window = _rounded(AGC_PERIODS / frequency), _rounded(1.1 / frequency)
-    return Choices(corners, agc, frequency, window, limits, size, spacing_for(size), reasons)
+    return Choices(
+        corners, agc, frequency, window, limits, size, spacing_for(gathers, size), reasons
+    )
 
 
 def check_pickable(gathers: xr.Dataset) -> None:
@@ -114,12 +117,13 @@ def supergather_size(gathers: xr.Dataset) -> tuple[int, ...]:
     return (int(np.clip(int(cmps) | 1, *_LINE_SIZES)),)
 
 
-def spacing_for(supergather: tuple[int, ...]) -> tuple[int, ...]:
-    """The distance between analysis locations, which are costly, for supergathers of this size."""
-    return tuple(
-        max(math.ceil(1.5 * count), 12) if len(supergather) == 1 else count + 1
-        for count in supergather
-    )
+def spacing_for(gathers: xr.Dataset, supergather: tuple[int, ...]) -> tuple[int, ...]:
+    """The distance between analysis locations. They are costly, so a large survey has gaps."""
+    if gathers.sizes["cmp"] < _LARGE_SURVEY:
+        return supergather
+    if is_3d(gathers):
+        return tuple(max(count + 1, 3) for count in supergather)
+    return (max(math.ceil(1.5 * supergather[0]), 12),)
 
 
 def _usual_fold(gathers: xr.Dataset) -> int:

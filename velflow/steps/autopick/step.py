@@ -117,7 +117,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     size = lattice.pair(counts, "--supergather")
     if math.prod(size) > _MOST_SUPERGATHER_CMPS:
         raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
-    every = lattice.pair(parameters.every or choices.spacing_for(counts), "--every")
+    every = lattice.pair(parameters.every or choices.spacing_for(gathers, counts), "--every")
     locations, rows = analysis_locations(gathers, every), GatherRows(gathers)
     centres, guide = locations["position"].values, parameters.guide_for(gathers)
     times, velocities = settings.picker.grid.shape

@@ -82,8 +82,9 @@ def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[
         found = f"an event at only {picked:.0%} of the CMPs" if picked else "no clear event"
         return [
             f"The picker found {found}, so most velocities are guesses. Either the reflections "
-            f"are not {searched}: change {range_flag}. Or the fold is too low, or the traces are "
-            "noise or have had NMO: look at a gather with `velflow plot`."
+            f"are not {searched}: change {range_flag}. Or the spread is too short or the fold too "
+            "low to tell them apart, or the traces are noise or have had NMO: look at a gather "
+            "with `velflow plot`."
         ]
     if at_an_end > _MOST_AT_AN_END:
         return [

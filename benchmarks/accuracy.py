@@ -1,0 +1,88 @@
+"""How near `velflow analyze`, with no flag, comes to known velocities.
+
+    python -m benchmarks.accuracy [lines] [field] [--seeds 4,5,6]
+
+VELFLOW_TEST_DATA names the folder of public test data. Beside it lies earths.py, which makes six
+kinds of line from the wave equation, with their true velocities.
+"""
+
+import os
+import runpy
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import velflow
+from benchmarks import surveys
+from benchmarks.commands import run_parts, verdict
+from tests.published import PUBLISHED, errors_against
+from velflow.steps.autopick.choices import choose
+
+DATA = Path(os.environ.get("VELFLOW_TEST_DATA", "."))
+
+
+def analyzed(file, scratch):
+    with warnings.catch_warnings(action="ignore"):
+        return velflow.analyze(file, scratch / Path(file).stem).compute()
+
+
+def lines(scratch, options):
+    """Per cent of the stacking velocity from 0.4 to 3.2 s, over all CMPs."""
+    script, folder = DATA.parent / "earths.py", surveys.folder() / "earths"
+    earths, errors, pooled = runpy.run_path(str(script)), {}, []
+    for seed in (options.seeds or "4,5,6").split(","):
+        if not (folder / f"{earths['KINDS'][-1]}-{seed}.npz").exists():
+            subprocess.run([sys.executable, script, folder, seed], check=True, capture_output=True)
+        for name in (f"{kind}-{seed}" for kind in earths["KINDS"]):
+            field = analyzed(folder / f"{name}.sgy", scratch)
+            true = np.load(folder / f"{name}.npz")["stacking"]
+            error = earths["errors"](field.stacking_velocity.values, true)
+            scored = np.s_[:, earths["SCORED"]]
+            trusted = field.confidence.values[scored][np.isfinite(true[scored])] >= 0.5
+            errors[name] = error.mean()
+            pooled.append((error, trusted))
+            print(f"  {name:16} {error.mean():5.2f}%, {trusted.mean():4.0%} trusted", flush=True)
+    error, trusted = map(np.concatenate, zip(*pooled, strict=True))
+    mean, median = np.mean(list(errors.values())), np.median(list(errors.values()))
+    easy = max(value for name, value in errors.items() if name.startswith(("land", "deep")))
+    share, right = 100 * trusted.mean(), 100 * np.mean(error[trusted] <= 3)
+    return all(
+        [
+            verdict("mean of the lines, at most 1.7", mean, mean <= 1.7),
+            verdict("median, at most 0.8", median, median <= 0.8),
+            verdict("worst land or deep line, at most 1", easy, easy <= 1),
+            verdict("trusted, at least 50", share, share >= 50),
+            verdict("of those within 3%, at least 97", right, right >= 97),
+        ]
+    )
+
+
+def field(scratch, options):
+    """Per cent of the published picks, and the stack's power on a line that has none."""
+    met = []
+    for name, picks in PUBLISHED.items():
+        error, limit = errors_against(analyzed(DATA / name, scratch), picks, DATA)
+        print(f"  {name}: {np.round(100 * error, 1).tolist()}")
+        worst = np.max(np.abs(error) / limit)
+        met.append(verdict("the worst over its limit", worst, worst <= 1))
+    picks = analyzed(DATA / "field" / "east_texas.sgy", scratch)
+    gathers = velflow.open(scratch / "east_texas" / "gathers.zarr")
+
+    chosen = choose(gathers)
+    clean = velflow.condition(gathers, bandpass=chosen.bandpass, agc=chosen.agc, edit_traces=True)
+    ours, plain, helped = (
+        float((velflow.stack(clean, picks=each).amplitude ** 2).mean())
+        for each in (picks, *(velflow.pick(velflow.scan(x)) for x in (gathers, clean)))
+    )
+    print(f"  east_texas.sgy, against `pick` on the conditioned gathers: {ours / helped:.3f}")
+    met.append(
+        verdict("against the plain `scan` and `pick`, at least 1", ours / plain, ours >= plain)
+    )
+    return all(met)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [lines, field], seeds="of the lines; 1 to 3 and 7 to 11 were tuned on")
