@@ -145,6 +145,18 @@ def test_a_cube_and_a_field_of_format_version_1_still_serve_the_steps():
     assert velocity.units == "ft/s"
 
 
+def test_format_version_2_still_opens():
+    """Four traces of shots 7 and 8 after NMO, and their semblance of 1 in 8 bits."""
+    gathers, cube = (SAMPLES / "version-2" / f"{name}.zarr" for name in ("gathers", "cube"))
+    assert velflow.verify(gathers) and velflow.verify(cube)
+    stored = velflow.open(gathers)
+    assert stored.nmo_corrected
+    assert velflow.header_word(stored, "shot").values.tolist() == [[7, 8], [7, 8]]
+    np.testing.assert_allclose(stored.amplitude.sel(time=0.02), 1, atol=0.01)
+    for spectrum in (velflow.open(cube).spectrum, xr.open_zarr(cube).spectrum):
+        np.testing.assert_allclose(spectrum.sel(time=0.02), 1, atol=0.005)
+
+
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     path = shutil.copytree(SAMPLES / "version-1" / "gathers.zarr", tmp_path / "later.zarr")
     root = json.loads((path / "zarr.json").read_text())
