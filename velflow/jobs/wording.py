@@ -1,4 +1,4 @@
-"""Small helpers for what jobs and the service say."""
+"""Phrases that jobs and the service share."""
 
 from __future__ import annotations
 

@@ -38,7 +38,7 @@ _ICON = _PAGE.parent.parent / "service" / "page" / "icon.svg"
 Answer = dict[str, Any]
 
 
-class Trial(BaseModel):
+class TrialPicks(BaseModel):
     """The settings, and the picks to take for this CMP whatever the file holds."""
 
     model_config = ConfigDict(allow_inf_nan=False)
@@ -70,7 +70,7 @@ class _Opened:
             return f"{error}\nNo edit can be saved until the file is mended."
         return None
 
-    def trial(self, index: int, trial: Trial) -> tuple[int, settings.Checked, list[Edit]]:
+    def trial(self, index: int, trial: TrialPicks) -> tuple[int, settings.Checked, list[Edit]]:
         stores = self.stores
         if not 0 <= index < len(stores.places):
             raise InputError("The survey has no such CMP. Reload the page.")
@@ -98,7 +98,7 @@ class Viewer:
         """Load the kernels, so that the first CMP is quick. The page will tell of any fault."""
         with suppress(VelflowError):
             survey = self.survey()
-            trial = Trial(settings=survey["settings"], picks=[])
+            trial = TrialPicks(settings=survey["settings"], picks=[])
             for answer in (self.semblance, self.stacks):
                 answer(survey["start"], trial)
 
@@ -160,15 +160,15 @@ class Viewer:
         self._opened.edits.save(body.changes)
         return self.status()
 
-    def semblance(self, index: int, trial: Trial) -> Answer:
+    def semblance(self, index: int, trial: TrialPicks) -> Answer:
         opened = self._current()
         return opened.cmps.semblance(*opened.trial(index, trial)[:2])
 
-    def correction(self, index: int, trial: Trial) -> Answer:
+    def correction(self, index: int, trial: TrialPicks) -> Answer:
         opened = self._opened  # a drag does not wait to look for new stores
         return opened.cmps.correction(*opened.trial(index, trial))
 
-    def stacks(self, index: int, trial: Trial) -> Answer:
+    def stacks(self, index: int, trial: TrialPicks) -> Answer:
         opened = self._current()
         return opened.cmps.stacks(*opened.trial(index, trial))
 

@@ -41,22 +41,24 @@ AGC_PERIODS = 11
 
 _RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
 _ITERATIONS, _DAMPING = 18, 0.1
-_WITHHELD = 9  # one trace in so many
-_WITHHELD_WEIGHT = 0.6
+# One trace in so many is kept from the inversion, and has this weight in the measure of noise.
+_WITHHELD, _WITHHELD_WEIGHT = 9, 0.6
 _SAMPLES_PER_PERIOD = 8
 _ADDED_NOISE = 0.1  # of the traces' RMS
-_FEWEST_TRACES, _CLEAR = 4, 10
+_FEWEST_TRACES = 4
+_CLEAR = 10  # the significance of a Radon peak that is surely an event
 # Refractions and wide-angle reflections would take up the inversion. It sees this many times the
 # stretch of the first picks, which may be too slow.
 _MUTE_MARGIN = 1.13
 _MOST_ROUNDS, _SETTLED = 3, 0.003
 # Multiples are what is slower than this quantile of the picks, by this share of the resolution.
 _SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
-_CUT_RAMP = 0.03
+_CUT_RAMP = 0.03  # of the velocity
+# In shares of the resolution: a cut this far above the picks, and room for its false ridge.
 _PROBE, _PROBE_CLEAR = 0.3, 0.4
 # The weight of a neighbouring location's evidence, and how far its velocities may differ.
 _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
-_CORRIDOR_PENALTY = 50.0
+_CORRIDOR_PENALTY = 50.0  # in log-likelihood, which all but forbids
 
 
 class Evidence(NamedTuple):
@@ -71,7 +73,7 @@ class Evidence(NamedTuple):
     first_time: float
 
 
-class Picks(NamedTuple):
+class LocationPicks(NamedTuple):
     """At each time. `deviation` is the standard deviation of ln(velocity)."""
 
     velocity: Floats
@@ -119,10 +121,8 @@ class LocationPicker:
         )
         noise = _noise_power(traces, transform.forward(panel), is_withheld, geometry)
         sharp = _inside(radon_peaks(panel, noise, geometry), grid, corridor)
-        if (
-            clear := sharp.time[(sharp.significance > _CLEAR) & (sharp.fold >= _FEWEST_TRACES)]
-        ).size:
-            first_time = min(first_time, float(clear.min()))
+        is_clear = (sharp.significance > _CLEAR) & (sharp.fold >= _FEWEST_TRACES)
+        first_time = float(sharp.time[is_clear].min(initial=first_time))
         recorded = grid.log_likelihood(sharp, models.RADON, peg_legs(sharp, sharp, grid.period))
         recorded += grid.log_likelihood(
             peaks, models.SEMBLANCE, peg_legs(peaks, sharp, grid.period)
@@ -151,7 +151,7 @@ class LocationPicker:
 
     def picks(
         self, own: Evidence, neighbours: list[Evidence], corridor: Floats | None = None
-    ) -> Picks | None:
+    ) -> LocationPicks | None:
         """The picks at the grid's times; None if nothing was found."""
         grid = self.grid
         neighbours = [each for each in neighbours if math.isfinite(each.first_time)]
@@ -173,10 +173,8 @@ class LocationPicker:
         if math.isnan(first_time := own.first_time):
             first_time = float(np.median([each.first_time for each in neighbours]))
         found = grid.posterior(recorded + demultipled, first_time)
-        velocity, deviation = (
-            found.quantile(),
-            np.log(found.quantile(0.84) / found.quantile(0.16)) / 2,
-        )
+        velocity = found.quantile()
+        deviation = np.log(found.quantile(0.84) / found.quantile(0.16)) / 2
         # The neighbours have the same multiples, so their agreeing adds nothing to the confidence.
         alone = recorded / np.float32(1 + weight * len(neighbours))
         chance = grid.posterior(alone, first_time).chance_within(velocity, TOLERANCE)
@@ -186,10 +184,10 @@ class LocationPicker:
         confidence /= 1 + (np.clip(fall, 0, 1) / (2 * TOLERANCE)) ** 4
         # Nothing was measured above the first reflection, nor in a supergather without one.
         confidence *= np.clip((grid.time - first_time) / grid.period / 2 + 1.5, 0, 1)
-        return Picks(velocity, confidence * math.isfinite(own.first_time), deviation)
+        return LocationPicks(velocity, confidence * math.isfinite(own.first_time), deviation)
 
-    def between(self, picks: NDArray[np.floating], weight: Floats) -> Picks:
-        """Interpolate `picks` (location, part of `Picks`, time) to the traces' times.
+    def between(self, picks: NDArray[np.floating], weight: Floats) -> LocationPicks:
+        """Interpolate `picks` (location, part of `LocationPicks`, time) to the traces' times.
 
         Weights that sum to under one, as beside a location that found nothing, cost confidence. So
         do locations that disagree, since the change between them need not be even.
@@ -202,7 +200,7 @@ class LocationPicker:
             confidence / (1 + (spread / TOLERANCE) ** 4),
             np.hypot(deviation, spread / 2),
         )
-        return Picks._make(np.interp(self.time, self.grid.time, part) for part in parts)
+        return LocationPicks._make(np.interp(self.time, self.grid.time, part) for part in parts)
 
     def prepared(self, traces: Traces, offset: Floats) -> tuple[Traces, PanelGeometry] | None:
         """The traces, no more finely sampled than need be, and their panels' geometry."""

@@ -45,7 +45,7 @@ class Neighbourhood(NamedTuple):
     shift: NDArray[np.int64]
 
 
-class Findings(NamedTuple):
+class Reconnaissance(NamedTuple):
     """`frequency` and the four `corners` are in Hz.
 
     `velocities` are the slowest and fastest that a first look picked, or None if it found no
@@ -68,7 +68,7 @@ class _Look(NamedTuple):
     flat_excess: float
 
 
-def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
+def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Reconnaissance:
     """Measure the reflections in `samples`, whose traces are at `time`, in seconds."""
     trials = {
         f: [_look(each, time, f) for each in samples] for f in _trial_frequencies(samples, time)
@@ -82,12 +82,12 @@ def reconnoitre(samples: Sequence[Neighbourhood], time: Floats) -> Findings:
     clear = np.concatenate([look.clear for look in looks])
     if len(clear) < _FEWEST_EVENTS * len(looks) + 1 and not is_flat:
         frequency = next(iter(trials))
-        return Findings(frequency, tuple(frequency * _TRIAL_BAND), None, searched)
+        return Reconnaissance(frequency, tuple(frequency * _TRIAL_BAND), None, searched)
     frequency, corners = _coherent_band(samples, looks, time, frequency)
     velocities = None
     if len(clear):  # Ground roll and aliases give a few peaks that are far slower than the rest.
         velocities = float(clear[clear > 0.55 * np.median(clear)].min()), float(clear.max())
-    return Findings(frequency, corners, velocities, searched, is_flat)
+    return Reconnaissance(frequency, corners, velocities, searched, is_flat)
 
 
 def _trial_frequencies(samples: Sequence[Neighbourhood], time: Floats) -> list[float]:

@@ -14,8 +14,8 @@ from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import GatherRows
 from velflow.operators.picking.location import AGC_PERIODS
 from velflow.operators.picking.reconnaissance import (
-    Findings,
     Neighbourhood,
+    Reconnaissance,
     reconnoitre,
 )
 from velflow.operators.time_axis import TimeAxis
@@ -145,7 +145,9 @@ def _samples(gathers: xr.Dataset, size: tuple[int, ...]) -> list[Neighbourhood]:
     return samples
 
 
-def _velocity_range(findings: Findings, given: Range | None, unit: str) -> tuple[float, float]:
+def _velocity_range(
+    findings: Reconnaissance, given: Range | None, unit: str
+) -> tuple[float, float]:
     if findings.is_flat:
         _warn(
             "The events are flat, as if these gathers had had NMO elsewhere: the picks will mean "

@@ -25,7 +25,7 @@ from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.picking.lateral import Blend, blend
-from velflow.operators.picking.location import Evidence, LocationPicker, Picks
+from velflow.operators.picking.location import Evidence, LocationPicker, LocationPicks
 from velflow.operators.picking.posterior import VelocityGrid
 from velflow.operators.picking.refining import refined
 from velflow.operators.time_axis import TimeAxis
@@ -146,7 +146,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         taken = (part.take(near.positions) for part in evidence)
         return near.index, guide and guide.take(centres[block]), *taken
 
-    function = Output({"part": len(Picks._fields), "time": times})
+    function = Output({"part": len(LocationPicks._fields), "time": times})
     picks = CmpRows(
         map_cmps(partial(_picks, settings), neighbourhoods, blocks, {"picks": function})["picks"]
     )
@@ -224,9 +224,11 @@ def _picks(
     guides: NDArray[np.float32] | None,
     *parts: NDArray[Any],
 ) -> dict[str, Any]:
-    """Each location's `Picks`; NaN where it and its neighbours found nothing."""
+    """Each location's `LocationPicks`; NaN where it and its neighbours found nothing."""
     evidence = list(map(Evidence._make, zip(*parts, strict=True)))
-    picks = np.full((len(neighbours), len(Picks._fields), len(settings.picker.grid.time)), np.nan)
+    picks = np.full(
+        (len(neighbours), len(LocationPicks._fields), len(settings.picker.grid.time)), np.nan
+    )
     for index, near in enumerate(neighbours):
         own = near[len(near) // 2]
         others = [evidence[each] for each in near if each not in (own, -1)]
