@@ -1,3 +1,5 @@
+import hashlib
+import json
 import re
 import subprocess
 import sys
@@ -56,3 +58,16 @@ def test_the_lines_reflections_are_at_their_true_times_and_its_multiples_at_the_
         is_near = np.abs(line.time - arrival[:, None]) < 0.05
         peak = line.time[np.abs(traces * is_near).argmax(axis=1)]
         np.testing.assert_allclose(peak, arrival, atol=0.6 * line.dt)
+
+
+def test_overwrite_clears_what_the_first_releases_demo_made_and_nothing_else(tmp_path, capsys):
+    (tmp_path / "picks.zarr").mkdir()
+    for name in ("picks.zarr/zarr.json", "report.html", "survey.sgy"):
+        (tmp_path / name).write_text("old")
+    entry = {"digest": hashlib.sha256(b"old").hexdigest()}
+    listing = dict.fromkeys(["picks.zarr", "report.html", "survey.sgy"], entry)
+    (tmp_path / ".velflow-demo.json").write_text(json.dumps(listing))
+    (tmp_path / "survey.sgy").write_text("mine")
+    assert run(["demo", str(tmp_path), "--overwrite"]) == 2
+    assert "survey.sgy is not as this demo writes it" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["survey.sgy"]

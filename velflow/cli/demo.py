@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import os
 import re
+import shutil
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +86,8 @@ def command(
     if not is_local(directory) or (os.path.lexists(directory) and not folder.is_dir()):
         raise InputError(f"{directory} is not a local directory: name one for the demo.")
     line = DemoLine(cmps=cmps, **SURVEY)
+    if overwrite:
+        _clear_first_release(folder)
     _write_line(folder, line, overwrite)
 
     say(f"\n$ velflow analyze {folder / _SEGY} -o {folder}")
@@ -94,6 +100,18 @@ def command(
         f"{stacking:.2%} of the true stacking\nvelocities, and between them within {interval:.1%} "
         "of the true interval velocities (RMS)."
     )
+
+
+def _clear_first_release(folder: Path) -> None:
+    """Remove what the first release's demo made: it listed its files, each with a digest."""
+    listing = folder / ".velflow-demo.json"
+    with suppress(OSError, ValueError, AttributeError):
+        entries = json.loads(listing.read_bytes())
+        for path in [path for path in folder.iterdir() if path.name in entries]:
+            content = (path / "zarr.json" if path.is_dir() else path).read_bytes()
+            if entries[path.name].get("digest") == hashlib.sha256(content).hexdigest():
+                (shutil.rmtree if path.is_dir() else os.unlink)(path)
+        listing.unlink()
 
 
 def _write_line(folder: Path, line: DemoLine, overwrite: bool) -> None:
