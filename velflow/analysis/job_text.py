@@ -34,6 +34,11 @@ _HEADING = """\
 # Written by `velflow analyze`, with values measured from the data. It is yours to edit:
 # `velflow run job.yaml` redoes only what a change affects, and `analyze` keeps your changes.
 # Paths are relative to this file, and times are in seconds."""
+_SCHEDULING = """\
+# To run it nightly, and when an input changes, uncomment these and `velflow serve` this folder.
+# schedule:
+#   cron: 0 2 * * *
+#   watch: true"""
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ def job_text(request: Request, steps: Sequence[WrittenStep], warnings: Sequence[
     paths = [_scalar(request.path_for_job(file, pattern=True)) for file in request.files]
     lines = [_HEADING, *(line for text in warnings for line in _comment(f"Warning: {text}", 0))]
     lines.append("for_each:" if request.parameters.each else "inputs:")
-    lines += [*(f"  - {path}" for path in paths), "results: .", "", "steps:"]
+    lines += [*(f"  - {path}" for path in paths), "results: .", "", _SCHEDULING, "", "steps:"]
     for step in steps:
         lines += [*_comment(step.remark, 2), f"  - {step.step}:"]
         for name, value in step.values.items():

@@ -27,6 +27,7 @@ from velflow.store.reading import open_store
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
 
+_LITTLE_TRUST = 0.35
 _PLACES_NAMED = 3
 _UNITS = {"bandpass": " Hz", "agc": " s", "frequency": " Hz", "window": " s"}
 
@@ -145,4 +146,11 @@ def _verdict(survey: Finished) -> list[str]:
         return [f"{survey.name}: {trust.share:.0%} can be trusted. {where}"]
     said = f"{trust.share:.0%} of the velocities can be trusted (confidence {TRUSTED} or more)"
     span = trust.trusted_times()
-    return [f"{said}, mostly from {time_span(*span)}." if span else f"{said}.", where]
+    lines = [f"{said}, mostly from {time_span(*span)}." if span else f"{said}."]
+    if trust.share < _LITTLE_TRUST:
+        lines.append(
+            "The rest may stack well, but these data do not fix them to 3%. The usual causes are "
+            "offsets\nshorter than the depth, a low fold, statics, and multiples that hide the "
+            "primaries."
+        )
+    return [*lines, where]

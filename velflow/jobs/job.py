@@ -107,8 +107,12 @@ class Job:
 
 
 def read_job(path: PathLike, overrides: Sequence[str] = ()) -> Job:
-    """Read the job file at `path`, changed by `overrides` of the form KEY=VALUE."""
-    return job_of(read_document(Path(path)), overrides)
+    """Read the job file at `path`, changed by `overrides` of the form KEY=VALUE.
+
+    A folder stands for the job.yaml in it, which `analyze` writes.
+    """
+    file = Path(path) / "job.yaml" if Path(path).is_dir() else Path(path)
+    return job_of(read_document(file), overrides)
 
 
 def job_of(document: Document, overrides: Sequence[str] = ()) -> Job:

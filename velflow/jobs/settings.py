@@ -109,7 +109,8 @@ def parse_at(
     if not isinstance(values, Mapping | None):
         raise document.error(
             place,
-            "Expected lines of the form `key: value`, with a space after the colon. "
+            "Expected lines of the form `key: value`, with a space after the colon"
+            f"{f', indented beneath `{place[-1]}:`' if place else ''}. "
             f"The keys are: {', '.join(keys)}.",
         )
     for key in values or ():

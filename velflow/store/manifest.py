@@ -135,7 +135,7 @@ def _read_root(folder: Folder) -> dict[str, Any]:
         if folder.is_file():
             raise InputError(
                 f"{folder} is a file, not a store. If it is SEG-Y or SU, `velflow ingest` makes "
-                "a store of it."
+                "a store of it, and `velflow analyze` finds its velocities too."
             )
         if not folder.entries():
             raise InputError(f"There is no store at {folder}. Check the path.")
@@ -149,6 +149,8 @@ def _read_root(folder: Folder) -> dict[str, Any]:
 
 
 def _foreign(folder: Folder) -> str:
+    if stores := [name for name in folder.entries() if name.endswith(".zarr")]:
+        return f"{folder} is not a velflow store. Name one of those in it: {', '.join(stores[:8])}."
     return (
         f"{folder} is not a velflow store. If it is Zarr in velflow's schema, copy it with "
         "velflow.write(xarray.open_zarr(path), new_path)."

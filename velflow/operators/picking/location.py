@@ -58,6 +58,7 @@ _CUT_RAMP = 0.03  # of the velocity
 _PROBE, _PROBE_CLEAR = 0.3, 0.4
 # The weight of a neighbouring location's evidence, and how far its velocities may differ.
 _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
+_DOUBTFUL_SMOOTHING = 3  # periods
 _CORRIDOR_PENALTY = 50.0  # in log-likelihood, which all but forbids
 
 
@@ -184,6 +185,10 @@ class LocationPicker:
         confidence /= 1 + (np.clip(fall, 0, 1) / (2 * TOLERANCE)) ** 4
         # Nothing was measured above the first reflection, nor in a supergather without one.
         confidence *= np.clip((grid.time - first_time) / grid.period / 2 + 1.5, 0, 1)
+        # Where the picks are in doubt, so is the time of any jump in them.
+        smooth = scipy.ndimage.gaussian_filter1d(velocity, _DOUBTFUL_SMOOTHING, mode="nearest")
+        is_beneath = grid.time > first_time + 2 * _DOUBTFUL_SMOOTHING * grid.period
+        velocity += (smooth - velocity) * np.clip(1 - 100 * confidence, 0, 1) * is_beneath
         return LocationPicks(velocity, confidence * math.isfinite(own.first_time), deviation)
 
     def between(self, picks: NDArray[np.floating], weight: Floats) -> LocationPicks:

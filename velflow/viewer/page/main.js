@@ -129,7 +129,7 @@ class Page {
   }
 
   #statusChanged({ stores, staleness }) {
-    Object.assign(find("#stale"), { hidden: !staleness, textContent: "The stack predates the edits", title: staleness });
+    Object.assign(find("#stale"), { hidden: !staleness, textContent: "The stack predates the edits: run the job again", title: staleness });
     if (stores === this.survey.stores || this.#dragged) return;
     busy(async () => {
       const facts = await ask("survey");
