@@ -51,11 +51,11 @@ def lines(scratch, options):
     share, right = 100 * trusted.mean(), 100 * np.mean(error[trusted] <= 3)
     return all(
         [
-            verdict("mean of the lines, at most 1.7", mean, mean <= 1.7),
-            verdict("median, at most 0.8", median, median <= 0.8),
-            verdict("worst land or deep line, at most 1", easy, easy <= 1),
-            verdict("trusted, at least 50", share, share >= 50),
-            verdict("of those within 3%, at least 97", right, right >= 97),
+            verdict("mean of the lines, at most 0.9", mean, mean <= 0.9),
+            verdict("median, at most 0.7", median, median <= 0.7),
+            verdict("worst land or deep line, at most 0.7", easy, easy <= 0.7),
+            verdict("trusted, at least 75", share, share >= 75),
+            verdict("of those within 3%, at least 99.7", right, right >= 99.7),
         ]
     )
 

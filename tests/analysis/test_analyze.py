@@ -85,6 +85,14 @@ def test_a_second_run_does_nothing_but_say_what_can_be_trusted(analyzed, capsys)
     assert re.search(rf"Look first at CMP {weakest}\b", said)
 
 
+def test_the_folder_can_be_run_and_its_job_shows_how_to_schedule_it(analyzed, tmp_path):
+    assert run(["run", str(analyzed / "out")]) == 0
+    text = (analyzed / "out" / "job.yaml").read_text()
+    (tmp_path / "job.yaml").write_text(re.sub(r"(?m)^# (schedule:|  cron:|  watch:)", r"\1", text))
+    schedule = read_job(tmp_path).schedule
+    assert (schedule.cron, schedule.watch) == ("0 2 * * *", True)
+
+
 def test_changes_to_the_job_and_to_the_picks_are_kept_and_followed(again, tmp_path):
     job = tmp_path / "out" / "job.yaml"
     edit(job, r"  - report:.*", "# mine\n")

@@ -1,5 +1,6 @@
 """The habits that all commands share."""
 
+import inspect
 import json
 import os
 import pty
@@ -38,7 +39,7 @@ def test_every_command_has_help(name, capsys):
 def test_every_parameter_is_described(name):
     for parameter, field in load_step(name).parameters.model_fields.items():
         assert field.description, parameter
-        assert parameter in getattr(velflow, name).__signature__.parameters
+        assert parameter in inspect.signature(getattr(velflow, name)).parameters
 
 
 def test_one_worker_and_two_give_the_same_bytes_and_say_what_they_wrote(folder, capsys):

@@ -59,17 +59,19 @@ def test_what_segyio_may_misread_is_read_by_ranges(tmp_path, changes):
         assert isinstance(reader, RangeReader)
 
 
-def test_remote_ranges_are_merged(tmp_path, monkeypatch):
+def test_remote_ranges_are_merged_where_that_wastes_little(tmp_path, monkeypatch):
     file, memory = line(cmps=300, samples=500), fsspec.filesystem("memory")
     memory.pipe(f"{tmp_path}/a.sgy", file.bytes())
     layout, requests, cat_file = layout_of(f"memory://{tmp_path}/a.sgy"), [], type(memory).cat_file
     monkeypatch.setattr(
         type(memory), "cat_file", lambda *a, **k: requests.append(a) or cat_file(*a, **k)
     )
-    traces = np.r_[0:100:3, 1100:1200:7]
-    with open_reader(layout) as reader:
-        np.testing.assert_array_equal(reader.read(traces)[1], file.amplitude[traces])
-    assert len(requests) == 2
+    dense, sparse = np.r_[0:50, 53:100, 1100:1150, 1152:1200], np.r_[0:100:25]
+    for traces, count in ((dense, 2), (sparse, 4)):
+        requests.clear()
+        with open_reader(layout) as reader:
+            np.testing.assert_array_equal(reader.read(traces)[1], file.amplitude[traces])
+        assert len(requests) == count
     memory.rm(f"{tmp_path}/a.sgy")
 
 

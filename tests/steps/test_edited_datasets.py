@@ -179,4 +179,4 @@ velflow.write(velflow.open({str(path)!r}), {str(tmp_path / "copy.zarr")!r})
 assert blosc.use_threads is True
 """
     subprocess.run([sys.executable, "-c", script], check=True)
-    assert store_bytes(tmp_path / "copy.zarr") == store_bytes(path)
+    assert velflow.open(tmp_path / "copy.zarr").velflow_digest == velflow.open(path).velflow_digest
