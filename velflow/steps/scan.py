@@ -191,7 +191,10 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
         return rows.take(neighbours.positions), neighbours.index.reshape(-1, *size)
 
     # A chunk is read whole, even for one of its CMPs.
-    cmps_read = size[0] * max(size[1], min(parameters.every[-1], rows.cmps_per_chunk))
+    along = min(parameters.every[-1], rows.cmps_per_chunk)
+    if not _adds_sums(parameters, size[1], (len(axis.values), len(sampling.time))):
+        along = max(along, size[1])
+    cmps_read = size[0] * along
     panel_bytes = 4 * len(axis.values) * len(sampling.time[:: sampling.step])
     offsets = parameters.offset_range or (None, None)
     coverage = Coverage(
@@ -346,6 +349,15 @@ def _scan(
     return {"spectrum": spectrum[..., sampling.kept], "spacing": spacing}
 
 
+def _adds_sums(parameters: ScanParameters, width: int, panel: tuple[int, int]) -> bool:
+    """Whether supergathers `width` CMPs long share the sums of each CMP, and so need no copies."""
+    return (
+        parameters.method in COHERENCE_METHODS
+        and width > parameters.every[-1]
+        and width * sums_bytes(parameters.method, *panel) <= _MOST_SUMS_BYTES
+    )
+
+
 def _supergathers(
     block: GatherBlock,
     neighbours: NDArray[np.int64],
@@ -358,11 +370,7 @@ def _supergathers(
     Otherwise each gather holds all the traces of one supergather, and there are no members.
     """
     count, lines, width = neighbours.shape
-    if (
-        parameters.method not in COHERENCE_METHODS
-        or width <= parameters.every[-1]
-        or width * sums_bytes(parameters.method, *panel) > _MOST_SUMS_BYTES
-    ):
+    if not _adds_sums(parameters, width, panel):
         return selection.supergathers(block, neighbours.reshape(count, -1)), None
     if lines == 1:
         return block, neighbours[:, 0]
