@@ -18,7 +18,7 @@ import velflow
 from benchmarks import surveys
 from benchmarks.commands import gathers_store, measure, run_parts, settle, size_of, verdict
 from tests.processes import Processes, wait_until
-from velflow.engine.cluster import use_cluster
+from velflow.cluster.connect import use_cluster
 from velflow.engine.progress import listening
 from velflow.engine.runner import run_calls
 from velflow.store.manifest import DIGEST_KEY

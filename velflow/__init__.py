@@ -20,8 +20,8 @@ _EXPORTS = {
     "open": "velflow.store.reading:open_store",
     "open_segy": "velflow.steps.ingest.open_segy:open_segy",
     "semblance": "velflow.operators.transforms.coherence:semblance",
-    "verify": "velflow.engine.verifying:verify",
-    "write": "velflow.engine.writing:write",
+    "verify": "velflow.engine.verify:verify",
+    "write": "velflow.engine.write:write",
     **{name: f"{module}:{name}" for name, (module, _) in STEPS.items()},
 }
 

@@ -16,8 +16,8 @@ from velflow.analysis.running import analyze as analyze
 from velflow.store.grid import grid as grid
 from velflow.steps.common.headers import header_word as header_word
 from velflow.operators.transforms.coherence import semblance as semblance
-from velflow.engine.verifying import verify as verify
-from velflow.engine.writing import write as write
+from velflow.engine.verify import verify as verify
+from velflow.engine.write import write as write
 from velflow.figures.compare import compare as compare
 
 _Path: TypeAlias = str | PathLike[str]

@@ -17,9 +17,9 @@ import velflow
 from tests.datasets import noise_gathers
 from tests.processes import Processes
 from velflow._errors import RunError
+from velflow.cluster.connect import use_cluster
 from velflow.engine import runner
-from velflow.engine.cluster import use_cluster
-from velflow.engine.writing import write_store
+from velflow.engine.write import write_store
 from velflow.files.locations import display, redact
 from velflow.formats.segy.source import Source
 from velflow.formats.synthetic import write_synthetic

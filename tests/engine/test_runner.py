@@ -15,7 +15,7 @@ import velflow
 from tests.datasets import noise_gathers, store_bytes
 from velflow.engine import runner
 from velflow.engine.progress import listening
-from velflow.engine.writing import write_store
+from velflow.engine.write import write_store
 
 GATHERS = noise_gathers([3] * 128)  # eight blocks of 16 CMPs, numbered from 101
 

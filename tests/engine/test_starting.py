@@ -5,7 +5,7 @@ import sys
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
-from velflow.engine.cluster import current_watch, use_cluster
+from velflow.cluster.connect import current_watch, use_cluster
 
 SCAN_AND_LIST_MODULES = """
 import sys

@@ -13,7 +13,7 @@ import velflow
 from tests.datasets import gathers_of, store_bytes
 from tests.steps.every_step import CALLS
 from velflow._catalog import STORE_STEPS
-from velflow.engine.writing import write_store
+from velflow.engine.write import write_store
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 
@@ -21,8 +21,8 @@ PROGRAM = """
 import velflow
 from tests.steps.every_step import CALLS
 from velflow._catalog import load_step
-from velflow.engine.reusing import BlockIdentities
-from velflow.engine.writing import _token
+from velflow.incremental.previous_store import BlockIdentities
+from velflow.engine.write import _token
 from velflow.store.chunking import plan_store
 
 gathers, ingest = velflow.open("gathers.zarr"), load_step("ingest")

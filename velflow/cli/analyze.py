@@ -16,7 +16,7 @@ from velflow.analysis.request import AnalyzeParameters, Request
 from velflow.analysis.running import Analysis, Finished, Listener, run_analysis
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options, given, parameter_options
-from velflow.engine.cluster import use_cluster
+from velflow.cluster.connect import use_cluster
 from velflow.figures.places import name_place
 from velflow.figures.trust import TRUSTED, Trust, time_span
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster

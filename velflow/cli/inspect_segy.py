@@ -13,7 +13,7 @@ import click
 from velflow._errors import InputError
 from velflow.cli.console import say
 from velflow.cli.options import cluster_options, given, parameter_options
-from velflow.engine.cluster import use_cluster
+from velflow.cluster.connect import use_cluster
 from velflow.steps.ingest.step import IngestParameters, describe_counts
 
 _FILES_IN_FULL = 3

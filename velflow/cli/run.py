@@ -14,8 +14,8 @@ import click
 from velflow._catalog import STEPS, STORE_STEPS
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options
-from velflow.engine.cluster import use_cluster
-from velflow.engine.local_cluster import warm_up
+from velflow.cluster.connect import use_cluster
+from velflow.cluster.local import warm_up
 from velflow.engine.progress import listening
 from velflow.files.locations import redact
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from velflow._catalog import STEPS, STORE_STEPS
-from velflow.engine.local_cluster import set_environment, warm_up
+from velflow.cluster.local import set_environment, warm_up
 from velflow.files.locations import is_local
 
 #: Less input than this is seldom enough blocks for a local cluster.
@@ -29,7 +29,7 @@ def prepare_command(name: str, arguments: Sequence[str]) -> None:
     if steps and _expects_local_cluster(arguments, is_large=name == "demo"):
         readers = {"segyio" if x == "ingest" else "velflow.kernels.codegen.compiler" for x in steps}
         warm_up([*(STEPS[step][0] for step in steps), *readers])
-    importlib.import_module("velflow.engine.quick_imports")
+    importlib.import_module("velflow.cluster.quick_imports")
 
 
 def _expects_local_cluster(arguments: Sequence[str], is_large: bool) -> bool:

@@ -16,7 +16,7 @@ from velflow.cli.options import (
     overwrite_option,
     parameter_options,
 )
-from velflow.engine.cluster import use_cluster
+from velflow.cluster.connect import use_cluster
 from velflow.jobs.cluster import chosen_cluster
 from velflow.steps.common.definition import StoreStep
 

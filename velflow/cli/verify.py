@@ -6,8 +6,8 @@ import click
 
 from velflow.cli.console import say
 from velflow.cli.options import cluster_file_option, cluster_options
-from velflow.engine.cluster import use_cluster
-from velflow.engine.verifying import verify
+from velflow.cluster.connect import use_cluster
+from velflow.engine.verify import verify
 from velflow.files.locations import display
 from velflow.jobs.cluster import chosen_cluster
 

@@ -1,1 +1,1 @@
-"""Getting a cluster, and running blocks on it with retry, resume and progress."""
+"""Running blocks of CMPs into a store, with retry, resume and progress."""

@@ -17,13 +17,13 @@ from dask.typing import Key
 from dask.utils import key_split
 
 from velflow._errors import InputError
-from velflow.engine.activity import running_block
-from velflow.engine.cluster import current_watch
+from velflow.cluster.autoscaling import task_key
+from velflow.cluster.connect import current_watch
+from velflow.cluster.monitor import POLL_SECONDS, Watch
+from velflow.cluster.preflight import check_cluster, code_identity
+from velflow.cluster.stragglers import Stragglers
+from velflow.cluster.worker_activity import running_block
 from velflow.engine.fusion import Group
-from velflow.engine.preflight import check_cluster, code_identity
-from velflow.engine.stragglers import Stragglers
-from velflow.engine.supply import task_key
-from velflow.engine.watch import POLL_SECONDS, Watch
 
 # One block computing, one waiting for the disk and one ready to start.
 _BLOCKS_PER_THREAD = 3

@@ -16,10 +16,10 @@ from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
 from velflow._errors import InputError, RunError
+from velflow.cluster.monitor import POLL_SECONDS, ClusterError
 from velflow.engine.executors import Executor, Stranded, current_executor
 from velflow.engine.fusion import Group, fuse, is_future
 from velflow.engine.progress import report
-from velflow.engine.watch import POLL_SECONDS, ClusterError
 from velflow.files.locations import redact
 
 #: Seconds to wait before each further attempt at a block.

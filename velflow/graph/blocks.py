@@ -25,10 +25,10 @@ from dask.tokenize import tokenize
 from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
-from velflow.engine.identifying import identity_of
 from velflow.engine.inputs import STEP_MARK
 from velflow.graph.call_identities import CallIdentities, RunIdentities
 from velflow.graph.rows import Pending
+from velflow.incremental.hash_arguments import identity_of
 from velflow.store.identities import Identify, combined, declare_identity
 from velflow.store.sizing import cmps_per_block, power_of_two, traces_per_chunk
 

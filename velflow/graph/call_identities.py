@@ -12,8 +12,8 @@ import numpy as np
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from numpy.typing import NDArray
 
-from velflow.engine.identifying import identity_of
 from velflow.graph.rows import ForMessages, Pending, TakenRows
+from velflow.incremental.hash_arguments import identity_of
 from velflow.store.identities import UntraceableError, combined, identifier
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from velflow._errors import InputError
-from velflow.engine.managed_cluster import CLUSTER_TYPES, ClusterRecipe
+from velflow.cluster.managed import CLUSTER_TYPES, ClusterRecipe
 from velflow.jobs.document import Place, read_document
 from velflow.jobs.settings import Text, parse_at
 from velflow.steps.common.parameters import Parameters

@@ -201,7 +201,7 @@ def _warn(summary: Summary, text: str, step: StepSummary | None = None) -> None:
 
 
 def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
-    from velflow.engine.updating import updating  # slow to import
+    from velflow.engine.cached_calls import updating  # slow to import
 
     state, (sources, parameters) = plan.state, results.arguments(step)
     with blaming(plan.job, step):

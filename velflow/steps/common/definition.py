@@ -12,9 +12,9 @@ from typing import Any
 import xarray as xr
 
 from velflow._errors import InputError, called_from, collecting_warnings
-from velflow.engine.filling import Written
-from velflow.engine.reviewing import Review, declare_review
-from velflow.engine.writing import write_store
+from velflow.engine.build_store import Written
+from velflow.engine.result_warnings import Review, declare_review
+from velflow.engine.write import write_store
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.common.parameters import Parameters, ordered_fields

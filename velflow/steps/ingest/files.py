@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.engine.preflight import check_access
+from velflow.cluster.preflight import check_access
+from velflow.engine.cached_calls import run_remembered
 from velflow.engine.runner import run_calls
-from velflow.engine.updating import run_remembered
 from velflow.files.locations import PathLike
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout, detect_layout

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from velflow.engine.activity import IDLE_METRIC
+from velflow.cluster.worker_activity import IDLE_METRIC
 
 Trouble = Literal["silent", "paused", "stuck"]
 

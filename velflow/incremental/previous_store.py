@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.engine.preflight import code_identity
+from velflow.cluster.preflight import code_identity
 from velflow.store.arrays import ArrayLayout
 from velflow.store.carrying import Carry
 from velflow.store.chunking import StorePlan

@@ -20,8 +20,8 @@ from typing import Any
 
 from velflow._errors import InputError, VelflowError
 from velflow._version import __version__
-from velflow.engine.cluster import current_watch
-from velflow.engine.watch import POLL_SECONDS, Watch, limit
+from velflow.cluster.connect import current_watch
+from velflow.cluster.monitor import POLL_SECONDS, Watch, limit
 from velflow.files.locations import display, is_local, redact
 from velflow.files.storage import file_status
 

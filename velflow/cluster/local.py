@@ -67,7 +67,7 @@ def warm_up(modules: Sequence[str] = ()) -> None:
 
     set_environment()
     multiprocessing.forkserver.set_forkserver_preload(
-        ["velflow.engine.quick_imports", "distributed", "velflow.engine.writing", *modules]
+        ["velflow.cluster.quick_imports", "distributed", "velflow.engine.write", *modules]
     )
     with interrupts_ignored():  # the workers leave Ctrl-C to the driver, which stops them
         multiprocessing.forkserver.ensure_running()

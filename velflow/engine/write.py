@@ -9,12 +9,12 @@ from dask.tokenize import tokenize
 
 from velflow._errors import RunError, naming_keywords
 from velflow._version import __version__
-from velflow.engine.filling import Filling, Written
+from velflow.cluster.preflight import check_access
+from velflow.engine.build_store import Filling, Written
 from velflow.engine.inputs import check_apart, files_read
-from velflow.engine.preflight import check_access
-from velflow.engine.reusing import PreviousStore
-from velflow.engine.reviewing import review_of, review_store
+from velflow.engine.result_warnings import review_of, review_store
 from velflow.files.locations import PathLike, absolute, display, redact
+from velflow.incremental.previous_store import PreviousStore
 from velflow.store.chunking import StorePlan, plan_store
 from velflow.store.folder import Folder
 from velflow.store.publishing import check_output, claim

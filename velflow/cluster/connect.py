@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError, RunError
-from velflow.engine.local_cluster import local_client, quieten_dask
-from velflow.engine.managed_cluster import ClusterRecipe, managed_client
-from velflow.engine.supply import OutsideSupply, WorkerSupply
-from velflow.engine.watch import Watch, limit
+from velflow.cluster.autoscaling import OutsideSupply, WorkerSupply
+from velflow.cluster.local import local_client, quieten_dask
+from velflow.cluster.managed import ClusterRecipe, managed_client
+from velflow.cluster.monitor import Watch, limit
 from velflow.files.locations import redact
 
 if TYPE_CHECKING:

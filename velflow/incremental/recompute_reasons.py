@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from velflow.engine.preflight import code_identity
-from velflow.engine.reusing import PreviousStore
+from velflow.cluster.preflight import code_identity
+from velflow.incremental.previous_store import PreviousStore
 from velflow.store.provenance import inputs_of, provenance_of
 
 

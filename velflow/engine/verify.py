@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 from velflow._errors import naming_keywords
-from velflow.engine.preflight import check_access
+from velflow.cluster.preflight import check_access
 from velflow.engine.runner import run_calls
 from velflow.files.locations import PathLike
 from velflow.store.arrays import ArrayLayout, chunk_fault, parse_key

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from velflow.engine.watch import Watch
+from velflow.cluster.monitor import Watch
 
 
 @dataclass(frozen=True, eq=False)

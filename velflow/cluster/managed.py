@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError
-from velflow.engine.local_cluster import LOOPBACK, interrupts_ignored, local_cluster, quieten_dask
-from velflow.engine.supply import WorkerSupply
-from velflow.engine.watch import ClusterError
+from velflow.cluster.autoscaling import WorkerSupply
+from velflow.cluster.local import LOOPBACK, interrupts_ignored, local_cluster, quieten_dask
+from velflow.cluster.monitor import ClusterError
 from velflow.files.locations import redact
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ import xarray as xr
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
-from velflow.engine.updating import run_remembered, updating
-from velflow.engine.writing import write_store
+from velflow.engine.cached_calls import run_remembered, updating
+from velflow.engine.write import write_store
 from velflow.formats.segy.findings import Findings
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
@@ -146,7 +146,7 @@ def test_a_damaged_chunk_is_computed_again(
     replace, stored, tmp_path, monkeypatch, damage, is_large, first
 ):
     if is_large:
-        monkeypatch.setattr("velflow.engine.filling._LARGEST_STORE_READ_WHOLE", 0)
+        monkeypatch.setattr("velflow.engine.build_store._LARGEST_STORE_READ_WHOLE", 0)
     replace(velflow.scan(stored(LINE.isel(cmp=slice(first, None))), **AXIS))
     damage(tmp_path / "out.zarr/spectrum/c/3/0/0")
     written = replace(velflow.scan(stored(changed(LINE, 0)), **AXIS))

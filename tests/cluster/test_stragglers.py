@@ -13,7 +13,7 @@ from distributed import Client
 import velflow
 from tests.datasets import noise_gathers, store_bytes
 from tests.processes import Processes, wait_until
-from velflow.engine.cluster import use_cluster
+from velflow.cluster.connect import use_cluster
 from velflow.engine.runner import run_calls
 
 GATHERS = noise_gathers([3] * 128).chunk(cmp=16)
@@ -45,7 +45,7 @@ def workers(processes, scheduler):
 def client(scheduler, workers):
     with Client(scheduler.address) as client:
         client.wait_for_workers(2)
-        client.run(lambda: bool(__import__("velflow.engine.writing")))
+        client.run(lambda: bool(__import__("velflow.engine.write")))
         yield client
         for worker in workers:
             worker.send_signal(signal.SIGCONT)

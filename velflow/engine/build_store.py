@@ -12,12 +12,12 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
+from velflow.cluster.preflight import code_identity
+from velflow.engine.cached_calls import is_updating
 from velflow.engine.executors import step_aside
-from velflow.engine.full_runs import why_all_is_computed
-from velflow.engine.preflight import code_identity
-from velflow.engine.reusing import BlockIdentities, PreviousStore, Reuse
 from velflow.engine.runner import run_calls, run_graph
-from velflow.engine.updating import is_updating
+from velflow.incremental.previous_store import BlockIdentities, PreviousStore, Reuse
+from velflow.incremental.recompute_reasons import why_all_is_computed
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writing import BlockWriter, Receipt
 from velflow.store.carrying import Carrier, Carry

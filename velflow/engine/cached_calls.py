@@ -12,9 +12,9 @@ from typing import Any
 
 import xxhash
 
-from velflow.engine.identifying import identity_of
-from velflow.engine.preflight import code_identity
+from velflow.cluster.preflight import code_identity
 from velflow.engine.runner import run_calls
+from velflow.incremental.hash_arguments import identity_of
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError
 

@@ -13,12 +13,12 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import RunError
-from velflow.engine.census import SYMPTOMS, Census, Trouble
+from velflow.cluster.worker_health import SYMPTOMS, Census, Trouble
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from velflow.engine.supply import WorkerSupply
+    from velflow.cluster.autoscaling import WorkerSupply
 
 #: Each limit's default. `DASK_VELFLOW__WORKER_TIMEOUT` sets `worker-timeout`, and so on.
 _LIMITS = {

@@ -17,8 +17,8 @@ import velflow
 from tests.datasets import noise_gathers, store_bytes
 from tests.processes import Processes, is_alive, wait_until
 from velflow.cli.main import run
-from velflow.engine import managed_cluster
-from velflow.engine.cluster import use_cluster
+from velflow.cluster import managed
+from velflow.cluster.connect import use_cluster
 from velflow.engine.runner import run_calls
 from velflow.jobs.cluster import chosen_cluster
 
@@ -92,7 +92,7 @@ def jobs(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
     monkeypatch.setenv("JOBS", str(tmp_path / "jobs"))
     for name in ("_TURN_SECONDS", "_SQUEUE_SECONDS", "_RESTART_SECONDS"):
-        monkeypatch.setattr(managed_cluster, name, 0.2)
+        monkeypatch.setattr(managed, name, 0.2)
     yield tmp_path / "jobs"
     for job in running(tmp_path / "jobs"):
         os.killpg(job, signal.SIGKILL)
