@@ -19,8 +19,8 @@ import velflow
 from tests.browser import CHROMIUM_FLAGS
 from tests.datasets import gathers_of
 from velflow.formats.picks.edits import write_edits
-from velflow.operators.picking.revision import Edit
 from velflow.operators.synthetic import SyntheticSurvey
+from velflow.operators.velocity.edits import Edit
 
 SURVEY = SyntheticSurvey(cmps=200, fold=40, samples=750, reflectors=11, noise=0.8, multiples=True)
 CMP = 120

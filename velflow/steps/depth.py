@@ -14,10 +14,10 @@ from pydantic import Field
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.depth import DEFAULT_PICK_ERROR, dix_inversion
 from velflow.operators.frame.offset_squared import even_step, frame_axis
 from velflow.operators.frame.resampling import sinc_matrix
 from velflow.operators.time_axis import TimeAxis
+from velflow.operators.velocity.depth import DEFAULT_PICK_ERROR, dix_inversion
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.depth_axis import default_depths
 from velflow.steps.common.parameters import Source, Values

@@ -20,13 +20,13 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows
-from velflow.operators.picking.events import (
+from velflow.operators.cube_pick.events import (
     PickedEvents,
     confidence_of,
     fit_events,
     layered_velocity,
 )
-from velflow.operators.picking.ridges import Ridge, RidgeSearch, as_coherence
+from velflow.operators.cube_pick.ridges import Ridge, RidgeSearch, as_coherence
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step

@@ -17,7 +17,7 @@ from velflow.files.locations import display
 from velflow.formats.picks.edits import read_edits
 from velflow.graph.blocks import map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.picking.revision import Edit, Reach, reaching, revised
+from velflow.operators.velocity.edits import Edit, Reach, reaching, revised
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import Flag, Parameters

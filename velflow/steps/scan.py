@@ -20,7 +20,7 @@ from velflow.operators.conditioning import selection
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
-from velflow.operators.picking.spectrum import dominant_frequency
+from velflow.operators.spectrum import dominant_frequency
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.coherence import coherence_block, half_window, sums_bytes
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block

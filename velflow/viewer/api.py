@@ -18,7 +18,7 @@ from pydantic import BaseModel, ConfigDict
 from velflow._errors import InputError, VelflowError
 from velflow.figures.places import typical_cmps
 from velflow.files.locations import is_local, redact
-from velflow.operators.picking.revision import Edit
+from velflow.operators.velocity.edits import Edit
 from velflow.service.access import Access
 from velflow.service.hosting import Bearer, guarded_app, require_token
 from velflow.steps.revise import usable_edits

@@ -22,11 +22,11 @@ from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block, stack_block
-from velflow.operators.picking import dix
-from velflow.operators.picking.revision import Edit
 from velflow.operators.transforms import axes
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.units import METRES_PER_UNIT
+from velflow.operators.velocity import dix
+from velflow.operators.velocity.edits import Edit
 from velflow.steps.common.conditioning import ConditionParameters
 from velflow.viewer.packing import clip_level, raster, seismic_raster
 from velflow.viewer.settings import Checked, frequency_of

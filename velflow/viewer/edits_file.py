@@ -19,7 +19,7 @@ from pydantic import BaseModel, ConfigDict
 from velflow._errors import InputError, RunError
 from velflow.files.new_file import new_file
 from velflow.formats.picks.edits import edits_text, read_edits
-from velflow.operators.picking.revision import Edit
+from velflow.operators.velocity.edits import Edit
 from velflow.steps.revise import usable_edits
 from velflow.viewer.stores import Stores
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from velflow._errors import InputError
 from velflow.figures.trust import least_trusted_first
-from velflow.operators.picking.revision import Edit, is_reached
+from velflow.operators.velocity.edits import Edit, is_reached
 from velflow.viewer.packing import raster, seismic_raster
 from velflow.viewer.stores import Positions, Rows, Stores
 

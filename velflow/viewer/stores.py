@@ -15,7 +15,7 @@ from velflow.figures.places import keys_of
 from velflow.files.locations import display
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
-from velflow.operators.picking.revision import Edit, revised
+from velflow.operators.velocity.edits import Edit, revised
 from velflow.steps.common.azimuths import in_sector
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.steps.condition import ConditionStepParameters

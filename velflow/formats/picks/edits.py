@@ -14,7 +14,7 @@ from velflow.files.text import read_text
 from velflow.formats.picks import table
 from velflow.formats.picks.listing import Function
 from velflow.formats.picks.reader import read_pick_file
-from velflow.operators.picking.revision import Edit
+from velflow.operators.velocity.edits import Edit
 
 
 def read_edits(url: PathLike, keys: Sequence[str], unit: str, **options: Any) -> list[Edit]:

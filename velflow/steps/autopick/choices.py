@@ -12,12 +12,12 @@ import xarray as xr
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import GatherRows
-from velflow.operators.picking.location import AGC_PERIODS
-from velflow.operators.picking.reconnaissance import (
+from velflow.operators.autopick.estimate_settings import (
     Neighbourhood,
     Reconnaissance,
     reconnoitre,
 )
+from velflow.operators.autopick.supergather_picker import AGC_PERIODS
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.store.gather_sizes import gather_sizes

@@ -20,15 +20,15 @@ from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.neighbours import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
+from velflow.operators.autopick.posterior import VelocityGrid
+from velflow.operators.autopick.refine_cmp import refined
+from velflow.operators.autopick.supergather_picker import Evidence, LocationPicker, LocationPicks
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
-from velflow.operators.picking.lateral import Blend, blend
-from velflow.operators.picking.location import Evidence, LocationPicker, LocationPicks
-from velflow.operators.picking.posterior import VelocityGrid
-from velflow.operators.picking.refining import refined
 from velflow.operators.time_axis import TimeAxis
+from velflow.operators.velocity.interpolation import Blend, blend
 from velflow.steps.autopick import choices
 from velflow.steps.autopick.locations import analysis_locations
 from velflow.steps.common.conditioning import check_seconds

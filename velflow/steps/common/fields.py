@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow.graph.blocks import Output
-from velflow.operators.picking import dix
+from velflow.operators.velocity import dix
 from velflow.steps.common.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from velflow.graph.rows import CmpRows
-from velflow.operators.picking import dix
+from velflow.operators.velocity import dix
 from velflow.steps.common.parameters import Source
 from velflow.steps.common.velocities import PickUnits, Velocities
 from velflow.store.schema import length_unit

@@ -25,8 +25,8 @@ from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
 from velflow.graph.rows import CmpRows, ForMessages, Pending, Positions
 from velflow.operators.moveout import ETA_LIMITS
-from velflow.operators.picking.lateral import Blend, blend
 from velflow.operators.units import METRES_PER_UNIT
+from velflow.operators.velocity.interpolation import Blend, blend
 from velflow.steps.common.parameters import Parameters, Source
 from velflow.steps.common.pick_places import in_survey_numbers
 from velflow.store.reading import as_dataset

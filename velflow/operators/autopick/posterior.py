@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.picking.peaks import Peaks
+from velflow.operators.autopick.peaks import Peaks
 
 Floats = NDArray[np.float64]
 

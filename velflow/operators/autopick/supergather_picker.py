@@ -10,19 +10,19 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.conditioning.filtering import band_pass, cosine_ramp
-from velflow.operators.conditioning.gains import automatic_gain
-from velflow.operators.gather_block import GatherBlock
-from velflow.operators.picking import posterior as models
-from velflow.operators.picking.panels import PanelGeometry
-from velflow.operators.picking.peaks import Peaks, radon_peaks, semblance_peaks
-from velflow.operators.picking.posterior import (
+from velflow.operators.autopick.panels import PanelGeometry
+from velflow.operators.autopick.peaks import Peaks, radon_peaks, semblance_peaks
+from velflow.operators.autopick.posterior import (
     PeakModel,
     VelocityGrid,
     first_reflection,
     peg_legs,
     widened,
 )
+from velflow.operators.conditioning.filtering import band_pass, cosine_ramp
+from velflow.operators.conditioning.gains import automatic_gain
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.picking import posterior as models
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.linear import LinearMethod

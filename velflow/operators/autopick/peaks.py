@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.autopick.panels import PanelGeometry
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.picking.panels import PanelGeometry
 from velflow.operators.transforms.coherence import coherence_block
 
 Floats = NDArray[np.float64]

@@ -14,14 +14,14 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.autopick.peaks import semblance_peaks
+from velflow.operators.autopick.posterior import ROUGH, VelocityGrid, first_reflection
+from velflow.operators.autopick.supergather_picker import AGC_PERIODS, LocationPicker
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
-from velflow.operators.picking.location import AGC_PERIODS, LocationPicker
-from velflow.operators.picking.peaks import semblance_peaks
-from velflow.operators.picking.posterior import ROUGH, VelocityGrid, first_reflection
-from velflow.operators.picking.spectrum import usual_spectrum
+from velflow.operators.spectrum import usual_spectrum
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.coherence import semblance
 

@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.picking.dix import LIMITS
+from velflow.operators.velocity.dix import LIMITS
 
 DEFAULT_PICK_ERROR = 0.01
 _LAYER_RATIO = 1.01  # of the times at a layer's bottom and top

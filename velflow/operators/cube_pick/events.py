@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.picking.ridges import Ridge
+from velflow.operators.cube_pick.ridges import Ridge
 
 _EVENT_PERIODS = 0.625  # smooths the evidence before it is cut into events
 _DEEPEST_SADDLE = 0.8  # of the higher peak, within one event

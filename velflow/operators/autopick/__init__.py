@@ -1,0 +1,1 @@
+"""Picking velocities from raw supergathers, with a calibrated confidence."""

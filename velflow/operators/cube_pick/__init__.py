@@ -1,0 +1,1 @@
+"""Picking velocities along the ridges of a semblance cube."""

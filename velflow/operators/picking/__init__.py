@@ -1,1 +1,0 @@
-"""From panels of coherence to stacking and interval velocities."""

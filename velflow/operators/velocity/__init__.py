@@ -1,0 +1,1 @@
+"""Velocity functions: Dix's equation, interpolation, edits and depth."""
