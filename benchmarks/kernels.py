@@ -25,7 +25,7 @@ from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.transforms.linear import LinearMethod, adjoint_block, forward_block
 from velflow.steps.common.cubes import spacing_of
-from velflow.store.sizing import cmps_per_block
+from velflow.store.block_sizes import cmps_per_block
 
 SURVEY = surveys.reference()
 AXIS = others.VELOCITY**-2

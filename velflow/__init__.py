@@ -12,12 +12,12 @@ from velflow._version import __version__
 
 # Imported on first use, so that the command line starts at once.
 _EXPORTS = {
-    "OffsetSquaredTransform": "velflow.operators.frame.offset_squared:OffsetSquaredTransform",
+    "OffsetSquaredTransform": "velflow.operators.offset_squared.transform:OffsetSquaredTransform",
     "VelocityTransform": "velflow.operators.transforms.transform:VelocityTransform",
-    "analyze": "velflow.analysis.running:analyze",
+    "analyze": "velflow.analysis.analyze:analyze",
     "grid": "velflow.store.grid:grid",
     "header_word": "velflow.steps.common.headers:header_word",
-    "open": "velflow.store.reading:open_store",
+    "open": "velflow.store.open_store:open_store",
     "open_segy": "velflow.steps.ingest.open_segy:open_segy",
     "semblance": "velflow.operators.transforms.coherence:semblance",
     "verify": "velflow.engine.verify:verify",

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from velflow._errors import VelflowError as VelflowError
 from velflow._errors import VelflowWarning as VelflowWarning
 from velflow._version import __version__ as __version__
-from velflow.operators.frame.offset_squared import OffsetSquaredTransform as OffsetSquaredTransform
+from velflow.operators.offset_squared.transform import OffsetSquaredTransform as OffsetSquaredTransform
 from velflow.operators.transforms.transform import VelocityTransform as VelocityTransform
-from velflow.analysis.running import analyze as analyze
+from velflow.analysis.analyze import analyze as analyze
 from velflow.store.grid import grid as grid
 from velflow.steps.common.headers import header_word as header_word
 from velflow.operators.transforms.coherence import semblance as semblance

@@ -14,7 +14,7 @@ from velflow.cli.demo import SURVEY, errors
 from velflow.cli.main import run
 from velflow.formats.synthetic import write_synthetic
 from velflow.jobs.job import read_job
-from velflow.jobs.wiring import wire
+from velflow.jobs.step_graph import wire
 from velflow.operators.demo_line import DemoLine
 from velflow.steps.ingest.step import IngestParameters
 

@@ -26,7 +26,7 @@ from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store import locks
 from velflow.store.folder import Folder
-from velflow.store.publishing import claim
+from velflow.store.publish import claim
 
 GATHERS = noise_gathers([3] * 48)
 

@@ -7,7 +7,7 @@ import pytest
 from tests.jobs.surveys import SCAN_JOB
 from velflow._catalog import STEPS, STORE_STEPS, load_step
 from velflow.jobs.job import read_job
-from velflow.jobs.wiring import wire
+from velflow.jobs.step_graph import wire
 from velflow.store.schema import KINDS
 
 TRAPS = """\

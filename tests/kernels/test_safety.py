@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 from tests.kernels.cases import KERNELS, Geometry, dense
 from velflow.kernels.codegen import instructions
-from velflow.kernels.codegen.staging import staged
+from velflow.kernels.codegen.staged_kernel import staged
 
 @staged
 def overrun(lanes, array):

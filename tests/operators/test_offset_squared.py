@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import velflow
 from tests.frames import ricker
-from velflow.operators.frame.resampling import sinc_matrix
+from velflow.operators.offset_squared.resampling import sinc_matrix
 
 TIME = np.arange(600) * 0.004
 REGULAR = np.arange(25.0, 2501, 25)

@@ -23,7 +23,7 @@ from tests.steps.every_step import CALLS
 from velflow._catalog import load_step
 from velflow.incremental.previous_store import BlockIdentities
 from velflow.engine.write import _token
-from velflow.store.chunking import plan_store
+from velflow.store.store_plan import plan_store
 
 gathers, ingest = velflow.open("gathers.zarr"), load_step("ingest")
 results = {name: call(gathers, "picks.csv") for name, call in CALLS.items() if "," not in name}

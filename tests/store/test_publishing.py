@@ -12,8 +12,8 @@ import xarray as xr
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
-from velflow.store import swapping
-from velflow.store.publishing import claim
+from velflow.store import atomic_replace
+from velflow.store.publish import claim
 
 OLD, NEW = noise_gathers([2] * 4, seed=1), noise_gathers([2] * 5, seed=2)
 
@@ -94,9 +94,9 @@ def test_a_crash_at_any_point_of_publishing_loses_neither_store(
     velflow.write(OLD, folder / "out.zarr")
     expected, previous = store_bytes(tmp_path / "expected.zarr"), store_bytes(folder / "out.zarr")
     # A copy has other inodes; these stores differ in their contents, which is enough.
-    monkeypatch.setattr(swapping, "_inode", lambda _: 0)
+    monkeypatch.setattr(atomic_replace, "_inode", lambda _: 0)
     if not can_exchange:
-        monkeypatch.setattr(swapping, "_exchange", lambda *_: False)
+        monkeypatch.setattr(atomic_replace, "_exchange", lambda *_: False)
 
     def crashing_before(function):
         def call(*arguments, **options):

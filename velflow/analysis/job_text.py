@@ -18,7 +18,7 @@ from velflow.figures.canvas import printable
 from velflow.jobs.job import NAME_MARK
 
 if TYPE_CHECKING:
-    from velflow.analysis.measuring import Measured
+    from velflow.analysis.choose_settings import Measured
 
 #: What the job leaves in the folder.
 OUTPUTS = (

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from velflow.analysis.analyze import Analysis, Finished, Listener, run_analysis
+from velflow.analysis.choose_settings import Measured
 from velflow.analysis.job_text import WrittenStep, as_typed
-from velflow.analysis.measuring import Measured
 from velflow.analysis.request import AnalyzeParameters, Request
-from velflow.analysis.running import Analysis, Finished, Listener, run_analysis
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options, given, parameter_options
 from velflow.cluster.connect import use_cluster
@@ -22,7 +22,7 @@ from velflow.figures.trust import TRUSTED, Trust, time_span
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import read_job
 from velflow.jobs.summary import StepSummary, SurveySummary
-from velflow.store.reading import open_store
+from velflow.store.open_store import open_store
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome

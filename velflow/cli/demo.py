@@ -25,7 +25,7 @@ from velflow.files.locations import is_local
 from velflow.formats.synthetic import velocity_lines, write_synthetic
 from velflow.jobs.cluster import ClusterChoice
 from velflow.operators.demo_line import DemoLine
-from velflow.store.reading import open_store
+from velflow.store.open_store import open_store
 
 SURVEY: dict[str, Any] = {
     "fold": 30,

@@ -15,9 +15,9 @@ from velflow.cli.options import given
 from velflow.files.locations import absolute, resolve
 from velflow.steps.ingest.step import describe_counts
 from velflow.store.folder import Folder
+from velflow.store.open_store import open_store
 from velflow.store.provenance import provenance_of, warnings_of
-from velflow.store.publishing import is_unfinished
-from velflow.store.reading import open_store
+from velflow.store.publish import is_unfinished
 
 _LONGEST_LIST = 6
 

@@ -15,7 +15,7 @@ import click
 from velflow._catalog import STEPS
 from velflow._version import __version__
 from velflow.cli.console import console_session
-from velflow.cli.starting import exit_at_once, prepare_command
+from velflow.cli.fast_start import exit_at_once, prepare_command
 
 # The commands that are not steps. name: (the module with its `command`, its line in the help)
 COMMANDS = {

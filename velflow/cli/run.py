@@ -20,8 +20,8 @@ from velflow.engine.progress import listening
 from velflow.files.locations import redact
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import Job, read_job
-from velflow.jobs.notifying import Ending, notify
-from velflow.jobs.running import Observer, rehearse_job, run_job
+from velflow.jobs.notifications import Ending, notify
+from velflow.jobs.run_job import Observer, rehearse_job, run_job
 from velflow.jobs.state import swap_ending
 from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary
 from velflow.jobs.wording import counted

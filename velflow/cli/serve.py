@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from velflow.cli.console import say
-from velflow.cli.listening import listening_options, read_token
+from velflow.cli.server_options import listening_options, read_token
 from velflow.service.supervisor import Options
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from velflow.cli.console import say
-from velflow.cli.listening import listening_options, read_token
+from velflow.cli.server_options import listening_options, read_token
 
 
 @click.command(
@@ -41,21 +41,21 @@ def command(
     Give it a folder from `analyze`, a job file with a `revise` step, or stores: gathers, a velocity
     field and perhaps a stack. Edits are saved at once as a pick file; no store is altered.
     """
-    from velflow.service import hosting
+    from velflow.service import web_app
     from velflow.service.access import Access
     from velflow.viewer.api import Viewer, create_app
     from velflow.viewer.sources import find_sources
 
     token = read_token(token_file)
-    hosting.check_token(token, host)
+    web_app.check_token(token, host)
     given = {name: value for name, value in revision.items() if value is not None}
     sources = find_sources(paths, survey=survey, edits=edits, revision=given)
-    with hosting.listening(host, port) as listener:
+    with web_app.listening(host, port) as listener:
         viewer = Viewer(sources)
         viewer.warm_up()
 
         def announce() -> None:
-            say(f"Viewing {sources.name} at {hosting.address_of(host, listener)}", err=True)
+            say(f"Viewing {sources.name} at {web_app.address_of(host, listener)}", err=True)
             say(f"Edits are saved in {sources.edits}. Ctrl-C stops the viewer.", err=True)
 
-        hosting.run_until_signalled(create_app(viewer, Access(token)), listener, announce)
+        web_app.run_until_signalled(create_app(viewer, Access(token)), listener, announce)

@@ -19,13 +19,13 @@ from velflow.engine.runner import run_calls, run_graph
 from velflow.incremental.previous_store import BlockIdentities, PreviousStore, Reuse
 from velflow.incremental.recompute_reasons import why_all_is_computed
 from velflow.store.arrays import zarr_documents
-from velflow.store.block_writing import BlockWriter, Receipt
-from velflow.store.carrying import Carrier, Carry
-from velflow.store.chunking import StorePlan
+from velflow.store.block_writer import BlockWriter, Receipt
+from velflow.store.copy_chunks import Carrier, Carry
 from velflow.store.ledger import Ledger, checksums_in
 from velflow.store.manifest import write_metadata
-from velflow.store.publishing import Staging
+from velflow.store.publish import Staging
 from velflow.store.schema import name_cmps
+from velflow.store.store_plan import StorePlan
 
 _LINKED_AT_ONCE = 64  # blocks: a task costs more than the links of one
 # Above this, reading all that is kept would take longer than computing the little that is new.

@@ -14,8 +14,8 @@ import xarray as xr
 from velflow._errors import VelflowWarning
 from velflow.store.folder import Folder
 from velflow.store.manifest import DIGEST_KEY, amend_attributes
+from velflow.store.open_store import open_store
 from velflow.store.provenance import provenance_of
-from velflow.store.reading import open_store
 
 #: Gives the warnings that a finished result deserves. It should read only small variables.
 Review = Callable[[xr.Dataset], Sequence[str]]

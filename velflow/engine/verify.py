@@ -12,7 +12,7 @@ from velflow.files.locations import PathLike
 from velflow.store.arrays import ArrayLayout, chunk_fault, parse_key
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT, DamagedStoreError
-from velflow.store.reading import describe_fault, open_contents
+from velflow.store.open_store import describe_fault, open_contents
 
 _CHUNKS_PER_TASK = 32
 _MOST_LISTED = 50

@@ -15,11 +15,11 @@ from velflow.engine.inputs import check_apart, files_read
 from velflow.engine.result_warnings import review_of, review_store
 from velflow.files.locations import PathLike, absolute, display, redact
 from velflow.incremental.previous_store import PreviousStore
-from velflow.store.chunking import StorePlan, plan_store
 from velflow.store.folder import Folder
-from velflow.store.publishing import check_output, claim
-from velflow.store.reading import open_store
+from velflow.store.open_store import open_store
+from velflow.store.publish import check_output, claim
 from velflow.store.schema import conform
+from velflow.store.store_plan import StorePlan, plan_store
 
 
 @naming_keywords

@@ -20,7 +20,7 @@ from velflow.files.locations import PathLike
 from velflow.files.new_file import new_file
 from velflow.steps.common.definition import FileStep
 from velflow.steps.common.parameters import Flag, Interval, Parameters
-from velflow.store.reading import as_dataset
+from velflow.store.open_store import as_dataset
 
 
 def _share(value: Any) -> Any:

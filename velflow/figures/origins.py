@@ -11,8 +11,8 @@ from velflow._errors import VelflowError, VelflowWarning
 from velflow.figures.places import at_same_cmp
 from velflow.files.locations import is_local
 from velflow.store.manifest import DIGEST_KEY
+from velflow.store.open_store import as_dataset
 from velflow.store.provenance import inputs_of, provenance_of
-from velflow.store.reading import as_dataset
 
 
 def gather_behind(panel: xr.Dataset) -> xr.Dataset | None:

@@ -26,7 +26,7 @@ from velflow.figures.places import (
 )
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Source
-from velflow.store.reading import as_dataset
+from velflow.store.open_store import as_dataset
 from velflow.store.schema import kind_of
 
 if TYPE_CHECKING:

@@ -29,8 +29,8 @@ from velflow.engine.inputs import STEP_MARK
 from velflow.graph.call_identities import CallIdentities, RunIdentities
 from velflow.graph.rows import Pending
 from velflow.incremental.hash_arguments import identity_of
+from velflow.store.block_sizes import cmps_per_block, power_of_two, traces_per_chunk
 from velflow.store.identities import Identify, combined, declare_identity
-from velflow.store.sizing import cmps_per_block, power_of_two, traces_per_chunk
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 
 from velflow.engine.progress import report
 from velflow.operators.gather_block import GatherBlock
-from velflow.store.gather_sizes import gather_sizes
-from velflow.store.sizing import (
+from velflow.store.block_sizes import (
     BLOCK_BYTES,
     CHUNK_BYTES,
     power_of_two,
     rechunked,
     traces_per_chunk,
 )
+from velflow.store.gather_sizes import gather_sizes
 
 Positions = slice | NDArray[np.integer]
 

@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.cluster.preflight import code_identity
 from velflow.store.arrays import ArrayLayout
-from velflow.store.carrying import Carry
-from velflow.store.chunking import StorePlan
+from velflow.store.copy_chunks import Carry
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError, combined, identifier
 from velflow.store.ledger import Ledger, checksums_as_text, read_ledger
 from velflow.store.manifest import read_contents
-from velflow.store.reading import open_store
+from velflow.store.open_store import open_store
+from velflow.store.store_plan import StorePlan
 
 
 class BlockIdentities:

@@ -10,16 +10,16 @@ from typing import Any
 
 from velflow._errors import InputError
 from velflow.files.new_file import check_new_file
-from velflow.jobs import earlier
+from velflow.jobs import backups
 from velflow.jobs.document import Place
 from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps, output_stamp
 from velflow.jobs.state import Recipe, State
-from velflow.jobs.wiring import INPUT, JobStep, Link, outside_links
+from velflow.jobs.step_graph import INPUT, JobStep, Link, outside_links
 from velflow.jobs.wording import listed
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
-from velflow.store.publishing import check_output
+from velflow.store.publish import check_output
 
 # What version 0.1 recorded for parameters that were left out, and that are now None if they are.
 _FORMER_DEFAULTS = {"scan": {"frequency": 25.0, "window": 0.04}}
@@ -116,7 +116,7 @@ class JobPlan:
         return (
             f"It has only {len(now):,} of the {len(before):,} files that it had before, without "
             f"{listed(sorted(set(before) - set(now)))}. Each result that this replaces is kept "
-            f"beside it, in a folder whose name ends in {earlier.SUFFIX}, until you delete that."
+            f"beside it, in a folder whose name ends in {backups.SUFFIX}, until you delete that."
         )
 
     def endangered(self) -> list[JobStep]:
@@ -130,7 +130,7 @@ class JobPlan:
     def _has_earlier_version(self, step: JobStep) -> bool:
         """Whether it has one, or will have once it has run."""
         is_replaced = step in self.work and output_stamp(step) is not None
-        return is_replaced or earlier.latest(step, self.state) is not None
+        return is_replaced or backups.latest(step, self.state) is not None
 
     def _is_ours(self, step: JobStep, stamp: str | None) -> bool:
         made, begun = self.state.made(step.output), self.state.begun(step.output)
@@ -172,7 +172,7 @@ class JobPlan:
         for step in self.work:
             for link in outside_links([step]):
                 if link.role == INPUT and not link.is_pattern:
-                    from velflow.store.reading import as_dataset  # slow to import
+                    from velflow.store.open_store import as_dataset  # slow to import
 
                     kind = step.traits.reads
                     with self._blaming(link.place):

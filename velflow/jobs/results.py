@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from velflow._catalog import load_step
 from velflow._errors import InputError, RunError
-from velflow.jobs import earlier
-from velflow.jobs.descriptions import parameters_of
+from velflow.jobs import backups
 from velflow.jobs.job import Job
 from velflow.jobs.plan import JobPlan
 from velflow.jobs.settings import first_named, with_keys
-from velflow.jobs.wiring import JobStep
+from velflow.jobs.step_descriptions import parameters_of
+from velflow.jobs.step_graph import JobStep
 from velflow.steps.common.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class Results:
         sources: list[Any] = [self._lazy.get(url, url) for url in self._plan.urls(step)]
         if step.compared_step:
             sources.insert(
-                0, earlier.latest(self._plan.steps[step.compared_step], self._plan.state)
+                0, backups.latest(self._plan.steps[step.compared_step], self._plan.state)
             )
         paths = {
             link.role: self._lazy.get(link.url, link.url)

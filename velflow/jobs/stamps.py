@@ -10,7 +10,7 @@ from pathlib import Path
 from velflow._errors import InputError, RunError, VelflowError
 from velflow.files.locations import display, redact
 from velflow.formats.segy.source import Source, find_sources
-from velflow.jobs.wiring import JobStep, Link
+from velflow.jobs.step_graph import JobStep, Link
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT, is_store
 

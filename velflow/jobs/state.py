@@ -26,7 +26,7 @@ from velflow.cluster.preflight import code_identity
 from velflow.files.locations import display, is_local, redact
 from velflow.files.new_file import new_file
 from velflow.jobs.job import Job
-from velflow.jobs.notifying import Ending
+from velflow.jobs.notifications import Ending
 from velflow.store.folder import Folder
 from velflow.store.locks import exclusive
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen import instructions
-from velflow.kernels.codegen.staging import Array, Variable, loop, staged
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, staged
 from velflow.kernels.codegen.values import FLOAT32, FLOAT64, Value, full, multiply_add, sqrt
 from velflow.kernels.workspace import zeros
 

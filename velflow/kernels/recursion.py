@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen import instructions
-from velflow.kernels.codegen.staging import Array, Variable, loop, staged
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, staged
 from velflow.kernels.codegen.values import (
     FLOAT32,
     Value,

@@ -23,8 +23,8 @@ from velflow.operators.event_fitting import (
     significance,
     smooth_through,
 )
-from velflow.operators.frame.residual import DipAnalysis
 from velflow.operators.moveout import DEFAULT_STRETCH, traveltime
+from velflow.operators.offset_squared.residual import DipAnalysis
 from velflow.operators.time_axis import TimeAxis
 
 #: η shows only where the offsets reach this many times the depth.

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from velflow._errors import VelflowError
 from velflow.jobs.job import Job, read_job
-from velflow.jobs.notifying import obstacles
+from velflow.jobs.notifications import obstacles
+from velflow.jobs.step_graph import wire
 from velflow.jobs.surveys import any_survey
-from velflow.jobs.wiring import wire
 from velflow.jobs.wording import as_text
+from velflow.service.input_watcher import InputWatch
 from velflow.service.staleness import Staleness
-from velflow.service.watching import InputWatch
 
 _SUFFIXES = (".yaml", ".yml")
 

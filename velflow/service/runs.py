@@ -12,11 +12,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from velflow.jobs.earlier import link_or_copy
+from velflow.jobs.backups import link_or_copy
 from velflow.jobs.job import Job
 from velflow.jobs.wording import counted
-from velflow.service.aftermath import retry_in_words, retry_time, tell
 from velflow.service.history import History, Run, RunState
+from velflow.service.retry_and_notify import retry_in_words, retry_time, tell
 from velflow.service.run_process import LOG, RunProcess
 
 # A run that brings the machine down would otherwise do so for ever.

@@ -12,8 +12,8 @@ from pathlib import Path
 from velflow._errors import InputError
 from velflow.service.access import Access
 from velflow.service.api import create_app
-from velflow.service.hosting import address_of, check_token, listening, run_until_signalled
 from velflow.service.supervisor import TICK_SECONDS, Options, Supervisor, supervising
+from velflow.service.web_app import address_of, check_token, listening, run_until_signalled
 
 logger = logging.getLogger(__name__)
 

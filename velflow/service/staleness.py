@@ -9,14 +9,14 @@ from functools import partial
 from itertools import islice
 
 from velflow._errors import VelflowError
-from velflow.jobs.descriptions import Descriptions
 from velflow.jobs.job import Job
 from velflow.jobs.plan import JobPlan
 from velflow.jobs.state import State
+from velflow.jobs.step_descriptions import Descriptions
+from velflow.jobs.step_graph import wire
 from velflow.jobs.surveys import surveys_of
-from velflow.jobs.wiring import wire
 from velflow.jobs.wording import as_text
-from velflow.service.watching import Errand
+from velflow.service.input_watcher import Errand
 
 _SHORTEST_REST_SECONDS = 10.0
 _RESTS_PER_LOOK = 20  # so that looking takes at most about a twentieth of the time

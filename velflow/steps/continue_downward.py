@@ -15,8 +15,8 @@ from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.line_geometry import line_bins
 from velflow.graph.rows import CmpRows
 from velflow.graph.shots import along_shots
-from velflow.operators.frame.continuation import LineFrame, ShotContinuation
-from velflow.operators.frame.offset_squared import SIDES, even_step, frame_axis, split_sides
+from velflow.operators.offset_squared.continuation import LineFrame, ShotContinuation
+from velflow.operators.offset_squared.transform import SIDES, even_step, frame_axis, split_sides
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Parameters
 from velflow.store.schema import cmp_coordinates, is_3d, labelled, length_unit

@@ -14,8 +14,8 @@ from pydantic import Field
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.frame.offset_squared import even_step, frame_axis
-from velflow.operators.frame.resampling import sinc_matrix
+from velflow.operators.offset_squared.resampling import sinc_matrix
+from velflow.operators.offset_squared.transform import even_step, frame_axis
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.velocity.depth import DEFAULT_PICK_ERROR, dix_inversion
 from velflow.steps.common.definition import store_step

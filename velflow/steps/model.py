@@ -22,9 +22,9 @@ from velflow.steps.common.cubes import stored_method
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.parameters import Parameters, Values
 from velflow.steps.common.velocity_axis import VelocityAxis
+from velflow.store.block_sizes import CHUNK_BYTES, power_of_two, traces_per_chunk
 from velflow.store.gather_sizes import declare_sizes, gather_sizes, has_offsets
 from velflow.store.schema import cmp_coordinates, labels, length_unit, nmo_state
-from velflow.store.sizing import CHUNK_BYTES, power_of_two, traces_per_chunk
 
 
 class ModelParameters(Parameters):

@@ -12,9 +12,9 @@ from pydantic import Field
 
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import GatherRows
-from velflow.operators.frame import offset_squared as frames
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
+from velflow.operators.offset_squared import transform as frames
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.correction import NmoParameters
 from velflow.steps.common.definition import store_step

@@ -12,8 +12,8 @@ from pydantic import Field
 
 from velflow.graph.blocks import map_cmps, split_cmps
 from velflow.graph.rows import GatherRows
-from velflow.operators.frame.residual import DipAnalysis
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.offset_squared.residual import DipAnalysis
 from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values

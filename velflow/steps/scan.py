@@ -42,7 +42,7 @@ from velflow.steps.common.velocity_axis import (
     choose_axis,
     widest_offset,
 )
-from velflow.store.packing import packing
+from velflow.store.quantize import packing
 from velflow.store.schema import length_unit
 
 _COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step", "bits")

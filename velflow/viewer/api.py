@@ -20,15 +20,15 @@ from velflow.figures.places import typical_cmps
 from velflow.files.locations import is_local, redact
 from velflow.operators.velocity.edits import Edit
 from velflow.service.access import Access
-from velflow.service.hosting import Bearer, guarded_app, require_token
+from velflow.service.web_app import Bearer, guarded_app, require_token
 from velflow.steps.revise import usable_edits
 from velflow.store.manifest import ROOT
 from velflow.store.schema import is_by_shot
 from velflow.viewer import settings
+from velflow.viewer.binary_replies import pack
 from velflow.viewer.cmps import FACTORS, CmpViews
 from velflow.viewer.edits_file import Change, EditConflict, EditsFile, Picks, edit_of, replaced
 from velflow.viewer.overview import SurveyViews, Window
-from velflow.viewer.packing import pack
 from velflow.viewer.settings import Typed
 from velflow.viewer.sources import Sources
 from velflow.viewer.stores import Stores, digests_of

@@ -28,7 +28,7 @@ from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity import dix
 from velflow.operators.velocity.edits import Edit
 from velflow.steps.common.conditioning import ConditionParameters
-from velflow.viewer.packing import clip_level, raster, seismic_raster
+from velflow.viewer.binary_replies import clip_level, raster, seismic_raster
 from velflow.viewer.settings import Checked, frequency_of
 from velflow.viewer.stores import Positions, Stores
 

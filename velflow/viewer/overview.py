@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from velflow._errors import InputError
 from velflow.figures.trust import least_trusted_first
 from velflow.operators.velocity.edits import Edit, is_reached
-from velflow.viewer.packing import raster, seismic_raster
+from velflow.viewer.binary_replies import raster, seismic_raster
 from velflow.viewer.stores import Positions, Rows, Stores
 
 _MOST_COLUMNS, _MOST_SLICE_LINES, _MOST_OVERLAY_SAMPLES = 800, 400, 500

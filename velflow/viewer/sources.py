@@ -12,8 +12,8 @@ import xarray as xr
 from velflow._errors import InputError
 from velflow.files.locations import absolute, display, is_local
 from velflow.jobs.job import Job, read_job
+from velflow.jobs.step_graph import INPUT, JobStep, wire
 from velflow.jobs.surveys import surveys_of
-from velflow.jobs.wiring import INPUT, JobStep, wire
 from velflow.steps.autopick.choices import choose
 from velflow.steps.autopick.step import AutopickParameters
 from velflow.steps.common.fields import FieldParameters
@@ -21,8 +21,8 @@ from velflow.steps.common.velocities import PickUnits
 from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.revise import ReachParameters
 from velflow.store.manifest import DIGEST_KEY, ROOT
+from velflow.store.open_store import as_dataset, open_store
 from velflow.store.provenance import inputs_of, provenance_of
-from velflow.store.reading import as_dataset, open_store
 from velflow.store.schema import KINDS, kind_of
 
 _JOB_FILE, _EDITS_FILE = "job.yaml", "edits.csv"

@@ -22,7 +22,7 @@ from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.revise import places_of
 from velflow.store.folder import Folder
 from velflow.store.manifest import store_digest
-from velflow.store.reading import as_dataset
+from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit
 from velflow.viewer.sources import Sources
 

@@ -12,8 +12,8 @@ from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.files.text import read_text
 from velflow.formats.picks import table
-from velflow.formats.picks.listing import Function
 from velflow.formats.picks.reader import read_pick_file
+from velflow.formats.picks.records import Function
 from velflow.operators.velocity.edits import Edit
 
 

@@ -16,7 +16,7 @@ from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
 from velflow.formats.cells import LineError, quoted
 from velflow.formats.picks import seismic_unix, table, traces, units, vfunc
-from velflow.formats.picks.listing import Listing
+from velflow.formats.picks.records import Listing
 
 # Within a layer the RMS velocity is no straight line, so each gets several picks.
 _PICKS_PER_LAYER = 16

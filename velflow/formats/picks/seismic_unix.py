@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from velflow._errors import VelflowWarning
 from velflow.formats.cells import LineError, number
-from velflow.formats.picks.listing import Function, Listing, decimal
+from velflow.formats.picks.records import Function, Listing, decimal
 
 SIGNATURE = re.compile(r"^[^#\n]*\b[tv]nmo\s*=", re.IGNORECASE | re.MULTILINE)
 _READ = ("cdp", "tnmo", "vnmo", "anis1")

@@ -17,7 +17,7 @@ from velflow.formats.cells import (
 )
 from velflow.formats.picks import headings
 from velflow.formats.picks.headings import LABELS, Column, columns_to_read
-from velflow.formats.picks.listing import Function, Listing, decimal
+from velflow.formats.picks.records import Function, Listing, decimal
 
 _MOST_TITLE_LINES = 200
 _MEASURED = ("time", "velocity")

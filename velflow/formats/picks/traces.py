@@ -10,7 +10,7 @@ import numpy as np
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import PathLike
-from velflow.formats.picks.listing import Listing
+from velflow.formats.picks.records import Listing
 from velflow.formats.segy.layout import FileLayout, detect_layout
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.readers import open_reader

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from velflow._errors import InputError
 from velflow.formats.cells import LineError, number
-from velflow.formats.picks.listing import Function, Listing, decimal
+from velflow.formats.picks.records import Function, Listing, decimal
 
 SIGNATURE = re.compile(r"^[ \t]*VFUNC[ \t;,]*[-+0-9]", re.IGNORECASE | re.MULTILINE)
 _WIDTH = 8

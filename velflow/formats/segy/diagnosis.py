@@ -12,7 +12,7 @@ from velflow.formats.segy.file_header import (
     count_text_headers,
     is_text,
 )
-from velflow.formats.segy.framing import Support, Trial, content_end
+from velflow.formats.segy.find_traces import Support, Trial, content_end
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS, ByteOrder
 from velflow.formats.segy.source import Source

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy.byte_swapping import swapped
+from velflow.formats.segy.header_byte_order import swapped
 from velflow.formats.segy.intervals import PLAUSIBLE_INTERVALS
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.quantities import HeaderWords

@@ -18,8 +18,8 @@ from velflow.formats.segy.file_header import (
     survey_words,
     text_lines,
 )
+from velflow.formats.segy.find_traces import Framing, Signature, Support, Trial, best_trial
 from velflow.formats.segy.float_words import FloatWords, find_float_words
-from velflow.formats.segy.framing import Framing, Signature, Support, Trial, best_trial
 from velflow.formats.segy.intervals import settle_interval
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.quantities import HeaderWords

@@ -21,8 +21,8 @@ from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.offsets import resolve_offsets
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.overlaps import check_overlaps
-from velflow.formats.segy.screening import screen_traces
-from velflow.formats.segy.sorting import Gathers, sort_into_gathers
+from velflow.formats.segy.sort_traces import Gathers, sort_into_gathers
+from velflow.formats.segy.suspect_traces import screen_traces
 from velflow.formats.segy.trace_table import (
     Piece,
     Status,

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError, RunError
 from velflow.files.new_file import new_file
-from velflow.formats.segy.byte_swapping import swapped
+from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES
-from velflow.formats.segy.outgoing import OutgoingHeaders
+from velflow.formats.segy.header_byte_order import swapped
 from velflow.formats.segy.samples import IEEE, ByteOrder
 from velflow.formats.segy.text_header import continued_text_header, new_text_header
 from velflow.formats.segy.words import SU_PLACES, TRACE_HEADER_BYTES, WordPlaces

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.staging import Array, Variable, loop, staged, when
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, staged, when
 from velflow.kernels.codegen.values import (
     Operand,
     Value,
@@ -22,7 +22,7 @@ from velflow.kernels.codegen.values import (
 )
 from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Stencil, Strip, Term
-from velflow.kernels.hyperbolic.reading import read
+from velflow.kernels.hyperbolic.read_taps import read
 from velflow.kernels.hyperbolic.sweep import batches, filled_tables, sweep
 from velflow.kernels.semblance import (
     ENERGY,

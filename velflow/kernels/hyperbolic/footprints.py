@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from velflow.kernels.codegen.staging import Array, Variable, loop, when
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, when
 from velflow.kernels.codegen.values import (
     INT32,
     INT64,

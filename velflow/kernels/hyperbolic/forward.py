@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.staging import Array, loop, pipeline, staged
+from velflow.kernels.codegen.staged_kernel import Array, loop, pipeline, staged
 from velflow.kernels.codegen.values import Value, minimum
 from velflow.kernels.hyperbolic import tables as table_layouts
 from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Crossing, Strip, Term
-from velflow.kernels.hyperbolic.spraying import target
+from velflow.kernels.hyperbolic.spray_taps import target
 from velflow.kernels.hyperbolic.sweep import batches
 from velflow.kernels.workspace import read_only, scratch, zeros
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.staging import Array, Variable, loop, pipeline
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, pipeline
 from velflow.kernels.codegen.values import Value, minimum
 from velflow.kernels.hyperbolic import tables as table_layouts
 from velflow.kernels.hyperbolic.curves import Curves, Variant

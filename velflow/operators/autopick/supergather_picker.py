@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.autopick import posterior as models
 from velflow.operators.autopick.panels import PanelGeometry
 from velflow.operators.autopick.peaks import Peaks, radon_peaks, semblance_peaks
 from velflow.operators.autopick.posterior import (
@@ -19,10 +20,9 @@ from velflow.operators.autopick.posterior import (
     peg_legs,
     widened,
 )
-from velflow.operators.conditioning.filtering import band_pass, cosine_ramp
+from velflow.operators.conditioning.bandpass import band_pass, cosine_ramp
 from velflow.operators.conditioning.gains import automatic_gain
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.picking import posterior as models
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.linear import LinearMethod

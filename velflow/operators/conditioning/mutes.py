@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.operators.conditioning.filtering import cosine_ramp
+from velflow.operators.conditioning.bandpass import cosine_ramp
 
 #: Pairs of absolute offset, ascending, and time in seconds. Between them the curve is straight.
 MuteCurve = Sequence[tuple[float, float]]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.operators.conditioning import editing, gains
-from velflow.operators.conditioning.filtering import band_pass
+from velflow.operators.conditioning import bad_traces, gains
+from velflow.operators.conditioning.bandpass import band_pass
 from velflow.operators.conditioning.mutes import MuteCurve, inner_mute, top_mute
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sinc import shift_traces
@@ -80,13 +80,13 @@ class Conditioning:
     ) -> tuple[NDArray[np.float32], tuple[int, int, int]]:
         spiky = 0
         if self.edit_traces:
-            traces, spiky = editing.remove_spikes(traces)
+            traces, spiky = bad_traces.remove_spikes(traces)
         if self.bandpass:
             traces = band_pass(traces, interval, self.bandpass)
         if not self.edit_traces:
             return traces, (0, 0, 0)
-        ringing = editing.is_ringing(traces)
-        noisy = editing.is_noisy(traces, offset) & ~ringing
+        ringing = bad_traces.is_ringing(traces)
+        noisy = bad_traces.is_noisy(traces, offset) & ~ringing
         if (bad := ringing | noisy).any():
             traces = np.where(bad[:, None], np.float32(0), traces)
         return traces, (spiky, int(ringing.sum()), int(noisy.sum()))

@@ -9,6 +9,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.kernels.fast_radon.bands import Timing
+from velflow.kernels.fast_radon.coherence import CoherenceSums
 from velflow.kernels.hyperbolic.coherence import coherence
 from velflow.kernels.hyperbolic.curves import make_plan
 from velflow.kernels.semblance import (
@@ -19,8 +21,6 @@ from velflow.kernels.semblance import (
     padded_length,
     safe_scale,
 )
-from velflow.kernels.stretched.bands import Timing
-from velflow.kernels.stretched.coherence import CoherenceSums
 from velflow.kernels.workspace import scratch
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.time_axis import TimeAxis

@@ -78,8 +78,8 @@ class FastOperator:
         return half_derivative(traces) if self._is_veltran else traces
 
     def _planned(self) -> Any:
-        from velflow.kernels.stretched.bands import Timing
-        from velflow.kernels.stretched.transform import StretchedTransform
+        from velflow.kernels.fast_radon.bands import Timing
+        from velflow.kernels.fast_radon.transform import StretchedTransform
 
         if self._transform is None:
             timing = Timing(self._time.samples, self._time.origin, weighted=self._is_veltran)

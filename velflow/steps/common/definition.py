@@ -19,9 +19,9 @@ from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.common.parameters import Parameters, ordered_fields
 from velflow.steps.common.provenance import with_provenance
+from velflow.store.open_store import as_dataset, open_store
 from velflow.store.provenance import warnings_of
-from velflow.store.publishing import check_output
-from velflow.store.reading import as_dataset, open_store
+from velflow.store.publish import check_output
 from velflow.store.schema import kind_of
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.operators.frame.offset_squared import default_d, depth_of
+from velflow.operators.offset_squared.transform import default_d, depth_of
 from velflow.steps.common.velocities import Velocities
 
 _SAMPLED_CMPS = 5

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, naming_keywords
-from velflow.formats.segy.byte_swapping import swapped
+from velflow.formats.segy.header_byte_order import swapped
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.words import (
     COORDINATES,

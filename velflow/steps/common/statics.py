@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.formats.segy.outgoing import OutgoingHeaders
+from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_or_place
 from velflow.formats.statics import ENDS, StationStatics, read_statics

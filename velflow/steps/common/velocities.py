@@ -29,7 +29,7 @@ from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity.interpolation import Blend, blend
 from velflow.steps.common.parameters import Parameters, Source
 from velflow.steps.common.pick_places import in_survey_numbers
-from velflow.store.reading import as_dataset
+from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, key_names, length_unit
 
 #: Picks are held without remark for this many CMP, inline or crossline numbers past their last.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.formats.picks import seismic_unix, table, units, vfunc
-from velflow.formats.picks.listing import Function
+from velflow.formats.picks.records import Function
 from velflow.graph.rows import CmpRows, in_turn
 from velflow.store.schema import has_distinct_cdps, is_3d, key_names, kind_of, length_unit
 

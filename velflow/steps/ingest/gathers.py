@@ -17,7 +17,7 @@ from velflow.formats.segy.angles import ANGLE_NAMES
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.readers import open_reader
-from velflow.formats.segy.sorting import Gathers
+from velflow.formats.segy.sort_traces import Gathers
 from velflow.formats.segy.survey import (
     SegySurvey,
     common_places,
@@ -33,9 +33,9 @@ from velflow.formats.segy.words import POSITIONS, WordPlaces
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.steps.common.headers import HeaderForm
 from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.store.block_sizes import BLOCK_BYTES, traces_per_chunk
 from velflow.store.gather_sizes import declare_sizes
 from velflow.store.schema import NMO_CORRECTED, labelled
-from velflow.store.sizing import BLOCK_BYTES, traces_per_chunk
 
 _ORIGIN_LABELS = {
     "file": "index of the trace's file in the attribute `files`",

@@ -22,8 +22,8 @@ from velflow.formats.segy.trace_table import Piece, split_into_pieces
 from velflow.formats.segy.words import COORDINATES
 from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
 from velflow.steps.ingest.step import ReadParameters
+from velflow.store.block_sizes import BLOCK_BYTES
 from velflow.store.schema import labelled
-from velflow.store.sizing import BLOCK_BYTES
 
 _NUMBERS = {
     "shot": "shot number",

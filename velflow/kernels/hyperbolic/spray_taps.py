@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from velflow.kernels.codegen.instructions import AVX512
-from velflow.kernels.codegen.staging import Array, Variable, loop, usually, while_
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, usually, while_
 from velflow.kernels.codegen.values import (
     INT32,
     Value,

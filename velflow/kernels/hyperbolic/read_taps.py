@@ -11,7 +11,7 @@ import operator
 from collections.abc import Sequence
 
 from velflow.kernels.codegen.instructions import AVX2, AVX512
-from velflow.kernels.codegen.staging import Array, either, loop
+from velflow.kernels.codegen.staged_kernel import Array, either, loop
 from velflow.kernels.codegen.values import (
     INT32,
     INT64,

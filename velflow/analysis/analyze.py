@@ -14,20 +14,20 @@ from typing import Any, Literal, overload
 import xarray as xr
 
 from velflow._errors import InputError, VelflowError, VelflowWarning, called_from
+from velflow.analysis.choose_settings import Measured, measure
 from velflow.analysis.job_text import OUTPUTS, WrittenStep, ingest_step, job_text, later_steps
-from velflow.analysis.measuring import Measured, measure
 from velflow.analysis.request import EDITS_FILE, Request, files_of
 from velflow.files.locations import PathLike
 from velflow.files.new_file import new_file
 from velflow.formats.picks.edits import write_edits
 from velflow.jobs.document import Document, parse
 from velflow.jobs.job import Job, job_of, read_job
-from velflow.jobs.running import Observer, run_job
+from velflow.jobs.run_job import Observer, run_job
 from velflow.jobs.state import State
+from velflow.jobs.step_graph import JobStep, outside_links, wire
 from velflow.jobs.summary import Summary
 from velflow.jobs.surveys import any_survey, surveys_of
-from velflow.jobs.wiring import JobStep, outside_links, wire
-from velflow.store.reading import open_store
+from velflow.store.open_store import open_store
 from velflow.store.schema import key_names, length_unit
 
 

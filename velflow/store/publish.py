@@ -23,10 +23,10 @@ from pathlib import Path
 
 from velflow._errors import InputError, RunError, VelflowWarning
 from velflow.files.locations import PathLike, absolute
+from velflow.store.atomic_replace import identity, swap
 from velflow.store.folder import Folder
 from velflow.store.locks import Lock, exclusive, is_lock
 from velflow.store.manifest import is_store, strangers
-from velflow.store.swapping import identity, swap
 
 _SUFFIX = ".partial"
 _TOKEN = re.compile(r"[0-9a-f]{32}")

@@ -13,11 +13,11 @@ from typing import Any
 
 from velflow._errors import InputError, VelflowError
 from velflow.files.locations import is_local
-from velflow.jobs.descriptions import Descriptions
 from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps
+from velflow.jobs.step_descriptions import Descriptions
+from velflow.jobs.step_graph import outside_links, wire
 from velflow.jobs.surveys import surveys_of
-from velflow.jobs.wiring import outside_links, wire
 from velflow.jobs.wording import as_text
 from velflow.service.history import Marks
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from velflow.kernels.codegen.staging import Array, Variable, loop, when, while_
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, when, while_
 from velflow.kernels.codegen.values import (
     FLOAT64,
     INT64,
@@ -20,7 +20,7 @@ from velflow.kernels.codegen.values import (
     sqrt,
     where,
 )
-from velflow.kernels.stretched.bands import Bands
+from velflow.kernels.fast_radon.bands import Bands
 
 #: A smaller group is not worth stacking.
 FEWEST_TRACES = 4

@@ -20,10 +20,10 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.store.arrays import CHECKSUM_BYTES, ArrayLayout, ChunkIndex, chunk_fault
-from velflow.store.block_writing import BlockWriter, Receipt, new_attempt
+from velflow.store.block_writer import BlockWriter, Receipt, new_attempt
 from velflow.store.folder import Folder, sync_path
 from velflow.store.manifest import ROOT, DamagedStoreError
-from velflow.store.reading import current_contents
+from velflow.store.open_store import current_contents
 
 _DECODED_CHUNKS_HELD = 4
 _WAITS_AT_ONCE = 16

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen import instructions
-from velflow.kernels.codegen.staging import Array, loop, staged, when
+from velflow.kernels.codegen.staged_kernel import Array, loop, staged, when
 from velflow.kernels.codegen.values import FLOAT32, INT64, Value, full, interleave, minimum, where
-from velflow.kernels.stretched.bands import ALIGNMENT, PADDING, Bands, Taps, Timing, grids_for
-from velflow.kernels.stretched.direct import add_direct, spray_direct
-from velflow.kernels.stretched.interpolator import TAPS
-from velflow.kernels.stretched.planning import plan_stacks
-from velflow.kernels.stretched.resampling import load_turned, read, spread, store_turned
-from velflow.kernels.stretched.shifts import StackVariant, add_row, spray_row
-from velflow.kernels.stretched.stacks import (
+from velflow.kernels.fast_radon.bands import ALIGNMENT, PADDING, Bands, Taps, Timing, grids_for
+from velflow.kernels.fast_radon.direct import add_direct, spray_direct
+from velflow.kernels.fast_radon.interpolator import TAPS
+from velflow.kernels.fast_radon.planner import plan_stacks
+from velflow.kernels.fast_radon.resampling import load_turned, read, spread, store_turned
+from velflow.kernels.fast_radon.shifts import StackVariant, add_row, spray_row
+from velflow.kernels.fast_radon.stacks import (
     ADDRESS,
     END,
     FIRST,

@@ -16,7 +16,7 @@ from velflow.files.locations import display, redact
 from velflow.files.new_file import new_file
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State, Version
-from velflow.jobs.wiring import JobStep
+from velflow.jobs.step_graph import JobStep
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
 

@@ -9,10 +9,10 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from velflow.files.locations import is_local
-from velflow.jobs.descriptions import STEP_KEYS, Descriptions, Traits
 from velflow.jobs.document import Place, key_name
 from velflow.jobs.job import Entry, Job
 from velflow.jobs.settings import Storage, as_list, parse_at
+from velflow.jobs.step_descriptions import STEP_KEYS, Descriptions, Traits
 
 #: The role of a step's own inputs. A further input's role is the name of its parameter.
 INPUT = "input"

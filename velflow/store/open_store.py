@@ -29,8 +29,8 @@ from velflow.store.manifest import (
     read_contents,
     store_digest,
 )
-from velflow.store.packing import as_read, read_layout
-from velflow.store.publishing import is_unfinished
+from velflow.store.publish import is_unfinished
+from velflow.store.quantize import as_read, read_layout
 from velflow.store.schema import conform, name_cmps, with_nmo_state
 
 

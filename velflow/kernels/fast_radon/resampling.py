@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from velflow.kernels.codegen.staging import Array, loop, usually
+from velflow.kernels.codegen.staged_kernel import Array, loop, usually
 from velflow.kernels.codegen.values import FLOAT32, INT64, Value, interleave, multiply_add
-from velflow.kernels.stretched.bands import Taps
+from velflow.kernels.fast_radon.bands import Taps
 
 
 def read(taps: Taps, count: int, place: Value, columns: Array, lanes: int) -> list[Value]:

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING
 from velflow._catalog import load_step
 from velflow._errors import InputError, RunError, VelflowError, VelflowWarning
 from velflow.files.locations import display
-from velflow.jobs import earlier
-from velflow.jobs.descriptions import Descriptions
+from velflow.jobs import backups
 from velflow.jobs.job import Job
-from velflow.jobs.notifying import obstacles
+from velflow.jobs.notifications import obstacles
 from velflow.jobs.plan import JobPlan
 from velflow.jobs.results import Results, blaming
 from velflow.jobs.settings import with_keys
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State
+from velflow.jobs.step_descriptions import Descriptions
+from velflow.jobs.step_graph import JobStep, wire
 from velflow.jobs.summary import StepSummary, Summary, SurveySummary
 from velflow.jobs.surveys import any_survey, surveys_of, vanished_surveys
-from velflow.jobs.wiring import JobStep, wire
 from velflow.jobs.wording import listed
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
         work, results = _announce(plan, summary, observer), Results(plan)
         # All at once: after a failure, the next run could no longer tell that inputs were lost.
         for step in plan.endangered():
-            earlier.keep_present(step, state, for_good=True)
+            backups.keep_present(step, state, for_good=True)
         for step, account in work:
             account.state = "running"
             observer.started(account)
@@ -150,14 +150,14 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
             with blaming(job, step):
                 state.finish(step.output, output_stamp(step), account.warnings)
                 if keep := plan.versions_to_keep(step):
-                    earlier.prune(step, state, keep)
+                    backups.prune(step, state, keep)
             _note(account, outcome)
             observer.finished(account, outcome)
 
 
 def _rehearse(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:
     from velflow.steps.common.definition import describe
-    from velflow.store.chunking import plan_store
+    from velflow.store.store_plan import plan_store
 
     state = State(job)
     plan = JobPlan(job, wire(job, Descriptions(state.remembered_answers())), state, overwrite)
@@ -207,7 +207,7 @@ def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
     with blaming(plan.job, step):
         overwrite, before = plan.may_replace(step), output_stamp(step)
         if plan.versions_to_keep(step):
-            earlier.keep_present(step, state)
+            backups.keep_present(step, state)
         state.begin(step.output, plan.recipe(step), before)
         try:
             with updating(state.memory(step.output)):

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from velflow.kernels.codegen.instructions import InstructionSet
-from velflow.kernels.codegen.staging import Array, Variable, loop, usually, when
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, usually, when
 from velflow.kernels.codegen.values import (
     FLOAT32,
     INT32,
@@ -25,7 +25,7 @@ from velflow.kernels.codegen.values import (
     multiply_add,
     where,
 )
-from velflow.kernels.stretched.stacks import (
+from velflow.kernels.fast_radon.stacks import (
     ADDRESS,
     END_TERMS,
     FIRST,

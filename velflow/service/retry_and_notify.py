@@ -7,7 +7,7 @@ import threading
 from datetime import UTC, datetime
 
 from velflow.jobs.job import Job
-from velflow.jobs.notifying import Ending, notify
+from velflow.jobs.notifications import Ending, notify
 from velflow.service.history import History, Run
 
 _BACK_OFF = 5

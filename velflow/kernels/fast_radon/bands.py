@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.stretched import interpolator
-from velflow.kernels.stretched.interpolator import LEAD, TAPS
+from velflow.kernels.fast_radon import interpolator
+from velflow.kernels.fast_radon.interpolator import LEAD, TAPS
 
 #: Bands and tables begin and end on multiples of this, which every vector's length divides.
 ALIGNMENT = 16

@@ -15,11 +15,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.store.arrays import ArrayLayout
-from velflow.store.gather_sizes import gather_sizes, has_offsets
-from velflow.store.manifest import STORE_ATTRIBUTES
-from velflow.store.packing import packed_layout
-from velflow.store.schema import kind_of
-from velflow.store.sizing import (
+from velflow.store.block_sizes import (
     BLOCK_BYTES,
     CHUNK_BYTES,
     cmps_per_block,
@@ -27,6 +23,10 @@ from velflow.store.sizing import (
     rechunked,
     traces_per_chunk,
 )
+from velflow.store.gather_sizes import gather_sizes, has_offsets
+from velflow.store.manifest import STORE_ATTRIBUTES
+from velflow.store.quantize import packed_layout
+from velflow.store.schema import kind_of
 
 _LARGEST_CHUNK_BYTES = 2**30
 

@@ -23,8 +23,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.frame.offset_squared import even_step, live_spans, signed_roots
-from velflow.operators.frame.resampling import RowInterpolation, sinc_matrix, spans, within
+from velflow.operators.offset_squared.resampling import RowInterpolation, sinc_matrix, spans, within
+from velflow.operators.offset_squared.transform import even_step, live_spans, signed_roots
 
 #: The greatest `|h|/d` that takes part: rays up to 63° from the vertical.
 APERTURE = 2.0

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen.compiler import kernel
+from velflow.kernels.fast_radon.bands import Timing
+from velflow.kernels.fast_radon.transform import StretchedTransform
 from velflow.kernels.semblance import COVARIANCE, FOLD, MEAN, STACK, VARIANCE
-from velflow.kernels.stretched.bands import Timing
-from velflow.kernels.stretched.transform import StretchedTransform
 from velflow.kernels.workspace import read_only, scratch
 
 _TICKS = 1 << 15  # Distances are counted in whole numbers, whose running sums do not drift.

@@ -17,8 +17,8 @@ from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import sync_path
 from velflow.store.identities import CmpChecksums
 from velflow.store.ledger import checksums_as_text
-from velflow.store.packing import as_stored
-from velflow.store.publishing import Workspace
+from velflow.store.publish import Workspace
+from velflow.store.quantize import as_stored
 
 #: Each variable's values for one block, in consecutive parts along `trace`.
 Parts = Mapping[str, Sequence[NDArray[Any]]]

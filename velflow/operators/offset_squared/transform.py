@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
 from velflow.operators.arguments import finite_vector, number, offsets_of, samples_of, unflatten
-from velflow.operators.frame.resampling import RowInterpolation, sinc_matrix, spans, within
 from velflow.operators.moveout import DEFAULT_STRETCH
+from velflow.operators.offset_squared.resampling import RowInterpolation, sinc_matrix, spans, within
 from velflow.operators.time_axis import TimeAxis
 
 SIDES = (-1, 1)

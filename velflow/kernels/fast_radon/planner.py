@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.staging import Array, Variable, loop, staged, when, while_
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, staged, when, while_
 from velflow.kernels.codegen.values import (
     FLOAT64,
     INT32,
@@ -24,8 +24,8 @@ from velflow.kernels.codegen.values import (
     rint,
     where,
 )
-from velflow.kernels.stretched.bands import ALIGNMENT, Bands
-from velflow.kernels.stretched.groups import (
+from velflow.kernels.fast_radon.bands import ALIGNMENT, Bands
+from velflow.kernels.fast_radon.groups import (
     FEWEST_TRACES,
     MOST_GROUPS,
     MOST_LEVELS,
@@ -33,7 +33,7 @@ from velflow.kernels.stretched.groups import (
     curvature_step,
     cut,
 )
-from velflow.kernels.stretched.stacks import (
+from velflow.kernels.fast_radon.stacks import (
     ADDRESS,
     END_TERMS,
     FIRST,
