@@ -8,18 +8,17 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import hashlib
 import logging
 import os
 import sys
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from velflow._code_identity import code_identity
 from velflow._errors import InputError, VelflowError
-from velflow._version import __version__
 from velflow.cluster.connect import current_watch
 from velflow.cluster.monitor import POLL_SECONDS, Watch, limit
 from velflow.files.locations import display, is_local, redact
@@ -29,16 +28,6 @@ _SCHEDULER = "the scheduler"
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 logger = logging.getLogger(__name__)
-
-
-@cache
-def code_identity() -> str:
-    """The version and a digest of the source, since two checkouts can share a version."""
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return f"{__version__} ({digest.hexdigest()[:8]}) on Python {_PYTHON}"
 
 
 def check_cluster(watch: Watch, blocks: int = 1) -> None:

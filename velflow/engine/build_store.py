@@ -12,7 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
-from velflow.cluster.preflight import code_identity
+from velflow._code_identity import code_identity
 from velflow.engine.cached_calls import is_updating
 from velflow.engine.executors import step_aside
 from velflow.engine.runner import run_calls, run_graph

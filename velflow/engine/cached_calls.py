@@ -12,7 +12,7 @@ from typing import Any
 
 import xxhash
 
-from velflow.cluster.preflight import code_identity
+from velflow._code_identity import code_identity
 from velflow.engine.runner import run_calls
 from velflow.incremental.hash_arguments import identity_of
 from velflow.store.folder import Folder

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from velflow._code_identity import code_identity
 from velflow._errors import InputError
-from velflow.cluster.preflight import code_identity
 from velflow.store.arrays import ArrayLayout
 from velflow.store.copy_chunks import Carry
 from velflow.store.folder import Folder

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from velflow.cluster.preflight import code_identity
+from velflow._code_identity import code_identity
 from velflow.incremental.previous_store import PreviousStore
 from velflow.store.provenance import inputs_of, provenance_of
 

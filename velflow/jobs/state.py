@@ -20,9 +20,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from velflow._code_identity import code_identity
 from velflow._errors import InputError, RunError, VelflowError
 from velflow._version import __version__
-from velflow.cluster.preflight import code_identity
 from velflow.files.locations import display, is_local, redact
 from velflow.files.new_file import new_file
 from velflow.jobs.job import Job
