@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,6 @@ import xarray as xr
 
 import velflow
 from tests.jobs.surveys import SCAN_JOB, WHOLE_JOB, add_file, write_survey
-from velflow._catalog import load_step
 from velflow.jobs.job import read_job
 from velflow.jobs.state import State
 
@@ -83,14 +81,6 @@ def test_a_lost_output_is_made_again_with_what_follows(scanned):
     assert scanned.run() == {"scan": "its output is gone"}
     shutil.rmtree(scanned.results / "ingest.zarr")
     assert list(scanned.run()) == ["ingest", "scan"]
-
-
-def test_a_new_velflow_reruns_only_a_changed_algorithm(scanned, monkeypatch):
-    monkeypatch.setattr("velflow.jobs.state.code_identity", lambda: "next")
-    assert scanned.run() == {}
-    monkeypatch.setattr("velflow.jobs.state.code_identity", lambda: "next but one")
-    monkeypatch.setattr(velflow.scan, "_step", replace(load_step("scan"), algorithm=99))
-    assert scanned.run() == {"scan": "its algorithm changed"}
 
 
 def test_a_pick_file_is_an_input_beside_the_job_file(project):
@@ -242,24 +232,15 @@ def test_state_of_format_version_1_is_read(project):
     assert project.run()["ingest"] == "its output is gone"
 
 
-def test_a_parameter_that_the_last_velflow_lacked_counts_only_once_it_is_set(scanned):
+def test_results_of_a_release_that_numbered_its_algorithms_are_made_again_once(scanned):
     path = scanned.results / ".velflow/job/state.json"
     saved = json.loads(path.read_text())
-    del saved["made"]["scan.zarr"]["recipe"]["parameters"]["stretch"]
+    for record in saved["made"].values():
+        record["recipe"]["algorithm"] = 1
     path.write_text(json.dumps(saved))
+    reason = "velflow's code changed since its last run"
+    assert scanned.run() == {"ingest": reason, "scan": reason}
     assert scanned.run() == {}
-    assert scanned.run("--set", "scan.stretch=2") == {"scan": "`stretch` changed"}
-
-
-def test_the_defaults_that_the_last_velflow_recorded_are_no_change(scanned):
-    path = scanned.results / ".velflow/job/state.json"
-    saved = json.loads(path.read_text())
-    parameters = saved["made"]["scan.zarr"]["recipe"]["parameters"]
-    parameters |= {"window": 0.04, "frequency": 25.0}
-    del parameters["bits"]
-    path.write_text(json.dumps(saved))
-    assert scanned.run() == {}
-    assert scanned.run("--set", "scan.window=0.06") == {"scan": "`window` changed"}
 
 
 def test_unreadable_state_is_refused(scanned):

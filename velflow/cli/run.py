@@ -140,7 +140,7 @@ def _size(count: int) -> str:
 def command(path: str, **options: Any) -> None:
     """Bring the results of a job file up to date.
 
-    A step runs only if its input, its parameters or its algorithm changed, or its output is gone.
+    A step runs only if its input, its parameters or velflow's code changed, or its output is gone.
     --workers, --scheduler and --cluster take the place of the file's `cluster`.
     """
     run_job_file(path, **options)

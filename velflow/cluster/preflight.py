@@ -19,6 +19,7 @@ from typing import Any
 
 from velflow._code_identity import code_identity
 from velflow._errors import InputError, VelflowError
+from velflow._version import __version__
 from velflow.cluster.connect import current_watch
 from velflow.cluster.monitor import POLL_SECONDS, Watch, limit
 from velflow.files.locations import display, is_local, redact
@@ -28,6 +29,11 @@ _SCHEDULER = "the scheduler"
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 logger = logging.getLogger(__name__)
+
+
+def installed_velflow() -> str:
+    """The version and a digest of the code, since two checkouts can share a version."""
+    return f"{__version__} ({code_identity('cluster', 'figures')})"
 
 
 def check_cluster(watch: Watch, blocks: int = 1) -> None:
@@ -43,7 +49,7 @@ def check_cluster(watch: Watch, blocks: int = 1) -> None:
     if _SCHEDULER not in watch.checked:
         _check_python({_SCHEDULER: watch.ask_scheduler("versions")})
         try:
-            code = watch.await_scheduler(lambda: client.run_on_scheduler(code_identity))
+            code = watch.await_scheduler(lambda: client.run_on_scheduler(installed_velflow))
         except VelflowError:
             raise
         except Exception as error:
@@ -55,7 +61,7 @@ def check_cluster(watch: Watch, blocks: int = 1) -> None:
     versions = _ask_workers(watch, new, partial(client.scheduler.broadcast, msg={"op": "versions"}))
     versions = {name: found for name, found in versions.items() if isinstance(found, dict)}
     _check_python(versions)
-    _check_code(_ask_workers(watch, versions, partial(client.run, code_identity)))
+    _check_code(_ask_workers(watch, versions, partial(client.run, installed_velflow)))
     watch.checked |= new
 
 
@@ -122,11 +128,11 @@ def _check_code(answers: Mapping[str, Any]) -> None:
     wrong = {
         name: f"has velflow {code}" if isinstance(code, str) else f"has no velflow ({code})"
         for name, code in answers.items()
-        if code != code_identity()
+        if code != installed_velflow()
     }
     if wrong:
         raise InputError(
-            f"This is velflow {code_identity()}, but {_listed(wrong)}\n"
+            f"This is velflow {installed_velflow()}, but {_listed(wrong)}\n"
             "Install the same velflow everywhere."
         )
 

@@ -7,8 +7,8 @@ import errno
 import xarray as xr
 from dask.tokenize import tokenize
 
+from velflow._code_identity import code_identity
 from velflow._errors import RunError, naming_keywords
-from velflow._version import __version__
 from velflow.cluster.preflight import check_access
 from velflow.engine.build_store import Filling, Written
 from velflow.engine.inputs import check_apart, files_read
@@ -62,4 +62,4 @@ def _token(plan: StorePlan) -> str:
     """What a run's finished blocks belong to. A Dask array's name stands for all that made it."""
     names = {name: array.name for name, array in plan.blockwise.items()}
     layouts = [repr(plan.layouts[name]) for name in sorted(plan.layouts)]
-    return tokenize(__version__, names, plan.whole, layouts, plan.attributes, plan.block_size)
+    return tokenize(code_identity(), names, plan.whole, layouts, plan.attributes, plan.block_size)

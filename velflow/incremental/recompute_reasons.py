@@ -20,7 +20,7 @@ def why_all_is_computed(
     if previous.ledger is None:
         return "the previous store does not say what its blocks were made from"
     if previous.ledger.code != code_identity():
-        return "another version of velflow made the previous store"
+        return "velflow's code changed since the previous store was made"
     changes = [
         *_changed_parameters(provenance_of(previous.dataset), provenance_of(dataset)),
         *_changed_axes(previous.dataset, dataset),

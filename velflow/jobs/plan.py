@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from velflow._code_identity import code_identity
 from velflow._errors import InputError
 from velflow.files.new_file import check_new_file
 from velflow.jobs import backups
@@ -20,9 +21,6 @@ from velflow.jobs.wording import listed
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
 from velflow.store.publish import check_output
-
-# What version 0.1 recorded for parameters that were left out, and that are now None if they are.
-_FORMER_DEFAULTS = {"scan": {"frequency": 25.0, "window": 0.04}}
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,8 @@ class JobPlan:
             else:
                 made = self.state.made(link.url)
                 inputs.append([link.role, self.state.key(link.url), made.edition if made else ""])
-        return Recipe(step.entry.step, step.traits.algorithm, step.recorded, inputs)
+        code = code_identity() if step.makes_store else code_identity("figures")
+        return Recipe(step.entry.step, code, step.recorded, inputs)
 
     def may_replace(self, step: JobStep) -> bool:
         """Whether the step may replace its output. Raises if it would have to, and may not."""
@@ -150,17 +149,14 @@ class JobPlan:
                 return "it has no earlier result"
             return "its output is gone" if stamp is None else "its output was changed"
         now, before = self.recipe(step), made.recipe
-        if (now.step, now.algorithm) != (before.step, before.algorithm):
-            return "its algorithm changed"
-        is_older = before.parameters.keys() != now.parameters.keys()
-        former = _FORMER_DEFAULTS.get(now.step, {}) if is_older else {}
-        # A parameter that a later velflow added changes nothing until the job sets it.
+        if now.step != before.step:
+            return f"`{before.step}` made its last result"
+        if now.algorithm != before.algorithm:
+            return "velflow's code changed since its last run"
         if changed := [
             f"`{name}` changed"
             for name, value in now.parameters.items()
-            if before.parameters.get(name)
-            not in (value, former.get(name) if value is None else value)
-            and (name in before.parameters or step.values.get(name) is not None)
+            if before.parameters.get(name) != value
         ]:
             return listed(changed)
         running = [above.name for above in self.work]

@@ -36,10 +36,13 @@ _STATE, _CHECKED, _TOLD = "state.json", "checked.json", "told.json"
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that an output depends on. `inputs` lists each one's role, name and stamp."""
+    """All that an output depends on. `inputs` lists each one's role, name and stamp.
+
+    `algorithm` is the `code_identity`. Earlier releases wrote a number, which never equals one.
+    """
 
     step: str
-    algorithm: int
+    algorithm: str | int
     parameters: dict[str, Any]
     inputs: list[list[str]]
 
@@ -152,12 +155,12 @@ class State:
     def remembered_answers(self) -> dict[str, Any]:
         """What `remember_answers` was last given, if that was by this very velflow."""
         with suppress(ValueError, KeyError, TypeError):
-            return dict(json.loads(self._read(_CHECKED) or b"")[code_identity()])
+            return dict(json.loads(self._read(_CHECKED) or b"")[code_identity("figures", "jobs")])
         return {}
 
     def remember_answers(self, answers: dict[str, Any]) -> None:
         with suppress(VelflowError):  # it only saves time
-            self._write(_CHECKED, {code_identity(): answers})
+            self._write(_CHECKED, {code_identity("figures", "jobs"): answers})
 
     def _load(self) -> None:
         data = self._read(_STATE)

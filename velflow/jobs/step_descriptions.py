@@ -29,7 +29,6 @@ class Traits:
     reads: str
     many: bool
     makes: str
-    algorithm: int
     paths: list[str]
 
 
@@ -49,7 +48,6 @@ class Descriptions:
                 "reads": declared.reads,
                 "many": declared.many,
                 "makes": getattr(declared, "makes", "files"),
-                "algorithm": declared.algorithm,
                 "paths": [name for name, field in fields.items() if flag_of(field).path],
             }
 

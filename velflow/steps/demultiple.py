@@ -37,7 +37,7 @@ class DemultipleParameters(InvertParameters, GivenVelocities):
     )
 
 
-@store_step(DemultipleParameters, reads="gathers", makes="gathers", algorithm=2)
+@store_step(DemultipleParameters, reads="gathers", makes="gathers")
 def demultiple(gathers: xr.Dataset, parameters: DemultipleParameters) -> xr.Dataset:
     """Subtract from the gathers the events that are slower than the picks.
 

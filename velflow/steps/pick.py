@@ -99,7 +99,7 @@ class _Panels:
         return self.method in COHERENCE_METHODS
 
 
-@store_step(PickParameters, reads="cube", makes="velocity_field", algorithm=2, review=_review)
+@store_step(PickParameters, reads="cube", makes="velocity_field", review=_review)
 def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
     """Follow the primaries down each panel of coherence, giving a velocity field.
 

@@ -57,15 +57,13 @@ class Step:
     """A named piece of processing, with its parameters.
 
     `reads` is a kind of store, "any" for every kind, or "files" for paths that the step opens
-    itself; with `many` it takes a list of them. Raise `algorithm` when a change alters the
-    results, so that jobs run the step again.
+    itself; with `many` it takes a list of them.
     """
 
     work: Callable[..., Any]
     parameters: type[Parameters]
     reads: str
     many: bool = False
-    algorithm: int = 1
 
     @property
     def name(self) -> str:
@@ -144,7 +142,7 @@ class StoreStep(Step):
         with collecting_warnings() as warned:
             opened = self._open(sources)
             result = self.work(opened if self.many else opened[0], parameters)
-        return with_provenance(result, self.name, self.algorithm, opened, parameters, warned)
+        return with_provenance(result, self.name, opened, parameters, warned)
 
     def run(
         self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool

@@ -19,7 +19,6 @@ from velflow.store.schema import conform, kind_of
 def with_provenance(
     result: xr.Dataset,
     step: str,
-    algorithm: int,
     sources: Sequence[Any],
     parameters: Parameters,
     warnings: Sequence[str],
@@ -34,7 +33,6 @@ def with_provenance(
     further = [{"role": role} | _describe(x) for role, x in parameters.further_inputs().items()]
     record: dict[str, Any] = {
         "step": step,
-        "algorithm": algorithm,
         "velflow_version": __version__,
         "parameters": parameters.recorded(),
         "inputs": [*listed, *further],

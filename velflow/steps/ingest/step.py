@@ -77,7 +77,6 @@ def _notes(gathers: xr.Dataset) -> list[str]:
     many=True,
     eager=True,
     notes=_notes,
-    algorithm=2,
 )
 def ingest(files: Sequence[PathLike], parameters: IngestParameters) -> xr.Dataset:
     """Sort the traces of SEG-Y or SU files into a store of gathers.
