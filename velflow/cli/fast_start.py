@@ -20,6 +20,8 @@ from velflow.files.locations import is_local
 #: Less input than this is seldom enough blocks for a local cluster.
 _SMALL_INPUT_BYTES = 32 * 2**20
 _ANALYSIS_STEPS = ["ingest", "condition", "autopick", "revise", "scan", "stack"]
+# Slow imports that a step's own module leaves to its tasks.
+_INGEST_TASKS, _KERNEL_COMPILER = "velflow.steps.ingest.gathers", "velflow.kernels.codegen.compiler"
 
 
 def prepare_command(name: str, arguments: Sequence[str]) -> None:
@@ -27,8 +29,8 @@ def prepare_command(name: str, arguments: Sequence[str]) -> None:
     set_environment()
     steps = _ANALYSIS_STEPS if name in ("analyze", "demo") else [name] * (name in STORE_STEPS)
     if steps and _expects_local_cluster(arguments, is_large=name == "demo"):
-        readers = {"segyio" if x == "ingest" else "velflow.kernels.codegen.compiler" for x in steps}
-        warm_up([*(STEPS[step][0] for step in steps), *readers])
+        task_modules = {_INGEST_TASKS if step == "ingest" else _KERNEL_COMPILER for step in steps}
+        warm_up([*(STEPS[step][0] for step in steps), *task_modules])
     importlib.import_module("velflow.cluster.quick_imports")
 
 

@@ -116,9 +116,7 @@ def _fresh_info(filesystem: Any, path: str) -> dict[str, Any]:
 
 
 def _http_status(url: str) -> FileStatus:
-    from fsspec.asyn import sync
-
-    status, headers = request(url, lambda fs, path: sync(fs.loop, _ask_for_a_byte, fs, path))
+    status, headers = request(url, _first_byte_reply)
     has_ranges = status != 200 or headers.get("Content-Length") in ("0", "1")
     length = headers.get("Content-Length" if status == 200 else "Content-Range", "")
     digits = length.rpartition("/")[2]
@@ -134,8 +132,17 @@ def _http_status(url: str) -> FileStatus:
     return FileStatus(size, version or "", is_dated=False, has_ranges=has_ranges)
 
 
-async def _ask_for_a_byte(filesystem: Any, url: str) -> tuple[int, Any]:
-    """The status and headers. Not HEAD, which signed URLs refuse and which proves no ranges."""
+def _first_byte_reply(filesystem: Any, url: str) -> tuple[int, Any]:
+    """The status and headers of a request for the file's first byte.
+
+    HEAD would not do: signed URLs refuse it, and it does not show that ranges work.
+    """
+    from fsspec.asyn import sync
+
+    return sync(filesystem.loop, _request_first_byte, filesystem, url)
+
+
+async def _request_first_byte(filesystem: Any, url: str) -> tuple[int, Any]:
     options = dict(filesystem.kwargs)
     headers = {**options.pop("headers", {}), "Range": "bytes=0-0", "Accept-Encoding": "identity"}
     session = await filesystem.set_session()

@@ -8,6 +8,10 @@ from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
+
+# segyio would load this extension in its first `open`. A second thread could then find the
+# extension loaded, but not yet an attribute of `segyio`, and fail with "a circular import".
+import segyio._segyio
 from numpy.typing import NDArray
 
 from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES
@@ -99,8 +103,6 @@ def _open_with_segyio(layout: FileLayout) -> Any:
         and (is_su or source.read(3224, 2) == framing.sample_format.to_bytes(2, framing.byte_order))
     ):
         return None
-    import segyio
-
     try:
         opener = segyio.su.open if is_su else segyio.open
         file = opener(source.url, ignore_geometry=True, endian=framing.byte_order)

@@ -6,6 +6,7 @@ import functools
 import os
 from typing import NamedTuple
 
+import numba  # noqa: F401  (first, to wait for any other thread that is importing it)
 from numba.core.registry import cpu_target
 
 from velflow._errors import InputError

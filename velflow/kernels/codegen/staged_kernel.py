@@ -13,6 +13,7 @@ import platform
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
+import numba  # noqa: F401  (first, to wait for any other thread that is importing it)
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
+import numba  # noqa: F401  (first, to wait for any other thread that is importing it)
 from llvmlite import ir
 from numba.core import cgutils
 
