@@ -5,7 +5,7 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY velflow velflow
 RUN python -m venv /opt/velflow \
-    && /opt/velflow/bin/pip install --no-cache-dir --constraint constraints.txt ".[notify,s3]"
+    && /opt/velflow/bin/pip install --no-cache-dir --constraint constraints.txt ".[http,notify,s3]"
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/velflow /opt/velflow

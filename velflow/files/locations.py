@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,11 @@ _USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/\s@]*:\S*|[^/\s@]+)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_VARIABLE = re.compile(r"SECRET|TOKEN|PASSWORD|ACCESS_KEY|ACCOUNT_KEY|_KEY$")
 _SHORTEST_SECRET = 8
+#: The extra of velflow that installs the driver for each scheme.
+_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
+# fsspec imports a driver on first use. Drivers share libraries, which two threads that import
+# them at the same time can find half loaded.
+_driver_lock = threading.Lock()
 
 
 def is_local(url: PathLike) -> bool:
@@ -60,9 +66,11 @@ def resolve(url: PathLike) -> tuple[AbstractFileSystem, str]:
             "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use an AWS profile."
         )
     try:
-        return fsspec.core.url_to_fs(text, **options)
+        with _driver_lock:
+            return fsspec.core.url_to_fs(text, **options)
     except ImportError as error:
-        remedy = "Install velflow with its s3 extra." if text.startswith("s3") else f"{error}."
+        extra = _EXTRAS.get(text.partition("://")[0].rpartition("::")[2].lower())
+        remedy = f"Install velflow with its {extra} extra." if extra else f"{error}."
         raise InputError(f"{display(text)}: no driver for this storage. {remedy}") from None
     except ValueError as error:
         raise InputError(f"{display(text)}: {redact(str(error))}.") from None
