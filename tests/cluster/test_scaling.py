@@ -11,6 +11,7 @@ from pathlib import Path
 import dask
 import psutil
 import pytest
+import yaml
 from distributed import Client, LocalCluster
 
 import velflow
@@ -23,17 +24,28 @@ from velflow.engine.runner import run_calls
 from velflow.jobs.cluster import chosen_cluster
 
 EXAMPLE = Path(__file__).parents[2] / "configs/clusters/slurm.yaml"
-# Slurm's three commands, for jobs that start at once. A job's number is its process group's.
+# Slurm's three commands, which print what Slurm 22.05 prints. A job starts at once, and its number
+# is its process group's. Each cluster of a site knows only its own jobs.
+ON_CLUSTER = """
+    cluster=$(echo "$@" | grep -oP -- '--clusters=\\K\\S+')
+    is_here() { [ "$(grep -oP -- '--clusters=\\K\\S+' "$JOBS/$1")" = "$cluster" ]; }
+"""
 QUEUE_COMMANDS = {
     "sbatch": """
         if grep -q -e '-p missing' "$1"; then echo 'invalid partition' >&2; exit 1; fi
-        setsid bash -c "$(cat "$1")" >/dev/null 2>&1 &
-        cp "$1" "$JOBS/$!"; echo "Submitted batch job $!"
+        SLURM_ARRAY_TASK_ID=0 setsid bash -c "$(cat "$1")" >/dev/null 2>&1 &
+        cp "$1" "$JOBS/$!"; cluster=$(grep -oP -- '--clusters=\\K\\S+' "$1")
+        if grep -q -e --parsable "$1"; then echo "$!${cluster:+;$cluster}"
+        else echo "Submitted batch job $!${cluster:+ on cluster $cluster}"; fi
     """,
-    "scancel": 'kill -KILL -- "-$1"',
-    "squeue": """
+    "scancel": ON_CLUSTER + 'is_here "${!#}" && kill -KILL -- "-${!#}"',
+    "squeue": ON_CLUSTER
+    + """
         for job in $(ls "$JOBS"); do
-            if grep -qs 'State:.[^Z]' "/proc/$job/status"; then echo "$job None"; fi
+            is_here $job && grep -qs 'State:.[^Z]' "/proc/$job/status" || continue
+            [ -n "$SQUEUE_STATES" ] && continue
+            if grep -q -e --array "$JOBS/$job" && [[ "$*" = *%i* ]]; then job=${job}_[0-1]; fi
+            echo "$job Priority"
         done
     """,
 }
@@ -91,7 +103,7 @@ def jobs(tmp_path, monkeypatch):
         (tmp_path / "bin" / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
     monkeypatch.setenv("JOBS", str(tmp_path / "jobs"))
-    for name in ("_TURN_SECONDS", "_SQUEUE_SECONDS", "_RESTART_SECONDS"):
+    for name in ("_ADJUST_SECONDS", "_SQUEUE_SECONDS", "_RESTART_SECONDS"):
         monkeypatch.setattr(managed, name, 0.2)
     yield tmp_path / "jobs"
     for job in running(tmp_path / "jobs"):
@@ -132,6 +144,59 @@ def test_a_job_that_runs_out_of_time_is_replaced_and_none_is_left(jobs, tmp_path
         assert f"#SBATCH {directive}" in scripts[0]
 
 
+@pytest.mark.parametrize(
+    ("directives", "environment"),
+    [
+        ("[--clusters=far]", {}),
+        ("[--clusters=far, --parsable]", {}),
+        ("[--array=0-1]", {}),
+        ("[]", {"SQUEUE_STATES": "running"}),
+    ],
+)
+def test_a_waiting_job_is_found_in_the_queue_and_cancelled_at_the_end(
+    jobs, tmp_path, monkeypatch, directives, environment
+):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    waits = f"job_script_prologue: [sleep 600]\n  job_extra_directives: {directives}"
+    choice = chosen_cluster(None, None, example(tmp_path, ("account: seismic", waits)))
+    with managed.managed_client(choice.recipe) as (_, supply):
+        supply.show_work("testing", 1, 0, 0)
+        wait_until(lambda: "Slurm says: Priority" in supply.on_their_way(None), 10)
+        assert len(list(jobs.iterdir())) == len(running(jobs)) == 1
+    wait_until(lambda: not running(jobs), 10)
+
+
+def test_the_workers_of_a_job_array_are_known_by_their_names(jobs, tmp_path):
+    array = "job_extra_directives: [--array=0-1]\n  name: w${SLURM_ARRAY_TASK_ID}"
+    choice = chosen_cluster(None, None, example(tmp_path, ("account: seismic", array)))
+    with managed.managed_client(choice.recipe) as (client, supply):
+        supply.show_work("testing", 1, 0, 0)
+        wait_until(lambda: "Slurm says" in supply.on_their_way(None))
+        client.wait_for_workers(1, timeout=60)
+        wait_until(lambda: "Slurm says" not in supply.on_their_way(None), 10)
+
+
+def test_a_named_section_of_dasks_configuration_describes_the_job(jobs):
+    import dask_jobqueue  # noqa: F401 - adds its defaults to the configuration
+
+    site = {"cores": 4, "memory": "8GB", "interface": "lo", "worker-extra-args": ["--lifetime 1h"]}
+    recipe = managed.ClusterRecipe("SLURMCluster", {"config_name": "site", "cores": None}, 0, 4)
+    with (
+        dask.config.set({"jobqueue.site": dask.config.get("jobqueue.slurm") | site}),
+        managed.managed_client(recipe) as (client, _),
+    ):
+        script = client.cluster.job_script()
+    for words in ("--nthreads 1 ", "--nworkers 4 ", "--lifetime 1h", "--interface lo"):
+        assert words in script
+    with (
+        dask.config.set({"jobqueue.site": site}),
+        pytest.raises(velflow.VelflowError, match=r"no key '.*' under jobqueue\.site"),
+        managed.managed_client(recipe),
+    ):
+        pass
+
+
 def test_ctrl_c_cancels_the_jobs_and_is_no_success(jobs, tmp_path):
     velflow.write(noise_gathers([2]), tmp_path / "gathers.zarr")
     slow = example(tmp_path, ("account: seismic", "job_script_prologue: [sleep 600]"))
@@ -151,6 +216,11 @@ def test_ctrl_c_cancels_the_jobs_and_is_no_success(jobs, tmp_path):
         (("interface: ib0", ""), "must say where the workers reach this machine"),
         (("account", "acount"), "unexpected keyword argument 'acount'"),
         (("cores: 32", "cores: 8"), "`max_workers` is 1, but one job has 8"),
+        (("cores: 32", ""), "must give the size of one job"),
+        (("cores: 32", "cores: many"), "must give the size of one job"),
+        (("memory: 64GB", ""), "must give the size of one job"),
+        (("account: seismic", "processes: 2"), "`processes` must be a whole number from 1 to"),
+        (("account: seismic", "config_name: site"), "no section jobqueue.site"),
     ],
 )
 def test_jobs_that_cannot_start_end_the_run_with_the_reason(jobs, tmp_path, change, message):
@@ -186,6 +256,60 @@ def test_arguments_keep_their_meaning(tmp_path):
     arguments = chosen_cluster(None, None, example(tmp_path, *changes)).recipe.arguments
     meant = {"walltime": "12:00:00", "account": "007", "cores": 1, "nanny": False}
     assert {name: arguments[name] for name in meant} == meant
+
+
+def arguments_of(folder, text, kind):
+    (folder / "cluster.yaml").write_text(f"type: {kind}\nmax_workers: 1\narguments: {text}")
+    return chosen_cluster(None, None, str(folder / "cluster.yaml")).recipe.arguments
+
+
+MANIFEST = """
+  name: "2024"
+  env: {OMP_NUM_THREADS: "1", DEBUG: "true", PADDED: " a "}
+  resources: {limits: {ephemeral-storage: 10Gi, cpu: "1", nvidia.com/gpu: 1}}
+  custom_cluster_spec:
+    metadata: {labels: {app.kubernetes.io/part-of: "7", a-b: x, a_b: y}}
+    spec:
+      replicas: 2
+      securityContext: {supplementalGroups: [1000]}
+      volumes: [{csi: {readOnly: true, volumeAttributes: {max-size: "5"}}}]
+      containers:
+        - ports: [{containerPort: 8786}]
+          args: [dask-worker, --nthreads, "1"]
+          env: [{name: A, value: "1"}, {name: B, valueFrom: {secretKeyRef: {optional: true}}}]
+"""
+
+
+def test_kubernetes_gets_what_a_yaml_reader_would_give_it(tmp_path):
+    arguments = arguments_of(tmp_path, MANIFEST, "KubeCluster")
+    # The safe dumper refuses subclasses of str, and tells 1 from True.
+    assert yaml.safe_dump(arguments) == yaml.safe_dump(yaml.safe_load(MANIFEST))
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ('{cores: "8", nanny: "false", job-cpu: 4}', {"cores": 8, "nanny": False, "job_cpu": 4}),
+        ("{nanny: no, queue: no, name: 12}", {"nanny": False, "queue": "no", "name": "12"}),
+        (
+            '{scheduler-options: {dashboard-address: ":1", port: "8786"}}',
+            {"scheduler_options": {"dashboard_address": ":1", "port": 8786}},
+        ),
+        ("{worker_extra_args: [--lifetime, 60]}", {"worker_extra_args": ["--lifetime", "60"]}),
+        ("{job_extra_directives: --exclusive}", {"job_extra_directives": ["--exclusive"]}),
+        (
+            "{job_extra_directives: {a: YES, b: 1}}",
+            {"job_extra_directives": {"a": "YES", "b": "1"}},
+        ),
+        ("{memory_limit: 0.5}", {"memory_limit": 0.5}),
+        ("{env: {THREADS: 1}}", {"env": {"THREADS": "1"}}),
+        ("{env: [{name: A, value: 1}]}", {"env": [{"name": "A", "value": "1"}]}),
+        ("{spec: [{args: [-n, 1]}]}", {"spec": [{"args": ["-n", "1"]}]}),
+        ('{resources: {big-disk: "1"}}', {"resources": {"big-disk": 1}}),
+    ],
+)
+def test_arguments_get_the_types_that_dask_needs(tmp_path, text, meant):
+    assert repr(arguments_of(tmp_path, text, "LocalCluster")) == repr(meant)
 
 
 def test_a_command_takes_the_cluster_of_a_job_file(tmp_path, monkeypatch):

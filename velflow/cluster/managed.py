@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import asyncio
-import getpass
+import fnmatch
 import importlib
 import logging
 import math
-import subprocess
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError
 from velflow.cluster.autoscaling import WorkerSupply
-from velflow.cluster.local import LOOPBACK, interrupts_ignored, local_cluster, quieten_dask
+from velflow.cluster.job_queues import cancel_jobs, queue_arguments, slurm_reasons
+from velflow.cluster.local import interrupts_ignored, local_cluster, quieten_dask
 from velflow.cluster.monitor import ClusterError
 from velflow.files.locations import redact
 
@@ -31,20 +31,21 @@ CLUSTER_TYPES = {
     "KubeCluster": "dask_kubernetes.operator",
     "LocalCluster": "distributed",
 }
-_TURN_SECONDS = 0.5
-_SQUEUE_SECONDS = 10.0
-_RESTART_SECONDS = 15.0  # a nanny has so long to bring its worker back
-_IDLE_SECONDS = 60.0  # one step's workers wait so long for the next
-_RETRY_SECONDS = 60.0
+_ADJUST_SECONDS = 0.5  # between adjustments of the cluster's size
+_SQUEUE_SECONDS = 10.0  # between questions to Slurm
+_RESTART_SECONDS = 15.0  # a job without workers for this long has ended, and is not restarting one
+_IDLE_SECONDS = 60.0  # idle workers are kept this long, for the next step
+_RETRY_SECONDS = 60.0  # after a failure to start workers
 _CLOSE_SECONDS = 60.0
-_MOST_STILLBORN_JOBS = 3
+_MAX_FAILED_STARTS = 3  # jobs in a row that end before any of their workers connects
+_SHELL_VARIABLE = re.compile(r"\$\{[^}]*\}|\$\w+")
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class ClusterRecipe:
-    """One of `CLUSTER_TYPES`, the `arguments` of its class, and its least and most workers."""
+    """One of `CLUSTER_TYPES`, the `arguments` of its class, and limits on its workers."""
 
     type: str
     arguments: Mapping[str, Any]
@@ -54,7 +55,7 @@ class ClusterRecipe:
 
 @contextmanager
 def managed_client(recipe: ClusterRecipe) -> Iterator[tuple[Client, WorkerSupply]]:
-    """A client of a new cluster, and what keeps that supplied with workers."""
+    """A client of a new cluster, and the scaler that keeps it supplied with workers."""
     from distributed import Client
 
     quieten_dask()
@@ -64,6 +65,7 @@ def managed_client(recipe: ClusterRecipe) -> Iterator[tuple[Client, WorkerSupply
         except InputError:
             raise
         except (TypeError, ValueError, RuntimeError, OSError) as error:
+            # From "Very likely" on, dask-jobqueue's message repeats all the arguments.
             cause = redact(str(error)).partition(" Very likely")[0].strip().rstrip(".")
             raise InputError(
                 f"Cannot start a {recipe.type} with these arguments: {cause}."
@@ -89,54 +91,23 @@ def _started(recipe: ClusterRecipe) -> Iterator[Any]:
         remedy = "velflow with its jobqueue extra" if "jobqueue" in module else "dask-kubernetes"
         raise InputError(f"A {recipe.type} needs {module}: install {remedy}.") from None
     if module == "dask_jobqueue":
-        arguments = _with_queue_defaults(arguments, cluster_class.job_cls.default_config_name())
-    cluster = cluster_class(**arguments)
+        arguments = queue_arguments(arguments, cluster_class.job_cls)
+    try:
+        cluster = cluster_class(**arguments)
+    except KeyError as error:
+        if not arguments.get("config_name"):
+            raise
+        raise InputError(
+            f"Dask's configuration has no key {error} under jobqueue.{arguments['config_name']}. "
+            "dask-jobqueue needs all the keys of its own section there: copy the missing ones."
+        ) from None
     try:
         yield cluster
     finally:
         if module == "dask_jobqueue":
-            _cancel_jobs(cluster)
+            cancel_jobs(cluster, _CLOSE_SECONDS)
         with suppress(Exception):  # the jobs are gone, and the scheduler ends with this process
             cluster.close(timeout=_CLOSE_SECONDS)
-
-
-def _with_queue_defaults(arguments: dict[str, Any], section: str) -> dict[str, Any]:
-    """One thread to a worker, and nothing that listens where the user has not said."""
-    import dask.config
-
-    def setting(name: str) -> Any:
-        return arguments.get(name, dask.config.get(f"jobqueue.{section}.{name}", None))
-
-    scheduler = dict(setting("scheduler_options") or {})
-    if not (setting("interface") or {"host", "interface"} & set(scheduler)):
-        raise InputError(
-            "The cluster's `arguments` must say where the workers reach this machine: "
-            "`interface: ib0`, or `scheduler_options: {host: ADDRESS}`. Choose a private network, "
-            "since whoever reaches a Dask scheduler can run code on it."
-        )
-    quiet = {"dashboard": "dashboard_address" in scheduler, "dashboard_address": f"{LOOPBACK}:0"}
-    worker_flags = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
-    return arguments | {
-        "processes": setting("processes") or setting("cores"),
-        "scheduler_options": quiet | scheduler,
-        "worker_extra_args": [*worker_flags, *(setting("worker_extra_args") or ())],
-        "silence_logs": "critical",
-    }
-
-
-def _cancel_jobs(cluster: Any) -> None:
-    """Dask's own way first asks the workers to retire, and a frozen one never would."""
-
-    async def cancel() -> None:
-        with suppress(Exception):
-            await cluster  # a job that is being submitted has no number yet
-        await asyncio.gather(*(job.close() for job in cluster.workers.values()))
-
-    try:
-        cluster.sync(cancel, callback_timeout=_CLOSE_SECONDS)
-    except (TimeoutError, OSError):
-        jobs = " ".join(job.job_id for job in cluster.workers.values() if job.job_id)
-        logger.warning("The queue did not answer. Cancel these jobs yourself: %s", jobs)
 
 
 class _Scaler(WorkerSupply):
@@ -155,21 +126,22 @@ class _Scaler(WorkerSupply):
             raise InputError(
                 f"`max_workers` is {recipe.max_workers}, but one job has {self._job_size} workers."
             )
-        self._blocks = self._asked = self._stillborn = 0
+        self._blocks = self._requested = self._failed_starts = 0
         self._busy_at = self._polled_at = time.monotonic()
+        #: When each job last had a worker connected.
         self._seen_at: dict[Any, float] = {}
-        self._refusal, self._refused_at, self._queue_reason = "", -math.inf, ""
+        self._failure, self._failed_at, self._queue_reason = "", -math.inf, ""
 
     @contextmanager
     def running(self) -> Iterator[_Scaler]:
         stopped = threading.Event()
 
         def run() -> None:
-            while not stopped.wait(_TURN_SECONDS):
+            while not stopped.wait(_ADJUST_SECONDS):
                 try:
-                    self._turn()
+                    self._adjust()
                 except Exception as error:  # the queue's commands fail in many ways
-                    self._refuse(f"Cannot start workers: {' '.join(str(error).split())}")
+                    self._note_failure(f"Cannot start workers: {' '.join(str(error).split())}")
 
         thread = threading.Thread(target=run, daemon=True)
         thread.start()
@@ -183,19 +155,19 @@ class _Scaler(WorkerSupply):
         self._blocks, self._busy_at = unstarted + started, time.monotonic()
 
     def on_their_way(self, ask_scheduler: Callable[..., Any]) -> str | None:
-        if self._refusal and not self._asked:
-            raise ClusterError(self._refusal)
+        if self._failure and not self._requested:
+            raise ClusterError(self._failure)
         reason = f" (Slurm says: {self._queue_reason})" if self._queue_reason else ""
         return f"The {self._recipe.type}'s workers are on their way{reason}"
 
-    def _turn(self) -> None:
+    def _adjust(self) -> None:
         now, recipe = time.monotonic(), self._recipe
         self._drop_ended_jobs(now)
         jobs = math.ceil(max(self._blocks, recipe.min_workers) / self._job_size)
         wanted = min(jobs, recipe.max_workers // self._job_size) * self._job_size
         is_idle = not self._blocks and now - self._busy_at > _IDLE_SECONDS
-        may_grow = now - self._refused_at > _RETRY_SECONDS
-        if (wanted > self._asked and may_grow) or (wanted < self._asked and is_idle):
+        may_grow = now - self._failed_at > _RETRY_SECONDS
+        if (wanted > self._requested and may_grow) or (wanted < self._requested and is_idle):
             self._scale(wanted)
 
     def _scale(self, workers: int) -> None:
@@ -210,62 +182,64 @@ class _Scaler(WorkerSupply):
                 await cluster.scale_down(failed)
                 raise
             finally:
-                self._asked = len(cluster.plan)
+                self._requested = len(cluster.plan)
 
-        self._asked, self._refusal = workers, ""
+        self._requested, self._failure = workers, ""
         if hasattr(cluster, "worker_spec"):
             cluster.sync(submit)
-        else:  # Kubernetes keeps up the number by itself
+        else:  # Kubernetes replaces lost workers by itself
             cluster.scale(workers)
 
     def _drop_ended_jobs(self, now: float) -> None:
         jobs = dict(getattr(self._cluster, "worker_spec", {}))
-        present = {str(worker["name"]) for worker in list(self._workers().values())}
+        connected = {str(worker["name"]) for worker in list(self._workers().values())}
         absent = []
         for name, spec in jobs.items():
-            if present & {f"{name}{suffix}" for suffix in spec.get("group", [""])}:
-                self._stillborn *= name in self._seen_at
+            if any(_is_among(f"{name}{end}", connected) for end in spec.get("group", [""])):
+                if name not in self._seen_at:
+                    self._failed_starts = 0
                 self._seen_at[name] = now
             else:
                 absent.append(name)
         self._seen_at = {name: seen for name, seen in self._seen_at.items() if name in jobs}
         ended = [name for name in absent if now - self._seen_at.get(name, now) > _RESTART_SECONDS]
-        stillborn = self._left_the_queue([n for n in absent if n not in self._seen_at], now)
-        self._stillborn += len(stillborn)
-        if self._stillborn >= _MOST_STILLBORN_JOBS and stillborn:
-            self._refuse(
-                f"{self._stillborn} Slurm jobs ended before their workers reached the scheduler "
-                f"at {self._cluster.scheduler_address}. Their logs say why: see `log_directory`"
+        failed = self._left_the_queue([name for name in absent if name not in self._seen_at], now)
+        self._failed_starts += len(failed)
+        if failed and self._failed_starts >= _MAX_FAILED_STARTS:
+            self._note_failure(
+                f"{self._failed_starts} Slurm jobs ended before their workers reached the "
+                f"scheduler at {self._cluster.scheduler_address}. Their logs say why: see "
+                "`log_directory`"
             )
         for name in ended:  # Dask gives its name to the next job
             del self._seen_at[name]
-        if ended or stillborn:
-            self._cluster.sync(self._cluster.scale_down, ended + stillborn)
-            self._asked = len(self._cluster.plan)
+        if ended or failed:
+            self._cluster.sync(self._cluster.scale_down, ended + failed)
+            self._requested = len(self._cluster.plan)
 
     def _workers(self) -> Mapping[str, Any]:
         return self._cluster.scheduler_info.get("workers", {})
 
     def _left_the_queue(self, names: list[Any], now: float) -> list[Any]:
-        """Those of these jobs that Slurm no longer has. Dask never asks a queue."""
+        """Those of these jobs that Slurm no longer has. Dask itself never asks a queue."""
         if not names:
             self._queue_reason = ""
         is_due = now - self._polled_at >= _SQUEUE_SECONDS
         if not (names and is_due and self._recipe.type == "SLURMCluster"):
             return []
         self._polled_at = now
-        command = ["squeue", "--noheader", "--all", "--format=%i %r", f"--user={getpass.getuser()}"]
-        try:
-            listed = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)
-        except (OSError, subprocess.SubprocessError):
-            return []
-        reasons = dict(line.partition(" ")[::2] for line in listed.stdout.splitlines())
-        numbers = {n: job.job_id for n in names if (job := self._cluster.workers.get(n))}
-        held = {reasons.get(number, "None") for number in numbers.values()} - {"None"}
-        self._queue_reason = ", ".join(sorted(held))
-        return [name for name, number in numbers.items() if number not in reasons]
+        reasons = slurm_reasons({n: job for n in names if (job := self._cluster.workers.get(n))})
+        self._queue_reason = ", ".join(sorted(filter(None, set(reasons.values()))))
+        return [name for name, reason in reasons.items() if reason is None]
 
-    def _refuse(self, reason: str) -> None:
-        self._refusal, self._refused_at = f"{redact(reason).rstrip('.')}.", time.monotonic()
-        if self._asked and self._workers():
-            logger.warning("%s Going on with the workers that there are.", self._refusal)
+    def _note_failure(self, reason: str) -> None:
+        self._failure, self._failed_at = f"{redact(reason).rstrip('.')}.", time.monotonic()
+        if self._requested and self._workers():
+            logger.warning("%s Going on with the workers that there are.", self._failure)
+
+
+def _is_among(name: str, connected: set[str]) -> bool:
+    """A shell variable in a worker's `name` matches anything: job arrays name workers that way."""
+    if "$" in name:
+        return bool(fnmatch.filter(connected, _SHELL_VARIABLE.sub("*", name)))
+    return name in connected

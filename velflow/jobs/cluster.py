@@ -10,12 +10,21 @@ from pydantic import AfterValidator, Field, model_validator
 
 from velflow._errors import InputError
 from velflow.cluster.managed import CLUSTER_TYPES, ClusterRecipe
-from velflow.jobs.document import Place, read_document
+from velflow.jobs.document import Place, Quoted, key_name, read_document
 from velflow.jobs.settings import Text, parse_at
 from velflow.steps.common.parameters import Parameters
 
 # These would choose another class, or take the cluster out of velflow's hands.
 _RESERVED = re.compile(r"n_workers|asynchronous|loop|shutdown_on_close|.*_(cls|class)")
+#: Keywords of the cluster classes that take text, even if it looks like a number.
+_TEXT_KEYWORDS = re.compile(
+    r"(.*_)?(name|directory)|namespace|image|queue|account|project|walltime|interface|host"
+)
+#: Those that take a list, of which Dask would split a lone value into its letters.
+_LIST_KEYWORDS = re.compile(r"worker_extra_args|job_(script_prologue|\w*directives\w*)")
+#: Kubernetes and the environment take only text in these fields, or directly beneath them.
+_TEXT_FIELDS = re.compile(r"env|args|command|values?|labels|annotations|nodeSelector|matchLabels")
+_YES_OR_NO = {"yes": True, "on": True, "no": False, "off": False}
 
 
 class ClusterChoice(NamedTuple):
@@ -65,8 +74,11 @@ class Cluster(Parameters):
     def choice(self, folder: Path) -> ClusterChoice:
         """What to run on. A scheduler file and `log_directory` are relative to `folder`."""
         if self.type and self.max_workers:
-            arguments = _typed(self.arguments)
-            if logs := self.arguments.get("log_directory"):
+            arguments = _keywords(self.arguments)
+            if self.type == "LocalCluster" and isinstance(self.arguments.get("resources"), dict):
+                # Dask's resources are amounts, whereas Kubernetes' may be text.
+                arguments["resources"] = {k: _scalar(x) for k, x in arguments["resources"].items()}
+            if logs := arguments.get("log_directory"):
                 arguments["log_directory"] = str(folder / Path(str(logs)).expanduser())
             return ClusterChoice(
                 recipe=ClusterRecipe(self.type, arguments, self.min_workers, self.max_workers)
@@ -92,12 +104,41 @@ def chosen_cluster(workers: int | None, scheduler: str | None, file: str | None)
     return choice
 
 
-def _typed(value: Any) -> Any:
-    """Numbers and truth values as a Dask class expects them. A list holds words for a command."""
+def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Keyword arguments as a Dask class expects them."""
+    return {key_name(key): _keyword(key_name(key), value) for key, value in arguments.items()}
+
+
+def _keyword(name: str, value: Any) -> Any:
+    """A keyword's name decides its type, whether or not its value is in quotes."""
+    if isinstance(value, dict) and name in ("scheduler_options", "scheduler_kwargs"):
+        return _keywords(value)
+    if isinstance(value, dict) and name == "job_extra_directives":  # HTCondor's submit commands
+        return {key_name(key): _data(each, key, is_text=True) for key, each in value.items()}
+    if not isinstance(value, str):
+        return _data(value, name, is_text=isinstance(value, list))
+    text = value.strip()
+    if _LIST_KEYWORDS.fullmatch(name):
+        return [text]
+    return text if _TEXT_KEYWORDS.fullmatch(name) else _YES_OR_NO.get(text.lower(), _scalar(text))
+
+
+def _data(value: Any, key: str, is_text: bool) -> Any:
+    """Data inside an argument, such as a Kubernetes manifest. Keys and quoted text are kept."""
+    is_text_field = bool(_TEXT_FIELDS.fullmatch(key))
     if isinstance(value, dict):
-        return {key: _typed(each) for key, each in value.items()}
+        return {name: _data(each, name, is_text_field) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_data(each, "", is_text or is_text_field) for each in value]
+    if isinstance(value, str) and (is_text or is_text_field or isinstance(value, Quoted)):
+        return str(value)
+    return _scalar(value)
+
+
+def _scalar(value: Any) -> Any:
+    """Text as the number or truth value that it spells, if any. 007 and 1.10 stay text."""
     if not isinstance(value, str):
         return value
-    if re.fullmatch(r"0|[1-9][0-9]*", value):  # but an account may be called 007
-        return int(value)
+    if re.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?", value):
+        return float(value) if "." in value else int(value)
     return {"true": True, "false": False}.get(value.lower(), value)

@@ -6,6 +6,7 @@ guesses would make a base-60 number of `1400:45:25`, False of `no`, and leave `1
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,10 @@ _DEEPEST = 20
 
 class JobError(InputError):
     """A mistake in a job file. The message begins with its file and line."""
+
+
+class Quoted(str):
+    """Text that was in quotes among a cluster's `arguments`, where "1" and 1 differ."""
 
 
 @dataclass
@@ -73,16 +78,21 @@ def parse(text: str, document: Document, place: Place, origin: str | None = None
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, (*place, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
-            entries = keyed(node, 0)
+            # Keys inside a cluster's arguments belong to other programs, so hyphens stay.
+            entries = keyed(node, 0, str if "arguments" in place[:-1][:2] else key_name)
             for name, (key, _) in entries.items():
                 document.origins[(*place, name)] = at(key.start_mark.line)
             return {name: convert(value, (*place, name)) for name, (_, value) in entries.items()}
         assert isinstance(node, yaml.ScalarNode)
         if "\0" in node.value or not node.value.encode(errors="ignore").decode() == node.value:
             raise JobError(f"{line}: This holds an escape that is no character.")
+        if node.style and "arguments" in place[:2]:
+            return Quoted(node.value if node.style in "'\"" else node.value.strip())
         return None if node.style is None and node.value in _NULLS else node.value.strip()
 
-    def keyed(node: yaml.Node, depth: int) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+    def keyed(
+        node: yaml.Node, depth: int, spell: Callable[[str], str]
+    ) -> dict[str, tuple[yaml.Node, yaml.Node]]:
         if not isinstance(node, yaml.MappingNode) or depth > _DEEPEST:
             raise JobError(f"{at(node.start_mark.line)}: `<<` takes the alias of a mapping.")
         own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
@@ -90,12 +100,12 @@ def parse(text: str, document: Document, place: Place, origin: str | None = None
             line = at(key.start_mark.line)
             if not isinstance(key, yaml.ScalarNode):
                 raise JobError(f"{line}: A key must be a plain name.")
-            if (name := key_name(key.value)) in own:
+            if (name := spell(key.value)) in own:
                 first = own[name][0].start_mark.line + 1
                 raise JobError(f"{line}: `{name}` is given twice, first on line {first}.")
             own[name] = key, value
         merged = own.pop("<<", None)
-        return (keyed(merged[1], depth + 1) if merged else {}) | own
+        return (keyed(merged[1], depth + 1, spell) if merged else {}) | own
 
     try:
         root = yaml.compose(text, yaml.BaseLoader)
