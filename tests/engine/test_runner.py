@@ -13,7 +13,7 @@ import xarray as xr
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
-from velflow.engine import runner
+from velflow.engine import executors, runner
 from velflow.engine.progress import listening
 from velflow.engine.write import write_store
 
@@ -135,3 +135,10 @@ def test_only_a_few_blocks_are_in_flight():
         assert len(started) <= 6
         assert len(list(results)) == 99
     assert reports == [("testing", done, 100) for done in range(101)]
+
+
+def test_a_late_worker_with_another_python_unpickles_nothing(monkeypatch):
+    drivers = executors.installed_velflow()
+    monkeypatch.setattr("velflow.cluster.preflight._PYTHON", "3.99")
+    with pytest.raises(velflow.VelflowError, match=r"joined runs .* on Python 3\.99"):
+        executors._compute_on_worker(drivers, b"not a pickle")

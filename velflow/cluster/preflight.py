@@ -32,8 +32,8 @@ logger = logging.getLogger(__name__)
 
 
 def installed_velflow() -> str:
-    """The version and a digest of the code, since two checkouts can share a version."""
-    return f"{__version__} ({code_identity('cluster', 'figures')})"
+    """What must match on every worker. Two checkouts can share a version, hence the digest."""
+    return f"{__version__} ({code_identity('cluster', 'figures')}) on Python {_PYTHON}"
 
 
 def check_cluster(watch: Watch, blocks: int = 1) -> None:

@@ -20,7 +20,7 @@ from velflow._errors import InputError
 from velflow.cluster.autoscaling import task_key
 from velflow.cluster.connect import current_watch
 from velflow.cluster.monitor import POLL_SECONDS, Watch
-from velflow.cluster.preflight import check_cluster, code_identity
+from velflow.cluster.preflight import check_cluster, installed_velflow
 from velflow.cluster.stragglers import Stragglers
 from velflow.cluster.worker_activity import running_block
 from velflow.engine.fusion import Group
@@ -118,7 +118,7 @@ class _Threads:
 class _Cluster:
     def __init__(self, watch: Watch) -> None:
         self._watch, self._stragglers = watch, Stragglers(watch)
-        self._code = None if watch.supply.is_alike else code_identity()
+        self._code = None if watch.supply.is_alike else installed_velflow()
         self._task_name = ""
         self._has_shown_work = False
 
@@ -178,9 +178,9 @@ def _compute(key: Key, group: Group, needs: Sequence[Any]) -> Any:
 
 def _compute_on_worker(code: str | None, payload: bytes, *needs: Any) -> Any:
     # A worker may have joined since the check at the start, and the payload may hold bytecode.
-    if code is not None and code != code_identity():
+    if code is not None and code != installed_velflow():
         raise InputError(
-            f"A worker that joined runs velflow {code_identity()}, not {code}. "
+            f"A worker that joined runs velflow {installed_velflow()}, not {code}. "
             "Install the same Python and velflow on every worker."
         )
     with running_block():
