@@ -12,7 +12,7 @@ import velflow
 from tests.datasets import noise_gathers, store_bytes
 from velflow.engine.cached_calls import run_remembered, updating
 from velflow.engine.write import write_store
-from velflow.formats.segy.findings import Findings
+from velflow.formats.segy.trace_table import Findings
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
 from velflow.store.folder import Folder

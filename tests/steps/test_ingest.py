@@ -9,7 +9,6 @@ import xarray as xr
 import velflow
 from tests.formats.segy_files import CMPS, FOLD, NO_POSITIONS, SAMPLES, line, volume
 from velflow import VelflowError, VelflowWarning
-from velflow.formats.segy import limits
 from velflow.steps.ingest.gathers import lazy_gathers
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.schema import conform
@@ -333,7 +332,7 @@ def test_what_will_spoil_the_analysis_is_warned_of(gather, file, message):
 
 @pytest.mark.parametrize(("limit", "message"), [(5, "seem to be 7"), (20, "All CDP numbers are 7")])
 def test_fold_over_the_limit_names_the_likely_cause(gather, monkeypatch, limit, message):
-    monkeypatch.setattr(limits, "MAX_FOLD", limit)
+    monkeypatch.setattr("velflow.formats.segy.survey.MAX_FOLD", limit)
     with pytest.raises(VelflowError, match=f"{message}.* 24 traces"):
         gather(LINE.but(cdp=7))
 

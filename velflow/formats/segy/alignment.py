@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.segy import limits
+from velflow.formats.segy.options import MAX_SAMPLES
 from velflow.operators.sinc import shift_traces
 
+# How many times longer than a trace the time axis may become when delays are aligned.
+MAX_DELAY_GROWTH = 10
 _ON_A_SAMPLE = 1e-4  # of the interval
 
 
@@ -29,7 +31,7 @@ class RecordingTimes:
     ) -> RecordingTimes:
         """The axis that holds traces of `samples` that start from `earliest` to `latest`."""
         count = samples + math.ceil((latest - earliest) / interval - _ON_A_SAMPLE)
-        if count > min(limits.MAX_DELAY_GROWTH * samples, limits.MAX_SAMPLES):
+        if count > min(MAX_DELAY_GROWTH * samples, MAX_SAMPLES):
             raise InputError(
                 f"The traces start from {earliest / 1e6:g} to {latest / 1e6:g} s, so aligning "
                 f"their {samples:,} samples would take {count:,}. The delay word or its scalar is "

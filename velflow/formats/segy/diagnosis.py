@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from velflow.formats.segy import limits
 from velflow.formats.segy.file_header import (
     FILE_HEADER_BYTES,
     TEXT_BYTES,
@@ -12,7 +11,7 @@ from velflow.formats.segy.file_header import (
     count_text_headers,
     is_text,
 )
-from velflow.formats.segy.find_traces import Support, Trial, content_end
+from velflow.formats.segy.find_traces import MAX_PADDING_BYTES, Support, Trial, content_end
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS, ByteOrder
 from velflow.formats.segy.source import Source
@@ -112,7 +111,7 @@ def _why_not_segy(
     start = FILE_HEADER_BYTES + TEXT_BYTES * count_text_headers(source, until_end_stanza=False)
     if start >= source.size:
         return "holds no traces: only the file's headers are there."
-    data = source.read(start, 2 * limits.MAX_PADDING_BYTES)
+    data = source.read(start, 2 * MAX_PADDING_BYTES)
     own = int.from_bytes(data[114:116], order)
     message = (
         f"does not divide into traces: the binary header says {binary.samples:,} samples, the "
@@ -128,7 +127,7 @@ def hides_shorter_traces(source: Source, trial: Trial) -> bool:
     start, stride = trial.framing.first_trace, trial.framing.stride
     if trial.support != Support.UNTESTED or start + stride <= trial.end:
         return False
-    return _recurrence(source.read(start, 2 * limits.MAX_PADDING_BYTES)) > 0
+    return _recurrence(source.read(start, 2 * MAX_PADDING_BYTES)) > 0
 
 
 def _recurrence(data: bytes) -> int:

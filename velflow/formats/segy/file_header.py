@@ -6,7 +6,7 @@ import re
 import struct
 from dataclasses import dataclass
 
-from velflow.formats.segy.limits import MAX_EXTENDED_TEXT_HEADERS
+from velflow.formats.segy.options import MAX_EXTENDED_TEXT_HEADERS
 from velflow.formats.segy.samples import ByteOrder
 from velflow.formats.segy.source import Source
 

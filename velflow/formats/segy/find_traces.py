@@ -14,7 +14,6 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy import limits
 from velflow.formats.segy.file_header import (
     FILE_HEADER_BYTES,
     TEXT_BYTES,
@@ -23,11 +22,12 @@ from velflow.formats.segy.file_header import (
     count_trailers,
     is_text,
 )
-from velflow.formats.segy.options import ReadOptions
+from velflow.formats.segy.options import MAX_EXTENDED_TRACE_HEADERS, MAX_SAMPLES, ReadOptions
 from velflow.formats.segy.samples import IEEE, SAMPLE_FORMATS, ByteOrder
 from velflow.formats.segy.source import Source
 from velflow.formats.segy.words import STANDARD_WORDS, TRACE_HEADER_BYTES
 
+MAX_PADDING_BYTES = 4 * 2**20
 _PROBES = 24
 _FILLER = b"\x00\x20\x40\xff\x1a\r\n"
 
@@ -113,7 +113,7 @@ def filled_words(headers: NDArray[np.uint8]) -> NDArray[np.bool_]:
 
 def content_end(source: Source, end: int) -> int:
     """Where the bytes before `end` stop being anything but filler."""
-    for length in (2**12, 2**16, limits.MAX_PADDING_BYTES):
+    for length in (2**12, 2**16, MAX_PADDING_BYTES):
         start = max(end - length, 0)
         if content := source.read(start, end - start).rstrip(_FILLER):
             return start + len(content)
@@ -178,7 +178,7 @@ def _segy_framings(
 
     for start, extra in product(dict.fromkeys(starts), dict.fromkeys(extras)):
         first = source.read(start, TRACE_HEADER_BYTES)
-        if extra > limits.MAX_EXTENDED_TRACE_HEADERS or start >= source.size:
+        if extra > MAX_EXTENDED_TRACE_HEADERS or start >= source.size:
             continue
         if is_text(first) and first.count(0) < 120 and options.extended_text_headers is None:
             continue
@@ -192,7 +192,7 @@ def _segy_framings(
         for samples, origin in (
             [(options.samples, "--samples")] if options.samples else sample_counts
         ):
-            if 0 < samples <= limits.MAX_SAMPLES:
+            if 0 < samples <= MAX_SAMPLES:
                 yield Framing("segy", order, code, start, extra, samples, origin)
 
 

@@ -9,7 +9,7 @@ from velflow.formats.segy.header_byte_order import swapped
 from velflow.formats.segy.intervals import PLAUSIBLE_INTERVALS
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.quantities import HeaderWords
-from velflow.formats.segy.weighting import weights
+from velflow.formats.segy.samples import weights
 from velflow.formats.segy.words import STANDARD_WORDS, WordPlaces
 
 

@@ -8,7 +8,6 @@ from typing import Any
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.segy import limits
 from velflow.formats.segy.file_header import BinaryHeader
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.words import EXTENSION_INTERVAL
@@ -16,6 +15,7 @@ from velflow.formats.segy.words import EXTENSION_INTERVAL
 # Intervals, in microseconds, that one header is believed for. Below them lie counts of
 # milliseconds, and above them negative numbers.
 PLAUSIBLE_INTERVALS = range(17, 32_768)
+MIN_INTERVAL = 0.1  # microseconds
 _REMEDY = "Give the right one with --dt SECONDS."
 
 
@@ -30,7 +30,7 @@ def settle_interval(binary: BinaryHeader | None, headers: HeaderWords) -> tuple[
     exact, whose = _extended_interval(binary, headers)
     refines = any(abs(exact - value) < 1 for value, _ in claims)
     is_declared = bool(binary and binary.revision == 2 and ("binary" in whose or not believed))
-    if exact >= limits.MIN_INTERVAL and (is_declared or refines):
+    if exact >= MIN_INTERVAL and (is_declared or refines):
         if "binary" in whose:
             claims, believed = (
                 [x for x in each if x[1] != "the binary header"] for each in (claims, believed)
@@ -39,7 +39,7 @@ def settle_interval(binary: BinaryHeader | None, headers: HeaderWords) -> tuple[
     elif exact and is_declared and (not believed or _in_smaller_units(exact, believed[0][0])):
         raise InputError(
             f"has a sample interval of {exact * 1e3:g} ns, as radar has, which is beyond the limit "
-            f"of {limits.MIN_INTERVAL:g} microseconds. --dt {exact:g} reads its nanoseconds as "
+            f"of {MIN_INTERVAL:g} microseconds. --dt {exact:g} reads its nanoseconds as "
             "milliseconds, so that a velocity of 0.1 m/ns comes out as 100 m/s."
         )
     negative = next((2**16 - value for value, _ in claims if _is_negative(value)), 0)

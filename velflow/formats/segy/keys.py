@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.options import GatherOptions
-from velflow.formats.segy.trace_table import TraceTable
+from velflow.formats.segy.trace_table import Findings, TraceTable
 
 Columns = Sequence[NDArray[Any]]
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.segy import diagnosis, weighting
+from velflow.formats.segy import diagnosis
 from velflow.formats.segy.file_header import (
     FILE_HEADER_BYTES,
     NMO_MARK,
@@ -23,7 +23,13 @@ from velflow.formats.segy.float_words import FloatWords, find_float_words
 from velflow.formats.segy.intervals import settle_interval
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.quantities import HeaderWords
-from velflow.formats.segy.samples import SAMPLE_FORMATS, decode, likelier_format
+from velflow.formats.segy.samples import (
+    SAMPLE_FORMATS,
+    decode,
+    is_valid_weighting,
+    likelier_format,
+    weighting_fits,
+)
 from velflow.formats.segy.source import Source
 from velflow.formats.segy.words import (
     STANDARD_WORDS,
@@ -219,12 +225,12 @@ class _Detection:
             return words.places.get("weighting") is not None
         if kind not in ("i", "u") or not exponent.any():
             return kind in ("i", "u")
-        if not weighting.are_possible(exponent).all():
+        if not is_valid_weighting(exponent).all():
             self.origins["sample_format"] += "; the weighting factor is junk and ignored"
             return False
         raw = self._middle_samples(traces, _BYTES_SAMPLED)
         peak = np.abs(decode(raw, framing.sample_format, framing.byte_order)).max(axis=1)
-        if not weighting.samples_agree(exponent, peak, 8 * width):
+        if not weighting_fits(exponent, peak, 8 * width):
             self.warnings.append(
                 f"the weighting factor N runs from {exponent.min()} to {exponent.max()}, but "
                 "scaling the traces by 2^-N would make their amplitudes less even, so it is "

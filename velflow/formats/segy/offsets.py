@@ -8,11 +8,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy import limits
-from velflow.formats.segy.findings import Findings
-from velflow.formats.segy.trace_table import TraceTable
+from velflow.formats.segy.trace_table import Findings, TraceTable
 from velflow.operators.units import METRES_PER_FOOT
 
+MAX_OFFSET = 1_000_000
 _SUSPICIOUS_OFFSET = 100_000
 _SAMPLE = 100_000
 
@@ -168,10 +167,10 @@ def _check(
         said = findings.faults if has_distance and choice is None else findings.warnings
         said.append(NO_OFFSETS.format(positions=positions))
     elif most > _SUSPICIOUS_OFFSET:
-        beyond = most > limits.MAX_OFFSET
+        beyond = most > MAX_OFFSET
         (findings.faults if beyond else findings.warnings).append(
             f"Offsets reach {most:,.0f}"
-            + (f", over the limit of {limits.MAX_OFFSET:,}" if beyond else "")
+            + (f", over the limit of {MAX_OFFSET:,}" if beyond else "")
             + ". Their word or the coordinate scalar is probably wrong: see --header "
             "offset=BYTE:TYPE and --offsets."
         )

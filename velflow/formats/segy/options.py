@@ -6,8 +6,12 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from velflow.formats.segy import limits
 from velflow.formats.segy.selection import parse_selection
+
+# These limits lie far above real surveys, so a file that exceeds one has been misread.
+MAX_SAMPLES = 1_000_000
+MAX_EXTENDED_TEXT_HEADERS = 10_000
+MAX_EXTENDED_TRACE_HEADERS = 100
 
 
 class ReadOptions(BaseModel):
@@ -46,18 +50,18 @@ class ReadOptions(BaseModel):
         "Default: from the binary header.",
     )
     samples: int | None = Field(
-        None, ge=1, le=limits.MAX_SAMPLES, description="Samples in each trace. Default: detected."
+        None, ge=1, le=MAX_SAMPLES, description="Samples in each trace. Default: detected."
     )
     extended_text_headers: int | None = Field(
         None,
         ge=0,
-        le=limits.MAX_EXTENDED_TEXT_HEADERS,
+        le=MAX_EXTENDED_TEXT_HEADERS,
         description="3200-byte blocks after the binary header. Default: detected.",
     )
     extended_trace_headers: int | None = Field(
         None,
         ge=0,
-        le=limits.MAX_EXTENDED_TRACE_HEADERS,
+        le=MAX_EXTENDED_TRACE_HEADERS,
         description="240-byte blocks after each trace's standard header. Default: detected.",
     )
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.keys import Columns, Grouping, label_rows
-from velflow.formats.segy.trace_table import TraceTable
+from velflow.formats.segy.trace_table import Findings, TraceTable
 
 _REMEDY = (
     "Ingest each line on its own, as `for_each` does in a job file; --key {key} confirms that "

@@ -42,6 +42,7 @@ _IBM_SCALE = np.outer([1, -1], 16.0 ** (np.arange(128) - 64) / 2**24).ravel()
 _IBM_BATCH = 2**15  # samples, so that the float64 temporaries stay in cache
 # The seven bits after a float's sign: in IEEE's four bytes, about 1e-19 and 1e15.
 _TINY, _HUGE = 0x20, 0x58
+_LARGEST_WEIGHTING = 64  # a larger factor would sink any integer beneath a recorder's noise
 
 
 def decode(raw: NDArray[np.uint8], code: int, order: ByteOrder) -> NDArray[np.float32]:
@@ -126,3 +127,26 @@ def _kind_of_float(words: NDArray[np.uint32], code: int) -> int:
     if code == IEEE and len(words) >= 500 and share[0] == 0 and share[1] > 0.12 and share[1:].all():
         return IBM
     return code
+
+
+def is_valid_weighting(exponent: NDArray[np.int64]) -> NDArray[np.bool_]:
+    return (exponent >= 0) & (exponent <= _LARGEST_WEIGHTING)
+
+
+def weights(exponent: NDArray[np.int64]) -> NDArray[np.float32]:
+    """What to multiply each trace by; 1 where the word is junk."""
+    return np.exp2(-exponent * is_valid_weighting(exponent)).astype(np.float32)
+
+
+def weighting_fits(exponent: NDArray[np.int64], peak: NDArray[np.float32], bits: int) -> bool:
+    """Whether traces with these peaks, as integers of so many `bits`, were scaled by 2^N.
+
+    Either weighting evens their amplitudes out, or each was scaled to fill its integers.
+    """
+    exponent, level = exponent[peak > 0], np.log2(peak[peak > 0])
+    if not len(level):
+        return True
+    is_filled = level.min() >= bits - 2.1 or (
+        len(level) > 2 and np.ptp(level) <= 1 and level.min() >= 14
+    )
+    return bool(is_filled or np.std(level - exponent) <= np.std(level) + 0.25)

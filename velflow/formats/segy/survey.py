@@ -11,19 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.formats.segy import limits
 from velflow.formats.segy.alignment import RecordingTimes
-from velflow.formats.segy.angles import ANGLE_NAMES
-from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.headers import TraceHeaders
 from velflow.formats.segy.keys import resolve_keys
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.offsets import resolve_offsets
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.overlaps import check_overlaps
+from velflow.formats.segy.quantities import ANGLE_NAMES
 from velflow.formats.segy.sort_traces import Gathers, sort_into_gathers
 from velflow.formats.segy.suspect_traces import screen_traces
 from velflow.formats.segy.trace_table import (
+    Findings,
     Piece,
     Status,
     TraceTable,
@@ -35,6 +34,8 @@ from velflow.formats.segy.words import WordPlaces
 #: Applies a function to every piece, anywhere and in any order, and yields (piece, result).
 Mapper = Callable[[Callable[[Piece], Any], Sequence[Piece]], Iterable[tuple[Piece, Any]]]
 
+MAX_FOLD = 50_000
+MAX_GATHER_BYTES = 2**30
 _FILES_NAMED = 5
 _FOLD_REMEDY = (
     "Say where the right numbers lie with --header cdp=BYTE:TYPE, choose other words with --key, "
@@ -128,7 +129,7 @@ def name_files(layouts: Sequence[FileLayout]) -> str:
 def refuse_one_huge_gather(layouts: Sequence[FileLayout], options: GatherOptions) -> None:
     """Catch, before the whole survey is read, keys that would put all of it in one gather."""
     total = int(file_starts(layouts)[-1])
-    if total <= 2 * limits.MAX_FOLD or options.bin_size or options.select:
+    if total <= 2 * MAX_FOLD or options.bin_size or options.select:
         return
     names = (options.key or "cdp,inline,crossline").split(",")
     seen = set()
@@ -141,7 +142,7 @@ def refuse_one_huge_gather(layouts: Sequence[FileLayout], options: GatherOptions
     raise InputError(
         f"{name_files(layouts)}: all {names[0].replace('cdp', 'CDP')} numbers seem to be "
         f"{seen.pop()[0]}, which would put {total:,} traces in one gather; the limit is "
-        f"{limits.MAX_FOLD:,}. {_FOLD_REMEDY}"
+        f"{MAX_FOLD:,}. {_FOLD_REMEDY}"
     )
 
 
@@ -260,7 +261,7 @@ def _time_axis(table: TraceTable, layout: FileLayout, findings: Findings) -> Rec
 
 def _check_fold(gathers: Gathers, key: str, samples: int, findings: Findings) -> None:
     fold = gathers.fold
-    most = min(limits.MAX_FOLD, limits.MAX_GATHER_BYTES // (4 * samples))
+    most = min(MAX_FOLD, MAX_GATHER_BYTES // (4 * samples))
     words = {"cdp": "CDP", "shot": "shot"}.get(key, "inline and crossline")
     if fold.max() > most:
         number = ",".join(str(column[fold.argmax()]) for column in gathers.keys)

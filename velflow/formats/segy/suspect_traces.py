@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy.findings import Findings
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
-from velflow.formats.segy.trace_table import Status, TraceTable
+from velflow.formats.segy.trace_table import Findings, Status, TraceTable
 
 # Peaks, as multiples of the survey's typical one, that no real trace reaches. A trace that has
 # non-finite samples gets less benefit of the doubt.

@@ -102,6 +102,15 @@ class TraceTable:
         self.faults |= part.faults
 
 
+@dataclass
+class Findings:
+    """`faults` stop an ingest, but not an inspection; `origins` say how each choice was made."""
+
+    faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    origins: dict[str, str] = field(default_factory=dict)
+
+
 def split_into_pieces(
     layouts: Sequence[FileLayout], piece_bytes: int = _PIECE_BYTES
 ) -> list[Piece]:

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.formats.segy.angles import ANGLE_NAMES, DEGREES, from_degrees
 from velflow.formats.segy.export_headers import OutgoingHeaders
+from velflow.formats.segy.quantities import ANGLE_NAMES, DEGREES, from_degrees
 from velflow.formats.segy.words import POSITIONS, WordPlaces
 from velflow.formats.segy.writer import Batch
 from velflow.graph.rows import CmpRows, GatherRows, in_turn

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import RecordingTimes
-from velflow.formats.segy.angles import ANGLE_NAMES
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.quantities import ANGLE_NAMES
 from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.sort_traces import Gathers
 from velflow.formats.segy.survey import (
