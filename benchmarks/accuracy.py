@@ -1,14 +1,13 @@
 """How near `velflow analyze`, with no flag, comes to known velocities.
 
-    python -m benchmarks.accuracy [lines] [field] [--seeds 4,5,6]
+    python -m benchmarks.accuracy lines [--seeds 4,5,6] [--kinds deep,land]
+    python -m benchmarks.accuracy field
 
-VELFLOW_TEST_DATA names the folder of public test data. Beside it lies earths.py, which makes six
-kinds of line from the wave equation, with their true velocities.
+`lines` gives the README's figures. It makes its own lines with earths.py, and keeps them for the
+next run. `field` needs VELFLOW_TEST_DATA to name the folder of public test data.
 """
 
 import os
-import runpy
-import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -16,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import velflow
-from benchmarks import surveys
+from benchmarks import earths, surveys
 from benchmarks.commands import run_parts, verdict
 from tests.published import PUBLISHED, errors_against
 from velflow.steps.autopick.choices import choose
@@ -31,23 +30,26 @@ def analyzed(file, scratch):
 
 def lines(scratch, options):
     """Per cent of the stacking velocity from 0.4 to 3.2 s, over all CMPs."""
-    script, folder = DATA.parent / "earths.py", surveys.folder() / "earths"
-    earths, errors, pooled = runpy.run_path(str(script)), {}, []
-    for seed in (options.seeds or "4,5,6").split(","):
-        if not (folder / f"{earths['KINDS'][-1]}-{seed}.npz").exists():
-            subprocess.run([sys.executable, script, folder, seed], check=True, capture_output=True)
-        for name in (f"{kind}-{seed}" for kind in earths["KINDS"]):
+    folder, errors, pooled = surveys.folder() / "earths", {}, []
+    kinds = options.kinds.split(",") if options.kinds else earths.KINDS
+    if not set(kinds) <= set(earths.KINDS):
+        sys.exit(f"Choose --kinds from {','.join(earths.KINDS)}.")
+    for seed in map(int, (options.seeds or "4,5,6").split(",")):
+        for kind in kinds:
+            name = f"{kind}-{seed}"
+            if not (folder / f"{name}.npz").exists():
+                earths.write_line(folder, kind, seed)
             field = analyzed(folder / f"{name}.sgy", scratch)
             true = np.load(folder / f"{name}.npz")["stacking"]
-            error = earths["errors"](field.stacking_velocity.values, true)
-            scored = np.s_[:, earths["SCORED"]]
+            error = earths.errors(field.stacking_velocity.values, true)
+            scored = np.s_[:, earths.SCORED]
             trusted = field.confidence.values[scored][np.isfinite(true[scored])] >= 0.5
             errors[name] = error.mean()
             pooled.append((error, trusted))
             print(f"  {name:16} {error.mean():5.2f}%, {trusted.mean():4.0%} trusted", flush=True)
     error, trusted = map(np.concatenate, zip(*pooled, strict=True))
     mean, median = np.mean(list(errors.values())), np.median(list(errors.values()))
-    easy = max(value for name, value in errors.items() if name.startswith(("land", "deep")))
+    easy = max((x for name, x in errors.items() if name.startswith(("land", "deep"))), default=0)
     share, right = 100 * trusted.mean(), 100 * np.mean(error[trusted] <= 3)
     return all(
         [
@@ -62,6 +64,8 @@ def lines(scratch, options):
 
 def field(scratch, options):
     """Per cent of the published picks, and the stack's power on a line that has none."""
+    if not (DATA / "field").is_dir():
+        sys.exit("`field` needs VELFLOW_TEST_DATA to name the folder of public test data.")
     met = []
     for name, picks in PUBLISHED.items():
         error, limit = errors_against(analyzed(DATA / name, scratch), picks, DATA)
@@ -85,4 +89,9 @@ def field(scratch, options):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [lines, field], seeds="of the lines; 1 to 3 and 7 to 11 were tuned on")
+    run_parts(
+        __doc__,
+        [lines, field],
+        seeds="of the lines; 1 to 3 and 7 to 11 were tuned on",
+        kinds="of the lines; by default all six",
+    )
