@@ -47,7 +47,7 @@ _STRETCH, _MIN_FOLD = 1.5, 8
 # The sums over frequency and wavenumber repeat with these periods in time and offset.
 _PERIOD_SECONDS, _PERIOD_METRES = 5.12, 26_000
 _WAVENUMBERS = 1400
-_DAMPING = 0.9  # 1/s; weakens the late arrivals, which would otherwise wrap around
+_DAMPING = 0.9  # 1/s; weakens what wraps around in time; the sum over frequency undoes it
 _HIGHEST_FREQUENCY = 2.6  # times the wavelet's peak frequency
 _SLOWEST_WAVE = 1400  # m/s
 _EVANESCENT_MARGIN = 0.004  # rad/m of wavenumber, kept beyond that of a horizontal wave

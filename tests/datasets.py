@@ -1,6 +1,7 @@
 """Small datasets in memory, made from the synthetic survey."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from velflow.operators.synthetic import SyntheticSurvey
@@ -56,3 +57,14 @@ def field_of(survey):
     velocity = [np.interp(survey.time, truth.time, truth.stacking_velocity) for truth in truths]
     variable = ("cmp", "time"), np.array(velocity), {"units": f"{survey.units}/s"}
     return xr.Dataset({"stacking_velocity": variable}, coordinates)
+
+
+def with_unreadable_samples(gathers):
+    """`gathers`, but the test fails if any amplitude is computed, by whichever scheduler."""
+
+    def refuse(_):
+        pytest.fail("the samples were read")
+
+    amplitude = gathers.amplitude.chunk()
+    guarded = amplitude.data.map_blocks(refuse, meta=np.empty((0, 0, 0), amplitude.dtype))
+    return gathers.assign(amplitude=amplitude.copy(data=guarded))

@@ -3,25 +3,34 @@ import pytest
 
 import velflow
 from tests.datasets import field_of, gathers_of, noise_gathers
+from tests.pages import documented
 from velflow._errors import InputError
 from velflow.operators.synthetic import SyntheticSurvey
 
 norm = np.linalg.norm
+LEAST_DECIBELS, MOST_DECIBELS = documented("methods.md", "takes {} to {} dB off the multiples")
 
 
 @pytest.mark.parametrize(
-    ("options", "automatic"),
-    [({}, False), ({"irregular": True, "units": "ft", "seed": 1}, True), ({"noise": 0.5}, True)],
+    ("options", "automatic", "decibels"),
+    [
+        ({}, False, MOST_DECIBELS),
+        ({"irregular": True, "units": "ft", "seed": 1}, True, (LEAST_DECIBELS + MOST_DECIBELS) / 2),
+        ({"noise": 0.5}, True, LEAST_DECIBELS),
+    ],
 )
-def test_multiples_fall_by_15_decibels_and_primaries_change_by_under_a_tenth(options, automatic):
+def test_multiples_fall_and_primaries_stay_as_documented(options, automatic, decibels):
     survey = SyntheticSurvey(cmps=1, multiples=True, **options)
     gathers = gathers_of(survey)
     picks = velflow.pick(velflow.scan(gathers)) if automatic else field_of(survey)
     removed = survey.gather(0) - velflow.demultiple(gathers, picks=picks).amplitude.values[0]
     # Leftover multiples, harm to the primaries and fitted noise all count against both limits.
     error = norm(removed - survey.multiple_events(0))
-    assert 20 * np.log10(norm(survey.multiple_events(0)) / error) > 15
-    assert error < 0.1 * norm(survey.primary_events(0))
+    assert 20 * np.log10(norm(survey.multiple_events(0)) / error) == pytest.approx(
+        decibels, abs=0.7
+    )
+    least, most = documented("methods.md", "an error of {} to {}% of the primaries")
+    assert least <= round(100 * error / norm(survey.primary_events(0))) <= most
 
 
 def test_mutes_dead_traces_and_padding_stay_zero_and_the_parts_add_up(tmp_path):

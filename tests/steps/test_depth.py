@@ -66,8 +66,8 @@ def test_true_rms_velocities_put_every_interface_within_one_percent(earths):
     np.testing.assert_allclose(crossed, model.vertical_time, atol=0.002)
 
 
-@pytest.mark.parametrize(("every", "most"), [(1, 0.4), (25, 0.65)])
-def test_with_noise_on_the_picks_it_errs_far_less_than_dix(earths, every, most):
+@pytest.mark.parametrize(("every", "limit", "most"), [(1, 0.056, 0.4), (25, 0.079, 0.65)])
+def test_with_noise_on_the_picks_it_errs_far_less_than_dix(earths, every, limit, most):
     noise = np.random.default_rng(0).normal(1, 0.01, (len(earths), len(TIME[::every])))
     picked = [
         e.rms() * np.interp(TIME, TIME[::every], n) for e, n in zip(earths, noise, strict=True)
@@ -78,7 +78,7 @@ def test_with_noise_on_the_picks_it_errs_far_less_than_dix(earths, every, most):
     dix = np.sqrt(np.maximum(square[:, 113:813] - square[:, 88:788], 0) / 0.1)
     found = at_times(velflow.depth(field_with(picked)).compute(), "interval_velocity", time)
     errors = [np.sqrt(np.mean((each / true - 1) ** 2)) for each in (found, dix)]
-    assert errors[0] < most * errors[1]
+    assert errors[0] < min(limit, most * errors[1])
 
 
 def test_picks_without_confidence_are_passed_over():

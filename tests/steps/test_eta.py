@@ -46,9 +46,9 @@ def far_miss(eta, times, field):
 )
 def test_eta_and_velocity_are_found_in_noise_and_the_far_offsets_lie_flat(eta, seed):
     picks, field = refined(gathers_with(arrivals(eta), cmps=9, seed=seed))
-    assert np.abs(at_reflectors(field.eta) - eta).max() < 0.02
-    assert np.abs(at_reflectors(field.stacking_velocity) / VELOCITY - 1).max() < 0.01
-    assert far_miss(eta, by_formula, field) < 0.002 < 0.015 < far_miss(eta, by_formula, picks)
+    assert np.abs(at_reflectors(field.eta) - eta).max() < 0.014
+    assert np.abs(at_reflectors(field.stacking_velocity) / VELOCITY - 1).max() < 0.0085
+    assert far_miss(eta, by_formula, field) < 0.0016 < 0.015 < far_miss(eta, by_formula, picks)
     if eta == 0.2:
         slower = at_reflectors(field.stacking_velocity / picks.stacking_velocity)[:, :3]
         np.testing.assert_allclose(slower, 0.91, atol=0.015)
@@ -58,14 +58,19 @@ def test_eta_and_velocity_are_found_in_noise_and_the_far_offsets_lie_flat(eta, s
     assert stacked.max() < -0.74  # the event's own amplitude there is -0.75 to -0.81
 
 
-@pytest.mark.parametrize(("eta", "low_by"), [(0.1, 0.015), (0.2, 0.045)])
-def test_against_traced_rays_eta_is_only_as_low_as_the_formula_makes_it(eta, low_by):
+@pytest.mark.parametrize(
+    ("eta", "low_by", "off_by", "late_by"),
+    [(0.1, 0.01, 0.0025, 0.0009), (0.2, 0.04, 0.0055, 0.0022)],
+)
+def test_against_traced_rays_eta_is_only_as_low_as_the_formula_makes_it(
+    eta, low_by, off_by, late_by
+):
     _, field = refined(gathers_with(arrivals(eta, by_rays), cmps=9, seed=5))
     found = at_reflectors(field.eta)
     assert np.abs(found - eta).max() < low_by
-    assert np.abs(found * (1 + found) - eta).max() < 0.015
-    assert np.abs(at_reflectors(field.stacking_velocity) / VELOCITY - 1).max() < 0.009
-    assert far_miss(eta, by_rays, field) < 0.003
+    assert np.abs(found * (1 + found) - eta).max() < 0.011
+    assert np.abs(at_reflectors(field.stacking_velocity) / VELOCITY - 1).max() < off_by
+    assert far_miss(eta, by_rays, field) < late_by
 
 
 def test_isotropic_layers_bend_rays_and_so_show_an_eta_that_flattens_them():

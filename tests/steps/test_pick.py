@@ -1,13 +1,12 @@
 import re
 import warnings
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
 
 import velflow
-from tests.datasets import field_of, gathers_of
+from tests.datasets import field_of, gathers_of, with_unreadable_samples
 from tests.frames import ricker
 from velflow.operators.synthetic import SyntheticSurvey
 
@@ -288,12 +287,8 @@ def test_a_cube_that_does_not_give_its_frequency_is_picked_at_any_scale(cube):
 
 
 def test_ordinary_data_keep_the_usual_frequency_and_window():
-    def refuse(*_, **__):
-        raise AssertionError("scan read the traces")
-
     gathers = gathers_of(cmps=2, fold=12, samples=300, frequency=70)
-    with dask.config.set(scheduler=refuse):
-        assert velflow.scan(gathers).spectrum.frequency == 25
+    assert velflow.scan(with_unreadable_samples(gathers)).spectrum.frequency == 25
     fine = gathers_of(cmps=2, fold=12, samples=1000, dt=0.001, frequency=35, noise=1)
     for each in (gathers, fine):
         usual = velflow.scan(each, frequency=25, window=0.04)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import velflow
-from tests.datasets import gathers_of, noise_gathers
+from tests.datasets import gathers_of, noise_gathers, with_unreadable_samples
 from velflow.operators.synthetic import SyntheticSurvey
 
 VELOCITY = np.arange(1500.0, 2000, 50)
@@ -79,7 +79,8 @@ def test_the_default_scan_peaks_at_the_true_velocities(units):
 
 def test_scan_is_lazy(stored):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("scan computed")):
-        cube = velflow.scan(stored.sel(cmp=slice(105, 130)), supergather=3, every=2)
+        gathers = with_unreadable_samples(stored).sel(cmp=slice(105, 130))
+        cube = velflow.scan(gathers, supergather=3, every=2)
     assert cube.spectrum.chunks is not None
 
 

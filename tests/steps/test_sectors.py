@@ -65,7 +65,7 @@ def test_sectors_recover_a_difference_of_four_percent(wide_azimuth, picker):
     sectors = (velflow.condition(wide_azimuth, azimuth_range=each) for each in (FAST, SLOW))
     fast, slow = (picker(each).stacking_velocity for each in sectors)
     ratio = (fast / slow).sel(time=TAU, method="nearest").values
-    np.testing.assert_allclose(ratio, 1.04, atol=0.009)
+    np.testing.assert_allclose(ratio, 1.038, atol=0.004)
 
 
 def test_a_job_analyses_two_sectors_and_compares_them(wide_azimuth, tmp_path):
