@@ -15,7 +15,7 @@ from obspy.io.segy.header import TRACE_HEADER_FORMAT
 import velflow
 from tests.formats.segy_files import FOLD, NO_POSITIONS, line, text_block, volume
 from velflow import VelflowError, VelflowWarning
-from velflow.formats.segy.words import STANDARD_WORDS
+from velflow.formats.segy.words import REVISION_1_WORDS, STANDARD_WORDS
 from velflow.steps.ingest.files import readable_layouts
 from velflow.steps.ingest.gathers import lazy_gathers
 from velflow.steps.ingest.step import IngestParameters, ReadParameters
@@ -82,7 +82,7 @@ def full(tmp_path_factory):
 
 
 def test_the_names_cover_the_header_as_obspy_divides_it():
-    ours = {word.byte: word.last_byte + 1 - word.byte for word in STANDARD_WORDS.values()}
+    ours = {word.byte: word.last_byte + 1 - word.byte for word in REVISION_1_WORDS.values()}
     assert ours == WIDTHS
     assert all(STANDARD_WORDS[x].byte == getattr(segyio.su, x) for x in ("offset", "year", "cdp"))
 
@@ -350,7 +350,7 @@ FLAGS = {"small.su": {"dt": 0.004}, "ozdata.10.su": {"salvage": True}}
 
 
 def test_every_public_file_gives_back_its_samples_and_words(public_data, tmp_path):
-    paths = [x for x in sorted(public_data.glob("f*/*")) if x.suffix not in (".npy", ".csv")]
+    paths = [x for x in sorted(public_data.glob("f*/*.*")) if x.suffix not in (".npy", ".csv")]
     refused = set()
     for path in paths:
         flags = FLAGS.get(path.name, {})
@@ -375,8 +375,9 @@ def test_every_public_file_gives_back_its_samples_and_words(public_data, tmp_pat
         stride = framing.header_bytes + 4 * framing.samples
         after = words_of(tmp_path / "out.sgy", count=len(rows), stride=stride)
         allowed = {115, 117, 215}  # a wrong count or interval, and a time scalar that is junk
-        if framing.file_type == "su":  # whose words from 181 on have other widths, if swapped
-            allowed |= {181, 185} if framing.byte_order == "big" else {x for x in WIDTHS if x > 180}
+        if framing.file_type == "su":  # which owns 181-212, and swaps the rest as short words
+            last = 212 if framing.byte_order == "big" else 240
+            allowed |= {byte for byte in WIDTHS if 180 < byte <= last}
         if path.name != "long.sgy":  # whose headers are junk
             assert changed(before, after, gathers) <= allowed, path.name
     assert refused == {"text.sgy", "interval-neg-bin-pos-trace.sgy"}

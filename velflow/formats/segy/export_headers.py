@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy.quantities import HeaderWords
+from velflow.formats.segy.su_words import clear_foreign_words
 from velflow.formats.segy.words import (
     EXTENSION_INTERVAL,
     EXTENSION_SAMPLES,
@@ -46,6 +47,7 @@ class OutgoingHeaders(HeaderWords):
         A word that only one of the two can hold is cleared, so that nobody reads junk in it.
         """
         headers = cls(kept.raw[:, :width].copy(), places)
+        clear_foreign_words(headers.raw, kept.places, places)
         names = {name for name in STANDARD_WORDS if kept.places.get(name) != places.get(name)}
         if not any(kept.word(name).any() for name in TIMES):
             names.discard("time_scalar")  # it scales nothing

@@ -12,6 +12,7 @@ from enum import IntEnum
 from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from velflow.formats.segy.file_header import (
@@ -29,6 +30,7 @@ from velflow.formats.segy.words import STANDARD_WORDS, TRACE_HEADER_BYTES
 
 MAX_PADDING_BYTES = 4 * 2**20
 _PROBES = 24
+_MOST_DIFFERENT_WORDS = 12  # of the 60 in a header
 _FILLER = b"\x00\x20\x40\xff\x1a\r\n"
 
 
@@ -72,11 +74,11 @@ class Signature:
         # Without those two words, go by which others are filled in.
         bare = np.flatnonzero((samples == 0) & (interval == 0))
         filled, first = filled_words(headers[bare]), np.array(self.filled)
-        shared, different = (filled & first).sum(axis=1), (filled ^ first).sum(axis=1)
         if self.is_strong:
-            matches[bare] = (shared > 0) & (different <= 1 + first.sum() // 6)
+            different = (filled ^ first).sum(axis=1)
+            matches[bare] = (filled & first).any(axis=1) & (different <= 1 + first.sum() // 6)
         else:
-            matches[bare] = (shared >= first.sum() / 2) & (different <= 12)
+            matches[bare] = _filled_alike(filled, first)
         return matches
 
     @property
@@ -109,6 +111,12 @@ class Trial:
 
 def filled_words(headers: NDArray[np.uint8]) -> NDArray[np.bool_]:
     return np.ascontiguousarray(headers[:, :TRACE_HEADER_BYTES]).view(np.uint32) != 0
+
+
+def _filled_alike(filled: NDArray[np.bool_], first: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which headers have roughly the same non-zero words as the first; see `filled_words`."""
+    shared, different = (filled & first).sum(axis=1), (filled ^ first).sum(axis=1)
+    return (shared >= first.sum() / 2) & (different <= _MOST_DIFFERENT_WORDS)
 
 
 def content_end(source: Source, end: int) -> int:
@@ -205,10 +213,7 @@ def _su_framings(
     counts = {options.samples: "--samples"} if options.samples else {}
     if not counts:
         counts = {_first_sample_count(first, order): "the trace headers"}
-        # Should the first header be wrong, the second holds a count that gives its own place.
-        later = source.read(TRACE_HEADER_BYTES + 114, 4 * 2**16)
-        words = np.frombuffer(later, ">u2" if order == "big" else "<u2", len(later) // 2)[::2]
-        for count in np.flatnonzero(words == np.arange(len(words)))[:4].tolist():
+        for count in _second_header_counts(source, order):
             counts.setdefault(count, "the second trace header")
     code, extra = options.sample_format or IEEE, options.extended_trace_headers or 0
     return [
@@ -216,6 +221,23 @@ def _su_framings(
         for count, origin in counts.items()
         if count
     ]
+
+
+def _second_header_counts(source: Source, order: ByteOrder) -> list[int]:
+    """In case an SU file's first header is wrong: each N with a header that says N, N samples on.
+
+    That header must also resemble the first, since samples can say N by chance. Every
+    little-endian -0.0 reads as a big-endian count of 128.
+    """
+    data = np.frombuffer(source.read(0, 2 * TRACE_HEADER_BYTES + 4 * 2**16), np.uint8)
+    if len(data) < 2 * TRACE_HEADER_BYTES:
+        return []
+    windows = sliding_window_view(data, TRACE_HEADER_BYTES)
+    candidates = windows[TRACE_HEADER_BYTES::4]
+    counts = STANDARD_WORDS["samples"].read(candidates, order)
+    counts = counts[counts == np.arange(len(counts))]
+    are_alike = _filled_alike(filled_words(candidates[counts]), filled_words(windows[:1])[0])
+    return counts[are_alike][:4].tolist()
 
 
 def _first_sample_count(header: bytes, order: ByteOrder) -> int:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.formats.segy.quantities import HeaderWords
-from velflow.formats.segy.words import STANDARD_WORDS, TRACE_HEADER_BYTES, Word
+from velflow.formats.segy.words import REVISION_1_WORDS, REVISION_2_WORDS, TRACE_HEADER_BYTES, Word
 
 _SU_WORDS = [
-    *(word for word in STANDARD_WORDS.values() if word.byte < 181),
+    *(word for word in REVISION_1_WORDS.values() if word.byte < 181),
     *(Word(byte, "f4") for byte in range(181, 209, 4)),
     *(Word(byte, "i2") for byte in range(209, 241, 2)),
 ]
@@ -25,9 +25,13 @@ _EXTENSION_WORDS = [
 _NAME, _STANDARD_NAMES = slice(232, 240), (b"SEG00000", "SEG00000".encode("cp037"))
 
 
-def swapped(headers: HeaderWords, file_type: str) -> NDArray[np.uint8]:
-    """The headers in the other byte order. Extensions whose words are unknown stay as they are."""
-    words = _SU_WORDS if file_type == "su" else list(STANDARD_WORDS.values())
+def swapped(headers: HeaderWords, dialect: str) -> NDArray[np.uint8]:
+    """The headers in the other byte order. Extensions whose words are unknown stay as they are.
+
+    `dialect` says how they divide into words; see `FileLayout.dialect`.
+    """
+    segy_words = REVISION_2_WORDS if dialect == "segy2" else REVISION_1_WORDS
+    words = _SU_WORDS if dialect == "su" else list(segy_words.values())
     if headers.is_extended.any():
         words = words + _EXTENSION_WORDS
     for placed in filter(None, headers.places.given.values()):

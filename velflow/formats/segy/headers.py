@@ -58,14 +58,15 @@ class TraceHeaders(HeaderWords):
     def kept(self, places: WordPlaces, width: int) -> NDArray[np.bytes_]:
         """Each header as a store keeps it: `width` bytes, big-endian, to be read by `places`.
 
-        The weighting factor is cleared if the samples have had it. So is any word that is junk in
-        this file, but that `places` has for the sake of the survey's others.
+        The weighting factor is cleared if it has been applied. Where the survey's other files have
+        a word at its standard place, this file's is copied there, or cleared if it is junk.
         """
         kept = np.zeros((len(self.raw), width), np.uint8)
-        raw = self.raw if self.order == "big" else swapped(self, self.layout.framing.file_type)
+        raw = self.raw if self.order == "big" else swapped(self, self.layout.dialect)
         kept[:, : raw.shape[1]] = raw
         for name in self.places.given.keys() - places.given.keys():
-            kept[:, STANDARD_WORDS[name].span] = 0
+            standard, own = STANDARD_WORDS[name], self.places.given[name]
+            kept[:, standard.span] = raw[:, own.span] if own else 0
         if self.layout.is_weighted and (word := self.places.get("weighting")):
             kept[:, word.span] = 0
         return kept.view(f"S{width}")[:, 0]

@@ -31,9 +31,9 @@ from velflow.formats.segy.samples import (
     weighting_fits,
 )
 from velflow.formats.segy.source import Source
+from velflow.formats.segy.su_words import su_places
 from velflow.formats.segy.words import (
     STANDARD_WORDS,
-    SU_PLACES,
     TIME_SCALARS,
     Word,
     WordPlaces,
@@ -53,6 +53,7 @@ class FileLayout:
 
     source: Source
     framing: Framing
+    dialect: str  # of the trace headers: "su", "segy", or "segy2" for revision 2
     signature: Signature | None  # None if it cannot tell a damaged header from a sound one
     trace_count: int
     interval: float  # microseconds
@@ -121,6 +122,9 @@ class _Detection:
         return FileLayout(
             source=self.source,
             framing=self.framing,
+            dialect="segy2"
+            if self.binary and self.binary.revision == 2
+            else self.framing.file_type,
             signature=self.trial.signature if can_tell else None,
             trace_count=count,
             interval=self._interval(words),
@@ -202,7 +206,7 @@ class _Detection:
                 "so their words are ignored. If that count is wrong, give --samples."
             )
         elif self.binary is None:
-            given = dict(SU_PLACES.given)
+            given = dict(su_places(headers, self.framing.byte_order).given)
         for name, place in self.options.header.items():
             given[name] = word = parse_word(name, place)
             if word and word.last_byte > self.framing.header_bytes:

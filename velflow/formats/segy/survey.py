@@ -99,15 +99,15 @@ def is_nmo_corrected(layouts: Sequence[FileLayout], options: GatherOptions) -> b
 
 
 def common_places(layouts: Sequence[FileLayout]) -> WordPlaces:
-    """Where the survey's words lie. One that only some files ignore has its standard place."""
-    given = layouts[0].places.given.items()
-    return WordPlaces({k: v for k, v in given if all(k in x.places.given for x in layouts)})
+    """Where the survey's words lie. One on which the files differ has its standard place."""
+    first, *others = (layout.places.given.items() for layout in layouts)
+    return WordPlaces(dict(place for place in first if all(place in other for other in others)))
 
 
-def little_endian_type(layouts: Sequence[FileLayout]) -> str:
-    """The files' type, if they are all of one and are little-endian; or else nothing."""
-    (order, file_type), *others = {(x.framing.byte_order, x.framing.file_type) for x in layouts}
-    return file_type if order == "little" and not others else ""
+def little_endian_dialect(layouts: Sequence[FileLayout]) -> str:
+    """The files' dialect if they all share it and are little-endian, and otherwise empty."""
+    (order, dialect), *others = {(x.framing.byte_order, x.dialect) for x in layouts}
+    return dialect if order == "little" and not others else ""
 
 
 def length_unit(layouts: Sequence[FileLayout]) -> str:
@@ -233,8 +233,9 @@ def _check_statics(table: TraceTable, options: GatherOptions, findings: Findings
         findings.warnings.append(
             f"The static words (bytes 99-102) are filled in {count:,} traces, with up to "
             f"{largest:g} ms, but the headers say that no statics have been applied. Velocities "
-            "will be wrong until `velflow condition --statics header` applies them; --header "
-            "source_static=99 confirms that you know."
+            "will be wrong until `velflow condition --statics header` applies them. That adds them "
+            "to the traces' times. Seismic Unix subtracts them: for its sign, add `--statics-sign "
+            "subtract`. --header source_static=99 silences this warning."
         )
 
 

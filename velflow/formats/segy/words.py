@@ -79,7 +79,19 @@ def _standard() -> tuple[dict[str, Word], dict[str, str]]:
     return words, aliases
 
 
-STANDARD_WORDS, _SU_NAMES = _standard()
+REVISION_1_WORDS, _SU_NAMES = _standard()
+# Revision 2 makes three words of the source's direction, where revision 1 is read as two.
+_DIRECTIONS = {
+    "direction_vertical": Word(219, "i2"),
+    "direction_crossline": Word(221, "i2"),
+    "direction_inline": Word(223, "i2"),
+}
+STANDARD_WORDS = dict(sorted((REVISION_1_WORDS | _DIRECTIONS).items(), key=lambda item: item[1]))
+REVISION_2_WORDS = {
+    name: word
+    for name, word in STANDARD_WORDS.items()
+    if name not in ("direction_mantissa", "direction_exponent")
+}
 COORDINATES = ("source_x", "source_y", "receiver_x", "receiver_y", "cdp_x", "cdp_y")
 POSITIONS = COORDINATES[:4]
 ELEVATIONS = tuple(name for name, word in STANDARD_WORDS.items() if 41 <= word.byte <= 68)
@@ -133,10 +145,6 @@ class WordPlaces:
         """The word's copy in revision 2's first extension, unless it is placed elsewhere."""
         wide = EXTENSION_WORDS.get(name)
         return wide if self.given.get(name, wide) == wide else None
-
-
-#: Seismic Unix keeps words of its own at these.
-SU_PLACES = WordPlaces(dict.fromkeys(("cdp_x", "cdp_y", "time_scalar")))
 
 
 def word_name(text: str) -> str:

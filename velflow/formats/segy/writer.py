@@ -17,8 +17,9 @@ from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.file_header import FILE_HEADER_BYTES, TEXT_BYTES
 from velflow.formats.segy.header_byte_order import swapped
 from velflow.formats.segy.samples import IEEE, ByteOrder
+from velflow.formats.segy.su_words import SU_PLACES, move_line_numbers
 from velflow.formats.segy.text_header import continued_text_header, new_text_header
-from velflow.formats.segy.words import SU_PLACES, TRACE_HEADER_BYTES, WordPlaces
+from velflow.formats.segy.words import TRACE_HEADER_BYTES, WordPlaces
 
 #: Amplitudes (trace, time), and their headers: whole, or as words by their names in
 #: `STANDARD_WORDS`, each a number or one number a trace. NaN is written as zero.
@@ -142,10 +143,9 @@ def write_su(
         )
     with new_file(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
         for samples, headers in _traces(path, batches, trace_count, sampling, SU_PLACES):
-            if byte_order == "big":
-                _write_traces(file, headers.raw, samples, ">")
-            else:
-                _write_traces(file, swapped(headers, "su"), samples, "<")
+            raw = headers.raw if byte_order == "big" else swapped(headers, "su")
+            move_line_numbers(raw, byte_order)
+            _write_traces(file, raw, samples, ">" if byte_order == "big" else "<")
     if max(sampling.interval, sampling.count) <= _SIGNED_LIMIT:
         return []
     return [

@@ -34,7 +34,7 @@ class HeaderForm:
     """How to read a dataset's headers, which are big-endian whatever their file was.
 
     `is_binned` says that `ingest` made the gathers from midpoints, and not by their words.
-    `swapped_from` is the type of the files if they were little-endian.
+    `swapped_from` is the files' `FileLayout.dialect` if they were little-endian.
     """
 
     places: WordPlaces

@@ -16,6 +16,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from velflow._errors import InputError, VelflowWarning
 from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.quantities import HeaderWords
+from velflow.formats.segy.su_words import is_su
 from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_or_place
 from velflow.formats.statics import ENDS, StationStatics, read_statics
 from velflow.graph.blocks import Output, map_cmps, split_cmps
@@ -46,7 +47,9 @@ class StaticsParameters(Parameters):
         "by station.",
     )
     statics_sign: Literal["add", "subtract"] = Field(
-        "add", description="Subtract --statics instead, if their maker's sign is the opposite."
+        "add",
+        description="Subtract --statics instead, so that a positive one moves a trace earlier, as "
+        "Seismic Unix's sustatic does.",
     )
     station_words: Annotated[
         tuple[str, str] | None,
@@ -108,6 +111,15 @@ class StaticsParameters(Parameters):
             self.replacement_velocity or 0,
         )
         _check(statics, gathers)
+        is_sign_given = "statics_sign" in self.model_fields_set
+        if statics.from_words and is_su(statics.form.places) and not is_sign_given:
+            warnings.warn(
+                "These gathers came from SU. Their header statics are added to the traces' times, "
+                "but Seismic Unix's sustatic subtracts them. For its sign, give --statics-sign "
+                "subtract; --statics-sign add silences this warning.",
+                VelflowWarning,
+                stacklevel=2,
+            )
         return statics
 
 

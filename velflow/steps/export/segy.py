@@ -14,7 +14,8 @@ from velflow._errors import InputError, VelflowWarning
 from velflow._version import __version__
 from velflow.formats.segy.file_header import NMO_MARK
 from velflow.formats.segy.samples import ByteOrder
-from velflow.formats.segy.words import SU_PLACES, TRACE_HEADER_BYTES, WordPlaces
+from velflow.formats.segy.su_words import SU_PLACES
+from velflow.formats.segy.words import TRACE_HEADER_BYTES, WordPlaces
 from velflow.formats.segy.writer import Sorting, SurveyHeaders, write_segy, write_su
 from velflow.steps.common.headers import has_headers
 from velflow.steps.common.parameters import suggest

@@ -24,7 +24,7 @@ from velflow.formats.segy.survey import (
     file_starts,
     is_nmo_corrected,
     length_unit,
-    little_endian_type,
+    little_endian_dialect,
     name_files,
     read_survey,
     refuse_one_huge_gather,
@@ -54,7 +54,9 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     warn(survey.findings.warnings)
     assert survey.gathers is not None and survey.time is not None
 
-    form = HeaderForm(common_places(layouts), bool(options.bin_size), little_endian_type(layouts))
+    form = HeaderForm(
+        common_places(layouts), bool(options.bin_size), little_endian_dialect(layouts)
+    )
     variables = _lazy_variables(survey, survey.gathers, survey.time, form)
     amplitude = variables.pop("amplitude")
     coordinates = _cmp_coordinates(survey, survey.gathers) | {"time": seconds(survey.time)} | state

@@ -21,7 +21,7 @@ from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS
 from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import SegySurvey, length_unit, read_survey
-from velflow.formats.segy.words import STANDARD_WORDS
+from velflow.formats.segy.words import REVISION_1_WORDS, REVISION_2_WORDS
 from velflow.steps.ingest.files import find_layouts, map_pieces
 
 
@@ -32,7 +32,9 @@ def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str
     """
     layouts = find_layouts(files, options)
     survey = read_survey(layouts, options, map_pieces)
-    words = {name: word for name in STANDARD_WORDS if (word := layouts[0].places.get(name))}
+    places = layouts[0].places
+    standard = REVISION_2_WORDS if layouts[0].dialect == "segy2" else REVISION_1_WORDS
+    words = {name: word for name in [*standard, *places.given] if (word := places.get(name))}
     return {
         "kind": layouts[0].framing.file_type,
         "files": [_describe_file(layout) for layout in layouts],
