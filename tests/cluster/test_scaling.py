@@ -162,7 +162,7 @@ def test_a_waiting_job_is_found_in_the_queue_and_cancelled_at_the_end(
     choice = chosen_cluster(None, None, example(tmp_path, ("account: seismic", waits)))
     with managed.managed_client(choice.recipe) as (_, supply):
         supply.show_work("testing", 1, 0, 0)
-        wait_until(lambda: "Slurm says: Priority" in supply.on_their_way(None), 10)
+        wait_until(lambda: "Slurm says: Priority" in supply.describe_pending(None), 10)
         assert len(list(jobs.iterdir())) == len(running(jobs)) == 1
     wait_until(lambda: not running(jobs), 10)
 
@@ -172,9 +172,9 @@ def test_the_workers_of_a_job_array_are_known_by_their_names(jobs, tmp_path):
     choice = chosen_cluster(None, None, example(tmp_path, ("account: seismic", array)))
     with managed.managed_client(choice.recipe) as (client, supply):
         supply.show_work("testing", 1, 0, 0)
-        wait_until(lambda: "Slurm says" in supply.on_their_way(None))
+        wait_until(lambda: "Slurm says" in supply.describe_pending(None))
         client.wait_for_workers(1, timeout=60)
-        wait_until(lambda: "Slurm says" not in supply.on_their_way(None), 10)
+        wait_until(lambda: "Slurm says" not in supply.describe_pending(None), 10)
 
 
 def test_a_named_section_of_dasks_configuration_describes_the_job(jobs):

@@ -5,7 +5,7 @@ import sys
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
-from velflow.cluster.connect import current_watch, use_cluster
+from velflow.cluster.connect import current_monitor, use_cluster
 
 SCAN_AND_LIST_MODULES = """
 import sys
@@ -27,7 +27,7 @@ def test_a_small_scan_loads_no_cluster_and_gives_the_same_bytes(tmp_path):
 
 def test_many_blocks_start_a_cluster_which_then_serves_for_few():
     with use_cluster():
-        assert current_watch(blocks=16) is None
-        watch = current_watch(blocks=17)
-        assert watch.client.status == "running"
-        assert current_watch(blocks=1) is watch
+        assert current_monitor(blocks=16) is None
+        monitor = current_monitor(blocks=17)
+        assert monitor.client.status == "running"
+        assert current_monitor(blocks=1) is monitor

@@ -1,4 +1,4 @@
-"""Where a cluster's workers come from, and how it learns that more would be welcome."""
+"""Telling a cluster how much work is waiting, so that it can add workers."""
 
 from __future__ import annotations
 
@@ -10,50 +10,50 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _NO_WORKER = "velflow-no-such-worker"
-_LEAST_SHOWN, _SHOWN_PER_THREAD = 200, 50
+_BASE_PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD = 200, 50  # together, the most at one time
 
 
 class WorkerSupply:
-    """That of velflow's own local cluster, whose size is fixed."""
+    """Where a cluster's workers come from. This base is velflow's local cluster, of fixed size."""
 
     #: Whether velflow started the workers, and so may restart them.
-    is_ours = True
+    may_restart = True
     #: Whether they are sure to have this process's code and paths.
-    is_alike = True
+    shares_environment = True
 
     def show_work(self, name: str, unstarted: int, started: int, threads: int) -> None:
-        """So many blocks are left, of tasks called `name`, for the `threads` that there are."""
+        """Report the unfinished blocks, their tasks' `name`, and the workers' current `threads`."""
 
-    def on_their_way(self, ask_scheduler: Callable[..., Any]) -> str | None:
-        """In words, the workers that an empty cluster expects. Raises if none can come."""
+    def describe_pending(self, ask_scheduler: Callable[..., Any]) -> str | None:
+        """A message about the workers that an empty cluster expects. Raises if none can come."""
         return None
 
 
-class OutsideSupply(WorkerSupply):
-    """That of a cluster that someone else started, and which may be adaptive.
+class ExternalSupply(WorkerSupply):
+    """A cluster that someone else started, and which may be adaptive.
 
-    Dask sizes such a cluster by the tasks that wait, but it is given only a few blocks at a time.
-    So each of the others has a stand-in: an empty task that no worker may run, named like the
-    blocks, whose measured duration Dask therefore gives it.
+    Dask sizes such a cluster by its waiting tasks, but velflow submits only a few blocks at a time.
+    So each block not yet submitted gets a placeholder: an empty task that no worker may run. It is
+    named like the blocks, so Dask expects it to take as long as they do.
     """
 
-    is_ours = is_alike = False
+    may_restart = shares_environment = False
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._stand_ins: list[Any] = []
+        self._placeholders: list[Any] = []
 
     def show_work(self, name: str, unstarted: int, started: int, threads: int) -> None:
-        wanted = min(unstarted, _LEAST_SHOWN + _SHOWN_PER_THREAD * threads)
-        while len(self._stand_ins) > wanted:
-            self._stand_ins.pop().release()
-        if lacking := wanted - len(self._stand_ins):
-            keys = [task_key(name) for _ in range(lacking)]
-            self._stand_ins += self._client.map(
-                int, range(lacking), key=keys, workers=[_NO_WORKER], pure=False
+        wanted = min(unstarted, _BASE_PLACEHOLDERS + _PLACEHOLDERS_PER_THREAD * threads)
+        while len(self._placeholders) > wanted:
+            self._placeholders.pop().release()
+        if missing := wanted - len(self._placeholders):
+            keys = [task_key(name) for _ in range(missing)]
+            self._placeholders += self._client.map(
+                int, range(missing), key=keys, workers=[_NO_WORKER], pure=False
             )
 
-    def on_their_way(self, ask_scheduler: Callable[..., Any]) -> str | None:
+    def describe_pending(self, ask_scheduler: Callable[..., Any]) -> str | None:
         # A cluster object, in whichever process, leaves its class's name with the scheduler.
         manager = ask_scheduler("get_metadata", keys=["cluster-manager-info"], default={})
         if "type" not in manager:
@@ -62,6 +62,6 @@ class OutsideSupply(WorkerSupply):
 
 
 def task_key(name: str) -> str:
-    """A fresh key, or the scheduler would answer a retry with the failure that it remembers."""
+    """A unique task key. Under an old key, the scheduler would answer a retry with the failure."""
     # Dask groups tasks by the words before the first that is not all letters.
     return f"velflow-{name}-0{secrets.token_hex(8)}"

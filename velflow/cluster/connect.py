@@ -1,7 +1,7 @@
 """Getting a cluster: one of our own, an existing one, or the caller's Dask client.
 
-Nothing heavy is imported here until a cluster is needed, which bad input and an up-to-date job
-never do.
+`distributed` is slow to import, so that waits until a cluster is needed. Bad input and an
+up-to-date job never need one.
 """
 
 from __future__ import annotations
@@ -15,17 +15,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError, RunError
-from velflow.cluster.autoscaling import OutsideSupply, WorkerSupply
+from velflow.cluster.autoscaling import ExternalSupply, WorkerSupply
 from velflow.cluster.local import local_client, quieten_dask
 from velflow.cluster.managed import ClusterRecipe, managed_client
-from velflow.cluster.monitor import Watch, limit
+from velflow.cluster.monitor import ClusterMonitor, limit
 from velflow.files.locations import redact
 
 if TYPE_CHECKING:
     from distributed import Client
 
-#: Up to this many blocks, threads gain more by starting at once than they lose to Python's lock.
-_FEW_BLOCKS = 16
+#: For so few blocks, starting worker processes would cost more than threads lose to the GIL.
+_MAX_BLOCKS_ON_THREADS = 16
 
 
 @dataclass
@@ -33,17 +33,17 @@ class _Request:
     workers: int | None
     scheduler: str | None
     recipe: ClusterRecipe | None
-    watch: Watch | None = None
+    monitor: ClusterMonitor | None = None
     cleanup: ExitStack = field(default_factory=ExitStack)
 
-    def open(self) -> Watch:
+    def open(self) -> ClusterMonitor:
         enter = self.cleanup.enter_context
         if self.recipe:
-            return Watch(*enter(managed_client(self.recipe)))
+            return ClusterMonitor(*enter(managed_client(self.recipe)))
         if self.scheduler:
             client = enter(_remote_client(self.scheduler))
-            return Watch(client, OutsideSupply(client))
-        return Watch(enter(local_client(self.workers)), WorkerSupply())
+            return ClusterMonitor(client, ExternalSupply(client))
+        return ClusterMonitor(enter(local_client(self.workers)), WorkerSupply())
 
 
 _request: ContextVar[_Request | None] = ContextVar("request", default=None)
@@ -70,16 +70,16 @@ def use_cluster(
         _request.reset(token)
 
 
-def current_watch(blocks: int = 0) -> Watch | None:
-    """The cluster for so many `blocks` of work: that of `use_cluster`, or the caller's client's."""
+def current_monitor(blocks: int = 0) -> ClusterMonitor | None:
+    """The monitor of `use_cluster`'s cluster or the caller's; None to run `blocks` on threads."""
     request = _request.get()
     if request is None:
         client = _callers_client()
-        return Watch(client, OutsideSupply(client)) if client else None
+        return ClusterMonitor(client, ExternalSupply(client)) if client else None
     is_asked_for = request.workers or request.scheduler or request.recipe
-    if request.watch is None and (is_asked_for or blocks > _FEW_BLOCKS):
-        request.watch = request.open()
-    return request.watch
+    if request.monitor is None and (is_asked_for or blocks > _MAX_BLOCKS_ON_THREADS):
+        request.monitor = request.open()
+    return request.monitor
 
 
 def _callers_client() -> Client | None:

@@ -23,21 +23,21 @@ LOOPBACK = "127.0.0.1"
 _BYTES_PER_WORKER = 2**30
 _START_SECONDS = 120
 _ENVIRONMENT = {
-    # Each worker is one thread; so are the libraries under it.
+    # Each worker has one thread, so its numerical libraries should too.
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
-    # One block's memory serves the next, instead of going back to be faulted in page by page.
+    # Keep a block's freed memory for the next block, which avoids page faults.
     "MALLOC_MMAP_THRESHOLD_": str(2**27),
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
     "MALLOC_ARENA_MAX": "1",
-    # Workers are killed at the end, and the tracker frees their semaphores: that is no fault.
+    # Workers are killed at the end, so the warning about their leaked semaphores is expected.
     "PYTHONWARNINGS": "ignore:resource_tracker",
 }
 _SETTINGS = {
     "distributed.worker.multiprocessing-method": "forkserver",
     "distributed.worker.profile.enabled": False,
-    # The driver shares the workers' cores, and nobody watches these figures.
+    # Monitor less often: it takes processor time from the workers, and there is no dashboard.
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.worker.memory.monitor-interval": "500ms",
@@ -56,7 +56,7 @@ def set_environment() -> None:
 
 
 def quieten_dask() -> None:
-    """Once `distributed` is imported: it logs tracebacks for what the engine reports in a line."""
+    """Hide Dask's tracebacks of errors that velflow reports. Import `distributed` first."""
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
@@ -76,7 +76,7 @@ def warm_up(modules: Sequence[str] = ()) -> None:
 
 
 def _end_fork_server() -> None:
-    """Left alone, it would finish its imports and outlive the command by a moment."""
+    """Kill the fork server, which would otherwise finish its imports after the command ends."""
     import psutil
 
     for child in psutil.Process().children():
@@ -151,7 +151,7 @@ def local_cluster(**arguments: Any) -> Iterator[Any]:
 
 
 def _kill_workers(cluster: object) -> None:
-    """A worker holds nothing worth saving, and a polite close would wait for its running task."""
+    """A worker holds nothing worth saving, and a normal close would wait for its running task."""
     from distributed.core import Status
 
     for nanny in cluster.workers.values():  # type: ignore[attr-defined]

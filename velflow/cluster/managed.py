@@ -117,7 +117,7 @@ class _Scaler(WorkerSupply):
     replaces a job of several workers that has run out of time.
     """
 
-    is_alike = False
+    shares_environment = False
 
     def __init__(self, cluster: Any, recipe: ClusterRecipe) -> None:
         self._cluster, self._recipe = cluster, recipe
@@ -154,7 +154,7 @@ class _Scaler(WorkerSupply):
     def show_work(self, name: str, unstarted: int, started: int, threads: int) -> None:
         self._blocks, self._busy_at = unstarted + started, time.monotonic()
 
-    def on_their_way(self, ask_scheduler: Callable[..., Any]) -> str | None:
+    def describe_pending(self, ask_scheduler: Callable[..., Any]) -> str | None:
         if self._failure and not self._requested:
             raise ClusterError(self._failure)
         reason = f" (Slurm says: {self._queue_reason})" if self._queue_reason else ""
@@ -195,7 +195,7 @@ class _Scaler(WorkerSupply):
         connected = {str(worker["name"]) for worker in list(self._workers().values())}
         absent = []
         for name, spec in jobs.items():
-            if any(_is_among(f"{name}{end}", connected) for end in spec.get("group", [""])):
+            if any(_is_connected(f"{name}{end}", connected) for end in spec.get("group", [""])):
                 if name not in self._seen_at:
                     self._failed_starts = 0
                 self._seen_at[name] = now
@@ -238,7 +238,7 @@ class _Scaler(WorkerSupply):
             logger.warning("%s Going on with the workers that there are.", self._failure)
 
 
-def _is_among(name: str, connected: set[str]) -> bool:
+def _is_connected(name: str, connected: set[str]) -> bool:
     """A shell variable in a worker's `name` matches anything: job arrays name workers that way."""
     if "$" in name:
         return bool(fnmatch.filter(connected, _SHELL_VARIABLE.sub("*", name)))

@@ -1,4 +1,4 @@
-"""Waiting on a cluster: never without a limit, and never without saying what for."""
+"""Watching a cluster while velflow waits for it. Each wait has a time limit and a message."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import RunError
-from velflow.cluster.worker_health import SYMPTOMS, Census, Trouble
+from velflow.cluster.worker_health import SYMPTOMS, Trouble, WorkerHealth
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -53,11 +53,11 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
 
 
-class Watch:
-    """Follows one client's workers. Whoever waits for them calls `look` meanwhile."""
+class ClusterMonitor:
+    """Tracks one client's workers. Code that waits for them must keep calling `poll`."""
 
     def __init__(self, client: Client, supply: WorkerSupply) -> None:
-        self.client, self.supply, self.census = client, supply, Census()
+        self.client, self.supply, self.health = client, supply, WorkerHealth()
         #: The workers, and "the scheduler", that are known to run this Python and this velflow.
         self.checked: set[str] = set()
         self._has_had_workers = False
@@ -65,31 +65,32 @@ class Watch:
         self.note_progress()
 
     def note_progress(self) -> None:
-        """Begin the wait afresh."""
+        """Restart the clock of the current wait."""
         self._waited, self._next_reminder = 0.0, 0.0
 
-    def look(self) -> bool:
-        """Count the workers if it is time to, and say whether it was. Raises if hope is gone."""
-        census = self.census
-        elapsed = time.monotonic() - census.taken_at
-        if elapsed < (census.interval if census.fit else POLL_SECONDS) and self._is_connected():
+    def poll(self) -> bool:
+        """Update `health` if that is due, and return whether it was. Raises at a time limit."""
+        health = self.health
+        elapsed = time.monotonic() - health.updated_at
+        if elapsed < (health.interval if health.healthy else POLL_SECONDS) and self._is_connected():
             return False
-        known, was_staffed = census.troubled, bool(census.fit)
+        known, had_workers = health.troubled, bool(health.healthy)
         workers = self.ask_scheduler("identity")["workers"]
-        census.update(workers, limit("straggler-timeout"))
+        health.update(workers, limit("straggler-timeout"))
         self._has_had_workers |= bool(workers)
-        self._attend_to_troubles(known)
-        if census.is_computing or was_staffed != bool(census.fit):
+        self._handle_troubled_workers(known)
+        if health.is_computing or had_workers != bool(health.healthy):
             self.note_progress()
-        if not census.is_computing:
-            self._keep_waiting(min(elapsed, 2 * census.interval) if self._waited else 1e-9)
+        if not health.is_computing:
+            # The first poll counts as an instant, which marks the wait as begun.
+            self._keep_waiting(min(elapsed, 2 * health.interval) if self._waited else 1e-9)
         return True
 
-    def start(self, question: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
-        """Put a question on the client's event loop, without waiting for the answer."""
+    def start(self, request: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
+        """Start a request on the client's event loop, without waiting for the answer."""
 
         async def ask() -> Any:
-            return await question()
+            return await request()
 
         if not self._is_connected():
             raise _scheduler_lost()
@@ -105,10 +106,10 @@ class Watch:
         except (OSError, RuntimeError, AttributeError, concurrent.futures.CancelledError) as error:
             raise _scheduler_lost() from error
 
-    def await_scheduler(self, question: Callable[[], Awaitable[Any]]) -> Any:
-        """The answer to a `question` that involves no worker."""
-        answer, patience = self.start(question), limit("scheduler-timeout")
-        polls = max(round(patience / POLL_SECONDS), 1)
+    def await_scheduler(self, request: Callable[[], Awaitable[Any]]) -> Any:
+        """Wait, within the scheduler's time limit, for a `request` that involves no worker."""
+        answer, timeout = self.start(request), limit("scheduler-timeout")
+        polls = max(round(timeout / POLL_SECONDS), 1)
         try:
             for poll in range(polls):
                 if concurrent.futures.wait([answer], POLL_SECONDS).done:
@@ -117,20 +118,20 @@ class Watch:
                     raise _scheduler_lost()
                 if poll == polls // 6:
                     logger.warning(
-                        "Waiting up to %s for the Dask scheduler to answer.", duration(patience)
+                        "Waiting up to %s for the Dask scheduler to answer.", duration(timeout)
                     )
         finally:
             answer.cancel()
         raise ClusterError(
-            f"The Dask scheduler has not answered for {duration(patience)}. "
+            f"The Dask scheduler has not answered for {duration(timeout)}. "
             "Check that it is running."
         )
 
     def _is_connected(self) -> bool:
         return self.client.status == "running"
 
-    def _attend_to_troubles(self, known: Mapping[str, Trouble]) -> None:
-        now, patience, troubled = time.monotonic(), limit("straggler-timeout"), self.census.troubled
+    def _handle_troubled_workers(self, known: Mapping[str, Trouble]) -> None:
+        now, timeout, troubled = time.monotonic(), limit("straggler-timeout"), self.health.troubled
         self._restart_at = {name: at for name, at in self._restart_at.items() if name in troubled}
         for address, trouble in troubled.items():
             if known.get(address) != trouble:
@@ -138,11 +139,11 @@ class Watch:
                     "Worker %s %s for over %s. It gets no blocks until it recovers.",
                     address,
                     SYMPTOMS[trouble],
-                    duration(patience),
+                    duration(timeout),
                 )
-                # Others' workers are theirs to restart, and no restart mends a file server.
-                is_ours_to_mend = self.supply.is_ours and trouble != "stuck"
-                self._restart_at[address] = now + patience if is_ours_to_mend else math.inf
+                # Restart only our own workers, and not those that are waiting for storage.
+                will_restart = self.supply.may_restart and trouble != "stuck"
+                self._restart_at[address] = now + timeout if will_restart else math.inf
             elif now > self._restart_at[address]:
                 logger.warning("Worker %s has not recovered. Restarting it.", address)
                 self._restart_at[address] = math.inf
@@ -155,9 +156,9 @@ class Watch:
             )
 
     def _keep_waiting(self, elapsed: float) -> None:
-        """No block is being computed: say why now and then, and give up in the end."""
+        """While no block is being computed: log the reason at intervals, and raise at the limit."""
         self._waited += elapsed
-        if self.census.fit and self._waited < _FIRST_REMINDER_SECONDS:
+        if self.health.healthy and self._waited < _FIRST_REMINDER_SECONDS:
             return
         cause, remedy, setting = self._diagnose()
         if self._waited > limit(setting):
@@ -174,15 +175,15 @@ class Watch:
 
     def _diagnose(self) -> tuple[str, str, str]:
         """What we are waiting for, what the user can do, and the limit that applies."""
-        if self.census.fit:
+        if self.health.healthy:
             cause = "The cluster's workers are busy with other work"
             return cause, "Use another cluster", "queue-timeout"
-        if self.census.troubled:
-            address, trouble = next(iter(self.census.troubled.items()))
+        if self.health.troubled:
+            address, trouble = next(iter(self.health.troubled.items()))
             remedy = "Allow 1 GB for each worker thread" if trouble == "paused" else "Mend it"
             cause = f"No worker is fit for work: {address} {SYMPTOMS[trouble]}"
             return cause, remedy, "worker-loss-timeout"
-        if expected := self.supply.on_their_way(self.ask_scheduler):
+        if expected := self.supply.describe_pending(self.ask_scheduler):
             return expected, "Look at the queue and the workers' logs", "queue-timeout"
         return (
             f"The scheduler at {self.client.scheduler.address} has no workers",

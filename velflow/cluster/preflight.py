@@ -1,7 +1,7 @@
 """Checking, before work starts, that a cluster can do it.
 
-Nothing here travels as bytecode, which crashes another minor version of Python: the versions come
-by Dask's own requests, and only then are functions sent, by their names.
+No function is sent as bytecode, which would crash another minor version of Python. The versions
+are checked first, by Dask's own requests, and after that functions are sent by name.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from typing import Any
 from velflow._code_identity import code_identity
 from velflow._errors import InputError, VelflowError
 from velflow._version import __version__
-from velflow.cluster.connect import current_watch
-from velflow.cluster.monitor import POLL_SECONDS, Watch, limit
+from velflow.cluster.connect import current_monitor
+from velflow.cluster.monitor import POLL_SECONDS, ClusterMonitor, limit
 from velflow.files.locations import display, is_local, redact
 from velflow.files.storage import file_status
 
@@ -36,75 +36,77 @@ def installed_velflow() -> str:
     return f"{__version__} ({code_identity('cluster', 'figures')}) on Python {_PYTHON}"
 
 
-def check_cluster(watch: Watch, blocks: int = 1) -> None:
+def check_cluster(monitor: ClusterMonitor, blocks: int = 1) -> None:
     """Raise unless the scheduler and the workers run this Python and this velflow.
 
-    If there is no worker, this waits for the first, for which so many `blocks` are ready.
+    If there is no worker, this tells the cluster that `blocks` are ready, and waits for one.
     """
-    watch.note_progress()
-    watch.look()
-    if watch.supply.is_alike:
+    monitor.note_progress()
+    monitor.poll()
+    if monitor.supply.shares_environment:
         return
-    client = watch.client
-    if _SCHEDULER not in watch.checked:
-        _check_python({_SCHEDULER: watch.ask_scheduler("versions")})
+    client = monitor.client
+    if _SCHEDULER not in monitor.checked:
+        _check_python({_SCHEDULER: monitor.ask_scheduler("versions")})
         try:
-            code = watch.await_scheduler(lambda: client.run_on_scheduler(installed_velflow))
+            code = monitor.await_scheduler(lambda: client.run_on_scheduler(installed_velflow))
         except VelflowError:
             raise
         except Exception as error:
             code = error
         _check_code({_SCHEDULER: code})
-        watch.checked.add(_SCHEDULER)
-    _wait_for_a_worker(watch, blocks)
-    new = set(watch.census.fit) - watch.checked
-    versions = _ask_workers(watch, new, partial(client.scheduler.broadcast, msg={"op": "versions"}))
+        monitor.checked.add(_SCHEDULER)
+    _wait_for_a_worker(monitor, blocks)
+    new = set(monitor.health.healthy) - monitor.checked
+    versions = _ask_workers(
+        monitor, new, partial(client.scheduler.broadcast, msg={"op": "versions"})
+    )
     versions = {name: found for name, found in versions.items() if isinstance(found, dict)}
     _check_python(versions)
-    _check_code(_ask_workers(watch, versions, partial(client.run, installed_velflow)))
-    watch.checked |= new
+    _check_code(_ask_workers(monitor, versions, partial(client.run, installed_velflow)))
+    monitor.checked |= new
 
 
 def check_access(reads: Sequence[str], marker: str | None = None) -> None:
     """Raise unless every worker sees the files `reads`, and can write beside the file `marker`."""
-    watch = current_watch()
-    if watch is None or watch.supply.is_alike:
+    monitor = current_monitor()
+    if monitor is None or monitor.supply.shares_environment:
         return
-    check_cluster(watch)
-    look = partial(watch.client.run, _look_for_files, list(reads), marker)
-    answers = _ask_workers(watch, watch.checked & set(watch.census.fit), look)
+    check_cluster(monitor)
+    request = partial(monitor.client.run, _look_for_files, list(reads), marker)
+    answers = _ask_workers(monitor, monitor.checked & set(monitor.health.healthy), request)
     if faults := {name: fault for name, fault in answers.items() if isinstance(fault, str)}:
         raise InputError(
-            f"Of the cluster's workers, {_listed(faults)}\nEvery worker needs the same paths on a "
+            f"Of the cluster's workers, {_summary(faults)}\nEvery worker needs the same paths on a "
             "shared file system, or its own credentials for the object store."
         )
 
 
-def _wait_for_a_worker(watch: Watch, blocks: int) -> None:
-    if watch.census.fit:
+def _wait_for_a_worker(monitor: ClusterMonitor, blocks: int) -> None:
+    if monitor.health.healthy:
         return
-    watch.supply.show_work("waiting", blocks, 0, 0)
+    monitor.supply.show_work("waiting", blocks, 0, 0)
     try:
-        while not watch.census.fit:
+        while not monitor.health.healthy:
             time.sleep(POLL_SECONDS)
-            watch.look()
+            monitor.poll()
     finally:
-        watch.supply.show_work("waiting", 0, 0, 0)
+        monitor.supply.show_work("waiting", 0, 0, 0)
 
 
 def _ask_workers(
-    watch: Watch, addresses: Iterable[str], question: Callable[..., Awaitable[Any]]
+    monitor: ClusterMonitor, addresses: Iterable[str], request: Callable[..., Awaitable[Any]]
 ) -> dict[str, Any]:
     """Each worker's answer or error. Those that leave, or are too slow, are left out."""
-    asked = {name: watch.start(partial(question, workers=[name])) for name in addresses}
+    asked = {name: monitor.start(partial(request, workers=[name])) for name in addresses}
     deadline = time.monotonic() + limit("straggler-timeout")
     try:
-        while late := [n for n, x in asked.items() if not x.done() and n in watch.census.fit]:
+        while late := [n for n, x in asked.items() if not x.done() and n in monitor.health.healthy]:
             if time.monotonic() > deadline:
                 logger.warning("Going on without an answer from worker %s.", ", ".join(late))
                 break
             concurrent.futures.wait([asked[name] for name in late], POLL_SECONDS)
-            watch.look()
+            monitor.poll()
     finally:
         for answer in asked.values():
             answer.cancel()
@@ -119,7 +121,7 @@ def _check_python(versions: Mapping[str, Mapping[str, Any]]) -> None:
     found = {name: ".".join(x["host"]["python"].split(".")[:2]) for name, x in versions.items()}
     if wrong := {name: f"has Python {x}" for name, x in found.items() if x != _PYTHON}:
         raise InputError(
-            f"This is Python {_PYTHON}, but {_listed(wrong)}\n"
+            f"This is Python {_PYTHON}, but {_summary(wrong)}\n"
             "Dask needs the same minor version of Python everywhere."
         )
 
@@ -132,7 +134,7 @@ def _check_code(answers: Mapping[str, Any]) -> None:
     }
     if wrong:
         raise InputError(
-            f"This is velflow {installed_velflow()}, but {_listed(wrong)}\n"
+            f"This is velflow {installed_velflow()}, but {_summary(wrong)}\n"
             "Install the same velflow everywhere."
         )
 
@@ -155,7 +157,7 @@ def _access_fault(reads: Sequence[str], marker: str | None) -> str | None:
     return None
 
 
-def _listed(faults: Mapping[str, str]) -> str:
+def _summary(faults: Mapping[str, str]) -> str:
     name, fault = next(iter(faults.items()))
     more = f", and {len(faults) - 1} more are wrong too" if len(faults) > 1 else ""
     return redact(f"{name} {fault}{more}.")

@@ -1,4 +1,4 @@
-"""Importing this imports `dask.array` in a third of the time, without what no step uses.
+"""Import this module to load `dask.array` in a third of the time, skipping unused parts.
 
 Dask would load `scipy.sparse` and `scipy.fftpack` only to recognise their arrays and functions,
 and copy three hundred docstrings from NumPy. This is for velflow's own processes: a Python

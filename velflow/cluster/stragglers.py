@@ -1,7 +1,7 @@
 """Finding the tasks that wait for a worker in trouble, and keeping new ones away from it.
 
-The worker itself is left alone. On a shared cluster it is not ours to remove, and since a block
-may be written twice, it does no harm if it wakes.
+The worker itself is left alone. On a shared cluster it is not ours to remove, and if it recovers
+it does no harm, because writing a block twice is safe.
 """
 
 from __future__ import annotations
@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from velflow.cluster.monitor import Watch
+from velflow.cluster.monitor import ClusterMonitor
 
 
 @dataclass(frozen=True, eq=False)
 class _Lineage:
-    """A task and those before it. Their futures would keep their results in memory."""
+    """A task and its dependencies, by key: holding futures would keep their results in memory."""
 
     key: Any
     needs: tuple[_Lineage, ...]
@@ -24,19 +24,19 @@ class _Lineage:
 
 
 class Stragglers:
-    """What one run has submitted, set against the latest census."""
+    """Tracks a run's tasks. One is *stranded* if it, or a dependency, needs a troubled worker."""
 
-    def __init__(self, watch: Watch) -> None:
-        self._watch = watch
+    def __init__(self, monitor: ClusterMonitor) -> None:
+        self._monitor = monitor
         self._lineages: WeakKeyDictionary[Any, _Lineage] = WeakKeyDictionary()
         self._held_up: set[Any] = set()
-        self._verdicts: dict[_Lineage, bool] = {}
+        self._stranded: dict[_Lineage, bool] = {}
         self._has_restricted = False
 
     def allowed_workers(self) -> list[str] | None:
         """Where a new task may run; None for anywhere."""
-        census = self._watch.census
-        return list(census.fit) if census.troubled and census.fit else None
+        health = self._monitor.health
+        return list(health.healthy) if health.troubled and health.healthy else None
 
     def note_task(self, future: Any, needs: Sequence[Any], allowed: list[str] | None) -> None:
         earlier = tuple(self._lineages[need] for need in needs if need in self._lineages)
@@ -45,14 +45,14 @@ class Stragglers:
 
     def update(self) -> bool:
         """Ask what the troubled workers hold up, and say whether any task may be stranded."""
-        watch, census = self._watch, self._watch.census
-        self._held_up, self._verdicts = set(), {}
-        if not (census.fit and census.troubled):
+        monitor, health = self._monitor, self._monitor.health
+        self._held_up, self._stranded = set(), {}
+        if not (health.healthy and health.troubled):
             return self._has_restricted
-        # For all workers, since the scheduler refuses the address of one that has just left.
-        answers = [(watch.ask_scheduler("processing"), list(census.troubled))]
-        if silent := [name for name, trouble in census.troubled.items() if trouble == "silent"]:
-            answers.append((watch.ask_scheduler("has_what", workers=silent), silent))
+        # Ask about all workers, since the scheduler refuses the address of one that has just left.
+        answers = [(monitor.ask_scheduler("processing"), list(health.troubled))]
+        if silent := [name for name, trouble in health.troubled.items() if trouble == "silent"]:
+            answers.append((monitor.ask_scheduler("has_what", workers=silent), silent))
         for keys, addresses in answers:
             self._held_up.update(key for name in addresses for key in keys.get(name, ()))
         return True
@@ -63,10 +63,12 @@ class Stragglers:
         return lineage is not None and self._is_stranded(lineage)
 
     def _is_stranded(self, task: _Lineage) -> bool:
-        if task not in self._verdicts:
-            fit = self._watch.census.fit
-            has_nowhere = bool(task.allowed and fit and task.allowed.isdisjoint(fit))
-            self._verdicts[task] = (
-                has_nowhere or task.key in self._held_up or any(map(self._is_stranded, task.needs))
+        if task not in self._stranded:
+            fit = self._monitor.health.healthy
+            has_no_worker = bool(task.allowed and fit and task.allowed.isdisjoint(fit))
+            self._stranded[task] = (
+                has_no_worker
+                or task.key in self._held_up
+                or any(map(self._is_stranded, task.needs))
             )
-        return self._verdicts[task]
+        return self._stranded[task]

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 
 #: The figure's name among a worker's metrics.
 IDLE_METRIC = "velflow_idle_seconds"
-_LEAST_WORK_SECONDS = 0.001  # waking up to wait again takes less
+_MIN_CPU_SECONDS = 0.001  # less than this is only a waiting thread waking up
 
 
 class _Activity:
@@ -28,7 +28,7 @@ class _Activity:
         if not clocks:
             return None
         used = sum(time.process_time() if c is None else time.clock_gettime(c) for c in clocks)
-        if abs(used - self._used) > _LEAST_WORK_SECONDS:
+        if abs(used - self._used) > _MIN_CPU_SECONDS:
             self.worked_at = time.monotonic()
         self._used = used
         return time.monotonic() - self.worked_at
@@ -39,7 +39,7 @@ _activity = _Activity()
 
 @contextmanager
 def running_block() -> Iterator[None]:
-    """Count this thread's processor time as work. Without a thread clock, all time counts."""
+    """Count this thread's processor time as work. Without thread clocks, the process's."""
     from distributed import get_worker
 
     get_worker().metrics[IDLE_METRIC] = _activity.idle_seconds

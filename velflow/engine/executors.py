@@ -18,8 +18,8 @@ from dask.utils import key_split
 
 from velflow._errors import InputError
 from velflow.cluster.autoscaling import task_key
-from velflow.cluster.connect import current_watch
-from velflow.cluster.monitor import POLL_SECONDS, Watch
+from velflow.cluster.connect import current_monitor
+from velflow.cluster.monitor import POLL_SECONDS, ClusterMonitor
 from velflow.cluster.preflight import check_cluster, installed_velflow
 from velflow.cluster.stragglers import Stragglers
 from velflow.cluster.worker_activity import running_block
@@ -60,12 +60,12 @@ class Executor(Protocol):
 @contextmanager
 def current_executor(blocks: int) -> Iterator[Executor]:
     """The executor for so many `blocks`: the current Dask client, or threads if there is none."""
-    if watch := current_watch(blocks):
-        check_cluster(watch, blocks)
+    if monitor := current_monitor(blocks):
+        check_cluster(monitor, blocks)
         try:
-            yield _Cluster(watch)
+            yield _Cluster(monitor)
         finally:
-            watch.supply.show_work("", 0, 0, 0)
+            monitor.supply.show_work("", 0, 0, 0)
         return
     threads = dask.config.get("num_workers", None) or CPU_COUNT
     pool = concurrent.futures.ThreadPoolExecutor(threads)
@@ -116,16 +116,16 @@ class _Threads:
 
 
 class _Cluster:
-    def __init__(self, watch: Watch) -> None:
-        self._watch, self._stragglers = watch, Stragglers(watch)
-        self._code = None if watch.supply.is_alike else installed_velflow()
+    def __init__(self, monitor: ClusterMonitor) -> None:
+        self._monitor, self._stragglers = monitor, Stragglers(monitor)
+        self._code = None if monitor.supply.shares_environment else installed_velflow()
         self._task_name = ""
         self._has_shown_work = False
 
     def submit(self, key: Key, group: Group, needs: Sequence[Any]) -> Any:
         self._task_name = key_split(key)
         allowed = self._stragglers.allowed_workers()
-        future = self._watch.client.submit(
+        future = self._monitor.client.submit(
             _compute_on_worker,
             self._code,
             cloudpickle.dumps((key, group)),
@@ -137,26 +137,26 @@ class _Cluster:
         return future
 
     def capacity(self) -> int:
-        return _BLOCKS_PER_THREAD * max(sum(self._watch.census.fit.values()), 1)
+        return _BLOCKS_PER_THREAD * max(sum(self._monitor.health.healthy.values()), 1)
 
     def tend(self, unstarted: int, started: int) -> bool:
-        has_looked = self._watch.look()
-        if has_looked or not self._has_shown_work:
-            threads = sum(self._watch.census.fit.values())
-            self._watch.supply.show_work(self._task_name, unstarted, started, threads)
+        has_polled = self._monitor.poll()
+        if has_polled or not self._has_shown_work:
+            threads = sum(self._monitor.health.healthy.values())
+            self._monitor.supply.show_work(self._task_name, unstarted, started, threads)
             self._has_shown_work = True
-        return has_looked and self._stragglers.update()
+        return has_polled and self._stragglers.update()
 
     def result(self, future: Any) -> Any:
         # The worker may have frozen or died since it finished.
-        fetching = self._watch.start(lambda: self._watch.client.gather(future))
+        fetching = self._monitor.start(lambda: self._monitor.client.gather(future))
         try:
             while not concurrent.futures.wait([fetching], POLL_SECONDS).done:
-                if self._watch.look() and self._stragglers.update() and self.is_stranded(future):
+                if self._monitor.poll() and self._stragglers.update() and self.is_stranded(future):
                     raise Stranded
         finally:
             fetching.cancel()
-        self._watch.note_progress()
+        self._monitor.note_progress()
         return fetching.result()
 
     def has_failed(self, future: Any) -> bool:
