@@ -1,18 +1,23 @@
 """Retry, resume and the shape of the work, on this process's threads."""
 
 import errno
+import json
+import os
 import pathlib
 import threading
 import time
 from collections import Counter
+from functools import partial
 
 import dask
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import velflow
 from tests.datasets import noise_gathers, store_bytes
+from tests.jobs.surveys import write_survey
 from velflow.engine import executors, runner
 from velflow.engine.progress import listening
 from velflow.engine.write import write_store
@@ -142,3 +147,64 @@ def test_a_late_worker_with_another_python_unpickles_nothing(monkeypatch):
     monkeypatch.setattr("velflow.cluster.preflight._PYTHON", "3.99")
     with pytest.raises(velflow.VelflowError, match=r"joined runs .* on Python 3\.99"):
         executors._compute_on_worker(drivers, b"not a pickle")
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """`interrupt(function, ...)` calls it, and fails just before the store would be published."""
+
+    def call(function, *arguments):
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr("velflow.store.publish.Staging.publish", lambda _: 1 / 0)
+            function(*arguments)
+
+    return call
+
+
+@pytest.mark.parametrize("opened", ["by xarray", "by velflow"])
+def test_a_run_does_not_resume_on_a_store_that_changed(tmp_path, interrupt, opened):
+    source, output = tmp_path / "in.zarr", tmp_path / "out.zarr"
+    if opened == "by xarray":
+        GATHERS.chunk(cmp=16).to_zarr(source, consolidated=False)
+        read = partial(xr.open_zarr, source, consolidated=False)
+    else:
+        read = partial(velflow.open, source)
+        velflow.write(GATHERS, source)
+    interrupt(velflow.write, read(), output)
+    assert write_store(read(), output, overwrite=False).blocks_resumed == 8
+
+    interrupt(velflow.write, read(), tmp_path / "again.zarr")
+    if opened == "by xarray":
+        zarr.open_array(source / "amplitude")[:] = 7  # in place: no metadata changes
+    else:
+        velflow.write(GATHERS.assign(amplitude=GATHERS.amplitude * 0 + 7), source, overwrite=True)
+    with pytest.warns(velflow.VelflowWarning, match="starting afresh"):
+        result = velflow.write(read(), tmp_path / "again.zarr")
+    np.testing.assert_array_equal(result.amplitude, 7)
+
+
+def test_an_ingest_does_not_resume_on_a_file_that_changed(tmp_path, interrupt):
+    line = write_survey(tmp_path / "line.sgy", cmps=40)
+    before = line.stat()
+    interrupt(velflow.ingest, line, tmp_path / "out.zarr")
+    write_survey(line, cmps=40, noise=1)
+    os.utime(line, ns=(before.st_atime_ns, before.st_mtime_ns))
+    with pytest.warns(velflow.VelflowWarning, match="starting afresh"):
+        velflow.ingest(line, tmp_path / "out.zarr")
+    velflow.ingest(line, tmp_path / "fresh.zarr")
+    assert store_bytes(tmp_path / "out.zarr") == store_bytes(tmp_path / "fresh.zarr")
+
+
+def test_a_run_resumes_whatever_its_warnings_say_and_dask_names_its_arrays(
+    tmp_path, interrupt, monkeypatch
+):
+    def gathers(warning):
+        record = {"step": "mine", "warnings": [warning]}
+        return velflow.open(tmp_path / "in.zarr").assign_attrs(provenance=json.dumps(record))
+
+    velflow.write(GATHERS, tmp_path / "in.zarr")
+    interrupt(velflow.write, gathers("Old words."), tmp_path / "out.zarr")
+    monkeypatch.setattr("velflow.store.open_store.tokenize", lambda *_: "as-in-another-python")
+    written = write_store(gathers("New words."), tmp_path / "out.zarr", overwrite=False)
+    assert written.blocks_resumed == 8
+    assert "New words." in velflow.open(tmp_path / "out.zarr").provenance

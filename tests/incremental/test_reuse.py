@@ -146,7 +146,7 @@ def test_a_damaged_chunk_is_computed_again(
     replace, stored, tmp_path, monkeypatch, damage, is_large, first
 ):
     if is_large:
-        monkeypatch.setattr("velflow.engine.build_store._LARGEST_STORE_READ_WHOLE", 0)
+        monkeypatch.setattr("velflow.engine.build_store.LARGEST_STORE_READ_WHOLE", 0)
     replace(velflow.scan(stored(LINE.isel(cmp=slice(first, None))), **AXIS))
     damage(tmp_path / "out.zarr/spectrum/c/3/0/0")
     written = replace(velflow.scan(stored(changed(LINE, 0)), **AXIS))

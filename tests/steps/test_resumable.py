@@ -30,8 +30,8 @@ results = {name: call(gathers, "picks.csv") for name, call in CALLS.items() if "
 results["ingest"] = ingest.build(["line.sgy"], ingest.parameters())
 for name, result in results.items():
     plan = plan_store(result)
-    identities = BlockIdentities(plan).of_blocks()
-    print(name, _token(plan), *(identities[variable][0] for variable in sorted(plan.data)))
+    identities, token = BlockIdentities(plan).of_blocks(), _token(plan, BlockIdentities(plan), [])
+    print(name, token, *(identities[variable][0] for variable in sorted(plan.data)))
 """
 
 

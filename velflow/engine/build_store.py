@@ -20,7 +20,7 @@ from velflow.incremental.previous_store import BlockIdentities, PreviousStore, R
 from velflow.incremental.recompute_reasons import why_all_is_computed
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writer import BlockWriter, Receipt
-from velflow.store.copy_chunks import Carrier, Carry
+from velflow.store.copy_chunks import LARGEST_STORE_READ_WHOLE, Carrier, Carry
 from velflow.store.ledger import Ledger, checksums_in
 from velflow.store.manifest import write_metadata
 from velflow.store.publish import Staging
@@ -28,8 +28,6 @@ from velflow.store.schema import name_cmps
 from velflow.store.store_plan import StorePlan
 
 _LINKED_AT_ONCE = 64  # blocks: a task costs more than the links of one
-# Above this, reading all that is kept would take longer than computing the little that is new.
-_LARGEST_STORE_READ_WHOLE = 2**28
 
 
 @dataclass(frozen=True)
@@ -53,13 +51,13 @@ class Filling:
     That is: as an interrupted run left it, or else from the previous store, or else by computing.
     """
 
-    def __init__(self, plan: StorePlan, staging: Staging) -> None:
+    def __init__(self, plan: StorePlan, identities: BlockIdentities, staging: Staging) -> None:
         self._plan, self._staging = plan, staging
         layouts = {name: replace(plan.layouts[name], attrs={}) for name in plan.blockwise}
         has_offsets = plan.fold_bound is not None
         self._writer = BlockWriter(staging.workspace, layouts, plan.block_size, has_offsets)
         self._receipts = [Receipt()] * plan.block_count
-        self._identities = BlockIdentities(plan)
+        self._identities = identities
 
     def run(self, dataset: xr.Dataset, previous: PreviousStore | None) -> Written:
         identities = self._identities.of_blocks()  # before any task can touch its arguments
@@ -98,7 +96,7 @@ class Filling:
         plan, reuse = self._plan, Reuse(self._plan, self._identities, previous)
         if reuse.changes_nothing and not is_updating():
             return None  # the same command again: someone wants the store made anew
-        reads_all = plan.estimated_bytes <= _LARGEST_STORE_READ_WHOLE
+        reads_all = plan.estimated_bytes <= LARGEST_STORE_READ_WHOLE
         carrier = Carrier(
             self._writer, previous.folder, previous.digest, previous.layouts, reads_all
         )
@@ -122,7 +120,7 @@ class Filling:
                 self._receipts[carry.block] |= receipt
         if self._count_unfinished() < plan.block_count:
             return None
-        doubts = (self._identities.doubt(name) for name in sorted(plan.data))
+        doubts = (self._identities.why_untraceable(name) for name in sorted(plan.data))
         doubt = next(filter(None, doubts), None)
         return why_all_is_computed(dataset, previous, doubt, reuse.has_cmps_in_common)
 

@@ -17,7 +17,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from velflow._errors import InputError
 from velflow.engine.fusion import is_future
-from velflow.files.locations import PathLike, absolute, display
+from velflow.files.locations import PathLike, absolute, display, is_http
 from velflow.store.folder import Folder
 from velflow.store.manifest import DIGEST_KEY, ROOT, root_attributes
 from velflow.store.provenance import inputs_of, provenance_of
@@ -48,6 +48,14 @@ def files_read(dataset: xr.Dataset) -> list[str]:
         else:
             pending += gc.get_referents(item)
     return sorted(urls)
+
+
+def store_version(url: str) -> object:
+    """What changes when a store is edited in place or replaced. `url` is from `files_read`."""
+    place, _, name = url.rpartition("/")
+    if name not in (ROOT, ".zgroup"):
+        return None
+    return Folder(place).read(name) if is_http(url) else Folder(place).file_versions()
 
 
 def check_apart(dataset: xr.Dataset, reads: list[str], output: PathLike) -> None:

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import errno
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import xarray as xr
 from dask.tokenize import tokenize
@@ -11,10 +15,10 @@ from velflow._code_identity import code_identity
 from velflow._errors import RunError, naming_keywords
 from velflow.cluster.preflight import check_access
 from velflow.engine.build_store import Filling, Written
-from velflow.engine.inputs import check_apart, files_read
+from velflow.engine.inputs import check_apart, files_read, store_version
 from velflow.engine.result_warnings import review_of, review_store
 from velflow.files.locations import PathLike, absolute, display, redact
-from velflow.incremental.previous_store import PreviousStore
+from velflow.incremental.previous_store import BlockIdentities, PreviousStore
 from velflow.store.folder import Folder
 from velflow.store.open_store import open_store
 from velflow.store.publish import check_output, claim
@@ -42,12 +46,13 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
     check_output(output, overwrite=True)
     try:
         check_apart(dataset, reads, output)
-        with claim(output, _token(plan), overwrite) as staging:
+        identities = BlockIdentities(plan)
+        with claim(output, _token(plan, identities, reads), overwrite) as staging:
             if staging.is_published:
                 return Written(0, 0, plan.block_count, plan.block_count)
             check_access(reads, staging.workspace.marker)
             previous = PreviousStore.at(Folder(absolute(output)))
-            written = Filling(plan, staging).run(dataset, previous)
+            written = Filling(plan, identities, staging).run(dataset, previous)
             if review := review_of(dataset):
                 review_store(staging.workspace.store, review)
             staging.publish()
@@ -58,8 +63,20 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
         raise RunError(f"Cannot write {display(output)}: {cause}.") from error
 
 
-def _token(plan: StorePlan) -> str:
-    """What a run's finished blocks belong to. A Dask array's name stands for all that made it."""
-    names = {name: array.name for name, array in plan.blockwise.items()}
+def _token(plan: StorePlan, identities: BlockIdentities, reads: Sequence[str]) -> str:
+    """What a run's finished blocks belong to: they are resumed only under the same token."""
+    variables: dict[str, object] = dict(identities.of_blocks())
+    if untraceable := [name for name in variables if identities.why_untraceable(name)]:
+        # A Dask array's name stands for all that made it, but xarray names a store by its path.
+        inputs = [store_version(url) for url in reads]
+        variables |= {name: (plan.blockwise[name].name, inputs) for name in untraceable}
     layouts = [repr(plan.layouts[name]) for name in sorted(plan.layouts)]
-    return tokenize(code_identity(), names, plan.whole, layouts, plan.attributes, plan.block_size)
+    attributes = dict(plan.attributes)
+    with suppress(KeyError, TypeError, ValueError):
+        attributes["provenance"] = json.loads(attributes["provenance"], object_hook=_without_prose)
+    return tokenize(code_identity(), variables, plan.whole, layouts, attributes, plan.block_size)
+
+
+def _without_prose(record: dict[str, Any]) -> dict[str, Any]:
+    """Part of a provenance record, without what a release may change while the data stay equal."""
+    return {key: x for key, x in record.items() if key not in ("warnings", "velflow_version")}

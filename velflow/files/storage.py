@@ -106,8 +106,13 @@ def file_status(url: str) -> FileStatus:
     info = request(url, _fresh_info)
     if info["type"] == "directory":
         raise not_a_file
-    version = next((str(info[key]) for key in _VERSION_FIELDS if info.get(key)), "")
+    version = version_in(info)
     return FileStatus(info.get("size"), version, is_dated=bool(version))
+
+
+def version_in(info: dict[str, Any]) -> str:
+    """A file's ETag or time of change, from fsspec's description of it; empty if it has none."""
+    return next((str(info[key]) for key in _VERSION_FIELDS if info.get(key)), "")
 
 
 def _fresh_info(filesystem: Any, path: str) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class BlockIdentities:
         blocks = [self._plan.cmps(block) for block in range(self._plan.block_count)]
         return {name: [self.of(name, cmps) for cmps in blocks] for name in self._plan.blockwise}
 
-    def doubt(self, name: str) -> str | None:
+    def why_untraceable(self, name: str) -> str | None:
         """Why a variable has no identity, as a clause; None if it has."""
         self.of(name, self._plan.cmps(0))
         return self._doubts.get(name)

@@ -25,6 +25,8 @@ from velflow.store.folder import Folder, sync_path
 from velflow.store.manifest import ROOT, DamagedStoreError
 from velflow.store.open_store import current_contents
 
+#: In a larger store, reading every unchanged chunk would take longer than computing the new ones.
+LARGEST_STORE_READ_WHOLE = 2**28
 _DECODED_CHUNKS_HELD = 4
 _WAITS_AT_ONCE = 16
 _loading = threading.Lock()
@@ -114,18 +116,10 @@ class Carrier:
                 link.hardlink_to(self.previous.path / old_key)
             except OSError:
                 return None
-            if not self._is_sound(link, checksums[key], finished):
+            if not is_chunk_intact(link, checksums[key], 0 if self.reads_all else finished):
                 raise DamagedStoreError(old_key)
             self.writer.place(link, key)
         return checksums
-
-    def _is_sound(self, chunk: Path, checksum: int, finished: int) -> bool:
-        with chunk.open("rb", buffering=0) as file:
-            status = os.fstat(file.fileno())
-            if self.reads_all or status.st_mtime_ns >= finished:
-                return chunk_fault(file.read(), checksum) is None
-            file.seek(max(status.st_size - CHECKSUM_BYTES, 0))
-            return file.read() == checksum.to_bytes(CHECKSUM_BYTES, "little")
 
     def _copies(self, carry: Carry, name: str) -> Iterator[tuple[ChunkIndex, NDArray[Any]]]:
         old, new = self.layouts[name], self.writer.layouts[name]
@@ -161,6 +155,16 @@ class Carrier:
                 return current_contents(self.previous, self.digest).checksums
         except InputError as error:  # someone has removed it meanwhile
             raise DamagedStoreError(str(error)) from error
+
+
+def is_chunk_intact(chunk: Path, checksum: int, trusted_before_ns: int) -> bool:
+    """Check a local chunk. If it was last modified before that time, read only its own checksum."""
+    with chunk.open("rb", buffering=0) as file:
+        status = os.fstat(file.fileno())
+        if status.st_mtime_ns >= trusted_before_ns:
+            return chunk_fault(file.read(), checksum) is None
+        file.seek(max(status.st_size - CHECKSUM_BYTES, 0))
+        return file.read() == checksum.to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _copy_traces(

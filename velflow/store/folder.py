@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from velflow.files.locations import display, is_local, resolve
-from velflow.files.storage import file_status, request
+from velflow.files.storage import file_status, request, version_in
 
 _REQUESTS_AT_ONCE = 32
 
@@ -81,6 +81,11 @@ class Folder:
         prefix = f"{resolve(self.url)[1].rstrip('/')}/"
         found = request(self.url, lambda fs, path: fs.find(path))
         return [name.removeprefix(prefix) for name in found if prefix in name]
+
+    def file_versions(self) -> dict[str, tuple[int, str]]:
+        """The size and the version of every file inside, from one listing."""
+        found = request(self.url, lambda fs, path: fs.find(path, detail=True))
+        return {name: (info["size"], version_in(info)) for name, info in found.items()}
 
     def is_file(self) -> bool:
         if self.is_local:
