@@ -5,7 +5,8 @@
 #
 # VELFLOW_DATA names a directory of the host, with a folder jobs/ in it, to use in place of the
 # volume; VELFLOW_USER is then the UID:GID that owns it. The AWS_ settings below are passed
-# on to the workers and the service if they are set here.
+# on to the workers and the service if they are set here. The variables that a job's `notify` names
+# go in service.env beside this file, as NAME='value'. That needs Compose 2.24 or later.
 name: velflow
 
 x-velflow: &velflow
@@ -66,6 +67,9 @@ services:
     <<: *velflow
     command: >-
       velflow serve /data/jobs --host 0.0.0.0 --port 8750 --scheduler tcp://scheduler:8786
+    env_file:
+      - path: service.env
+        required: false
     environment:
       <<: *storage
       VELFLOW_TOKEN: ${VELFLOW_TOKEN:?set it to a secret of at least 16 characters}

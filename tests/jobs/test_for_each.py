@@ -82,6 +82,30 @@ def test_a_line_that_vanished_keeps_its_results_and_is_warned_of(project):
     assert "no longer finds b." in warning and (project.results / "b/ingest.zarr").exists()
 
 
+@pytest.mark.parametrize("events", ["[failure, warnings, recovery]", "[failure, recovery]"])
+@pytest.mark.parametrize("fault", ["is cut off", "has no files", "vanished with the rest"])
+def test_a_failure_that_ends_because_a_line_vanished_is_no_recovery(project, fault, events):
+    lines = project.folder / "lines"
+    write_survey(lines / "a/raw.sgy", cmps=1)
+    write_survey(lines / "b/raw.sgy", cmps=1)
+    with receiving() as receiver:
+        project.write(f"for_each: lines/*/\nnotify:\n to: {receiver.url}\n on: {events}\n{STEPS}")
+        if fault == "is cut off":
+            (lines / "b/raw.sgy").write_bytes(b"cut")
+        elif fault == "has no files":
+            (lines / "b/raw.sgy").unlink()
+        else:
+            project.run()
+            shutil.rmtree(lines)
+        project.refusal()
+        shutil.rmtree(lines / "b", ignore_errors=True)
+        write_survey(lines / "a/raw.sgy", cmps=1)
+        project.run()
+        project.run()
+    assert [message["type"] for message in receiver.messages] == ["failure", "warning"]
+    assert receiver.messages[1]["title"] == "velflow: job no longer finds b"
+
+
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [

@@ -5,6 +5,7 @@ import shutil
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 import xarray as xr
@@ -73,6 +74,49 @@ def test_a_job_warns_when_the_velocities_have_moved(job):
         (warning,) = job.summary()["warnings"]
         assert warning.startswith("compare: The velocities have moved by more than 2% at 6 of 6")
         assert "5.0%" in warning and "by more than 2%" in job.err and "1 warning" in job.err
+
+
+def damage(store):
+    chunk = next(path for path in store.glob("stacking_velocity/c/**/*") if path.is_file())
+    chunk.write_bytes(chunk.read_bytes()[:-5] + b"wrong")
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_damaged_store_displaces_no_good_version(job, monkeypatch, is_large):
+    if is_large:
+        monkeypatch.setattr("velflow.engine.verify.LARGEST_STORE_READ_WHOLE", 0)
+    job.edit("picks.csv}", "picks.csv, keep: 1}")
+    for velocity in (2000, 2100):
+        write_picks(job, velocity)
+        job.run()
+    (good,) = kept(job, "import_picks")
+    damage(job.results / "import_picks.zarr")
+    write_picks(job, 2200)
+    (warning,) = job.summary()["warnings"]
+    assert "is damaged" in warning and len(kept(job, "import_picks")) == 2
+    assert velflow.open(good).stacking_velocity.max() == 2000
+    assert job.summary()["warnings"] == []
+
+
+def test_compare_takes_the_last_good_version_or_waits_for_one(job):
+    job.write(FIELD_JOB + "  - compare: {output: moved.json}\n")
+    moved = job.folder / "moved.json"
+    for velocity in (2000, 2100):
+        write_picks(job, velocity)
+        job.run()
+    damage(job.results / "import_picks.zarr")
+    write_picks(job, 2200)
+    job.run()
+    assert json.loads(moved.read_text())["mean_change"] == pytest.approx(2200 / 2000 - 1)
+
+    damage(kept(job, "import_picks")[0])
+    moved.unlink()
+    summary = job.summary()
+    assert "is damaged" in summary["warnings"][0] and not moved.exists()
+    assert "no earlier version" in summary["steps"][-1]["notes"][0] and job.run() == {}
+    write_picks(job, 2420)
+    job.run()
+    assert json.loads(moved.read_text())["mean_change"] == pytest.approx(2420 / 2200 - 1)
 
 
 def test_a_run_on_fewer_inputs_warns_and_keeps_all_that_it_replaces(job):
@@ -152,6 +196,50 @@ def test_a_receiver_that_is_dead_refuses_or_is_unknown_fails_no_run(job, monkeyp
     assert "NOT_SET is not set" in job.err and "hush" not in job.out + job.err
     monkeypatch.setitem(sys.modules, "apprise", None)
     assert "its notify extra" in job.summary("--dry-run")["warnings"][1]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "status", "is_delivered"),
+    [
+        *(("http", status, status > 303) for status in (301, 302, 303, 307, 308)),
+        ("json", 301, False),
+    ],
+)
+def test_a_redirect_that_drops_the_message_is_no_delivery(job, scheme, status, is_delivered):
+    shutil.rmtree(job.folder / "raw")
+    with receiving() as receiver:
+        receiver.status = status
+        to = receiver.url.replace("http", scheme)
+        warnings = job.summary("--set", f"notify={to}/hook", status=2)["warnings"]
+    assert ("/moved" in receiver.paths) == is_delivered
+    assert ["redirect" in text for text in warnings] == ([] if is_delivered else [True])
+
+
+@pytest.mark.parametrize(
+    "address",
+    ["$BASE/hook/?key=$KEY&v=1", "$WITH_QUERY&key=${KEY}", "$BASE/hook/?$PAIR&key=$KEY"],
+)
+def test_a_variable_in_a_query_arrives_as_it_is(job, monkeypatch, address):
+    shutil.rmtree(job.folder / "raw")
+    key = "a&b=c+d;e#f g%41/é"
+    with receiving() as receiver:
+        values = {"BASE": receiver.url, "WITH_QUERY": f"{receiver.url}/hook/?v=1", "PAIR": "v=1"}
+        for name, value in (values | {"KEY": key}).items():
+            monkeypatch.setenv(name, value)
+        job.refusal("--set", f"notify={address}")
+    (url,) = map(urlsplit, receiver.paths)
+    assert (url.path, parse_qs(url.query)) == ("/hook/", {"key": [key], "v": ["1"]})
+
+
+def test_a_recovery_on_fewer_files_says_that_it_has_warnings(job):
+    add_file(job.folder / "raw/b.sgy")
+    job.run()
+    with receiving() as receiver:
+        (job.folder / "raw/b.sgy").write_bytes(b"cut off")
+        job.refusal("--set", f"notify={receiver.url}")
+        (job.folder / "raw/b.sgy").unlink()
+        job.run("--set", f"notify={receiver.url}")
+    assert receiver.messages[-1]["title"] == "velflow: job ran again, with new warnings"
 
 
 def test_mail_is_sent(job):

@@ -117,6 +117,12 @@ def test_storage_settings_reach_those_who_read_and_write():
         assert SERVICES[name]["environment"].items() >= passed_on.items()
 
 
+def test_the_variables_of_notify_reach_the_service_from_a_file_that_git_ignores():
+    (file,) = SERVICES["service"]["env_file"]
+    assert file == {"path": "service.env", "required": False}
+    assert "/docker/service.env" in (ROOT / ".gitignore").read_text().splitlines()
+
+
 @pytest.mark.parametrize("sources", re.findall(r"^COPY (?!--)(.*) \S+$", DOCKERFILE, re.MULTILINE))
 def test_what_the_image_copies_is_in_its_context(sources):
     admitted = (ROOT / ".dockerignore").read_text().splitlines()

@@ -4,6 +4,7 @@ import logging
 import os
 import resource
 import signal
+from contextlib import closing
 
 import psutil
 
@@ -13,6 +14,9 @@ from tests.processes import wait_until
 from tests.service.serving import Service, put, run_here
 from tests.service.test_page import MARKUP, photograph
 from tests.service.test_supervisor import Clock, supervised, tick_until
+from velflow.jobs.job import read_job
+from velflow.service.history import History
+from velflow.service.retry_and_notify import tell
 
 INGEST_JOB = "inputs: raw/*.sgy\nsteps: [ingest]\n"
 
@@ -59,6 +63,19 @@ def test_a_dead_run_is_tried_again_ever_later_and_told_of_first_and_last(tmp_pat
     assert "signal 9" in first["message"] and "tried again at 00:01 UTC" in first["message"]
     assert "not tried again" in last["message"] and recovery["type"] == "success"
     assert "job: run 1 failed. The run's process was ended by signal 9" in caplog.text
+
+
+def test_a_survey_that_vanishes_after_failing_is_no_recovery(tmp_path):
+    history = History(tmp_path)
+    with receiving() as receiver, closing(history):
+        put(tmp_path / "job.yaml", f"for_each: '*.sgy'\nnotify: {receiver.url}\nsteps: [ingest]")
+        for names, error in (("ab", "b is cut off"), ("", "Nothing matches"), ("a", None)):
+            run = history.queue("job", "request", 0)
+            state, surveys = "failed" if error else "succeeded", [{"name": x} for x in names]
+            history.update(run, state=state, error=error, surveys=surveys)
+        tell(read_job(tmp_path / "job.yaml"), history.run(run), history)
+        wait_until(lambda: receiver.messages)
+    assert receiver.messages[0]["title"] == "velflow: job no longer finds b"
 
 
 def test_a_run_that_dies_on_a_full_disk_is_known_to_have_failed_and_is_tried_again(tmp_path):

@@ -24,7 +24,7 @@ from velflow.jobs.notifications import Ending, notify
 from velflow.jobs.run_job import Observer, rehearse_job, run_job
 from velflow.jobs.state import swap_ending
 from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary
-from velflow.jobs.wording import counted
+from velflow.jobs.wording import as_text, counted
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
@@ -195,7 +195,8 @@ def run_job_file(
 
 
 def _notify(job: Job, summary: Summary) -> None:
-    ending = Ending(summary.error and redact(summary.error), list(map(redact, summary.warnings)))
+    error, warnings = summary.error and redact(summary.error), list(map(redact, summary.warnings))
+    ending = Ending(error, warnings, [as_text(survey.name) for survey in summary.surveys])
     for fault in notify(job, ending, swap_ending(job, ending)):
         if fault not in summary.warnings:
             summary.warn(fault)

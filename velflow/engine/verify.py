@@ -10,8 +10,9 @@ from velflow.cluster.preflight import check_access
 from velflow.engine.runner import run_calls
 from velflow.files.locations import PathLike
 from velflow.store.arrays import ArrayLayout, chunk_fault, parse_key
+from velflow.store.copy_chunks import LARGEST_STORE_READ_WHOLE, is_chunk_intact
 from velflow.store.folder import Folder
-from velflow.store.manifest import ROOT, DamagedStoreError
+from velflow.store.manifest import ROOT, DamagedStoreError, is_store, read_contents
 from velflow.store.open_store import describe_fault, open_contents
 
 _CHUNKS_PER_TASK = 32
@@ -52,6 +53,22 @@ def verify(path: PathLike) -> int:
         listed = "".join(f"\n  {line}" for line in lines)
         raise DamagedStoreError(f"{count:,} of its files.{listed}", folder=folder)
     return len(chunks)
+
+
+def is_damaged(folder: Folder, *, thorough: bool) -> bool:
+    """Whether `verify` fails. Unless `thorough`, a large local store gets only a quick check."""
+    if not is_store(folder):
+        return True
+    try:
+        if folder.is_local and not thorough:
+            chunks = {folder.path / key: x for key, x in read_contents(folder).checksums.items()}
+            if sum(path.stat().st_size for path in chunks) > LARGEST_STORE_READ_WHOLE:
+                finished = (folder.path / ROOT).stat().st_mtime_ns
+                return not all(is_chunk_intact(*chunk, finished) for chunk in chunks.items())
+        verify(folder.url)
+    except (DamagedStoreError, FileNotFoundError):
+        return True
+    return False
 
 
 def _find_faults(folder: Folder, chunks: list[tuple[str, int]]) -> list[tuple[str, str]]:

@@ -39,6 +39,24 @@ def keep_present(step: JobStep, state: State, *, for_good: bool = False) -> None
     state.set_versions(step.output, versions)
 
 
+def forget_damaged(step: JobStep, state: State, *, thorough: bool = False) -> Iterator[str]:
+    """Drop the newest versions from the job's list while they are damaged, with a warning each.
+
+    They then displace no good version, and are not compared. Their files stay.
+    """
+    from velflow.engine.verify import is_damaged  # slow to import
+
+    while step.makes_store and (url := latest(step, state)):
+        with _changing(step):
+            if not is_damaged(Folder(url), thorough=thorough):
+                return
+        state.set_versions(step.output, _remaining(step, state)[:-1])
+        yield (
+            f"{display(url)} is damaged, so it no longer counts as an earlier version. "
+            "`velflow verify` lists the damage. Delete it if you have no use for the rest."
+        )
+
+
 def prune(step: JobStep, state: State, keep: int) -> None:
     """Delete all but the newest `keep` of the versions that the job itself has kept."""
     versions = _remaining(step, state)

@@ -10,49 +10,58 @@ import logging
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import quote
 
 from velflow.jobs.job import Job
-from velflow.jobs.wording import as_text
+from velflow.jobs.wording import as_text, listed
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
 _PATIENCE_SECONDS = 30
 _MOST_WARNINGS = 20
 _LONGEST_ERROR = 4000
-# event: (what the title says, Apprise's type of message)
-_EVENTS = {
-    "failure": ("failed", "failure"),
-    "recovery": ("succeeded again", "success"),
-    "warnings": ("has warnings", "warning"),
-}
 
 
 @dataclass(frozen=True)
 class Ending:
-    """How a run ended: it failed if it has an `error`."""
+    """How a run ended: it failed if it has an `error`. `surveys` are what `for_each` found."""
 
     error: str | None = None
     warnings: Sequence[str] = ()
+    surveys: Sequence[str] = ()
+
+    def following(self, before: Ending) -> Ending:
+        """What to remember for the next run. Until one succeeds, no survey is forgotten."""
+        remembered = before.surveys if self.error else ()
+        return replace(self, surveys=sorted({*self.surveys, *remembered}))
 
 
 def notify(job: Job, now: Ending, before: Ending, remark: str = "") -> list[str]:
     """Send at most one message on what is new since `before`. Never raises: gives what failed."""
-    happened = {
-        "failure": now.error is not None,
-        "recovery": now.error is None and before.error is not None,
-        "warnings": not set(now.warnings) <= set(before.warnings),
-    }
-    event = next((name for name in _EVENTS if happened[name] and name in job.notify.on), None)
-    if event is None:
+    if (headline := _headline(job, now, before)) is None:
         return []
-    words, kind = _EVENTS[event]
+    words, kind = headline
     title, body = as_text(f"velflow: {job.name} {words}"), as_text(_body(job, now, remark))
     faults = {
         number: _obstacle(receiver) or _send(receiver, title, body, kind)
         for number, receiver in enumerate(job.notify.to, 1)
     }
     return [_not_told(number, fault) for number, fault in faults.items() if fault]
+
+
+def _headline(job: Job, now: Ending, before: Ending) -> tuple[str, str] | None:
+    """What the title says and Apprise's type of message, or None if there is nothing to tell."""
+    if now.error is not None and "failure" in job.notify.on:
+        return "failed", "failure"
+    recovered = now.error is None and before.error is not None and "recovery" in job.notify.on
+    has_new_warnings = not set(now.warnings) <= set(before.warnings)
+    vanished = sorted(set(before.surveys) - set(now.surveys)) if now.surveys else []
+    # A failure also ends when the survey that failed vanishes, and that is no success.
+    if vanished and now.error is None and (recovered or "warnings" in job.notify.on):
+        return f"no longer finds {listed(vanished)}", "warning"
+    if recovered:
+        return "ran again, with new warnings" if has_new_warnings else "succeeded again", "success"
+    return ("has warnings", "warning") if has_new_warnings and "warnings" in job.notify.on else None
 
 
 def obstacles(job: Job) -> list[str]:
@@ -83,31 +92,46 @@ def _obstacle(receiver: str) -> str | None:
 
 
 def _send(receiver: str, title: str, body: str, kind: str) -> str | None:
+    """Send one message, and give the reason if it was not delivered."""
     logging.getLogger("apprise").propagate = False
     try:
         import apprise
 
-        sender, url = apprise.Apprise(), _expanded(receiver)
-        if not (sender.add([url]) or sender.add([_as_webhook(url)])):
+        # After a 301, 302 or 303, requests would send a GET with no body, and Apprise be content.
+        sender = apprise.Apprise(asset=apprise.AppriseAsset(http_redirects=False))
+        url = _expanded(receiver)
+        if not sender.add([url]):
+            if url.lower().startswith(("http://", "https://")):
+                return _post(url, title, body, kind)
             return "Apprise does not know this kind of address"
         sent = sender.notify(
             body, title, kind, body_format=apprise.NotifyFormat.TEXT, timeout=_PATIENCE_SECONDS
         )
     except Exception as error:  # whatever the receiver does; the error's text may hold its address
         return f"sending ended in a {type(error).__name__}"
-    return None if sent else "it did not answer, or refused the message"
+    return None if sent else "it did not answer, refused the message, or redirected it"
+
+
+def _post(url: str, title: str, body: str, kind: str) -> str | None:
+    """Post what Apprise's json:// would. That decodes a query twice and drops a path's last /."""
+    import requests
+
+    message = {"version": "1.0", "title": title, "message": body, "attachments": [], "type": kind}
+    with requests.post(url, json=message, timeout=_PATIENCE_SECONDS, stream=True) as reply:
+        if reply.request.method != "POST":  # only a 307 or a 308 keeps the method and the body
+            return "it redirects in a way that drops the message. Give the address that it moved to"
+        return None if 200 <= reply.status_code < 300 else f"it answered {reply.status_code}"
 
 
 def _expanded(receiver: str) -> str:
-    def value(found: re.Match[str]) -> str:
-        text = os.environ[found[1] or found[2]].strip()
-        is_credential = "@" in receiver[found.end() :].partition("?")[0]
-        return quote(text, safe="") if is_credential else text
-
-    return _VARIABLE.sub(value, receiver)
-
-
-def _as_webhook(url: str) -> str:
-    """Apprise's spelling of "POST JSON to this URL", in which a query's keys begin with a dash."""
-    place, mark, query = url.partition("?")
-    return re.sub(r"^http", "json", place) + re.sub(r"([?&])", r"\1-", mark + query)
+    """The address with its variables filled in. A credential or a query's value is escaped."""
+    url, position = "", 0
+    for found in _VARIABLE.finditer(receiver):
+        url, position = url + receiver[position : found.start()], found.end()
+        value = os.environ[found[1] or found[2]].strip()
+        if "?" in url:
+            is_escaped = "=" in re.split("[?&]", url)[-1]
+        else:
+            is_escaped = "://" in url and "@" in receiver[position:].partition("?")[0]
+        url += quote(value, safe="") if is_escaped else value
+    return url + receiver[position:]

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
 
 _NAMED_FAILURES = 5
+_NOTHING_TO_COMPARE = "There is no earlier version to compare with yet."
 
 
 class Observer:
@@ -140,6 +141,10 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
         for step in plan.endangered():
             backups.keep_present(step, state, for_good=True)
         for step, account in work:
+            if step.compared_step and not _has_version_to_compare(plan, step, summary):
+                account.state, account.reason = "up_to_date", None
+                account.notes.append(_NOTHING_TO_COMPARE)
+                continue
             account.state = "running"
             observer.started(account)
             outcome = (_run_step if step.is_stored else _prepare_step)(plan, results, step)
@@ -150,9 +155,19 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
             with blaming(job, step):
                 state.finish(step.output, output_stamp(step), account.warnings)
                 if keep := plan.versions_to_keep(step):
+                    for text in backups.forget_damaged(step, state):
+                        _warn(summary, text)
                     backups.prune(step, state, keep)
             _note(account, outcome)
             observer.finished(account, outcome)
+
+
+def _has_version_to_compare(plan: JobPlan, step: JobStep, summary: Summary) -> bool:
+    compared = plan.steps[step.compared_step or ""]
+    with blaming(plan.job, step):
+        for text in backups.forget_damaged(compared, plan.state, thorough=True):
+            _warn(summary, text)
+    return backups.latest(compared, plan.state) is not None
 
 
 def _rehearse(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:
@@ -186,7 +201,7 @@ def _announce(
             for text in made.warnings:  # they hold for as long as the result does
                 summary.warn(text, account)
         else:
-            account.notes.append("There is no earlier version to compare with yet.")
+            account.notes.append(_NOTHING_TO_COMPARE)
     summary.steps += accounts
     observer.planned(accounts)
     for step, account in work:

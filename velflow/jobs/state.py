@@ -83,7 +83,7 @@ def swap_ending(job: Job, ending: Ending) -> Ending:
     with suppress(Exception):
         before = Ending(**json.loads(folder.read(_TOLD) or b""))
     with suppress(Exception):
-        folder.write(_TOLD, json.dumps(asdict(ending)).encode())
+        folder.write(_TOLD, json.dumps(asdict(ending.following(before))).encode())
     return before
 
 

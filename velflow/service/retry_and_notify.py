@@ -27,15 +27,21 @@ def tell(job: Job, run: Run, history: History) -> None:
     """Notify of the ended `run`, on a thread. Of a row of failed tries, the first and the last."""
     if not job.notify.to or run.state not in _VERDICTS or (run.retry and run.retry_at):
         return
-    earlier = (each for each in history.runs(run.job, before=run.id) if each.state in _VERDICTS)
-    before = next((Ending(each.error, each.warnings) for each in earlier), Ending())
+    before = Ending()
+    for earlier in reversed(history.runs(run.job, before=run.id)):
+        if earlier.state in _VERDICTS:
+            before = _ending(earlier).following(before)
     remark = f"This was run {run.id}. {retry_in_words(run)}".strip()
 
     def send() -> None:
-        for fault in notify(job, Ending(run.error, run.warnings), before, remark):
+        for fault in notify(job, _ending(run), before, remark):
             logger.warning("%s: %s", run.job, fault)
 
     threading.Thread(target=send).start()
+
+
+def _ending(run: Run) -> Ending:
+    return Ending(run.error, run.warnings, [survey["name"] for survey in run.surveys])
 
 
 def retry_in_words(run: Run) -> str:
