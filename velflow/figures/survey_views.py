@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, count_along, draw_columns, dress, label_of
 from velflow.figures.places import Line, vertical_of
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.store.schema import is_3d
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.store.schema import length_unit
 

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.anellipticity import (
     LEAST_OFFSET_OVER_DEPTH,

@@ -18,7 +18,7 @@ from pydantic import Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows
 from velflow.operators.cube_pick.events import (
     PickedEvents,

@@ -14,7 +14,7 @@ from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.conditioning import selection
 from velflow.operators.conditioning.sequence import Conditioning

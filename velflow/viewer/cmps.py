@@ -16,7 +16,7 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.graph.neighbours import Neighbourhoods
+from velflow.graph.survey_geometry import Neighbourhoods
 from velflow.operators.conditioning.selection import supergathers
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather

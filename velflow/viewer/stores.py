@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.figures.places import keys_of
 from velflow.files.locations import display
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.operators.velocity.edits import Edit, revised
 from velflow.steps.common.azimuths import in_sector

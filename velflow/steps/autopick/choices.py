@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import GatherRows
 from velflow.operators.autopick.estimate_settings import (
     Neighbourhood,

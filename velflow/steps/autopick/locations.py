@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.store.gather_sizes import gather_sizes
 from velflow.store.schema import is_3d, key_names
 

@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 
 from velflow._errors import InputError
-from velflow.graph.neighbours import Lattice
+from velflow.graph.survey_geometry import Lattice
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import BinCounts, Interval, Parameters
 from velflow.steps.export.picks import export_picks
