@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from velflow._errors import InputError, VelflowWarning, collecting_warnings
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.jobs.wording import listed
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.choices import Choices, choose
@@ -24,12 +25,14 @@ VelocityRange = tuple[float | None, float | None] | None
 class Measured:
     """`interval` is the sample interval, in seconds.
 
-    Of several surveys, `survey` names the one that was taken. `warnings` have been raised.
+    Of several surveys, `survey` names the one that was taken, and `has_common_bins` says whether
+    its supergathers suit the CMP spacing of all. `warnings` have been raised.
     """
 
     choices: Choices
     interval: float
     survey: str | None
+    has_common_bins: bool
     warnings: list[str]
 
 
@@ -67,7 +70,10 @@ def measure(surveys: Mapping[str | None, xr.Dataset], velocity_range: VelocityRa
     ranges = [found[name].velocity_range for name in alike]
     interval = max(TimeAxis.of(surveys[name]["time"].values).step for name in alike)
     widest = min(low for low, _ in ranges), max(high for _, high in ranges)
-    return Measured(replace(choices, velocity_range=widest), interval, typical, said)
+    geometries = [SurveyGeometry(surveys[name]) for name in alike]
+    sizes = [each.pair(choices.supergather, "--supergather") for each in geometries]
+    is_common = all(x.narrowed(size) == size for x, size in zip(geometries, sizes, strict=True))
+    return Measured(replace(choices, velocity_range=widest), interval, typical, is_common, said)
 
 
 def _kind(gathers: xr.Dataset) -> tuple[str, bool]:

@@ -85,7 +85,9 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
         max(math.floor(choices.window / 4 / measured.interval + 1e-6), 1) * measured.interval
     )
     most = _MOST_CUBE_MEMBERS[len(choices.supergather)]
-    members = tuple(min(count, most) for count in choices.supergather)
+    members: tuple[int, ...] | None = tuple(min(count, most) for count in choices.supergather)
+    if not measured.has_common_bins:  # `autopick` then chooses for each survey
+        scanning["supergather"] = scanning["every"] = members = None
     conditioning = {"bandpass": choices.bandpass, "edit_traces": True, "agc": choices.agc}
     conditioned = {"input": "condition"}
     return [

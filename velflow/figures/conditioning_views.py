@@ -113,7 +113,7 @@ def amplitude_spectrum(gathers: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]
 
 
 def _sample(gathers: xr.Dataset) -> NDArray[np.int64]:
-    sizes = gathers["amplitude"].chunksizes.get("cmp") or (gathers.sizes["cmp"],)
+    sizes = gathers["amplitude"].variable.chunksizes.get("cmp") or (gathers.sizes["cmp"],)
     chunks = np.split(np.arange(gathers.sizes["cmp"]), np.cumsum(sizes)[:-1])
     spread = (np.arange(_SAMPLED_CHUNKS) + 0.5) * len(chunks) / _SAMPLED_CHUNKS
     taken = [chunks[index] for index in np.unique(spread.astype(int))]

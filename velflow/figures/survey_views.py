@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, count_along, draw_columns, dress, label_of
 from velflow.figures.places import Line, vertical_of
-from velflow.graph.survey_geometry import Lattice
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.store.schema import is_3d
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def _draw_profile(axes: Axes, dataset: xr.Dataset, values: NDArray[Any], title: 
 
 
 def _draw_map(axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], title: str) -> None:
-    bins = Lattice(dataset).bins
+    bins = SurveyGeometry(dataset).bins
     bins //= [math.ceil(count / canvas.MOST_COLUMNS) for count in bins.max(axis=0) + 1]
     plane = np.full(bins.max(axis=0) + 1, np.nan)
     plane[bins[:, 0], bins[:, 1]] = values

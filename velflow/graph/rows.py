@@ -134,6 +134,11 @@ class GatherRows:
         return _taken(task, (array, *offset.arrays), positions)
 
 
+def evenly_spread(cmp_count: int, most: int) -> NDArray[np.int64]:
+    """The positions of up to `most` CMPs, from the first of a survey to its last."""
+    return np.unique(np.linspace(0, cmp_count - 1, most).astype(np.int64))
+
+
 def in_turn(
     positions: NDArray[np.int64], bytes_per_cmp: int, activity: str
 ) -> Iterator[NDArray[np.int64]]:

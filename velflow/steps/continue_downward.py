@@ -12,9 +12,9 @@ from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.line_geometry import line_bins
 from velflow.graph.rows import CmpRows
 from velflow.graph.shots import along_shots
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.offset_squared.continuation import LineFrame, ShotContinuation
 from velflow.operators.offset_squared.transform import SIDES, even_step, frame_axis, split_sides
 from velflow.steps.common.definition import store_step
@@ -54,8 +54,11 @@ def continue_downward(frame: xr.Dataset, parameters: ContinuationParameters) -> 
             "crosslines. If the shots and receivers of one inline lie along it, select that and "
             "use `.drop_vars(['inline', 'crossline'])`."
         )
-    bins, spacing = line_bins(frame, parameters.cmp_spacing)
-    line = _line_frame(frame, spacing)
+    geometry = SurveyGeometry(frame)
+    bins, line = (
+        geometry.bins[:, 1],
+        _line_frame(frame, geometry.even_spacing(parameters.cmp_spacing)),
+    )
     step = parameters.r - _present_r(frame)
     amplitude = CmpRows(frame["amplitude"])
     low, high = _live_bounds(frame)

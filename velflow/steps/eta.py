@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from functools import partial
 from typing import Any
@@ -14,8 +13,8 @@ from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.survey_geometry import Lattice
-from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.rows import CmpRows, GatherRows, evenly_spread
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.anellipticity import (
     LEAST_OFFSET_OVER_DEPTH,
     NEAR_STRETCH,
@@ -28,10 +27,10 @@ from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts
+from velflow.steps.common.picking import smoothing_window
 from velflow.steps.common.velocities import Velocities
-from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
+from velflow.store.schema import is_nmo_corrected, length_unit
 
-_MOST_SMOOTHED_CMPS = 1000
 _CMPS_IN_NOTES = 32
 _LEAST_USEFUL_SHARE = 0.25  # of the record
 
@@ -47,7 +46,7 @@ class EtaParameters(NmoParameters, FieldParameters):
     smooth_cmps: BinCounts | None = Field(
         None,
         description="Average the measurements of so many neighbouring CMPs; by default 9, or 5x5 "
-        "in 3-D. 1 leaves each CMP to itself.",
+        "in 3-D, and fewer where CMPs are far apart. 1 leaves each CMP to itself.",
     )
     max_change: float = Field(
         EtaAnalysis.max_change,
@@ -66,9 +65,7 @@ class EtaParameters(NmoParameters, FieldParameters):
 
 
 def _notes(field: xr.Dataset) -> list[str]:
-    sample = field.isel(
-        cmp=np.unique(np.linspace(0, field.sizes["cmp"] - 1, _CMPS_IN_NOTES, dtype=int))
-    )
+    sample = field.isel(cmp=evenly_spread(field.sizes["cmp"], _CMPS_IN_NOTES))
     measured = np.isfinite(sample["eta_error"].values)
     needs = f"events with offsets beyond {LEAST_OFFSET_OVER_DEPTH:g} times their depth"
     if not measured.any():
@@ -95,10 +92,8 @@ def eta(gathers: xr.Dataset, parameters: EtaParameters) -> xr.Dataset:
         raise InputError("These gathers come from `nmo`. Give `eta` the gathers before it.")
     time, velocities = prepare_correction(gathers, parameters, uses_eta=True)
     _warn_of_short_offsets(gathers, time, velocities)
-    rows, lattice = GatherRows(gathers), Lattice(gathers)
-    size = lattice.pair(parameters.smooth_cmps or (5 if is_3d(gathers) else 9,), "--smooth-cmps")
-    if math.prod(size) > _MOST_SMOOTHED_CMPS:
-        raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
+    rows, geometry = GatherRows(gathers), SurveyGeometry(gathers)
+    size = smoothing_window(geometry, parameters.smooth_cmps)
     analysis = EtaAnalysis(parameters.window, parameters.stretch, parameters.max_change)
     blocks = split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp)
     measured = map_cmps(
@@ -110,7 +105,7 @@ def eta(gathers: xr.Dataset, parameters: EtaParameters) -> xr.Dataset:
     profiles, widest = CmpRows(measured["profile"]), np.nan_to_num(gathers["max_offset"].values)
 
     def arguments(block: slice) -> list[Any]:
-        near = lattice.around(block, size)
+        near = geometry.around(block, size)
         picks = [
             velocities.take(block, name) for name in ("stacking_velocity", "eta", "confidence")
         ]

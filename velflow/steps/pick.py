@@ -18,8 +18,8 @@ from pydantic import Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.survey_geometry import Lattice
-from velflow.graph.rows import CmpRows
+from velflow.graph.rows import CmpRows, evenly_spread
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.cube_pick.events import (
     PickedEvents,
     confidence_of,
@@ -32,10 +32,16 @@ from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts, Interval
-from velflow.steps.common.picking import GuideParameters, corridor_about, review_picks
+from velflow.steps.common.picking import (
+    GuideParameters,
+    corridor_about,
+    review_picks,
+    smoothing_window,
+    usual_smoothing,
+)
 from velflow.steps.common.velocity_axis import DEFAULT_FREQUENCY, VelocityAxis
 from velflow.store.gather_sizes import gather_sizes, has_offsets
-from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
+from velflow.store.schema import is_nmo_corrected, length_unit
 
 # Interval velocities may be this much faster than the axis. One that spans less than this ratio is
 # taken to have been narrowed to the stacking velocities, which vary less than the layers' do.
@@ -47,7 +53,6 @@ _FEWEST_TRACES = 3
 _TRUSTED = 0.2  # a confidence that noise stays under
 _PREVIEWED_CMPS = 9
 _review = partial(review_picks, trusted=_TRUSTED, range_flag="`velflow scan --velocity-range`")
-_MOST_SMOOTHED_CMPS = 1000
 # A CMP whose best event has less evidence than this looks so many times as far for neighbours.
 _FAINT, _FAR = 0.1, 4
 
@@ -68,7 +73,7 @@ class PickParameters(GuideParameters):
     smooth_cmps: BinCounts | None = Field(
         None,
         description="Pool the events of this odd number of CMPs or, in 3-D, of N inlines by M "
-        "crosslines. By default 9, or 5x5; 1 is off.",
+        "crosslines. By default 9, or 5x5, and fewer where CMPs are far apart; 1 is off.",
     )
     smooth_time: float = Field(
         1,
@@ -115,10 +120,10 @@ def pick(cube: xr.Dataset, parameters: PickParameters) -> xr.Dataset:
 
 
 def _picked(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> xr.Dataset:
-    lattice = Lattice(cube)
-    size = lattice.pair(parameters.smooth_cmps or (5 if is_3d(cube) else 9,), "--smooth-cmps")
-    if math.prod(size) > _MOST_SMOOTHED_CMPS:
-        raise InputError(f"--smooth-cmps may join at most {_MOST_SMOOTHED_CMPS:,} CMPs.")
+    geometry = SurveyGeometry(cube)
+    size = smoothing_window(geometry, parameters.smooth_cmps)
+    # What is borrowed from afar gets no confidence, so no distance is too great for it.
+    far_size = size if parameters.smooth_cmps else usual_smoothing(geometry)
     guide = parameters.guide_for(cube)
     spectrum = cube["spectrum"]
     blocks = split_cmps(cube.sizes["cmp"], spectrum.nbytes / cube.sizes["cmp"])
@@ -133,9 +138,9 @@ def _picked(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> xr
     ridges = CmpRows(found["ridges"])
 
     def arguments(block: slice) -> list[Any]:
-        near, far = (lattice.around(block, size, stride) for stride in (1, _FAR))
-        pools = [x for each in (near, far) for x in (ridges.take(each.positions), each.index)]
-        return [*pools, near.shift, guide and guide.take(block)]
+        near, far = geometry.around(block, size), geometry.around(block, far_size, _FAR)
+        pools = [x for n in (near, far) for x in (ridges.take(n.positions), n.index, n.shift)]
+        return [*pools, guide and guide.take(block)]
 
     variables = map_cmps(
         partial(
@@ -153,8 +158,10 @@ def _preview(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> s
     """The review of a few CMPs of a cube in memory, whose field may never be written."""
     if cube["spectrum"].chunks is not None or parameters.guide is not None:
         return None
-    sample = np.unique(np.linspace(0, cube.sizes["cmp"] - 1, _PREVIEWED_CMPS).astype(np.int64))
-    field = _picked(cube.isel(cmp=sample), panels, parameters).compute(scheduler="synchronous")
+    sample = cube.isel(cmp=evenly_spread(cube.sizes["cmp"], _PREVIEWED_CMPS))
+    # The sampled CMPs are farther apart than those that `--smooth-cmps` was chosen for.
+    parameters = parameters.model_copy(update={"smooth_cmps": None})
+    field = _picked(sample, panels, parameters).compute(scheduler="synchronous")
     return next(iter(_review(field)), None)
 
 
@@ -258,32 +265,33 @@ def _field(
     dix_window: float,
     near: NDArray[np.float32],
     near_index: NDArray[np.int64],
+    near_shift: NDArray[np.int64],
     far: NDArray[np.float32],
     far_index: NDArray[np.int64],
-    shift: NDArray[np.int64],
+    far_shift: NDArray[np.int64],
     guides: NDArray[np.float32] | None,
 ) -> dict[str, NDArray[Any]]:
     search, time = panels.search, panels.search.panel_time
     periods, search_periods = time / search.period, search.time / search.period
-    taper = np.prod(1 - np.abs(shift) / (shift.max(axis=0) + 1), axis=1)
-    distance = np.hypot(*shift.T)
 
     def pooled(
-        ridges: NDArray[np.float32], index: NDArray[np.int64], stride: int
+        ridges: NDArray[np.float32], index: NDArray[np.int64], shift: NDArray[np.int64], stride: int
     ) -> PickedEvents | None:
         there = index >= 0
+        taper = np.prod(1 - np.abs(shift) / (shift.max(axis=0) + stride), axis=1)
         pool = Ridge(*ridges[index[there]].transpose(1, 0, 2))
-        return fit_events(pool, search_periods, taper[there], stride * distance[there], smoothing)
+        return fit_events(pool, search_periods, taper[there], np.hypot(*shift[there].T), smoothing)
 
     slowest, fastest = search.velocity[[0, -1]]
     velocity = np.full((len(near_index), len(time)), math.sqrt(slowest * fastest))
     confidence = np.zeros(velocity.shape)
     for cmp in range(len(velocity)):
-        events = pooled(near, near_index[cmp], 1)
+        events = pooled(near, near_index[cmp], near_shift, 1)
         if events is not None:
             confidence[cmp] = confidence_of(events, periods)
         if confidence[cmp].max() < _FAINT:
-            events = None if guides is not None else pooled(far, far_index[cmp], _FAR) or events
+            borrowed = pooled(far, far_index[cmp], far_shift, _FAR) if guides is None else None
+            events = borrowed or (events if guides is None else None)
         if events is not None:
             velocity[cmp] = layered_velocity(events, periods).clip(slowest, fastest)
         if guides is not None:

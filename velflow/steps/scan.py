@@ -14,8 +14,8 @@ from pydantic import Field, field_validator, model_validator
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.conditioning import selection
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.gather_block import GatherBlock
@@ -46,7 +46,6 @@ from velflow.store.quantize import packing
 from velflow.store.schema import length_unit
 
 _COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step", "bits")
-_MOST_SUPERGATHER_CMPS = 1000
 _MOST_SUMS_BYTES = 256 << 20
 _CMPS_CHECKED_AT_ONCE = 256
 _TOLERANCE = 1e-6  # of a sample
@@ -175,11 +174,9 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     axis = choose_axis(
         parameters, gathers, _widest_used(gathers, parameters), warn=parameters.method != "pixel"
     )
-    lattice = Lattice(gathers)
-    size = lattice.pair(parameters.supergather, "--supergather")
-    if math.prod(size) > _MOST_SUPERGATHER_CMPS:
-        raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
-    centres, rows = lattice.every(parameters.every), GatherRows(gathers)
+    geometry = SurveyGeometry(gathers)
+    size = geometry.pooling_window(parameters.supergather, (1, 1), "--supergather")
+    centres, rows = geometry.every(parameters.every), GatherRows(gathers)
     if parameters.offset_range:
         used = centres if size == (1, 1) else np.arange(gathers.sizes["cmp"])
         _check_offset_range(gathers, used, *_ends(parameters.offset_range))
@@ -187,7 +184,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     def arguments(block: slice) -> tuple[Any, ...]:
         if size == (1, 1):
             return rows.take(centres[block]), None
-        neighbours = lattice.around(centres[block], size)
+        neighbours = geometry.around(centres[block], size)
         return rows.take(neighbours.positions), neighbours.index.reshape(-1, *size)
 
     # A chunk is read whole, even for one of its CMPs.

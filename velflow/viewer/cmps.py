@@ -16,6 +16,7 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
+from velflow.graph.rows import evenly_spread
 from velflow.graph.survey_geometry import Neighbourhoods
 from velflow.operators.conditioning.selection import supergathers
 from velflow.operators.conditioning.sequence import Conditioning
@@ -56,7 +57,7 @@ class CmpViews:
     def usual_velocities(self) -> tuple[float, float]:
         """The range to show at first. It leaves room for picks that have followed multiples."""
         stores = self._stores
-        some = np.linspace(0, len(stores.places) - 1, _SAMPLED_CMPS).astype(int)
+        some = evenly_spread(len(stores.places), _SAMPLED_CMPS)
         velocity = stores.velocity[stores.in_field[some]]
         slowest, fastest = float(np.nanmin(velocity)), float(np.nanmax(velocity))
         return 0.8 * slowest, max(1.4 * fastest, 2.7 * slowest)
@@ -70,7 +71,7 @@ class CmpViews:
     def semblance(self, index: int, settings: Checked) -> dict[str, Any]:
         """The gather, the panel of its supergather, and the automatic picks."""
         stores = self._stores
-        around = stores.gather_lattice.around(stores.in_gathers[[index]], settings.supergather)
+        around = stores.gather_geometry.around(stores.in_gathers[[index]], settings.supergather)
         members = self._gathers(around.positions, settings.conditioning)
         joined = self._joined(members, around)
         # Semblance changes little within a quarter of its window.
@@ -94,8 +95,8 @@ class CmpViews:
     def correction(self, index: int, settings: Checked, edits: Sequence[Edit]) -> dict[str, Any]:
         """The revised velocities, here and nearby, and the gather corrected with them."""
         stores, own = self._stores, np.array([index])
-        size = stores.lattice.pair((3,) if len(stores.keys) > 1 else (5,), "")
-        nearby = stores.lattice.around(own, size, stride=max(round(stores.reach.cmps / 5), 1))
+        size = (3, 3) if stores.geometry.is_3d else (1, 5)
+        nearby = stores.geometry.around(own, size, stride=max(round(stores.reach.cmps / 5), 1))
         functions = stores.revised(nearby.positions, edits)
         is_own = nearby.positions == index
         velocity = functions[is_own]
@@ -118,7 +119,7 @@ class CmpViews:
     def stacks(self, index: int, settings: Checked, edits: Sequence[Edit]) -> dict[str, Any]:
         """The CMPs along the inline, stacked at each of `FACTORS`, which gets one unit of x."""
         stores = self._stores
-        around = stores.lattice.around(np.array([index]), (1, _STACKED_CMPS))
+        around = stores.geometry.around(np.array([index]), (1, _STACKED_CMPS))
         nearby = around.positions[around.index[around.index >= 0]]
         gathers = self._gathers(stores.in_gathers[nearby], settings.conditioning)
         velocity = stores.revised(nearby, edits)

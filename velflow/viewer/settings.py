@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ConfigDict
 
-from velflow._errors import InputError
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.conditioning import ConditionParameters, check_seconds
 from velflow.steps.common.velocity_axis import DEFAULT_FREQUENCY
@@ -20,7 +18,7 @@ from velflow.viewer.sources import Sources
 from velflow.viewer.stores import Stores
 
 _CONDITIONING, _SCANNING = ("bandpass", "agc", "time_power"), ("supergather", "window", "stretch")
-_MOST_SUPERGATHER_CMPS = 225
+_MOST_SUPERGATHER_CMPS = 225  # more would keep the page waiting
 _LONGEST_PERIOD_SAMPLES = 20
 
 
@@ -81,9 +79,7 @@ def check(typed: Typed, stores: Stores) -> Checked:
     conditioning.conditioning(stores.gathers)
     scan = ScanParameters.parse(typed.given(_SCANNING))
     check_seconds(stores.time, window=scan.window)
-    size = stores.gather_lattice.pair(scan.supergather, "--supergather")
-    if math.prod(size) > _MOST_SUPERGATHER_CMPS:
-        raise InputError(f"Here --supergather may join at most {_MOST_SUPERGATHER_CMPS} CMPs.")
+    size = stores.gather_geometry.window(scan.supergather, "--supergather", _MOST_SUPERGATHER_CMPS)
     window = 1 / frequency_of(stores) if scan.window is None else scan.window
     return Checked(conditioning, size, window, scan.stretch)
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.figures.places import keys_of
 from velflow.files.locations import display
-from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.velocity.edits import Edit, revised
 from velflow.steps.common.azimuths import in_sector
 from velflow.steps.common.velocity_axis import widest_offset
@@ -80,9 +80,11 @@ class Stores:
         self.places = places_of(self.field)[self.in_field]
         self.fold = self.gathers["fold"].values[self.in_gathers]
         self.reach = sources.revision.reach_on(self.field_time)
-        self.gather_rows, self.gather_lattice = GatherRows(self.gathers), Lattice(self.gathers)
-        keys = {key: ("cmp", self.places[:, axis]) for axis, key in enumerate(self.keys)}
-        self.lattice = Lattice(xr.Dataset(coords=keys))
+        self.gather_rows, self.gather_geometry = (
+            GatherRows(self.gathers),
+            SurveyGeometry(self.gathers),
+        )
+        self.geometry = SurveyGeometry(self.field.isel(cmp=self.in_field))
         self.velocity = Rows(self.field["stacking_velocity"])
         self.confidence, self.eta = (
             Rows(self.field[name]) if name in self.field else None for name in ("confidence", "eta")

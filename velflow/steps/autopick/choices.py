@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import GatherRows
+from velflow.graph.survey_geometry import BinPair, SurveyGeometry
 from velflow.operators.autopick.estimate_settings import (
     Neighbourhood,
     Reconnaissance,
@@ -20,8 +21,7 @@ from velflow.operators.autopick.estimate_settings import (
 from velflow.operators.autopick.supergather_picker import AGC_PERIODS
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.velocity_axis import widest_offset
-from velflow.store.gather_sizes import gather_sizes
-from velflow.store.schema import is_3d, is_nmo_corrected, length_unit
+from velflow.store.schema import is_nmo_corrected, length_unit
 
 Range = tuple[float | None, float | None]
 
@@ -48,46 +48,51 @@ class Choices:
     reasons: dict[str, str]
 
 
-def choose(gathers: xr.Dataset, velocity_range: Range | None = None) -> Choices:
+def choose(
+    gathers: xr.Dataset, velocity_range: Range | None = None, geometry: SurveyGeometry | None = None
+) -> Choices:
     """Measure some of the `gathers`. Data that cannot be picked well draw an error or a warning."""
     check_pickable(gathers)
     time, unit = gathers["time"].values.astype(np.float64), f"{length_unit(gathers)}/s"
-    fold, size = _usual_fold(gathers), supergather_size(gathers)
-    findings = reconnoitre(_samples(gathers, size), time)
+    geometry = geometry or SurveyGeometry(gathers)
+    fold, wanted = _usual_fold(gathers), supergather_size(gathers, geometry)
+    size = geometry.narrowed(wanted)
+    findings = reconnoitre(_samples(gathers, geometry, size), time)
     frequency = _rounded(findings.frequency)
     limits = _velocity_range(findings, velocity_range, unit)
     seen = "None were found in a sample of gathers"
     if findings.velocities:
         seen = f"A sample has events from {_span(findings.velocities)} {unit}, multiples included"
-    cmps = math.prod(size) if is_3d(gathers) else size[0]
     reasons = {
         "bandpass": "The band in which the traces agree along hyperbolas.",
         "agc": f"{AGC_PERIODS} periods, so that no strong noise rules a gather.",
         "frequency": "The dominant frequency of the reflections.",
         "window": "About one period.",
         "velocity_range": "As given." if velocity_range else f"{seen}.",
-        "supergather": f"At a fold of {fold}, that is up to {cmps * fold:,} traces.",
+        "supergather": f"At a fold of {fold}, that is up to {math.prod(size) * fold:,} traces.",
         "every": "About the width of a supergather; each CMP between is refined by itself.",
     }
+    if size != wanted:
+        apart = geometry.in_words(1, axis=int(size[1] != wanted[1]))
+        reasons["supergather"] += f" CMPs are {apart} apart: too far to join more."
     if findings.velocities is None:
         reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
     corners = tuple(map(_rounded, findings.corners))
     agc, window = _rounded(AGC_PERIODS / frequency), _rounded(1.1 / frequency)
-    return Choices(
-        corners, agc, frequency, window, limits, size, spacing_for(gathers, size), reasons
-    )
+    supergather, every = map(geometry.counts, (size, location_spacing(geometry, size)))
+    return Choices(corners, agc, frequency, window, limits, supergather, every, reasons)
 
 
 def check_pickable(gathers: xr.Dataset) -> None:
     """Refuse gathers that can tell no velocity."""
     if is_nmo_corrected(gathers):
         raise InputError("These gathers have had NMO. Pick velocities on those from before it.")
-    time, sizes = gathers["time"].values, gather_sizes(gathers)
+    time, fold = gathers["time"].values, gathers["fold"].values
     if len(time) < _FEWEST_SAMPLES or time[-1] < _FEWEST_SAMPLES / 2 * TimeAxis.of(time).step:
         raise InputError(
             f"Picking needs traces of {_FEWEST_SAMPLES} samples, most after time zero."
         )
-    if sizes.fold.max() == 1 and np.ptp(sizes.max_offset[sizes.fold > 0]) == 0:
+    if fold.max() == 1 and np.ptp(gathers["max_offset"].values[fold > 0]) == 0:
         raise InputError(
             "Each CMP has one trace, and all are at one offset: these are stacked or single-fold "
             "data, which show no moveout. Velocities need prestack gathers."
@@ -109,36 +114,42 @@ def warn_of_thin_data(gathers: xr.Dataset) -> None:
         )
 
 
-def supergather_size(gathers: xr.Dataset) -> tuple[int, ...]:
-    """An odd number of CMPs, or of inlines and of crosslines."""
+def supergather_size(gathers: xr.Dataset, geometry: SurveyGeometry) -> BinPair:
+    """The odd numbers of inlines and crosslines that the fold calls for, however far apart."""
     cmps = _SUPERGATHER_TRACES / _usual_fold(gathers)
-    if is_3d(gathers):
-        return (int(np.clip(round(math.sqrt(cmps)) | 1, *_GRID_SIZES)),) * 2
-    return (int(np.clip(int(cmps) | 1, *_LINE_SIZES)),)
+    if geometry.is_3d:
+        side = int(np.clip(round(math.sqrt(cmps)) | 1, *_GRID_SIZES))
+        return side, side
+    return 1, int(np.clip(int(cmps) | 1, *_LINE_SIZES))
 
 
-def spacing_for(gathers: xr.Dataset, supergather: tuple[int, ...]) -> tuple[int, ...]:
-    """The distance between analysis locations. They are costly, so a large survey has gaps."""
-    if gathers.sizes["cmp"] < _LARGE_SURVEY:
-        return supergather
-    if is_3d(gathers):
-        return tuple(max(count + 1, 3) for count in supergather)
-    return (max(math.ceil(1.5 * supergather[0]), 12),)
+def location_spacing(geometry: SurveyGeometry, supergather: BinPair) -> BinPair:
+    """The bins between analysis locations. They are costly, so a large survey has fewer."""
+    spacing = np.array(supergather)
+    if len(geometry.bins) >= _LARGE_SURVEY and geometry.is_3d:
+        spacing = np.maximum(spacing + 1, 3)
+    elif len(geometry.bins) >= _LARGE_SURVEY:
+        spacing[1] = max(math.ceil(1.5 * spacing[1]), 12)
+    inlines, crosslines = np.minimum(spacing, widest_spacing(geometry)).clip(1).tolist()
+    return inlines, crosslines
+
+
+def widest_spacing(geometry: SurveyGeometry) -> NDArray[np.int64]:
+    """(2,), in bins. Analysis locations that are farther apart tell nothing of each other."""
+    return (2 * geometry.radius).astype(np.int64)
 
 
 def _usual_fold(gathers: xr.Dataset) -> int:
-    fold = gather_sizes(gathers).fold
-    return max(int(np.quantile(fold, 0.75)), 1)
+    return max(int(np.quantile(gathers["fold"].values, 0.75)), 1)
 
 
-def _samples(gathers: xr.Dataset, size: tuple[int, ...]) -> list[Neighbourhood]:
+def _samples(gathers: xr.Dataset, geometry: SurveyGeometry, size: BinPair) -> list[Neighbourhood]:
     """Supergathers of full fold, spread over the survey."""
-    lattice, rows = Lattice(gathers), GatherRows(gathers)
-    full = np.flatnonzero(gather_sizes(gathers).fold >= _usual_fold(gathers))
+    rows, full = GatherRows(gathers), np.flatnonzero(gathers["fold"].values >= _usual_fold(gathers))
     count = min(_SAMPLED_PLACES, math.ceil(len(full) / math.prod(size)))
     samples = []
     for centre in full[((np.arange(count) + 0.5) / count * len(full)).astype(int)]:
-        near = lattice.around(np.array([centre]), lattice.pair(size, "--supergather"))
+        near = geometry.around(np.array([centre]), size)
         there = near.index[0] >= 0
         shift = near.shift[there][np.argsort(near.index[0, there])]
         samples.append(Neighbourhood(rows.take(near.positions).compute(), shift))

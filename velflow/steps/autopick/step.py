@@ -18,8 +18,8 @@ from pydantic import Field, field_validator
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
-from velflow.graph.survey_geometry import Lattice
 from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.autopick.posterior import VelocityGrid
 from velflow.operators.autopick.refine_cmp import refined
 from velflow.operators.autopick.supergather_picker import Evidence, LocationPicker, LocationPicks
@@ -30,17 +30,15 @@ from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.velocity.interpolation import Blend, blend
 from velflow.steps.autopick import choices
-from velflow.steps.autopick.locations import analysis_locations
 from velflow.steps.common.conditioning import check_seconds
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts, Interval
 from velflow.steps.common.picking import GuideParameters, corridor_about, review_picks
-from velflow.store.schema import key_names
 
 # Events just outside the range must be seen, or a multiple inside it would pass for the primary.
 _BEYOND_RANGE = (0.95, 1.3)
-_MOST_SUPERGATHER_CMPS, _MOST_PERIODS, _WIDEST_RANGE = 1000, 5000, 1000
+_MOST_PERIODS, _WIDEST_RANGE = 5000, 1000
 _LOCATIONS_AT_ONCE = 8
 
 
@@ -62,7 +60,7 @@ class AutopickParameters(GuideParameters):
     supergather: BinCounts | None = Field(
         None,
         description="Pick the traces of N CMPs together or, in 3-D, of N inlines by M crosslines. "
-        "By default the fold decides.",
+        "By default the fold and the distance between CMPs decide.",
     )
     every: BinCounts | None = Field(
         None,
@@ -112,18 +110,17 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     What is not given is measured from a sample of the gathers. A `confidence` of 0.5 or more means
     that `stacking_velocity` can be trusted to 3%.
     """
-    settings, lattice = _settings(gathers, parameters), Lattice(gathers)
-    counts = parameters.supergather or choices.supergather_size(gathers)
-    size = lattice.pair(counts, "--supergather")
-    if math.prod(size) > _MOST_SUPERGATHER_CMPS:
-        raise InputError(f"--supergather may join at most {_MOST_SUPERGATHER_CMPS:,} CMPs.")
-    every = lattice.pair(parameters.every or choices.spacing_for(gathers, counts), "--every")
-    locations, rows = analysis_locations(gathers, every), GatherRows(gathers)
-    centres, guide = locations["position"].values, parameters.guide_for(gathers)
+    geometry, rows = SurveyGeometry(gathers), GatherRows(gathers)
+    settings, guide = _settings(gathers, geometry, parameters), parameters.guide_for(gathers)
+    usual = choices.supergather_size(gathers, geometry)
+    size = geometry.pooling_window(parameters.supergather, usual, "--supergather")
+    every = choices.location_spacing(geometry, size)
+    every = geometry.pair(parameters.every, "--every") if parameters.every else every
+    locations, centres = geometry.tiles(every, gathers["fold"].values)
     times, velocities = settings.picker.grid.shape
 
     def supergathers(block: slice) -> tuple[Any, ...]:
-        near = lattice.around(centres[block], size)
+        near = geometry.around(centres[block], size)
         return (
             rows.take(near.positions),
             near.index,
@@ -139,10 +136,11 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         blocks,
         dict(zip(Evidence._fields, (panel, panel, Output(dtype=np.float64)), strict=True)),
     )
-    evidence, patches = [CmpRows(found[name]) for name in Evidence._fields], Lattice(locations)
+    evidence = [CmpRows(found[name]) for name in Evidence._fields]
+    inlines, crosslines = np.where(every <= choices.widest_spacing(geometry), 3, 1).tolist()
 
     def neighbourhoods(block: slice) -> tuple[Any, ...]:
-        near = patches.around(block, patches.pair((3,), "--every"))
+        near = locations.around(block, (inlines if geometry.is_3d else 1, crosslines))
         taken = (part.take(near.positions) for part in evidence)
         return near.index, guide and guide.take(centres[block]), *taken
 
@@ -150,7 +148,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     picks = CmpRows(
         map_cmps(partial(_picks, settings), neighbourhoods, blocks, {"picks": function})["picks"]
     )
-    places = np.column_stack([gathers[key].values for key in key_names(gathers)]).astype(float)
+    places = geometry.cells.astype(float)
     mix = blend(places[centres], places)
 
     def cmps(block: slice) -> tuple[Any, ...]:
@@ -168,14 +166,16 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     return field_dataset(variables, gathers)
 
 
-def _settings(gathers: xr.Dataset, parameters: AutopickParameters) -> _Settings:
+def _settings(
+    gathers: xr.Dataset, geometry: SurveyGeometry, parameters: AutopickParameters
+) -> _Settings:
     choices.check_pickable(gathers)
     choices.warn_of_thin_data(gathers)
     time = gathers["time"].values.astype(np.float64)
     conditioning, frequency = Conditioning(time), parameters.frequency
     low, high = parameters.velocity_range or (None, None)
     if parameters.condition or frequency is None or low is None or high is None:
-        chosen = choices.choose(gathers, parameters.velocity_range)
+        chosen = choices.choose(gathers, parameters.velocity_range, geometry)
         frequency, (low, high) = frequency or chosen.frequency, chosen.velocity_range
         if parameters.condition:
             corners = tuple(frequency / chosen.frequency * corner for corner in chosen.bandpass)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.graph.rows import evenly_spread
 from velflow.operators.offset_squared.transform import default_d, depth_of
 from velflow.steps.common.velocities import Velocities
 
@@ -16,7 +17,6 @@ def default_depths(
     velocities: Velocities, time: NDArray[np.float64], cmp_count: int
 ) -> NDArray[np.float64]:
     """An even axis as fine as `time`, to below the end of the record at a few sampled CMPs."""
-    positions = np.unique(np.linspace(0, cmp_count - 1, _SAMPLED_CMPS).astype(np.int64))
-    sampled = velocities.take(positions).compute()
+    sampled = velocities.take(evenly_spread(cmp_count, _SAMPLED_CMPS)).compute()
     deepest = _DEPTH_MARGIN * float(depth_of(time, sampled).max())
     return default_d(time, float(sampled.min()), deepest)

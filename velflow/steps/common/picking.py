@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from velflow.graph.rows import CmpRows
+from velflow.graph.rows import CmpRows, evenly_spread
+from velflow.graph.survey_geometry import BinPair, SurveyGeometry
 from velflow.operators.velocity import dix
 from velflow.steps.common.parameters import Source
 from velflow.steps.common.velocities import PickUnits, Velocities
@@ -61,6 +62,16 @@ class GuideParameters(PickUnits):
         return None if self.guide is None else Velocities(self.guide, target, self)
 
 
+def usual_smoothing(geometry: SurveyGeometry) -> BinPair:
+    """The default of `--smooth-cmps`, where CMPs are close together."""
+    return (5, 5) if geometry.is_3d else (1, 9)
+
+
+def smoothing_window(geometry: SurveyGeometry, given: tuple[int, ...] | None) -> BinPair:
+    """The CMPs that `--smooth-cmps` pools."""
+    return geometry.pooling_window(given, usual_smoothing(geometry), "--smooth-cmps")
+
+
 def corridor_about(guide: NDArray[np.floating], share: float) -> NDArray[Any]:
     """The least and the greatest velocity allowed, along a new first axis."""
     return np.multiply.outer([1 - share, 1 + share], guide)
@@ -70,7 +81,7 @@ def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[
     """Warnings of a field with little in it. A `trusted` confidence marks an event."""
     if "confidence" not in field or "searched" not in field["stacking_velocity"].attrs:
         return []
-    sample = np.unique(np.linspace(0, field.sizes["cmp"] - 1, _REVIEWED_CMPS).astype(np.int64))
+    sample = evenly_spread(field.sizes["cmp"], _REVIEWED_CMPS)
     velocity, confidence = (
         CmpRows(field[name]).take(sample).compute() for name in ("stacking_velocity", "confidence")
     )

@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 
 from velflow._errors import InputError
-from velflow.graph.survey_geometry import Lattice
+from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import BinCounts, Interval, Parameters
 from velflow.steps.export.picks import export_picks
@@ -82,7 +82,7 @@ def export(store: xr.Dataset, path: Path, parameters: ExportParameters) -> str:
     if parameters.headers != "all" and kind_of(store).name != "gathers":
         raise InputError("--headers applies only to gathers: leave it out.")
     store = _within(store, parameters.time_range) if parameters.time_range else store
-    chosen = Lattice(store).every(parameters.every)
+    chosen = SurveyGeometry(store).every(parameters.every)
     if name != "segy" and not is_su:
         return export_picks(store, chosen, path, name, parameters.variable, parameters.tolerance)
     if parameters.tolerance != _DEFAULT_TOLERANCE:

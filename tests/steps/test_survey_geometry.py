@@ -1,0 +1,118 @@
+"""CMPs are pooled by their distance, however they are numbered."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import velflow
+from tests.datasets import field_of, gathers_of
+from velflow.graph.survey_geometry import SurveyGeometry
+from velflow.operators.synthetic import SyntheticSurvey
+
+# CMPs are 40 m apart, and velocities swell by 5% over 12 km.
+LINE = SyntheticSurvey(cmps=600, fold=24, samples=500, offset_step=80, reflectors=4, noise=0.3)
+EVERY_40TH = np.arange(0, 280, 40)
+CLUSTERS = (np.arange(0, 210, 70)[:, None] + np.arange(3)).ravel()
+
+
+def sparse_line(indices, numbers, placed):
+    coordinates = {
+        "cmp": numbers,
+        "time": LINE.time,
+        "offset": (("cmp", "trace"), np.array([LINE.offset(i) for i in indices])),
+    }
+    if placed:
+        x, y = np.transpose([LINE.position(i) for i in indices])
+        coordinates |= {"x": ("cmp", x), "y": ("cmp", y)}
+    amplitude = np.stack([LINE.gather(i) for i in indices])
+    return xr.Dataset({"amplitude": (("cmp", "trace", "time"), amplitude)}, coordinates)
+
+
+def worst_error(field, indices):
+    truths = map(LINE.truth, indices)
+    return max(
+        np.abs(np.interp(truth.time, LINE.time, row) / truth.stacking_velocity - 1).max()
+        for truth, row in zip(truths, field.stacking_velocity.values, strict=True)
+    )
+
+
+@pytest.mark.parametrize("picker", [velflow.autopick, lambda g: velflow.pick(velflow.scan(g))])
+@pytest.mark.parametrize(
+    ("indices", "numbers", "placed"),
+    [
+        (EVERY_40TH, EVERY_40TH + 1, True),
+        (EVERY_40TH, EVERY_40TH + 1, False),
+        (EVERY_40TH, np.arange(7), True),
+        (CLUSTERS, np.arange(9), True),
+    ],
+    ids=["every 40th", "without positions", "renumbered", "renumbered clusters"],
+)
+def test_distant_cmps_are_picked_apart(picker, indices, numbers, placed):
+    assert worst_error(picker(sparse_line(indices, numbers, placed)), indices) < 0.01
+
+
+def test_eta_is_not_averaged_over_distant_cmps():
+    gathers = sparse_line(EVERY_40TH, EVERY_40TH + 1, True)
+    picks = field_of(LINE).isel(cmp=EVERY_40TH)
+    assert worst_error(velflow.eta(gathers, picks=picks), EVERY_40TH) < 0.005
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda g: velflow.scan(g, supergather=5),
+        lambda g: velflow.autopick(g, supergather=5),
+        lambda g: velflow.pick(velflow.scan(g), smooth_cmps=5),
+        lambda g: velflow.eta(g, picks=field_of(LINE), smooth_cmps=5),
+    ],
+)
+def test_a_window_that_is_given_too_wide_is_warned_of(step):
+    with pytest.warns(velflow.VelflowWarning, match=r"5 joins CMPs up to 3,200 m .* Give \S+ 1,"):
+        step(sparse_line(EVERY_40TH, EVERY_40TH + 1, True))
+
+
+def test_close_cmps_are_pooled_whatever_their_numbers():
+    gathers = sparse_line(np.arange(5), 100 * np.arange(5), True)
+    with warnings.catch_warnings(action="error"):
+        joined = velflow.scan(gathers, supergather=3).spectrum
+    plain = velflow.scan(gathers_of(LINE.model_copy(update={"cmps": 5})), supergather=3).spectrum
+    np.testing.assert_array_equal(joined, plain)
+
+
+def places(**coordinates):
+    count = len(next(iter(coordinates.values()))[0])
+    named = {n: ("cmp", values, {"units": unit}) for n, (values, unit) in coordinates.items()}
+    return SurveyGeometry(xr.Dataset(coords={"cmp": np.arange(count), **named}))
+
+
+def test_each_axis_of_a_turned_grid_has_its_own_bin_size():
+    inline, crossline = np.divmod(np.arange(200), 20)
+    point = (25 * crossline + 400j * inline) * np.exp(0.6j)
+    grid = places(
+        inline=(2 * inline, "1"),
+        crossline=(crossline, "1"),
+        x=(point.real, "m"),
+        y=(point.imag, "m"),
+    )
+    np.testing.assert_allclose(grid.bin_size, [400, 25])
+    assert grid.narrowed((5, 5)) == (1, 5)
+
+
+def test_feet_and_degrees_give_the_same_neighbours_as_metres():
+    metres = 100.0 * np.arange(30)
+    lines = [
+        places(x=(metres, "m")),
+        places(x=(metres / 0.3048, "ft")),
+        # At 60° north a degree of longitude is 55.6 km.
+        places(longitude=(metres / 55_600, "degrees_east"), latitude=(0 * metres + 60, "1")),
+    ]
+    assert [line.narrowed((1, 13)) for line in lines] == [(1, 7)] * 3
+
+
+def test_midpoints_that_scatter_about_a_crooked_line_open_no_gap():
+    across = np.random.default_rng(0).uniform(-60, 60, 200)
+    line = places(x=(12.5 * np.arange(200), "m"), y=(across, "m"))
+    assert line.bin_size[1] == pytest.approx(12.5, rel=0.05)
+    assert (line.around(slice(6, -6), line.narrowed((1, 13))).index >= 0).all()
