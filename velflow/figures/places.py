@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures.canvas import MOST_COLUMNS
-from velflow.store.schema import is_3d, is_by_shot, key_names, kind_of
+from velflow.store.schema import is_3d, is_by_shot, kind_of, places_of
 
 
 def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
@@ -86,8 +86,7 @@ def typical_cmps(dataset: xr.Dataset, candidates: NDArray[np.integer], count: in
     if (fold := fold_of(dataset)) is not None:
         fold = np.nan_to_num(fold[candidates])
         candidates = candidates[fold >= 0.8 * np.quantile(fold, 0.75)]
-    names = key_names(dataset)
-    numbers = np.stack([dataset[name].values[candidates] for name in names], axis=1).astype(float)
+    numbers = places_of(dataset)[candidates].astype(float)
     shares = (numbers - numbers.min(axis=0)) / np.maximum(np.ptp(numbers, axis=0), 1e-9)
     targets = (np.arange(count) + 0.5) / count
     nearest = [np.square(shares - target).sum(axis=1).argmin() for target in targets]

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.figures.places import fold_of
-from velflow.store.schema import key_names
+from velflow.store.schema import places_of
 
 #: The confidence from which a velocity is trusted.
 TRUSTED = 0.5
@@ -73,8 +73,7 @@ class Trust:
         """The positions of the CMPs to look at first."""
         fold = fold_of(self.field)
         fold = np.ones(len(self.by_cmp)) if fold is None else fold
-        places = np.column_stack([self.field[key].values for key in key_names(self.field)])
-        return least_trusted_first(self.mean_confidence, fold, places, most)
+        return least_trusted_first(self.mean_confidence, fold, places_of(self.field), most)
 
     def doubtful_times(self, position: int) -> str:
         """The longest stretch of a CMP that is not trusted, in words; or "" if there is none.

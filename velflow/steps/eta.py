@@ -111,11 +111,12 @@ def eta(gathers: xr.Dataset, parameters: EtaParameters) -> xr.Dataset:
         ]
         return [profiles.take(near.positions), near.index, widest[block], *picks]
 
+    dix_window = parameters.dix_window_after(velocities.field, time)
     variables = map_cmps(
-        partial(_eta, time, parameters.dix_window),
+        partial(_eta, time, dix_window),
         arguments,
         blocks,
-        field_outputs(len(time), eta=True) | {"eta_error": Output({"time": len(time)})},
+        field_outputs(len(time), dix_window, eta=True) | {"eta_error": Output({"time": len(time)})},
     )
     return field_dataset(variables, gathers)
 

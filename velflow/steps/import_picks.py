@@ -31,11 +31,12 @@ def import_picks(store: xr.Dataset, parameters: ImportParameters) -> xr.Dataset:
         raise InputError("This store has no time axis to put the picks on: give the gathers.")
     time = store["time"].values.astype(np.float64)
     velocities = parameters.velocities(store, uses_eta=True)
+    dix_window = parameters.dix_window_after(velocities.field, time)
     variables = map_cmps(
-        partial(_field, time, parameters.dix_window),
+        partial(_field, time, dix_window),
         lambda block: (velocities.take(block), velocities.take_eta(block)),
         split_cmps(store.sizes["cmp"], 48 * len(time)),
-        field_outputs(len(time), eta=velocities.has_eta),
+        field_outputs(len(time), dix_window, eta=velocities.has_eta),
     )
     return field_dataset(variables, store)
 

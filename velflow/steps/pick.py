@@ -142,13 +142,12 @@ def _picked(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> xr
         pools = [x for n in (near, far) for x in (ridges.take(n.positions), n.index, n.shift)]
         return [*pools, guide and guide.take(block)]
 
+    dix_window = parameters.dix_window_for(panels.search.period)
     variables = map_cmps(
-        partial(
-            _field, panels, parameters.smooth_time, parameters.dix_window_for(panels.search.period)
-        ),
+        partial(_field, panels, parameters.smooth_time, dix_window),
         arguments,
         blocks,
-        field_outputs(cube.sizes["time"]),
+        field_outputs(cube.sizes["time"], dix_window),
     )
     variables["stacking_velocity"].attrs["searched"] = panels.search.velocity[[0, -1]].tolist()
     return field_dataset(variables, cube)

@@ -53,11 +53,12 @@ def residual(gathers: xr.Dataset, parameters: ResidualParameters) -> xr.Dataset:
         parameters.window, parameters.stretch, parameters.max_change, parameters.reach
     )
     rows = GatherRows(gathers)
+    dix_window = parameters.dix_window_after(velocities.field, time)
     variables = map_cmps(
-        partial(_residual, analysis, time, parameters.dix_window),
+        partial(_residual, analysis, time, dix_window),
         lambda block: (rows.take(block), velocities.take(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
-        field_outputs(len(time)),
+        field_outputs(len(time), dix_window),
     )
     return field_dataset(variables, gathers)
 

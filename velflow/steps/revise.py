@@ -22,7 +22,7 @@ from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import Flag, Parameters
 from velflow.steps.common.velocities import PickUnits
-from velflow.store.schema import key_names, length_unit
+from velflow.store.schema import key_names, length_unit, places_of
 
 _TIME_REACH_SHARE = 1 / 8
 #: Small blocks, so that one edit leaves most of a field, and of its stack, as it was.
@@ -90,8 +90,9 @@ def revise(field: xr.Dataset, parameters: ReviseParameters) -> xr.Dataset:
 
     velocity = CmpRows(field["stacking_velocity"])
     confidence = CmpRows(field["confidence"]) if "confidence" in field else None
+    dix_window = parameters.dix_window_after(field, time)
     variables = map_cmps(
-        partial(_revise, time, reach, parameters.dix_window),
+        partial(_revise, time, reach, dix_window),
         lambda block: (
             velocity.take(block),
             confidence and confidence.take(block),
@@ -99,17 +100,12 @@ def revise(field: xr.Dataset, parameters: ReviseParameters) -> xr.Dataset:
             reaching(edits, places[block], reach),
         ),
         split_cmps(len(places), 96 * len(time), _MOST_CMPS_PER_BLOCK),
-        field_outputs(len(time)),
+        field_outputs(len(time), dix_window),
     )
     if confidence is None:
         del variables["confidence"]
     kept = {str(name): array.variable for name, array in field.data_vars.items()}
     return field_dataset(kept | variables, field)
-
-
-def places_of(dataset: xr.Dataset) -> NDArray[Any]:
-    """(cmp, 1) CMP numbers or, in 3-D, (cmp, 2) inlines and crosslines."""
-    return np.column_stack([dataset[key].values for key in key_names(dataset)])
 
 
 def usable_edits(

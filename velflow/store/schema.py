@@ -349,6 +349,11 @@ def key_names(dataset: xr.Dataset) -> tuple[str, ...]:
     return ("inline", "crossline") if is_3d(dataset) else ("cmp",)
 
 
+def places_of(dataset: xr.Dataset) -> NDArray[Any]:
+    """(cmp, 1) CMP numbers or, in 3-D, (cmp, 2) inlines and crosslines."""
+    return np.column_stack([dataset[key].values for key in key_names(dataset)])
+
+
 def is_by_shot(dataset: xr.Dataset) -> bool:
     """Whether `cmp` holds shot numbers."""
     return dataset["cmp"].attrs.get("long_name") == "shot number"

@@ -103,8 +103,7 @@ class CmpViews:
         eta = stores.eta[stores.in_field[own]] if stores.eta else None
         gather = self._gathers(stores.in_gathers[own], settings.conditioning)
         corrected = self._corrected(gather, velocity, eta, settings.stretch)
-        window = stores.sources.revision.dix_window
-        interval = dix.interval_velocity(velocity[0], stores.field_time, window)
+        interval = dix.interval_velocity(velocity[0], stores.field_time, stores.dix_window)
         return {
             "velocity": velocity[0],
             "interval": interval,

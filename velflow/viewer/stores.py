@@ -19,11 +19,10 @@ from velflow.operators.velocity.edits import Edit, revised
 from velflow.steps.common.azimuths import in_sector
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.steps.condition import ConditionStepParameters
-from velflow.steps.revise import places_of
 from velflow.store.folder import Folder
 from velflow.store.manifest import store_digest
 from velflow.store.open_store import as_dataset
-from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit
+from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit, places_of
 from velflow.viewer.sources import Sources
 
 _REMEMBERED_READS, _REMEMBERED_CHUNKS = 6, 3
@@ -79,6 +78,7 @@ class Stores:
         self._check_fit()
         self.places = places_of(self.field)[self.in_field]
         self.fold = self.gathers["fold"].values[self.in_gathers]
+        self.dix_window = sources.revision.dix_window_after(self.field, self.field_time)
         self.reach = sources.revision.reach_on(self.field_time)
         self.gather_rows, self.gather_geometry = (
             GatherRows(self.gathers),

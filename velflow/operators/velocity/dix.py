@@ -8,17 +8,21 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-DEFAULT_WINDOW = 0.1  # s
-#: The window where the data's period is known: the same at 25 Hz.
+#: The window, in periods of the data: 0.1 s at 25 Hz.
 WINDOW_PERIODS = 2.5
 #: Interval velocity stays within these multiples of the stacking velocity at the same time.
 LIMITS = (0.5, 3.0)
 
 
+def usual_window(time: NDArray[np.float64]) -> float:
+    """The window in seconds where the period is unknown: 0.1, or a tenth of a shorter record."""
+    return min(0.1, float(time[-1]) / 10) if time[-1] > 0 else 0.1
+
+
 def interval_velocity(
     stacking_velocity: NDArray[np.floating],
     time: NDArray[np.float64],
-    window: float = DEFAULT_WINDOW,
+    window: float,
 ) -> NDArray[np.float32]:
     """Dix's velocity of the `window` seconds that end at each time; (..., time), real and positive.
 

@@ -160,7 +160,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         partial(_field, settings),
         cmps,
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
-        field_outputs(gathers.sizes["time"]),
+        field_outputs(gathers.sizes["time"], settings.dix_window),
     )
     variables["stacking_velocity"].attrs["searched"] = list(settings.limits)
     return field_dataset(variables, gathers)

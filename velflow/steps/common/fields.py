@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pydantic import Field
 from velflow.graph.blocks import Output
 from velflow.operators.velocity import dix
 from velflow.steps.common.parameters import Parameters
+from velflow.store.provenance import provenance_of
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 
 _VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
@@ -21,17 +23,38 @@ _VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
 class FieldParameters(Parameters):
     """The parameters of every step that makes a velocity field."""
 
-    dix_window: float = Field(
-        dix.DEFAULT_WINDOW,
+    dix_window: float | None = Field(
+        None,
         gt=0,
         le=10,
-        description="Each interval velocity is that of so many seconds above its time.",
+        description="Each interval velocity is that of so many seconds above its time. By default "
+        "that of the field that this step refines; else 0.1, or a tenth of a shorter record.",
     )
 
+    def dix_window_after(self, field: xr.Dataset | None, time: NDArray[np.float64]) -> float:
+        """The window for a field at `time` that is made from `field`, or from a pick file."""
+        return (
+            self.dix_window
+            or (field is not None and _dix_window_of(field))
+            or dix.usual_window(time)
+        )
 
-def field_outputs(sample_count: int, *, eta: bool = False) -> dict[str, Output]:
+
+def _dix_window_of(field: xr.Dataset) -> float | None:
+    """A field that lacks the attribute may have the window among its step's parameters."""
+    noted = field["interval_velocity"].attrs if "interval_velocity" in field else {}
+    for place in (noted, provenance_of(field).get("parameters")):
+        window = place.get("dix_window") if isinstance(place, dict) else None
+        if isinstance(window, Real) and window > 0:
+            return float(window)
+    return None
+
+
+def field_outputs(sample_count: int, dix_window: float, *, eta: bool = False) -> dict[str, Output]:
     """The `outputs` of a `map_cmps` whose function returns `field_values`."""
-    return {name: Output({"time": sample_count}) for name in _VARIABLES + ("eta",) * eta}
+    outputs = dict.fromkeys(_VARIABLES + ("eta",) * eta, Output({"time": sample_count}))
+    interval = Output({"time": sample_count}, attrs={"dix_window": float(dix_window)})
+    return outputs | {"interval_velocity": interval}
 
 
 def field_values(

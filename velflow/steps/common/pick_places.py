@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.store.schema import has_distinct_cdps, key_names, length_unit
+from velflow.store.schema import has_distinct_cdps, key_names, length_unit, places_of
 
 _BASELINE = 5  # CMPs to either side that give a line's direction
 _FARTHEST = 10  # CMP intervals from a line, beyond which no pick is on it
@@ -53,7 +53,7 @@ def _by_position(
     points = target["x"].values + 1j * target["y"].values
     placed = np.isfinite(points)
     points = points[placed]
-    numbers = np.column_stack([target[key].values[placed] for key in key_names(target)])
+    numbers = places_of(target)[placed]
     distance, nearest = scipy.spatial.KDTree(_plane(points)).query(_plane(picked))
     if np.linalg.matrix_rank(numbers - numbers[0]) == 2:
         # Bins lie on a grid, so one linear map leads from positions to line numbers.

@@ -90,12 +90,14 @@ class Velocities:
 
     Interpolation is linear in time and between CMPs, and holds the last value beyond the picks.
     `bounds` are the slowest and the fastest velocity, unless a lazy field would have to be read
-    for them. `has_eta` tells whether the picks describe non-hyperbolic moveout.
+    for them. `has_eta` tells whether the picks describe non-hyperbolic moveout. `field` is the
+    source, unless that is a pick file.
     """
 
     def __init__(self, source: Any, target: xr.Dataset, units: PickUnits) -> None:
         self._time = target["time"].values.astype(np.float64)
         self.bounds: tuple[float, float] | None = None
+        self.field: xr.Dataset | None = None
         self._functions: _FileFunctions | _FieldFunctions
         unit = length_unit(target)
         if _is_file(source):
@@ -114,7 +116,7 @@ class Velocities:
             self._functions, keys = _FileFunctions(picks), picks.keys
             self.bounds = float(picks.velocity.min()), float(picks.velocity.max())
         else:
-            field = as_dataset(source, "velocity_field")
+            self.field = field = as_dataset(source, "velocity_field")
             name = field.encoding.get("source", "The velocity field")
             if units.time_unit or units.velocity_unit or units.pick_line:
                 raise InputError(
