@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.operators.event_fitting import (
+from velflow.operators.moveout_fit import (
     LEAST_SIGNIFICANCE,
     Traces,
     hann,

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.event_fitting import (
+from velflow.operators.moveout_fit import (
     LEAST_SIGNIFICANCE,
     Traces,
     hann,
