@@ -10,7 +10,6 @@ from tests import reference
 from tests.kernels.cases import Geometry, band_limited, check_transposed, dense
 from tests.reference import relative_error
 from velflow.kernels.codegen import instructions
-from velflow.operators.conditioning.selection import supergathers
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.coherence import coherence_block
 
@@ -180,7 +179,7 @@ def test_supergathers_that_add_sums_equal_those_that_join_traces(method, fast):
     options = {"method": method, "time_step": 3}
     axes = geometry.time, geometry.p
     added = coherence_block(block, *axes, members=members, fast=fast, **options)
-    joined = coherence_block(supergathers(block, members), *axes, **options)
+    joined = coherence_block(GatherBlock.joined(block, members), *axes, **options)
     assert not added[2].any()
     for panel, expected in zip(added, joined, strict=True):
         assert relative_error(panel, expected) < (0.1 if fast else 1e-5)

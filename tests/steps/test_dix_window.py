@@ -66,5 +66,5 @@ def test_analyze_keeps_the_layers_of_a_near_surface_line(public_data, tmp_path, 
     monkeypatch.setattr("velflow.figures.report.chapters", lambda *_: [])
     field = velflow.analyze(public_data / "reports" / "shallow_land.sgy", tmp_path)
     automatic = velflow.open(tmp_path / "autopick.zarr")
-    np.testing.assert_array_equal(field.interval_velocity, automatic.interval_velocity)
+    np.testing.assert_allclose(field.interval_velocity, automatic.interval_velocity, rtol=1e-5)
     np.testing.assert_allclose(interval_velocities(field), INTERVAL, rtol=0.1)

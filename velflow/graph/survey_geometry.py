@@ -99,6 +99,7 @@ class SurveyGeometry(Lattice):
         bins, increments = zip(*map(_count_bins, self._numbers), strict=True)
         self.bins, self._increment = np.stack(bins, axis=1), np.array(increments)
         self._points = _midpoints(dataset, self.unit)
+        self._x_unit = dataset["x"].attrs.get("units") if "x" in dataset.coords else None
         self.bin_size = np.array([self._bin_size(axis) for axis in (0, 1)])
 
         distance = _LARGEST_RADIUS / METRES_PER_UNIT[self.unit]
@@ -202,10 +203,11 @@ class SurveyGeometry(Lattice):
         if cmp_spacing:
             return cmp_spacing * increment
         remedy = "Give the distance from one CMP number to the next with --cmp-spacing."
+        if not np.isfinite(self._points).any():
+            held = f" They are in {self._x_unit!r}." if self._x_unit else ""
+            raise InputError(f"The CMPs have no `x` and `y` in m or ft.{held} {remedy}")
         if not self.bin_size[1] > 0:
-            raise InputError(
-                f"The CMPs have no `x` and `y`, in m or ft, that change along the line. {remedy}"
-            )
+            raise InputError(f"The CMPs' `x` and `y` do not change along the line. {remedy}")
         least, typical, most = np.quantile(self._spacings(1, _BASELINE), [0.05, 0.5, 0.95])
         if not most - least < 2 * _MOST_UNEVENNESS * typical:
             raise InputError(

@@ -53,36 +53,3 @@ def slant_sums(
                     stack[index] += value
                     energy[index] += value * value
     return sums
-
-
-@kernel
-def event_windows(
-    gather: NDArray[np.float32],
-    offset: NDArray[np.float64],
-    origin: float,
-    tau: NDArray[np.float64],
-    slowness: NDArray[np.float64],
-    lags: NDArray[np.float64],
-    live: NDArray[np.bool_],
-) -> NDArray[np.float32]:
-    """(event, trace, lag): each event's `live` traces around its `tau`, after constant NMO."""
-    windows = np.zeros((len(tau), len(offset), len(lags)), np.float32)
-    for event in range(len(tau)):
-        for row in range(len(offset)):
-            if not live[event, row]:
-                continue
-            trace, moveout = gather[row], (offset[row] * slowness[event]) ** 2
-            for index in range(len(lags)):
-                place = np.sqrt(max(tau[event] + lags[index], 0) ** 2 + moveout) - origin
-                if 1 <= place < len(trace) - 2:
-                    sample = int(place)
-                    u = place - sample
-                    a, b, c, d = (
-                        trace[sample - 1],
-                        trace[sample],
-                        trace[sample + 1],
-                        trace[sample + 2],
-                    )
-                    bend = (a - 2 * b + c) * (2 - u) + (b - 2 * c + d) * (1 + u)
-                    windows[event, row, index] = b + u * (c - b) + u * (u - 1) * bend / 6
-    return windows

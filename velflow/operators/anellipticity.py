@@ -16,16 +16,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.operators.moveout import DEFAULT_STRETCH, traveltime
 from velflow.operators.moveout_fit import (
+    ETA_RANGE,
     LEAST_SIGNIFICANCE,
+    Reflections,
     Traces,
-    hann,
-    significance,
+    fit_reflections,
     smooth_through,
 )
-from velflow.operators.moveout import DEFAULT_STRETCH, traveltime
 from velflow.operators.offset_squared.residual import DipAnalysis
+from velflow.operators.tapers import cosine_ramp, hann
 from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.coherence import significance
 
 #: η shows only where the offsets reach this many times the depth.
 LEAST_OFFSET_OVER_DEPTH = 1.5
@@ -33,10 +36,8 @@ LEAST_OFFSET_OVER_DEPTH = 1.5
 NEAR_STRETCH = math.hypot(1, LEAST_OFFSET_OVER_DEPTH / 2)
 _FADED_OFFSET_OVER_DEPTH = 1.25
 _FADE = 10  # windows, below the deepest event
-_SEARCHED = (-0.1, 0.5)
 _MOST_TRIALS = 120
 _FEWEST_TRACES = 8
-_ITERATIONS = 5
 _LARGEST_ERROR = 0.04  # of η; an event with more says nothing
 # η is zero within the first of these many standard errors of zero, and as measured past the second.
 _DISTINCT = (2.5, 4.0)
@@ -69,14 +70,6 @@ class RefinedMoveout(NamedTuple):
     error: NDArray[np.float64]
 
 
-class _Reflections(NamedTuple):
-    tau: NDArray[np.float64]
-    velocity: NDArray[np.float64]
-    eta: NDArray[np.float64]
-    error: NDArray[np.float64]
-    semblance: NDArray[np.float64]
-
-
 @dataclass(frozen=True)
 class EtaAnalysis:
     """How to measure: `window` is in seconds, and `max_change` is a fraction of the velocity."""
@@ -100,7 +93,7 @@ class EtaAnalysis:
         widest = np.abs(offset).max(initial=0)
         near = _hyperbola_through(tau, _pivot(tau, start, widest, NEAR_STRETCH), start, picked_eta)
         events = self._reflections(traces, near, window)
-        if not len(events.tau):
+        if events is None or not len(events.tau):
             return EtaProfile(*np.zeros((4, len(time))))
         pivot = _pivot(tau, start, widest, self.stretch)
         hyperbola = _hyperbola_through(tau, pivot, start, picked_eta)
@@ -113,19 +106,19 @@ class EtaAnalysis:
         eta, error = smooth_through(along, events.eta, error, _ETA_DRIFT)
         log_ratio, eta, error = (np.interp(tau, events.tau, v) for v in (log_ratio, eta, error))
         velocity = _velocity_through(tau, pivot, hyperbola * np.exp(log_ratio), eta)
-        share = _ramp(tau, events.tau[-1] + _FADE * window, events.tau[-1] + window)
+        share = cosine_ramp(tau, events.tau[-1] + _FADE * window, events.tau[-1] + window)
         return EtaProfile(velocity / axis.step, eta, error**-2.0, share)
 
     def _reflections(
         self, traces: Traces, near: NDArray[np.float64], window: float
-    ) -> _Reflections:
+    ) -> Reflections | None:
         """The events with far offsets, whose near ones are within `max_change` of `near`."""
         time, widest = traces.origin + np.arange(len(near)), traces.offset.max(initial=0)
         shallow = np.flatnonzero(
             (time > 0) & (widest >= _FADED_OFFSET_OVER_DEPTH * near * time / 2)
         )
         if len(traces.offset) < _FEWEST_TRACES or not shallow.size:
-            return _Reflections(*np.zeros((5, 0)))
+            return None
         end = math.ceil(NEAR_STRETCH * time[shallow[-1]] - traces.origin + 2 * window)
         upper = traces._replace(amplitude=np.ascontiguousarray(traces.amplitude[:, :end]))
         hyperbolas = DipAnalysis(stretch=NEAR_STRETCH, max_change=self.max_change)
@@ -137,21 +130,21 @@ class EtaAnalysis:
         kept = _has_far_offsets(traces, tau, velocity, live, _FADED_OFFSET_OVER_DEPTH)
         tau, velocity, live = tau[kept], velocity[kept], live[kept]
         if not len(tau):
-            return _Reflections(*np.zeros((5, 0)))
+            return None
 
-        found = _fit(traces, tau, *_scan_eta(traces, tau, velocity, live, window), live, window)
+        found = fit_reflections(
+            traces, live, window, tau, *_scan_eta(traces, tau, velocity, live, window)
+        )
         pivot = _pivot(found.tau, found.velocity, widest, NEAR_STRETCH)
         at_pivot = _hyperbola_through(found.tau, pivot, found.velocity, found.eta)
-        trusted = np.flatnonzero(
+        return found.chosen(
             (np.abs(at_pivot / np.interp(found.tau, time, near) - 1) <= self.max_change)
             & (found.error <= _LARGEST_ERROR)
-            & (found.eta > _SEARCHED[0])
-            & (found.eta < _SEARCHED[1])
-            & (significance(found.semblance, live.sum(axis=1)) >= LEAST_SIGNIFICANCE)
+            & (found.eta > ETA_RANGE[0])
+            & (found.eta < ETA_RANGE[1])
+            & (significance(found.semblance, found.fold) >= LEAST_SIGNIFICANCE)
             & _has_far_offsets(traces, found.tau, at_pivot, live, LEAST_OFFSET_OVER_DEPTH)
         )
-        trusted = trusted[np.argsort(found.tau[trusted])]
-        return _Reflections(*(each[trusted] for each in found))
 
 
 def refined_moveout(
@@ -179,9 +172,11 @@ def refined_moveout(
     # In full where half of the CMPs have events at that time or below it.
     share = np.minimum(
         2 * profiles.share.mean(axis=0),
-        _ramp(2 * widest / (hyperbola * tau), _FADED_OFFSET_OVER_DEPTH, LEAST_OFFSET_OVER_DEPTH),
+        cosine_ramp(
+            2 * widest / (hyperbola * tau), _FADED_OFFSET_OVER_DEPTH, LEAST_OFFSET_OVER_DEPTH
+        ),
     )
-    eta *= share * _ramp(np.abs(eta) / error, *_DISTINCT)
+    eta *= share * cosine_ramp(np.abs(eta) / error, *_DISTINCT)
     velocity = _velocity_through(tau, pivot, hyperbola + share * change, eta)
     return RefinedMoveout(velocity, eta, np.where(share < 1, np.nan, error))
 
@@ -207,15 +202,15 @@ def _scan_eta(
     """Each event's velocity and η of greatest stack power, among curves that fit `near` offsets."""
     from velflow.kernels.windows import stack_power
 
-    taper = hann(np.arange(-int(window), int(window) + 1), window).astype(np.float32)
+    taper = hann(window).astype(np.float32)
     widest = (live * traces.offset).max(axis=1)
     pivot = _pivot(tau, near, widest, NEAR_STRETCH)
-    ends = np.array(_SEARCHED)[:, None]
+    ends = np.array(ETA_RANGE)[:, None]
     late, early = traveltime(tau, widest, _velocity_through(tau, pivot, near, ends), ends)
     # From one trial to the next, the farthest trace moves by about a fifth of the window.
     count = min(max(math.ceil((late - early).max() / (window / 5)), 7), _MOST_TRIALS)
     # Even in horizontal slowness, 1/√(1 + 2η), which moves that trace in even steps.
-    low, high = ((1 + 2 * end) ** -0.5 for end in _SEARCHED)
+    low, high = ((1 + 2 * end) ** -0.5 for end in ETA_RANGE)
     eta = (np.linspace(low, high, count) ** -2 - 1) / 2
     velocity = _velocity_through(tau[:, None], pivot[:, None], near[:, None], eta)
     offset = np.where(live, traces.offset, np.nan)[:, None]
@@ -223,88 +218,6 @@ def _scan_eta(
     arrival = arrival.reshape(-1, len(traces.offset)) - traces.origin
     best = stack_power(traces.amplitude, arrival, taper).reshape(-1, count).argmax(axis=1)
     return velocity[np.arange(len(tau)), best], eta[best]
-
-
-def _fit(
-    traces: Traces,
-    tau: NDArray[np.float64],
-    velocity: NDArray[np.float64],
-    eta: NDArray[np.float64],
-    live: NDArray[np.bool_],
-    window: float,
-) -> _Reflections:
-    """Gauss-Newton on each event's τ, velocity and η, from its traces' delays against its stack."""
-    from velflow.kernels.windows import read_windows
-
-    lags = np.arange(-int(window), int(window) + 1)
-    taper, fold = hann(lags, window), live.sum(axis=1)
-    for _ in range(_ITERATIONS):
-        arrival = traveltime(tau[:, None], traces.offset, velocity[:, None], eta[:, None])
-        place = np.where(live, arrival - traces.origin, np.nan)
-        windows = read_windows(traces.amplitude, place, len(lags)).astype(np.float64)
-        wavelet = windows.sum(axis=1) / fold[:, None]
-        power = (taper * wavelet**2).sum(axis=1) + 1e-100
-        slope = np.gradient(wavelet, axis=1)
-        # Remove the wavelet from its derivative, so that AVO is not mistaken for a delay.
-        slope -= wavelet * ((taper * slope * wavelet).sum(axis=1) / power)[:, None]
-        sharpness = (taper * slope**2).sum(axis=1) + 1e-100
-        probes = np.stack([wavelet / power[:, None], -slope / sharpness[:, None]], axis=2)
-        strength, delay = np.moveaxis(windows @ (taper[:, None] * probes), 2, 0)
-        # `delay` is each trace's delay times its strength, so faint traces count for little.
-        strength = _trend(traces.offset, strength, windows.any(axis=2))
-        derivatives = _derivatives(tau, traces.offset, velocity, eta, arrival)
-        change, covariance = _regress(strength[..., None] * derivatives, delay)
-        # The fit is linear only for delays that are short beside the wavelet.
-        moved = np.abs(live * (derivatives @ change[..., None])[..., 0]).max(axis=1)
-        change *= np.minimum(window / 4 / (moved + 1e-100), 1)[:, None]
-        centre = (taper * lags * slope**2).sum(axis=1) / sharpness
-        change += _regress(live[..., None] * derivatives, live * centre[:, None])[0]
-        tau = np.maximum(tau + change[:, 0], 1e-3)
-        velocity = velocity * np.exp(change[:, 1].clip(-0.1, 0.1))
-        eta = np.clip(eta + change[:, 2], *_SEARCHED)
-    energy = (np.square(windows) @ taper).sum(axis=1) / fold
-    semblance = power / (energy + 2e-100)
-    # The delays scatter by at least what the noise in the windows would cause.
-    noise = np.maximum(energy - power, 0) / 2 / sharpness
-    variance = np.maximum(np.square(delay).sum(axis=1) / (fold - 3), noise)
-    return _Reflections(tau, velocity, eta, np.sqrt(variance * covariance[:, 2, 2]), semblance)
-
-
-def _derivatives(
-    tau: NDArray[np.float64],
-    offset: NDArray[np.float64],
-    velocity: NDArray[np.float64],
-    eta: NDArray[np.float64],
-    arrival: NDArray[np.float64],
-) -> NDArray[np.float64]:
-    """(event, trace, 3): those of the `arrival` time by τ, ln v and η."""
-    tau, eta, moveout = tau[:, None], eta[:, None], (offset / velocity[:, None]) ** 2
-    share = moveout / (tau**2 + (1 + 2 * eta) * moveout)
-    by_tau = tau * (1 + 2 * eta * share**2)
-    by_velocity = -moveout * (1 - 2 * eta * share * (2 - (1 + 2 * eta) * share))
-    by_eta = -(share**2) * (tau**2 + moveout)
-    return np.stack([by_tau, by_velocity, by_eta], axis=2) / arrival[..., None]
-
-
-def _regress(
-    design: NDArray[np.float64], values: NDArray[np.float64]
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Each event's least-squares coefficients, and their covariance for values of variance 1."""
-    normal = design.swapaxes(1, 2) @ design
-    covariance = np.linalg.inv(normal + np.eye(design.shape[2]) * (1e-10 * normal + 1e-30))
-    return (covariance @ (design.swapaxes(1, 2) @ values[..., None]))[..., 0], covariance
-
-
-def _trend(
-    offset: NDArray[np.float64], values: NDArray[np.float64], live: NDArray[np.bool_]
-) -> NDArray[np.float64]:
-    """(event, trace): the parabola in offset that fits the `live` values, and zero elsewhere."""
-    powers = live[..., None] * np.vander(offset / offset.max(), 3)
-    return (powers @ _regress(powers, values)[0][..., None])[..., 0]
-
-
-def _ramp(values: NDArray[np.float64], zero_at: float, one_at: float) -> NDArray[np.float64]:
-    return np.sin(np.pi / 2 * np.clip((values - zero_at) / (one_at - zero_at), 0, 1)) ** 2
 
 
 def _pivot(tau: Any, velocity: Any, widest: Any, stretch: float) -> NDArray[np.float64]:

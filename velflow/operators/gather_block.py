@@ -26,6 +26,11 @@ class GatherBlock:
     start: NDArray[np.int64]
     slot: NDArray[np.int64] | None = None
 
+    @classmethod
+    def single(cls, amplitude: NDArray[np.float32], offset: NDArray[np.float64]) -> GatherBlock:
+        """A block of one gather."""
+        return cls(amplitude, offset, np.array([0, len(offset)]))
+
     def __len__(self) -> int:
         return len(self.start) - 1
 
@@ -38,3 +43,20 @@ class GatherBlock:
     def fold(self) -> NDArray[np.int64]:
         """The number of traces in each gather."""
         return np.diff(self.start)
+
+    def within_offsets(self, nearest: float, farthest: float) -> GatherBlock:
+        """Only the traces whose absolute offset is within these two, which are included."""
+        kept = (np.abs(self.offset) >= nearest) & (np.abs(self.offset) <= farthest)
+        start = np.concatenate([[0], np.cumsum(kept)])[self.start]
+        return GatherBlock(self.amplitude[kept], self.offset[kept], start)
+
+    def joined(self, members: NDArray[np.int64]) -> GatherBlock:
+        """One gather for each row of `members`, with all their traces by offset; -1 is none."""
+        fold = np.where(members >= 0, self.fold[members], 0)
+        counts = fold.ravel()
+        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        traces = np.repeat(self.start[members.ravel()], counts) + within
+        gather = np.repeat(np.arange(len(members)), fold.sum(axis=1))
+        traces = traces[np.lexsort((np.abs(self.offset[traces]), gather))]
+        start = np.concatenate([[0], np.cumsum(fold.sum(axis=1))])
+        return GatherBlock(self.amplitude[traces], self.offset[traces], start)

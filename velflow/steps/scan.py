@@ -16,7 +16,6 @@ from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
-from velflow.operators.conditioning import selection
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
@@ -320,7 +319,7 @@ def _scan(
     neighbours: NDArray[np.int64] | None,
 ) -> dict[str, NDArray[np.float32]]:
     if parameters.offset_range:
-        block = selection.within_offsets(block, *_ends(parameters.offset_range))
+        block = block.within_offsets(*_ends(parameters.offset_range))
     block = conditioning(block)
     members = None
     if neighbours is not None:
@@ -368,9 +367,9 @@ def _supergathers(
     """
     count, lines, width = neighbours.shape
     if not _adds_sums(parameters, width, panel):
-        return selection.supergathers(block, neighbours.reshape(count, -1)), None
+        return block.joined(neighbours.reshape(count, -1)), None
     if lines == 1:
         return block, neighbours[:, 0]
     across = neighbours.transpose(0, 2, 1).reshape(-1, lines)
     columns, members = np.unique(across, axis=0, return_inverse=True)
-    return selection.supergathers(block, columns), members.reshape(count, width)
+    return block.joined(columns), members.reshape(count, width)

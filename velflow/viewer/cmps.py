@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.graph.rows import evenly_spread
 from velflow.graph.survey_geometry import Neighbourhoods
-from velflow.operators.conditioning.selection import supergathers
 from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
@@ -135,12 +134,12 @@ class CmpViews:
         """The supergather, formed as the step that picked the field forms it."""
         stores, present = self._stores, around.index[0] >= 0
         if stores.sources.scanner != "autopick" or not members.amplitude.any():
-            return supergathers(members, around.index)
+            return members.joined(around.index)
         period = 1 / (frequency_of(stores) * (stores.time[1] - stores.time[0]))
         traces, offset = supergather(
             members, around.index[0, present], around.shift[present], period
         )
-        return GatherBlock(traces, offset, np.array([0, len(offset)]))
+        return GatherBlock.single(traces, offset)
 
     def _scan(
         self, gather: GatherBlock, velocity: NDArray[np.float64], settings: Checked, time_step: int

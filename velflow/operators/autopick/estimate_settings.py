@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.autopick.peaks import semblance_peaks
+from velflow.operators.autopick.peaks import MOST_SEMBLANCE, semblance_peaks
 from velflow.operators.autopick.posterior import ROUGH, VelocityGrid, first_reflection
 from velflow.operators.autopick.supergather_picker import AGC_PERIODS, LocationPicker
 from velflow.operators.conditioning.sequence import Conditioning
@@ -23,7 +23,7 @@ from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
 from velflow.operators.spectrum import usual_spectrum
 from velflow.operators.time_axis import TimeAxis
-from velflow.operators.transforms.coherence import semblance
+from velflow.operators.transforms.coherence import semblance, significance
 
 Floats = NDArray[np.float64]
 
@@ -131,7 +131,7 @@ def _look(sample: Neighbourhood, time: Floats, frequency: float) -> _Look:
         return nothing
     traces, geometry = prepared
     flat = semblance(traces, geometry.time, geometry.offset, slowness_squared=[0], window=period)[0]
-    flat = -(len(traces) - 1) * np.log1p(-np.minimum(flat, 0.99))
+    flat = significance(np.minimum(flat, MOST_SEMBLANCE), len(traces))
     flat_score = _score(flat, grid.row(geometry.time), 1)
     peaks = semblance_peaks(traces, geometry, period)
     if (first := first_reflection(peaks)) is None:
@@ -173,7 +173,7 @@ def _coherent_band(
     for sample, look in zip(samples, looks, strict=True):
         if len(look.clear):
             traces, offset = _merged(wide(sample.block), sample.shift, time, 1 / trial)
-            block = GatherBlock(traces, offset, np.array([0, len(offset)]))
+            block = GatherBlock.single(traces, offset)
             flat = nmo_block(block, time, look.function[None], _GENTLE_STRETCH).amplitude
             spectra = scipy.fft.rfft(flat)
             stacked += np.abs(spectra.sum(axis=0)) ** 2

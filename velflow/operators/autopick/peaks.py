@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from velflow.operators.autopick.panels import PanelGeometry
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.transforms.coherence import coherence_block
+from velflow.operators.transforms.coherence import coherence_block, significance
 
 Floats = NDArray[np.float64]
 
+#: Higher semblance is taken as this, so that a noise-free event is not infinitely significant.
+MOST_SEMBLANCE = 0.99
 _FEWEST_TRACES = 3
 _LEAST_SIGNIFICANCE = 2.5
 _STRONG = 0.3  # semblance
@@ -43,7 +45,7 @@ class Peaks(NamedTuple):
 
 def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window: float) -> Peaks:
     """The peaks of semblance (Neidell and Taner, 1971), over a `window` in seconds."""
-    block = GatherBlock(traces, geometry.offset, np.array([0, len(traces)]))
+    block = GatherBlock.single(traces, geometry.offset)
     panel = coherence_block(
         block,
         geometry.time,
@@ -58,9 +60,8 @@ def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window
     panel = scipy.ndimage.gaussian_filter1d(panel, per_period / 6, axis=1, truncate=3)
     peaks, height = _peaks(panel, geometry, (5, _odd(per_period)), _odd(per_period))
     height = np.maximum(height - _side_lobes(peaks, height, geometry), 0)
-    # Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1).
-    significance = np.log1p(-np.minimum(height, 0.99)) * (1.0 - peaks.fold)
-    return _significant(peaks._replace(significance=significance), geometry.period)
+    found = significance(np.minimum(height, MOST_SEMBLANCE), peaks.fold)
+    return _significant(peaks._replace(significance=found), geometry.period)
 
 
 def radon_peaks(panel: NDArray[np.float32], noise_power: Floats, geometry: PanelGeometry) -> Peaks:

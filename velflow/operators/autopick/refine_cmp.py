@@ -1,94 +1,77 @@
 """Refining one CMP's velocities by the residual moveout of its own gather.
 
-The correction is small, so a trace's residual delay is its departure from the stack over the
-stack's slope. That is fitted by least squares against the delay that a change of velocity gives.
+The correction is small, so one step of `fit_delays` finds it, in overlapping windows after NMO.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
+from velflow.operators.moveout_fit import Floats, Traces, fit_delays
+from velflow.operators.tapers import cosine_ramp, hann
 from velflow.operators.time_axis import TimeAxis
 
-# In periods: the window of one measurement, and that over which measurements are averaged.
-_WINDOW, _SMOOTHING = 0.6, 2.5
-# Below this semblance, multiples and noise would move the picks more than they mend them.
+# In periods: half the length of a window, and the deviation of the Gaussian that averages them.
+_HALF_WINDOW, _SMOOTHING = 1.5, 2.5
+# Below this semblance, multiples and noise would spoil the picks more than the fit improves them.
 _LEAST_SEMBLANCE, _FULL_SEMBLANCE = 0.3, 0.7
 # In ln(velocity): how far a CMP is expected to be from the interpolated picks.
-_EXPECTED = 0.006
+_EXPECTED_CHANGE = 0.006
+_MOST_DEVIATIONS = 4
 _FEWEST_TRACES = 6
 
 
 def refined(
     block: GatherBlock,
-    time: NDArray[np.float64],
-    velocity: NDArray[np.float64],
-    deviation: NDArray[np.float64],
+    time: Floats,
+    velocity: Floats,
+    deviation: Floats,
     period: float,
     stretch: float,
-) -> NDArray[np.float64]:
+) -> Floats:
     """`velocity` (gather, time), nearer to flattening each gather. `period` is in seconds.
 
     `deviation` is the standard deviation of ln(velocity) so far, which says how far it may move.
     """
-    interval, result = TimeAxis.of(time).step, velocity.copy()
-    for row, doubt, (traces, offset) in zip(result, deviation, block, strict=True):
-        if len(offset) < _FEWEST_TRACES or not (peak := np.abs(traces).max()):
-            continue
-        gather = GatherBlock(traces / peak, offset, np.array([0, len(offset)]))
-        flat = nmo_block(gather, time, row[None], stretch).amplitude
-        # The delay, in samples, that one unit of ln(velocity) gives the widest trace.
-        lever = np.abs(offset).max() ** 2 / (row**2 * np.maximum(time, interval) * interval)
-        expected = np.hypot(doubt, _EXPECTED)
-        row *= np.exp(_correction(flat, offset, lever, expected, period / interval))
+    axis, result = TimeAxis.of(time), velocity.copy()
+    half = max(round(_HALF_WINDOW * period / axis.step), 2)
+    for row, uncertainty, gather in zip(result, deviation, block, strict=True):
+        traces = Traces.of(*gather, axis.origin)
+        if len(traces.offset) >= _FEWEST_TRACES and traces.offset.any():
+            flat = nmo_block(GatherBlock.single(*traces[:2]), time, row[None], stretch).amplitude
+            # After NMO, the delay in samples for one unit of ln(velocity), over offset squared.
+            lever = -1 / (row**2 * np.maximum(time, axis.step) * axis.step)
+            expected = np.hypot(uncertainty, _EXPECTED_CHANGE)
+            row *= np.exp(_correction(flat, traces.offset, lever, expected, half))
     return result
 
 
 def _correction(
-    flat: NDArray[np.float32],
-    offset: NDArray[np.float64],
-    lever: NDArray[np.float64],
-    expected: NDArray[np.float64],
-    period: float,
-) -> NDArray[np.float64]:
-    """The change of ln(velocity) at each time; `period` is in samples."""
-
-    if not flat.any() or not offset.any():
-        return np.zeros(len(lever))
-
-    def smooth(values: NDArray[np.floating], periods: float) -> NDArray[np.float64]:
-        return scipy.ndimage.gaussian_filter1d(
-            values, periods * period, mode="constant", truncate=3
-        )
-
-    square = (np.square(offset) / np.square(offset).max()).astype(np.float32)
-    powers = np.stack([np.ones_like(square), square, square**2])
-    fold, first, second = np.einsum("pk,kt->pt", powers, (flat != 0).astype(np.float32))
-    total, weighted = np.einsum("pk,kt->pt", powers[:2], flat).astype(np.float64)
-    fold = np.maximum(fold, 1)
-    stack, leverage = total / fold, np.maximum(second - first**2 / fold, 0)
-    slope = np.gradient(stack)
-    slope[1:-1] += (slope[1:-1] - (slope[2:] + slope[:-2]) / 2) / 3  # to fourth order
-    # Events that are faster than the picks arrive early on the far traces.
-    tilt, sharpness, coherent, energy = smooth(
-        np.array(
-            [
-                (weighted - first * stack) * slope * lever,
-                leverage * (slope * lever) ** 2,
-                stack**2 * fold,
-                np.einsum("kt,kt->t", flat, flat),
-            ]
-        ),
-        _WINDOW,
+    flat: NDArray[np.float32], offset: Floats, lever: Floats, expected: Floats, half: int
+) -> Floats:
+    """The change of ln(velocity) at each time, from windows that are `half` samples apart."""
+    windows = sliding_window_view(np.pad(flat, ((0, 0), (half, half))), 2 * half + 1, axis=1)
+    windows = windows[:, ::half].swapaxes(0, 1)
+    # The edge of a mute would pass for a delay.
+    windows = windows * windows[..., [half // 2, -1 - half // 2]].all(axis=2, keepdims=True)
+    by_velocity = lever[::half, None] * offset**2
+    derivatives = np.stack([np.ones_like(by_velocity), by_velocity], axis=2)
+    fit = fit_delays(windows, offset, derivatives, hann(half))
+    weight = cosine_ramp(fit.semblance, _LEAST_SEMBLANCE, _FULL_SEMBLANCE) / fit.error[:, 1] ** 2
+    weight *= fit.fold >= _FEWEST_TRACES
+    width, samples = _SMOOTHING / _HALF_WINDOW, np.arange(len(lever))
+    sums = np.array([weight * fit.change[:, 1], weight])
+    # With a Gaussian whose peak is 1, so that the precisions of nearby windows add up.
+    sums = (
+        scipy.ndimage.gaussian_filter1d(sums, width, mode="constant") * width * math.sqrt(math.tau)
     )
-    semblance = coherent / (energy + 1e-6 * energy.max())
-    belief = np.clip((semblance - _LEAST_SEMBLANCE) / (_FULL_SEMBLANCE - _LEAST_SEMBLANCE), 0, 1)
-    noise = (energy - coherent + 1e-2 * energy + 1e-4 * energy.max()) / fold
-    # A window holds about one independent measurement for each period of the smoothing.
-    weight = belief * (fold >= _FEWEST_TRACES) / noise * 2 * _SMOOTHING
-    tilt, sharpness = smooth(np.array([tilt * weight, sharpness * weight]), _SMOOTHING)
-    return np.clip(tilt / (sharpness + expected**-2), -4 * expected, 4 * expected)
+    total, precision = (np.interp(samples, samples[::half], each) for each in sums)
+    limit = _MOST_DEVIATIONS * expected
+    return np.clip(total / (precision + expected**-2), -limit, limit)

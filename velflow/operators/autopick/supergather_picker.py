@@ -20,9 +20,10 @@ from velflow.operators.autopick.posterior import (
     peg_legs,
     widened,
 )
-from velflow.operators.conditioning.bandpass import band_pass, cosine_ramp
+from velflow.operators.conditioning.bandpass import band_pass
 from velflow.operators.conditioning.gains import automatic_gain
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.tapers import cosine_ramp
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.linear import LinearMethod
@@ -106,7 +107,7 @@ class LocationPicker:
 
         # The panel can fit noise too, so the noise is measured on traces that it has not seen.
         is_withheld = np.arange(len(offset)) % _WITHHELD == min(_WITHHELD, len(offset)) // 2
-        block = GatherBlock(traces * ~is_withheld[:, None], offset, np.array([0, len(offset)]))
+        block = GatherBlock.single(traces * ~is_withheld[:, None], offset)
         axis = geometry.slowness**2
         inversion = Inversion(
             geometry.time, axis, _RADON, True, _ITERATIONS, _DAMPING, 0, 1 / grid.period
@@ -228,7 +229,7 @@ class LocationPicker:
         stretch = _MUTE_MARGIN * self.stretch
         widest = np.maximum(time, 0) * fastest * math.sqrt(stretch**2 - 1)
         edge = stretch * np.interp(geometry.offset, widest, np.maximum(time, 0))
-        return cosine_ramp((time - edge[:, None]) / (3 * self.grid.period) + 0.5)
+        return cosine_ramp((time - edge[:, None]) / (3 * self.grid.period) + 0.5).astype(np.float32)
 
     def _cut(self, geometry: PanelGeometry, picks: Floats, shift: float) -> Floats:
         """`picks` at the traces' times, made faster by `shift` times the resolution."""
@@ -243,7 +244,7 @@ def _balanced(traces: Traces, geometry: PanelGeometry) -> Traces:
     Without that, the tails of clean wavelets, or the few traces outside a mute, would be as
     coherent as any event.
     """
-    block = GatherBlock(traces, geometry.offset, np.array([0, len(traces)]))
+    block = GatherBlock.single(traces, geometry.offset)
     half_window = round(AGC_PERIODS / 2 * geometry.period / geometry.interval)
     noise = np.random.default_rng(0).random(traces.shape, np.float32) - np.float32(0.5)
     return automatic_gain(block, half_window).amplitude + _ADDED_NOISE * math.sqrt(12) * noise

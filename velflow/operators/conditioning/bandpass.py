@@ -8,12 +8,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.tapers import cosine_ramp
+
 _SHORTEST_MUTE = 15  # samples
-
-
-def cosine_ramp(position: NDArray[np.floating]) -> NDArray[np.float32]:
-    """Smoothly from 0, at positions up to 0, to 1, at positions from 1."""
-    return (np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2).astype(np.float32)
 
 
 def pass_band(frequency: NDArray[np.floating], corners: Sequence[float]) -> NDArray[np.float32]:
@@ -24,7 +21,7 @@ def pass_band(frequency: NDArray[np.floating], corners: Sequence[float]) -> NDAr
     low_cut, low_pass, high_pass, high_cut = corners
     rise = 1 - (low_pass - frequency) / max(low_pass - low_cut, 1e-30)
     fall = 1 - (frequency - high_pass) / max(high_cut - high_pass, 1e-30)
-    return cosine_ramp(np.minimum(rise, fall))
+    return cosine_ramp(np.minimum(rise, fall)).astype(np.float32)
 
 
 def band_pass(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.operators.conditioning.bandpass import cosine_ramp
+from velflow.operators.tapers import cosine_ramp
 
 #: Pairs of absolute offset, ascending, and time in seconds. Between them the curve is straight.
 MuteCurve = Sequence[tuple[float, float]]
@@ -21,7 +21,7 @@ def top_mute(
     Beyond the curve's ends, their times hold.
     """
     edge = np.interp(np.abs(offset), *np.transpose(curve))
-    return _ramp(time - edge[:, None], taper)
+    return _weights(time - edge[:, None], taper)
 
 
 def inner_mute(
@@ -33,11 +33,12 @@ def inner_mute(
     """
     offsets, times = np.transpose(curve)
     edge = np.interp(np.abs(offset), offsets, times, right=np.inf)
-    return _ramp(edge[:, None] - time, taper)
+    return _weights(edge[:, None] - time, taper)
 
 
-def _ramp(inside: NDArray[np.float64], taper: float) -> NDArray[np.float32]:
+def _weights(inside: NDArray[np.float64], taper: float) -> NDArray[np.float32]:
+    """For samples so many seconds `inside` the live zone. Few need the cosine."""
     weight = (inside > 0).astype(np.float32)
     tapered = (inside > 0) & (inside < taper)
-    weight[tapered] = cosine_ramp(inside[tapered] / taper)
+    weight[tapered] = cosine_ramp(inside[tapered], one_at=taper)
     return weight

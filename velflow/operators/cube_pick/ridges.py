@@ -14,10 +14,11 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.operators.transforms.coherence import semblance_of_significance
+
 _CELL_PERIODS = 0.4  # the search's time step: well under the window of coherence
 _SPREAD_ENTRIES = 512
-# Noise on N traces reaches a semblance of S with a chance of about (1 − S)^(N − 1). A peak's
-# weight grows from 0 to 1 between these two values of −ln of that chance.
+# A peak's weight grows from 0 to 1 between these two values of its `significance`.
 _SIGNIFICANCE = (2.5, 10.0)
 # The cost of changing ln(velocity) by one, in periods of the panel's typical evidence.
 _RISE_COST, _FALL_COST = 0.5, 12.5
@@ -208,7 +209,7 @@ def _summit(
 
 def _belief(fold: NDArray[np.float64]) -> tuple[NDArray[np.float32], ...]:
     """By fold: the coherence at which a peak starts to count, and its weight's slope and limit."""
-    onset, certain = (-np.expm1(-each / np.maximum(fold - 1, 1e-3)) for each in _SIGNIFICANCE)
+    onset, certain = (semblance_of_significance(each, fold) for each in _SIGNIFICANCE)
     # The few near traces in a panel's corners look alike at any velocity.
     trust = np.sqrt(fold / max(fold[-1], 1)) * np.clip((fold - 1) / 5, 0, 1)
     slope = 1 / np.maximum(certain - onset, 1e-6)

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
@@ -25,6 +24,7 @@ from numpy.typing import NDArray
 
 from velflow.operators.offset_squared.resampling import RowInterpolation, sinc_matrix, spans, within
 from velflow.operators.offset_squared.transform import even_step, live_spans, signed_roots
+from velflow.operators.tapers import cosine_ramp
 
 #: The greatest `|h|/d` that takes part: rays up to 63° from the vertical.
 APERTURE = 2.0
@@ -98,7 +98,7 @@ class ShotContinuation:
         log_depth = np.log(np.maximum(frame.d, 1e-3 * step))
         count = max(round(math.log(bottom / top) / math.log(_PANEL_RATIO)), 1)
         cuts = math.log(bottom) - math.log(_PANEL_RATIO) * np.arange(count - 1, 0, -1)
-        below = [_rise((log_depth - cut) / _PANEL_OVERLAP + 1) for cut in cuts]
+        below = [cosine_ramp((log_depth - cut) / _PANEL_OVERLAP + 1) for cut in cuts]
         shares = -np.diff([frame.d >= top, *below, np.zeros(len(frame.d))], axis=0)
         self._panels = [_Panel(frame, share, r) for share in shares if np.any(share > 0)]
 
@@ -146,7 +146,7 @@ class _Panel:
         distant = 1e6 * depth[-1]
         nodes = np.concatenate([[-distant], frame.half_offset, [distant]])
         self._to_xi = RowInterpolation(nodes, np.sinh(xi), depth[self._rows])
-        taper = _rise((xi[-1] - np.abs(xi)) / (xi[-1] - widest))
+        taper = cosine_ramp((xi[-1] - np.abs(xi)) / (xi[-1] - widest))
         self._inward = (taper / np.sqrt(np.cosh(xi))).astype(np.float32)
         self._outward = np.sqrt(np.cosh(xi)).astype(np.float32)
         self._potential, self._phase = _propagators(xi, count, lambda_step, r)
@@ -197,11 +197,6 @@ def _turn(angle: NDArray[np.float32]) -> NDArray[np.complex64]:
     turn = np.empty(angle.shape, np.complex64)
     turn.real, turn.imag = np.cos(angle), np.sin(angle)
     return turn
-
-
-def _rise(position: NDArray[Any]) -> NDArray[np.float64]:
-    """Smoothly from 0, at positions up to 0, to 1, at positions from 1."""
-    return np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2
 
 
 def _without_flat_part(shot: NDArray[np.float32]) -> NDArray[np.float32]:

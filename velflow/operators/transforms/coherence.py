@@ -91,6 +91,19 @@ def semblance(
     return panels.reshape(amplitude.shape[:-2] + panels.shape[1:])
 
 
+def significance(semblance: ArrayLike, fold: ArrayLike) -> NDArray[np.float64]:
+    """−ln of the chance that noise on `fold` traces reaches this semblance.
+
+    That chance is about (1 − semblance)^(fold − 1).
+    """
+    return np.log1p(-np.minimum(semblance, 1 - 1e-9, dtype=np.float64)) * np.subtract(1, fold)
+
+
+def semblance_of_significance(level: float, fold: ArrayLike) -> NDArray[np.float64]:
+    """The inverse of `significance`."""
+    return -np.expm1(-level / np.maximum(np.subtract(fold, 1), 1e-3))
+
+
 def coherence_block(
     block: GatherBlock,
     time: ArrayLike,
