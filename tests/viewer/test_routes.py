@@ -158,8 +158,8 @@ def test_stores_are_shown_with_the_settings_that_picked_them(folder):
     assert survey["places"][0].tolist() == [1, 5, 9, 13, 17] and not survey["hasStack"]
     lines = unpacked(client.post("/api/job-lines", json=survey["settings"]))["text"]
     condition, scan, _ = (next(iter(step.values())) for step in yaml.safe_load(lines))
-    assert condition == {"bandpass": "5,9,50,70", "agc": 0.3, "mute": [[0, 0.1], [900, 0.5]]}
-    assert scan == {"supergather": 3, "window": 0.05, "stretch": 1.5}
+    assert condition == {"bandpass": "5,9,50,70", "mute": [[0, 0.1], [900, 0.5]]}
+    assert scan == {"supergather": 3, "window": 0.05, "stretch": 1.5, "agc": 0.3}
     trial = {"settings": survey["settings"], "picks": [[1.0, 1900]]}
     assert unpacked(client.post("/api/cmps/1/correction", json=trial))["velocity"][125] == 1900
 

@@ -88,12 +88,11 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
     members: tuple[int, ...] | None = tuple(min(count, most) for count in choices.supergather)
     if not measured.has_common_bins:  # `autopick` then chooses for each survey
         scanning["supergather"] = scanning["every"] = members = None
-    conditioning = {"bandpass": choices.bandpass, "edit_traces": True, "agc": choices.agc}
     conditioned = {"input": "condition"}
     return [
         WrittenStep(
             "condition",
-            {"store": False, **conditioning},
+            {"store": False, **choices.conditioning()},
             "Each step that reads these gathers computes them. Mutes and statics go here too.",
             choices.reasons,
         ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,23 @@ class ConditionStepParameters(ConditionParameters, StaticsParameters):
     )
 
 
+@dataclass(frozen=True)
+class Conditioner:
+    """All that one `condition` step does to the samples. The viewer runs it too."""
+
+    conditioning: Conditioning
+    statics: Statics | None
+
+    def __call__(
+        self, block: GatherBlock, headers: NDArray[np.bytes_] | None
+    ) -> tuple[GatherBlock, EditCounts]:
+        """`headers` has one for each trace of the `block`. Only statics need them."""
+        if self.statics is None:
+            return self.conditioning.apply(block)
+        assert headers is not None
+        return self.conditioning.apply(block, self.statics.seconds(headers))
+
+
 def _edit_notes(gathers: xr.Dataset) -> list[str]:
     if EditCounts._fields[0] not in gathers:
         return []
@@ -56,7 +74,7 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
     headers = statics and CmpRows(gathers["header"])
     counted = EditCounts._fields if parameters.edit_traces else ()
     variables = map_cmps(
-        partial(_condition, parameters.conditioning(gathers), statics),
+        partial(_condition, Conditioner(parameters.conditioning(gathers), statics)),
         lambda block: (rows.take(block), headers and headers.take(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         amplitude_output(gathers, rows) | {name: Output(dtype=np.int32) for name in counted},
@@ -65,13 +83,9 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
 
 
 def _condition(
-    conditioning: Conditioning,
-    statics: Statics | None,
-    block: GatherBlock,
-    header: NDArray[np.bytes_],
+    conditioner: Conditioner, block: GatherBlock, header: NDArray[np.bytes_] | None
 ) -> dict[str, Any]:
     gather = np.repeat(np.arange(len(block)), block.fold)
-    seconds = statics.seconds(header[gather, block.slot]) if statics else None
-    conditioned, counts = conditioning.apply(block, seconds)
+    conditioned, counts = conditioner(block, None if header is None else header[gather, block.slot])
     amplitude = TraceValues(conditioned.amplitude, block.start, block.slot)
     return {"amplitude": amplitude, **counts._asdict()}

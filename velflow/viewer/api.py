@@ -91,7 +91,8 @@ class Viewer:
     def _current(self) -> _Opened:
         with self._lock:
             if digests_of(self._sources) != self._opened.stores.digests:
-                self._opened = _Opened(self._sources)
+                sources = self._sources.reread()  # the run may have had other conditioning
+                self._sources, self._opened = sources, _Opened(sources)
             return self._opened
 
     def warm_up(self) -> None:

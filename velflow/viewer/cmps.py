@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
-import threading
-from collections import OrderedDict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +14,6 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.graph.rows import evenly_spread
 from velflow.graph.survey_geometry import Neighbourhoods
-from velflow.operators.conditioning.sequence import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block, stack_block
@@ -27,21 +22,18 @@ from velflow.operators.transforms.coherence import coherence_block
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity import dix
 from velflow.operators.velocity.edits import Edit
-from velflow.steps.common.conditioning import ConditionParameters
 from velflow.viewer.binary_replies import clip_level, raster, seismic_raster
 from velflow.viewer.settings import Checked, frequency_of
-from velflow.viewer.stores import Positions, Stores
+from velflow.viewer.stores import Stores
 
 #: The nearby stacks have the revised velocities times these.
 FACTORS = (0.92, 0.96, 1.0, 1.04, 1.08)
 _STACKED_CMPS = 7
-_CACHE_BYTES = 64 * 2**20
 _SAMPLED_CMPS = 16
 _MOST_SCANNED, _PANEL_COLUMNS, _ENOUGH_PANEL_SAMPLES = 256, 600, 750
 _LEAST_LIVE_TRACES = 4
 _PICKS_PER_RECORD = 20
 _FASTEST_ROCK = 7500.0  # m/s
-_THREADS = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
 
 
 class CmpViews:
@@ -49,8 +41,6 @@ class CmpViews:
 
     def __init__(self, stores: Stores) -> None:
         self._stores = stores
-        self._cache: OrderedDict[tuple[int, str], GatherBlock] = OrderedDict()
-        self._lock = threading.Lock()
 
     @cached_property
     def usual_velocities(self) -> tuple[float, float]:
@@ -71,7 +61,7 @@ class CmpViews:
         """The gather, the panel of its supergather, and the automatic picks."""
         stores = self._stores
         around = stores.gather_geometry.around(stores.in_gathers[[index]], settings.supergather)
-        members = self._gathers(around.positions, settings.conditioning)
+        members = stores.conditioned.take(around.positions, settings.conditioning)
         joined = self._joined(members, around)
         # Semblance changes little within a quarter of its window.
         samples = settings.window / (stores.time[1] - stores.time[0])
@@ -79,7 +69,7 @@ class CmpViews:
         time, velocity = stores.time[::step], np.linspace(*self.velocity_range, _PANEL_COLUMNS)
         panel = self._scan(joined, velocity, settings, step)
         automatic = stores.velocity[stores.in_field[[index]]][0]
-        gather = self._gathers(stores.in_gathers[[index]], settings.conditioning)
+        gather = stores.conditioned.take(stores.in_gathers[[index]], settings.conditioning)
         facts = f"fold {len(gather.offset)}"
         if len(around.positions) > 1:
             facts += f", {len(members.offset)} in the supergather"
@@ -100,7 +90,7 @@ class CmpViews:
         is_own = nearby.positions == index
         velocity = functions[is_own]
         eta = stores.eta[stores.in_field[own]] if stores.eta else None
-        gather = self._gathers(stores.in_gathers[own], settings.conditioning)
+        gather = stores.conditioned.take(stores.in_gathers[own], settings.conditioning)
         corrected = self._corrected(gather, velocity, eta, settings.stretch)
         interval = dix.interval_velocity(velocity[0], stores.field_time, stores.dix_window)
         return {
@@ -119,7 +109,7 @@ class CmpViews:
         stores = self._stores
         around = stores.geometry.around(np.array([index]), (1, _STACKED_CMPS))
         nearby = around.positions[around.index[around.index >= 0]]
-        gathers = self._gathers(stores.in_gathers[nearby], settings.conditioning)
+        gathers = stores.conditioned.take(stores.in_gathers[nearby], settings.conditioning)
         velocity = stores.revised(nearby, edits)
         eta = stores.eta[stores.in_field[nearby]] if stores.eta else None
         traces = np.concatenate(
@@ -183,34 +173,6 @@ class CmpViews:
         if not np.all((velocity := resampled(velocity)) > 0):
             raise InputError("The field has no velocity here, or one that is not positive.")
         return nmo_block(gathers, time, velocity, stretch, None if eta is None else resampled(eta))
-
-    def _gathers(self, positions: Positions, parameters: ConditionParameters) -> GatherBlock:
-        """Conditioned gathers, by rising absolute offset. A step along the line reads one more."""
-        stores, cache = self._stores, self._cache
-        recipe = parameters.model_dump_json()
-        keys = [(position, recipe) for position in positions.tolist()]
-        with self._lock:
-            if missing := sorted(position for position, _ in set(keys) - set(cache)):
-                raw = stores.gather_rows.take(np.array(missing)).compute()
-                prepare = partial(_prepared, parameters.conditioning(stores.gathers))
-                for position, gather in zip(missing, _THREADS.map(prepare, raw), strict=True):
-                    cache[position, recipe] = gather
-            found = [cache.setdefault(key, cache.pop(key)) for key in keys]
-            held = sum(gather.amplitude.nbytes for gather in cache.values())
-            while held > _CACHE_BYTES and len(cache) > 1:
-                held -= cache.popitem(last=False)[1].amplitude.nbytes
-        return GatherBlock(
-            np.concatenate([gather.amplitude for gather in found]),
-            np.concatenate([gather.offset for gather in found]),
-            np.cumsum([0, *(len(gather.offset) for gather in found)]),
-        )
-
-
-def _prepared(conditioning: Conditioning, gather: tuple[NDArray[Any], NDArray[Any]]) -> GatherBlock:
-    amplitude, offset = gather
-    start, order = np.array([0, len(offset)]), np.argsort(np.abs(offset), kind="stable")
-    conditioned = conditioning(GatherBlock(amplitude, offset, start))
-    return GatherBlock(conditioned.amplitude[order], np.abs(offset[order]), start)
 
 
 def _clip(panel: NDArray[np.float32]) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +9,12 @@ import yaml
 from pydantic import BaseModel, ConfigDict
 
 from velflow.operators.time_axis import TimeAxis
-from velflow.steps.common.conditioning import ConditionParameters, check_seconds
+from velflow.steps.common.conditioning import check_seconds
 from velflow.steps.common.velocity_axis import DEFAULT_FREQUENCY
 from velflow.steps.condition import ConditionStepParameters
 from velflow.steps.scan import ScanParameters
-from velflow.viewer.sources import Sources
+from velflow.viewer.conditioned_gathers import Chain
+from velflow.viewer.sources import ConditioningStep, Sources
 from velflow.viewer.stores import Stores
 
 _CONDITIONING, _SCANNING = ("bandpass", "agc", "time_power"), ("supergather", "window", "stretch")
@@ -42,7 +42,7 @@ class Typed(BaseModel):
 class Checked:
     """`supergather` counts inlines and crosslines, and `window` is in seconds."""
 
-    conditioning: ConditionParameters
+    conditioning: Chain
     supergather: tuple[int, int]
     window: float
     stretch: float
@@ -58,7 +58,8 @@ def first_settings(stores: Stores) -> Typed:
     """The settings with which the field was picked."""
     defaults = {"window": 1 / frequency_of(stores), "stretch": ScanParameters.parse({}).stretch}
     scanning = {n: value for n, value in stores.sources.scanning.items() if n in _SCANNING}
-    values = {**defaults, **scanning, **stores.sources.conditioning}
+    conditioning = {n: x for step in stores.sources.conditioning for n, x in step.values.items()}
+    values = {**defaults, **scanning, **conditioning}
     return Typed(**{n: _as_text(n, values[n]) for n in Typed.model_fields if n in values})
 
 
@@ -68,15 +69,22 @@ def _as_text(name: str, value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _conditioning_values(typed: Typed, sources: Sources) -> dict[str, Any]:
-    fixed = {n: value for n, value in sources.conditioning.items() if n not in _CONDITIONING}
-    return typed.given(_CONDITIONING) | fixed
+def _typed_steps(typed: Typed, sources: Sources) -> list[ConditioningStep]:
+    """A box changes the last step that has its setting, or else the last `condition`."""
+    steps = [ConditioningStep(name, dict(values)) for name, values in sources.conditioning]
+    last = next(step for step in reversed(steps) if step.name == "condition")
+    for name in _CONDITIONING:
+        values = next((step for step in reversed(steps) if name in step.values), last).values
+        values.pop(name, None)
+        values.update(typed.given((name,)))
+    return steps
 
 
 def check(typed: Typed, stores: Stores) -> Checked:
     """The `typed` settings, over the rest of the survey's conditioning."""
-    conditioning = ConditionStepParameters.parse(_conditioning_values(typed, stores.sources))
-    conditioning.conditioning(stores.gathers)
+    steps = _typed_steps(typed, stores.sources)
+    conditioning = [ConditionStepParameters.parse(step.values) for step in steps]
+    stores.conditioned.conditioners(conditioning)
     scan = ScanParameters.parse(typed.given(_SCANNING))
     check_seconds(stores.time, window=scan.window)
     size = stores.gather_geometry.window(scan.supergather, "--supergather", _MOST_SUPERGATHER_CMPS)
@@ -86,10 +94,13 @@ def check(typed: Typed, stores: Stores) -> Checked:
 
 def job_lines(typed: Typed, sources: Sources) -> str:
     """The settings as steps of a job file."""
-    steps: list[dict[str, Mapping[str, Any]]] = [
-        {"condition": _conditioning_values(typed, sources)},
-        {sources.scanner: typed.given(_SCANNING)},
-        {"stack": typed.given(("stretch",))},
-    ]
+    conditioning = _typed_steps(typed, sources)
+    scanning = typed.given(_SCANNING)
+    if sources.scanner == "autopick":
+        scanning["condition"] = False  # the steps above it do that
+    elif conditioning[-1].name == "scan":
+        scanning |= conditioning.pop().values
+    steps = [{name: values} for name, values in conditioning]
+    steps += [{sources.scanner: scanning}, {"stack": typed.given(("stretch",))}]
     # Job files read every value as text, so numbers need no quotes.
     return yaml.safe_dump(steps, sort_keys=False).replace("'", "")

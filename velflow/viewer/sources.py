@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -18,9 +18,9 @@ from velflow.steps.autopick.choices import choose
 from velflow.steps.autopick.step import AutopickParameters
 from velflow.steps.common.fields import FieldParameters
 from velflow.steps.common.velocities import PickUnits
-from velflow.steps.condition import ConditionStepParameters
+from velflow.steps.condition import ConditionStepParameters, condition
 from velflow.steps.revise import ReachParameters
-from velflow.store.manifest import DIGEST_KEY, ROOT
+from velflow.store.manifest import ROOT
 from velflow.store.open_store import as_dataset, open_store
 from velflow.store.provenance import inputs_of, provenance_of
 from velflow.store.schema import KINDS, kind_of
@@ -34,12 +34,20 @@ class Revision(ReachParameters, FieldParameters):
     """The parameters of `revise` that shape its result."""
 
 
+class ConditioningStep(NamedTuple):
+    """A `condition` step, or the gains of a `scan`, with the `values` that are not defaults."""
+
+    name: str
+    values: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Sources:
     """`field` holds the automatic velocities, without the edits.
 
-    `conditioning` and `scanning` are the parameters, as written, that led from the `gathers` to
-    the field; `scanner` is the step that took the latter. `rerun` says how to renew the stack.
+    `conditioning` lists, first to last, the steps that prepared the `gathers` for picking. It has
+    at least one `condition`. `scanning` holds the parameters of the step `scanner`, which then
+    measured their coherence. `rerun` says how to renew the stack, and `reread` finds all this anew.
     """
 
     name: str
@@ -49,7 +57,8 @@ class Sources:
     edits: Path
     revision: Revision
     rerun: str
-    conditioning: Mapping[str, Any]
+    reread: Callable[[], Sources]
+    conditioning: Sequence[ConditioningStep]
     scanning: Mapping[str, Any]
     scanner: str = "scan"
     remarks: tuple[str, ...] = ()
@@ -57,9 +66,9 @@ class Sources:
 
 @dataclass
 class _Recipe:
-    """The settings met on the way from a field back to its gathers. The first met stand."""
+    """The steps between some gathers and a field, which are added from last to first."""
 
-    conditioning: dict[str, Any] = field(default_factory=dict)
+    conditioning: list[ConditioningStep] = field(default_factory=list)
     scanning: dict[str, Any] = field(default_factory=dict)
     scanner: str = "scan"
 
@@ -70,22 +79,30 @@ class _Recipe:
         if step in ("condition", *_SCANNING_STEPS):
             known = ConditionStepParameters.model_fields
             chosen = {n: v for n, v in given.items() if n in known and v != known[n].default}
-            self.conditioning = chosen | self.conditioning
+            if chosen or step == "condition":
+                self.conditioning.insert(0, ConditioningStep(step, chosen))
 
     def completed(self, gathers: str) -> dict[str, Any]:
-        """These settings by name. What `autopick` measured for itself is measured again."""
-        if self.scanner != "autopick":
-            return vars(self)
+        """The fields of `Sources` by name. What `autopick` measured for itself is measured anew."""
+        if self.scanner == "autopick":
+            self._measure(as_dataset(gathers, "gathers"))
+        if all(step.name != "condition" for step in self.conditioning):
+            self.conditioning.insert(0, ConditioningStep("condition", {}))
+        return vars(self)
+
+    def _measure(self, gathers: xr.Dataset) -> None:
         known = AutopickParameters.model_fields
         given = AutopickParameters.parse({n: v for n, v in self.scanning.items() if n in known})
-        if given.condition or not (given.frequency and given.window and given.supergather):
-            chosen = choose(as_dataset(gathers, "gathers"), given.velocity_range)
-            names = ("frequency", "window", "supergather")
-            self.scanning = {name: getattr(chosen, name) for name in names} | self.scanning
-            if given.condition:
-                own = {"bandpass": chosen.bandpass, "edit_traces": True, "agc": chosen.agc}
-                self.conditioning = own | self.conditioning
-        return vars(self)
+        if not given.condition and given.frequency and given.window and given.supergather:
+            return
+        for step in self.conditioning:
+            gathers = condition(gathers, **step.values)
+        chosen = choose(gathers, given.velocity_range)
+        names = ("frequency", "window", "supergather")
+        self.scanning = {name: getattr(chosen, name) for name in names} | self.scanning
+        if given.condition:
+            own = chosen.conditioning(given.frequency)
+            self.conditioning.append(ConditioningStep("condition", own))
 
 
 def find_sources(
@@ -162,7 +179,8 @@ def _of_job(job: Job) -> Sources:
     while (step := makers.get(url)) and (
         step.traits.makes != "gathers" or step.entry.step == "condition"
     ):
-        recipe.add(step.entry.step, step.values)
+        paths = {link.role: link.url for link in step.links if link.role != INPUT}
+        recipe.add(step.entry.step, step.values | paths)
         url = _link(step)
     if url == _link(revise) or (step and not step.is_stored):
         raise InputError(
@@ -179,12 +197,22 @@ def _of_job(job: Job) -> Sources:
         edits=Path(edits),
         revision=Revision.parse({n: revise.recorded[n] for n in Revision.model_fields}),
         rerun=f"To stack with the edits: velflow run {path}",
+        reread=lambda: _of_job(_chosen(read_job(path), job.survey_name)),
         **recipe.completed(url),
     )
 
 
 def _link(step: JobStep, role: str = INPUT) -> str:
     return next(link.url for link in step.links if link.role == role)
+
+
+def _steps_back(record: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The name and parameters of each step in a provenance, from the last to the first."""
+    while isinstance(record.get("parameters"), dict):
+        inputs = inputs_of(record)
+        paths = {each["role"]: each.get("source") for each in inputs if "role" in each}
+        yield str(record.get("step")), record["parameters"] | paths
+        record = next(iter(inputs), {}).get("provenance") or {}
 
 
 def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> Sources:
@@ -211,11 +239,10 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
             "This field has been revised already, so its edits cannot be taken back here. To "
             "change them, view the field that `revise` was given."
         )
-    recipe, digest = _Recipe(), opened["gathers"].attrs.get(DIGEST_KEY)
-    while isinstance(record.get("parameters"), dict):
-        recipe.add(str(record.get("step")), record["parameters"])
-        source = next(iter(inputs_of(record)), {})
-        record = {} if source.get("digest") == digest else source.get("provenance") or {}
+    recipe, applied = _Recipe(), list(_steps_back(provenance_of(opened["gathers"])))
+    for step in _steps_back(record):
+        if step not in applied:  # or the statics of conditioned gathers would be applied twice
+            recipe.add(*step)
     beside = Path(urls["velocity_field"]).parent if is_local(urls["velocity_field"]) else Path()
     return Sources(
         name=Path(display(urls["gathers"])).parent.name,
@@ -225,6 +252,7 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
         edits=edits or beside / _EDITS_FILE,
         revision=revision,
         rerun="To stack with the edits: velflow revise, and then velflow stack",
+        reread=lambda: _of_stores(paths, edits, revision),
         remarks=tuple(remarks),
         **recipe.completed(urls["gathers"]),
     )

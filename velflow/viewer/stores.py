@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 from velflow._errors import InputError
 from velflow.figures.places import keys_of
 from velflow.files.locations import display
-from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.rows import CmpRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.velocity.edits import Edit, revised
-from velflow.steps.common.azimuths import in_sector
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.steps.condition import ConditionStepParameters
 from velflow.store.folder import Folder
 from velflow.store.manifest import store_digest
 from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit, places_of
+from velflow.viewer.conditioned_gathers import ConditionedGathers
 from velflow.viewer.sources import Sources
 
 _REMEMBERED_READS, _REMEMBERED_CHUNKS = 6, 3
@@ -64,9 +64,9 @@ class Stores:
 
     def __init__(self, sources: Sources) -> None:
         self.sources, self.digests = sources, digests_of(sources)
-        self.gathers = as_dataset(sources.gathers, "gathers")
-        if sector := ConditionStepParameters.parse(sources.conditioning).azimuth_range:
-            self.gathers = in_sector(self.gathers, sector)
+        chain = [ConditionStepParameters.parse(step.values) for step in sources.conditioning]
+        self.conditioned = ConditionedGathers(as_dataset(sources.gathers, "gathers"), chain)
+        self.gathers = self.conditioned.raw
         self.field = as_dataset(sources.field, "velocity_field")
         self.unit, self.keys = length_unit(self.gathers), key_names(self.gathers)
         self.time = self.gathers["time"].values.astype(np.float64)
@@ -80,10 +80,7 @@ class Stores:
         self.fold = self.gathers["fold"].values[self.in_gathers]
         self.dix_window = sources.revision.dix_window_after(self.field, self.field_time)
         self.reach = sources.revision.reach_on(self.field_time)
-        self.gather_rows, self.gather_geometry = (
-            GatherRows(self.gathers),
-            SurveyGeometry(self.gathers),
-        )
+        self.gather_geometry = SurveyGeometry(self.gathers)
         self.geometry = SurveyGeometry(self.field.isel(cmp=self.in_field))
         self.velocity = Rows(self.field["stacking_velocity"])
         self.confidence, self.eta = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,6 +47,12 @@ class Choices:
     supergather: tuple[int, ...]
     every: tuple[int, ...]
     reasons: dict[str, str]
+
+    def conditioning(self, frequency: float | None = None) -> dict[str, Any]:
+        """The parameters of `condition`, scaled to another dominant `frequency` if one is given."""
+        ratio = (frequency or self.frequency) / self.frequency
+        bandpass = tuple(ratio * corner for corner in self.bandpass)
+        return {"bandpass": bandpass, "edit_traces": True, "agc": self.agc / ratio}
 
 
 def choose(

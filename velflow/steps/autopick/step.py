@@ -178,9 +178,7 @@ def _settings(
         chosen = choices.choose(gathers, parameters.velocity_range, geometry)
         frequency, (low, high) = frequency or chosen.frequency, chosen.velocity_range
         if parameters.condition:
-            corners = tuple(frequency / chosen.frequency * corner for corner in chosen.bandpass)
-            agc = chosen.agc * chosen.frequency / frequency
-            conditioning = Conditioning(time, corners, edit_traces=True, agc=agc)
+            conditioning = Conditioning(time, **chosen.conditioning(frequency))
     check_seconds(time, window=parameters.window)
     nyquist = 0.5 / TimeAxis.of(time).step
     if not 2 / time[-1] <= frequency <= min(nyquist / 2, _MOST_PERIODS / time[-1]):
