@@ -28,7 +28,7 @@ def folder(tmp_path):
     early = LINE.but(amplitude=pulses(-AT_SOURCE - AT_RECEIVER), words=in_tenths())
     velflow.ingest(early.write(tmp_path / "line.sgy"), tmp_path / "gathers.zarr")
     rows = {
-        f"{end},{x},0,{static}\n"
+        f"{end},{x},70000,{static}\n"
         for end, statics in (("source", AT_SOURCE), ("receiver", AT_RECEIVER))
         for x, static in zip(WORDS[f"{end}_x"], statics, strict=True)
     }

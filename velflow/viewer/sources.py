@@ -239,10 +239,18 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
             "This field has been revised already, so its edits cannot be taken back here. To "
             "change them, view the field that `revise` was given."
         )
-    recipe, applied = _Recipe(), list(_steps_back(provenance_of(opened["gathers"])))
-    for step in _steps_back(record):
-        if step not in applied:  # or the statics of conditioned gathers would be applied twice
-            recipe.add(*step)
+    steps = list(_steps_back(record))[::-1]
+    for applied in _steps_back(provenance_of(opened["gathers"])):
+        if applied in steps:  # or the statics of conditioned gathers would be applied twice
+            steps.remove(applied)
+    recipe = _Recipe()
+    for name, values in reversed(steps):
+        recipe.add(name, values)
+        if name in ("demultiple", "model"):
+            remarks.append(
+                f"The field was picked after `{name}`, which the page does not apply. To see the "
+                "same data, give it the gathers that that step wrote."
+            )
     beside = Path(urls["velocity_field"]).parent if is_local(urls["velocity_field"]) else Path()
     return Sources(
         name=Path(display(urls["gathers"])).parent.name,
