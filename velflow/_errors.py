@@ -1,4 +1,4 @@
-"""The errors and warnings that velflow raises on purpose.
+"""The errors and warnings that velflow raises on purpose, and phrases that they share.
 
 Messages are written with the command line's flags. For a Python caller, `naming_keywords` respells
 those as keywords.
@@ -6,7 +6,7 @@ those as keywords.
 
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal, ParamSpec, TypeVar
@@ -18,6 +18,7 @@ _caller: ContextVar[Literal["python", "command"] | None] = ContextVar("caller", 
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 # What stands in backticks is a whole command, or a name already.
 _FLAG = re.compile(r"`[^`\n]*`|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)")
+_NAMED_ITEMS = 3
 
 
 class VelflowError(Exception):
@@ -75,6 +76,16 @@ def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def listed(items: Sequence[str]) -> str:
+    """The first few of `items`, and how many more there are."""
+    more = f" and {len(items) - _NAMED_ITEMS:,} more" if len(items) > _NAMED_ITEMS else ""
+    return ", ".join(items[:_NAMED_ITEMS]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _respelled(args: tuple[object, ...]) -> tuple[object, ...]:

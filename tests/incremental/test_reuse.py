@@ -179,8 +179,7 @@ def test_a_full_run_says_what_forced_it(replace, stored, tmp_path, monkeypatch):
     ledger = tmp_path / "out.zarr" / LEDGER
     ledger.write_text(ledger.read_text().replace('"block_size": 16', '"block_size": 8'))
     assert "does not say" in reason(changed(elsewhere, 0), window=0.02)
-    for module in ("previous_store", "recompute_reasons"):
-        monkeypatch.setattr(f"velflow.incremental.{module}.code_identity", lambda: "a later one")
+    monkeypatch.setattr("velflow.incremental.previous_store.code_identity", lambda: "a later one")
     assert "velflow's code changed" in reason(elsewhere, window=0.02)
 
 

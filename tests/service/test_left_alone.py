@@ -16,7 +16,7 @@ from tests.service.test_page import MARKUP, photograph
 from tests.service.test_supervisor import Clock, supervised, tick_until
 from velflow.jobs.job import read_job
 from velflow.service.history import History
-from velflow.service.retry_and_notify import tell
+from velflow.service.runs import tell
 
 INGEST_JOB = "inputs: raw/*.sgy\nsteps: [ingest]\n"
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from velflow._errors import InputError, VelflowWarning, collecting_warnings
+from velflow._errors import InputError, VelflowWarning, collecting_warnings, listed
 from velflow.graph.survey_geometry import SurveyGeometry
-from velflow.jobs.wording import listed
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.choices import Choices, choose
 from velflow.store.schema import is_3d, length_unit

@@ -11,14 +11,13 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from velflow._errors import InputError
+from velflow._errors import InputError, listed
 from velflow.files.locations import PathLike, absolute, display, is_local
 from velflow.formats.segy.source import Source as SourceFile
 from velflow.formats.segy.source import find_sources
 from velflow.jobs.job import Job
 from velflow.jobs.step_graph import JobStep
 from velflow.jobs.surveys import surveys_of
-from velflow.jobs.wording import listed
 from velflow.steps.common.parameters import Flag, Interval, Parameters, Source, flag_name
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.folder import Folder

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from velflow._catalog import STEPS, STORE_STEPS
+from velflow._errors import counted
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options
 from velflow.cluster.connect import use_cluster
@@ -23,8 +24,7 @@ from velflow.jobs.job import Job, read_job
 from velflow.jobs.notifications import Ending, notify
 from velflow.jobs.run_job import Observer, rehearse_job, run_job
 from velflow.jobs.state import swap_ending
-from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary
-from velflow.jobs.wording import as_text, counted
+from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary, as_text
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome

@@ -16,8 +16,12 @@ from velflow._code_identity import code_identity
 from velflow.engine.cached_calls import is_updating
 from velflow.engine.executors import step_aside
 from velflow.engine.runner import run_calls, run_graph
-from velflow.incremental.previous_store import BlockIdentities, PreviousStore, Reuse
-from velflow.incremental.recompute_reasons import why_all_is_computed
+from velflow.incremental.previous_store import (
+    BlockIdentities,
+    PreviousStore,
+    Reuse,
+    why_all_is_computed,
+)
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writer import BlockWriter, Receipt
 from velflow.store.copy_chunks import LARGEST_STORE_READ_WHOLE, Carrier, Carry

@@ -13,8 +13,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
+from velflow._errors import listed
 from velflow.jobs.job import Job
-from velflow.jobs.wording import as_text, listed
+from velflow.jobs.summary import as_text
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
 _PATIENCE_SECONDS = 30

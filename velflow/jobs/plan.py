@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from velflow._code_identity import code_identity
-from velflow._errors import InputError
+from velflow._errors import InputError, listed
 from velflow.files.new_file import check_new_file
 from velflow.jobs import backups
 from velflow.jobs.document import Place
@@ -17,7 +17,6 @@ from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps, output_stamp
 from velflow.jobs.state import Recipe, State
 from velflow.jobs.step_graph import INPUT, JobStep, Link, outside_links
-from velflow.jobs.wording import listed
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT
 from velflow.store.publish import check_output

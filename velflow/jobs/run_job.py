@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from velflow._catalog import load_step
-from velflow._errors import InputError, RunError, VelflowError, VelflowWarning
+from velflow._errors import InputError, RunError, VelflowError, VelflowWarning, listed
 from velflow.files.locations import display
 from velflow.jobs import backups
 from velflow.jobs.job import Job
@@ -23,7 +23,6 @@ from velflow.jobs.step_descriptions import Descriptions
 from velflow.jobs.step_graph import JobStep, wire
 from velflow.jobs.summary import StepSummary, Summary, SurveySummary
 from velflow.jobs.surveys import any_survey, surveys_of, vanished_surveys
-from velflow.jobs.wording import listed
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome

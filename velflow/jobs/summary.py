@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from velflow._errors import InputError, VelflowError
-from velflow.jobs.wording import as_text
+from velflow.files.locations import redact
 
 _SECONDS_BETWEEN_SAVES = 0.25
 
@@ -140,6 +140,11 @@ class StatusFile:
                 step.progress = Progress(activity, done, total)
         if done in (0, 1, total) or time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
             self.save()
+
+
+def as_text(text: str) -> str:
+    """`text` without credentials, and without the bytes of a file's name that are no text."""
+    return redact(text).encode(errors="replace").decode()
 
 
 def iso_time(seconds: float) -> str:

@@ -13,8 +13,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from velflow.service import history
 from velflow.service.access import Access
 from velflow.service.job_folder import JobFile
-from velflow.service.logs import read_log
 from velflow.service.metrics import Metrics
+from velflow.service.run_process import read_log
 from velflow.service.supervisor import Refusal, Supervisor
 from velflow.service.views import Job, Run, Views, report_path
 from velflow.service.web_app import Bearer, guarded_app, require_token

@@ -17,8 +17,8 @@ from velflow.jobs.job import Job
 from velflow.jobs.stamps import input_stamps
 from velflow.jobs.step_descriptions import Descriptions
 from velflow.jobs.step_graph import outside_links, wire
+from velflow.jobs.summary import as_text
 from velflow.jobs.surveys import surveys_of
-from velflow.jobs.wording import as_text
 from velflow.service.history import Marks
 
 

@@ -11,8 +11,8 @@ from velflow._errors import VelflowError
 from velflow.jobs.job import Job, read_job
 from velflow.jobs.notifications import obstacles
 from velflow.jobs.step_graph import wire
+from velflow.jobs.summary import as_text
 from velflow.jobs.surveys import any_survey
-from velflow.jobs.wording import as_text
 from velflow.service.input_watcher import InputWatch
 from velflow.service.staleness import Staleness
 

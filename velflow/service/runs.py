@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import logging
 import sqlite3
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from velflow._errors import counted
 from velflow.jobs.backups import link_or_copy
 from velflow.jobs.job import Job
-from velflow.jobs.wording import counted
+from velflow.jobs.notifications import Ending, notify
 from velflow.service.history import History, Run, RunState
-from velflow.service.retry_and_notify import retry_in_words, retry_time, tell
 from velflow.service.run_process import LOG, RunProcess
 
 # A run that brings the machine down would otherwise do so for ever.
 _MOST_RESUMPTIONS = 5
 # The lists in a run's summary that the history keeps.
 _ACCOUNTS = ("steps", "surveys", "warnings")
+_BACK_OFF = 5
+_VERDICTS = ("succeeded", "failed", "timed_out")
 
 logger = logging.getLogger(__name__)
 
@@ -211,3 +214,37 @@ def _keep_reports(steps: list[dict[str, Any]], folder: Path) -> list[str]:
 
 def _report_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.html"
+
+
+def retry_time(job: Job, run: Run, now: float) -> float | None:
+    """When to try again after `run` has failed, if nobody is there to do so and tries are left."""
+    if run.trigger == "request" or run.retry >= job.schedule.retries:
+        return None
+    return now + job.schedule.retry_after * _BACK_OFF**run.retry
+
+
+def tell(job: Job, run: Run, history: History) -> None:
+    """Notify of the ended `run`, on a thread. Of a row of failed tries, the first and the last."""
+    if not job.notify.to or run.state not in _VERDICTS or (run.retry and run.retry_at):
+        return
+    before = Ending()
+    for earlier in reversed(history.runs(run.job, before=run.id)):
+        if earlier.state in _VERDICTS:
+            before = _ending(earlier).following(before)
+    remark = f"This was run {run.id}. {retry_in_words(run)}".strip()
+
+    def send() -> None:
+        for fault in notify(job, _ending(run), before, remark):
+            logger.warning("%s: %s", run.job, fault)
+
+    threading.Thread(target=send).start()
+
+
+def _ending(run: Run) -> Ending:
+    return Ending(run.error, run.warnings, [survey["name"] for survey in run.surveys])
+
+
+def retry_in_words(run: Run) -> str:
+    if run.retry_at is not None:
+        return f"It will be tried again at {datetime.fromtimestamp(run.retry_at, UTC):%H:%M} UTC."
+    return "It is not tried again." if run.retry and run.error else ""

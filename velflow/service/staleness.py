@@ -14,8 +14,8 @@ from velflow.jobs.plan import JobPlan
 from velflow.jobs.state import State
 from velflow.jobs.step_descriptions import Descriptions
 from velflow.jobs.step_graph import wire
+from velflow.jobs.summary import as_text
 from velflow.jobs.surveys import surveys_of
-from velflow.jobs.wording import as_text
 from velflow.service.input_watcher import Errand
 
 _SHORTEST_REST_SECONDS = 10.0

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from velflow._errors import InputError, RunError
+from velflow._errors import InputError, RunError, counted
 from velflow.jobs.job import Job
 from velflow.jobs.schedule import next_time
-from velflow.jobs.wording import counted
 from velflow.service.history import History, Run
 from velflow.service.job_folder import JobFile, read_folder
 from velflow.service.run_process import GRACE_SECONDS
