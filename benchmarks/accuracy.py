@@ -18,7 +18,7 @@ import velflow
 from benchmarks import earths, surveys
 from benchmarks.commands import run_parts, verdict
 from tests.published import PUBLISHED, errors_against
-from velflow.steps.autopick.choices import choose
+from velflow.steps.autopick.default_settings import choose
 
 DATA = Path(os.environ.get("VELFLOW_TEST_DATA", "."))
 

@@ -11,7 +11,7 @@ import xarray as xr
 from velflow._errors import InputError, VelflowWarning, collecting_warnings, listed
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.time_axis import TimeAxis
-from velflow.steps.autopick.choices import Choices, choose
+from velflow.steps.autopick.default_settings import Choices, choose
 from velflow.store.schema import is_3d, length_unit
 
 # Surveys whose dominant frequencies differ by more than this factor need other filters.

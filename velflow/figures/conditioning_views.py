@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from velflow.figures import canvas, pictures
 from velflow.figures.cmp_views import draw_gather
 from velflow.figures.places import keys_of
-from velflow.operators.conditioning.sequence import EditCounts
+from velflow.operators.conditioning.pipeline import EditCounts
 from velflow.operators.tapers import cosine_ramp
 from velflow.operators.time_axis import TimeAxis
 from velflow.store.manifest import DIGEST_KEY

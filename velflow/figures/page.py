@@ -11,7 +11,7 @@ import xarray as xr
 from velflow._version import __version__
 from velflow.figures.canvas import printable
 from velflow.figures.chapters import Chapter
-from velflow.figures.facts import describe_store, warnings_behind
+from velflow.figures.report_text import describe_store, warnings_behind
 from velflow.files.locations import redact
 
 

@@ -13,7 +13,6 @@ from velflow._errors import InputError
 from velflow.figures import pictures
 from velflow.figures.cmp_views import draw_frame
 from velflow.figures.options import PictureParameters
-from velflow.figures.origins import gather_behind
 from velflow.figures.places import (
     at_same_cmp,
     find_cmp,
@@ -24,6 +23,7 @@ from velflow.figures.places import (
     name_place,
     vertical_of,
 )
+from velflow.figures.source_gathers import gather_behind
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Source
 from velflow.store.open_store import as_dataset

@@ -10,9 +10,9 @@ from pydantic import AfterValidator, Field
 
 from velflow._errors import InputError
 from velflow.figures.chapters import ReportedStores, chapters
-from velflow.figures.facts import headline_facts
 from velflow.figures.options import PictureParameters
 from velflow.figures.page import is_page, write_page
+from velflow.figures.report_text import headline_facts
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Flag, Values
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.time_axis import TimeAxis
 

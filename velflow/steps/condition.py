@@ -14,7 +14,7 @@ from pydantic import Field
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows, GatherRows
-from velflow.operators.conditioning.sequence import Conditioning, EditCounts
+from velflow.operators.conditioning.pipeline import Conditioning, EditCounts
 from velflow.operators.gather_block import GatherBlock
 from velflow.steps.common.azimuths import Sector, in_sector
 from velflow.steps.common.conditioning import ConditionParameters

@@ -27,7 +27,7 @@ from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts
-from velflow.steps.common.picking import smoothing_window
+from velflow.steps.common.picker_options import smoothing_window
 from velflow.steps.common.velocities import Velocities
 from velflow.store.schema import is_nmo_corrected, length_unit
 

@@ -32,7 +32,7 @@ from velflow.steps.common.cubes import COHERENCE_METHODS, Coverage
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts, Interval
-from velflow.steps.common.picking import (
+from velflow.steps.common.picker_options import (
     GuideParameters,
     corridor_about,
     review_picks,

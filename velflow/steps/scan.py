@@ -16,7 +16,7 @@ from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
-from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.spectrum import dominant_frequency

@@ -26,12 +26,12 @@ from velflow.store.manifest import ROOT
 from velflow.store.schema import is_by_shot
 from velflow.viewer import settings
 from velflow.viewer.binary_replies import pack
-from velflow.viewer.cmps import FACTORS, CmpViews
+from velflow.viewer.cmp_views import FACTORS, CmpViews
 from velflow.viewer.edits_file import Change, EditConflict, EditsFile, Picks, edit_of, replaced
-from velflow.viewer.overview import SurveyViews, Window
 from velflow.viewer.settings import Typed
 from velflow.viewer.sources import Sources
 from velflow.viewer.stores import Stores, digests_of
+from velflow.viewer.survey_views import SurveyViews, Window
 
 _PAGE = Path(__file__).parent / "page"
 _ICON = _PAGE.parent.parent / "service" / "page" / "icon.svg"

@@ -14,7 +14,7 @@ from velflow.files.locations import absolute, display, is_local
 from velflow.jobs.job import Job, read_job
 from velflow.jobs.step_graph import INPUT, JobStep, wire
 from velflow.jobs.surveys import surveys_of
-from velflow.steps.autopick.choices import choose
+from velflow.steps.autopick.default_settings import choose
 from velflow.steps.autopick.step import AutopickParameters
 from velflow.steps.common.fields import FieldParameters
 from velflow.steps.common.velocities import PickUnits

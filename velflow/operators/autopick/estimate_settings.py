@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from velflow.operators.autopick.peaks import MOST_SEMBLANCE, semblance_peaks
 from velflow.operators.autopick.posterior import ROUGH, VelocityGrid, first_reflection
 from velflow.operators.autopick.supergather_picker import AGC_PERIODS, LocationPicker
-from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block

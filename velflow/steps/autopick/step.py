@@ -23,18 +23,18 @@ from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.autopick.posterior import VelocityGrid
 from velflow.operators.autopick.refine_cmp import refined
 from velflow.operators.autopick.supergather_picker import Evidence, LocationPicker, LocationPicks
-from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.velocity.interpolation import Blend, blend
-from velflow.steps.autopick import choices
+from velflow.steps.autopick import default_settings
 from velflow.steps.common.conditioning import check_seconds
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.parameters import BinCounts, Interval
-from velflow.steps.common.picking import GuideParameters, corridor_about, review_picks
+from velflow.steps.common.picker_options import GuideParameters, corridor_about, review_picks
 
 # Events just outside the range must be seen, or a multiple inside it would pass for the primary.
 _BEYOND_RANGE = (0.95, 1.3)
@@ -112,9 +112,9 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     """
     geometry, rows = SurveyGeometry(gathers), GatherRows(gathers)
     settings, guide = _settings(gathers, geometry, parameters), parameters.guide_for(gathers)
-    usual = choices.supergather_size(gathers, geometry)
+    usual = default_settings.supergather_size(gathers, geometry)
     size = geometry.pooling_window(parameters.supergather, usual, "--supergather")
-    every = choices.location_spacing(geometry, size)
+    every = default_settings.location_spacing(geometry, size)
     every = geometry.pair(parameters.every, "--every") if parameters.every else every
     locations, centres = geometry.tiles(every, gathers["fold"].values)
     times, velocities = settings.picker.grid.shape
@@ -137,7 +137,9 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         dict(zip(Evidence._fields, (panel, panel, Output(dtype=np.float64)), strict=True)),
     )
     evidence = [CmpRows(found[name]) for name in Evidence._fields]
-    inlines, crosslines = np.where(every <= choices.widest_spacing(geometry), 3, 1).tolist()
+    inlines, crosslines = np.where(
+        every <= default_settings.widest_spacing(geometry), 3, 1
+    ).tolist()
 
     def neighbourhoods(block: slice) -> tuple[Any, ...]:
         near = locations.around(block, (inlines if geometry.is_3d else 1, crosslines))
@@ -169,13 +171,13 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
 def _settings(
     gathers: xr.Dataset, geometry: SurveyGeometry, parameters: AutopickParameters
 ) -> _Settings:
-    choices.check_pickable(gathers)
-    choices.warn_of_thin_data(gathers)
+    default_settings.check_pickable(gathers)
+    default_settings.warn_of_thin_data(gathers)
     time = gathers["time"].values.astype(np.float64)
     conditioning, frequency = Conditioning(time), parameters.frequency
     low, high = parameters.velocity_range or (None, None)
     if parameters.condition or frequency is None or low is None or high is None:
-        chosen = choices.choose(gathers, parameters.velocity_range, geometry)
+        chosen = default_settings.choose(gathers, parameters.velocity_range, geometry)
         frequency, (low, high) = frequency or chosen.frequency, chosen.velocity_range
         if parameters.condition:
             conditioning = Conditioning(time, **chosen.conditioning(frequency))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from velflow._errors import InputError
-from velflow.operators.conditioning.sequence import Conditioning
+from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.parameters import Flag, Parameters, flag_name
 
