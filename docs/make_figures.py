@@ -64,7 +64,7 @@ def show(axes, values, title, *, offset=None, velocity=VELOCITY, time=TIME, clip
     across, label = (velocity, "Velocity (m/s)") if offset is None else (offset, "Offset (m)")
     canvas.draw_columns(axes, across, time, np.asarray(values), colours, gaps=offset is not None)
     axes.locator_params(axis="x", nbins=4)
-    canvas.dress(axes, title, label, "Time (s)" * axes.get_subplotspec().is_first_col())
+    canvas.label_axes(axes, title, label, "Time (s)" * axes.get_subplotspec().is_first_col())
 
 
 def grid(rows, columns, height=2.5):
@@ -224,11 +224,13 @@ def frame():
     figure, (row,) = grid(1, 2, height=3.2)
     colours = {"cmap": "gray_r", "vmin": -1, "vmax": 1}
     canvas.draw_columns(row[0], offset / 2, trial * TIME / 2, corrected, colours)
-    canvas.dress(row[0], "After NMO at 2100 m/s: curved in h", "Half offset h (m)", "Depth d (m)")
+    canvas.label_axes(
+        row[0], "After NMO at 2100 m/s: curved in h", "Half offset h (m)", "Depth d (m)"
+    )
     canvas.draw_columns(row[1], transform.e, transform.d, transform.forward(corrected)[1], colours)
     dip = ((trial / 2000) ** 2 - 1) / 2
     row[1].plot(transform.e, trial / 2 + dip * transform.e, color=canvas.CYAN, lw=1, ls="--")
-    canvas.dress(row[1], "Straight in e, with the dip (v₀²/v² − 1)/2", "e = h²/d (m)")
+    canvas.label_axes(row[1], "Straight in e, with the dip (v₀²/v² − 1)/2", "e = h²/d (m)")
     row[1].set(xlim=(0, 900), ylim=(1180, 960))
     return figure
 
@@ -250,7 +252,7 @@ def diffractor():
         section = velflow.continue_downward(line, r=r).amplitude.sel(side=1, e=100)
         canvas.draw_columns(axes, midpoint, line.d.values, section.values, colours)
         axes.plot(200, 1000, "o", color=canvas.ORANGE, mfc="none", ms=22, mew=0.8)
-        canvas.dress(axes, f"r = {r}", "Midpoint (m)", "Depth d (m)" * (r == 0))
+        canvas.label_axes(axes, f"r = {r}", "Midpoint (m)", "Depth d (m)" * (r == 0))
     return figure
 
 

@@ -222,7 +222,8 @@ def condition(
         Add static corrections to the traces' times, so that a positive one moves a trace later:
         `header` for the source and receiver words (bytes 99-102), or a CSV table by station.
     statics_sign
-        Subtract --statics instead, if their maker's sign is the opposite.
+        Subtract --statics instead, so that a positive one moves a trace earlier, as Seismic
+        Unix's sustatic does.
     station_words
         The header words that hold the station numbers of a table, each a name or BYTE:TYPE.
     datum
@@ -266,7 +267,7 @@ def autopick(
         Leave out what NMO would stretch by more.
     supergather
         Pick the traces of N CMPs together or, in 3-D, of N inlines by M crosslines. By default
-        the fold decides.
+        the fold and the distance between CMPs decide.
     every
         The distance between analysis locations, in CMPs or in inlines by crosslines. By default
         about that of --supergather.
@@ -516,7 +517,7 @@ def pick(
         default.
     smooth_cmps
         Pool the events of this odd number of CMPs or, in 3-D, of N inlines by M crosslines. By
-        default 9, or 5x5; 1 is off.
+        default 9, or 5x5, and fewer where CMPs are far apart; 1 is off.
     smooth_time
         How strongly weak events are drawn to a smooth trend in time; 0 is off.
     guide
@@ -541,7 +542,7 @@ def import_picks(
     store: _Source,
     *,
     picks: _Source,
-    dix_window: float = 0.1,
+    dix_window: float | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
@@ -557,7 +558,8 @@ def import_picks(
         The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix or VFUNC).
         Sparse picks are interpolated to every CMP.
     dix_window
-        Each interval velocity is that of so many seconds above its time.
+        Each interval velocity is that of so many seconds above its time. By default that of the
+        field that this step refines; else 0.1, or a tenth of a shorter record.
     time_unit
         The unit of a pick file's times, if its header, format and numbers leave doubt or are
         wrong.
@@ -574,7 +576,7 @@ def revise(
     edits: str,
     reach: float = 25,
     time_reach: float | None = None,
-    dix_window: float = 0.1,
+    dix_window: float | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
@@ -595,7 +597,8 @@ def revise(
         An edit fades to nothing this many seconds away, and edits up to twice this far apart
         are joined by straight lines. By default, an eighth of the record's length.
     dix_window
-        Each interval velocity is that of so many seconds above its time.
+        Each interval velocity is that of so many seconds above its time. By default that of the
+        field that this step refines; else 0.1, or a tenth of a shorter record.
     time_unit
         The unit of a pick file's times, if its header, format and numbers leave doubt or are
         wrong.
@@ -775,7 +778,7 @@ def residual(
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
-    dix_window: float = 0.1,
+    dix_window: float | None = None,
 ) -> xr.Dataset:
     """Correct the picks by the dip that each event has left in the offset-squared frame.
 
@@ -804,7 +807,8 @@ def residual(
     pick_line
         The line or survey to take from a pick table that holds several.
     dix_window
-        Each interval velocity is that of so many seconds above its time.
+        Each interval velocity is that of so many seconds above its time. By default that of the
+        field that this step refines; else 0.1, or a tenth of a shorter record.
     """
 
 def eta(
@@ -818,7 +822,7 @@ def eta(
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
     pick_line: str | None = None,
-    dix_window: float = 0.1,
+    dix_window: float | None = None,
 ) -> xr.Dataset:
     """Refine velocity and anellipticity together near the picks, to flatten the far offsets.
 
@@ -836,8 +840,8 @@ def eta(
         Leave out the traces that NMO would stretch by more. The default takes offsets up to
         three times the depth.
     smooth_cmps
-        Average the measurements of so many neighbouring CMPs; by default 9, or 5x5 in 3-D. 1
-        leaves each CMP to itself.
+        Average the measurements of so many neighbouring CMPs; by default 9, or 5x5 in 3-D, and
+        fewer where CMPs are far apart. 1 leaves each CMP to itself.
     max_change
         Events whose near offsets are further than this fraction from the picks are ignored.
     window
@@ -851,7 +855,8 @@ def eta(
     pick_line
         The line or survey to take from a pick table that holds several.
     dix_window
-        Each interval velocity is that of so many seconds above its time.
+        Each interval velocity is that of so many seconds above its time. By default that of the
+        field that this step refines; else 0.1, or a tenth of a shorter record.
     """
 
 def depth(

@@ -32,13 +32,13 @@ from velflow.store.schema import key_names, length_unit
 
 
 class Listener(Observer):
-    """Is told how the job goes, and what leads up to it."""
+    """Receives the job's progress, and the choices made before it runs."""
 
     def measured(self, measured: Measured) -> None:
         """The values for the job have been chosen."""
 
     def note(self, text: str) -> None:
-        """Something has been done with the job file."""
+        """The job file was written, kept or backed up."""
 
 
 @dataclass(frozen=True)

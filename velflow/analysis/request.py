@@ -18,7 +18,7 @@ from velflow.formats.segy.source import find_sources
 from velflow.jobs.job import Job
 from velflow.jobs.step_graph import JobStep
 from velflow.jobs.surveys import surveys_of
-from velflow.steps.common.parameters import Flag, Interval, Parameters, Source, flag_name
+from velflow.steps.common.parameters import Flag, Parameters, Source, VelocityRange, flag_name
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.folder import Folder
 from velflow.store.manifest import is_store
@@ -27,7 +27,7 @@ JOB_FILE, EDITS_FILE = "job.yaml", "edits.csv"
 
 
 class _PickingParameters(Parameters):
-    velocity_range: Interval | None = Field(
+    velocity_range: VelocityRange | None = Field(
         None, description="The velocities to search, in m/s or ft/s. Default: from the data."
     )
     guide: Source | None = Field(
@@ -43,13 +43,6 @@ class _PickingParameters(Parameters):
         description="Take each file, or folder, for a survey of its own, with its results in "
         "FOLDER/NAME.",
     )
-
-    @field_validator("velocity_range")
-    @classmethod
-    def _positive(cls, ends: tuple[float | None, ...] | None) -> tuple[float | None, ...] | None:
-        if any(end is not None and end <= 0 for end in ends or ()):
-            raise ValueError("velocities must be positive, as in 1400:4500")
-        return ends
 
     @field_validator("guide", "edits")
     @classmethod

@@ -32,8 +32,8 @@ _PLACES_NAMED = 3
 _UNITS = {"bandpass": " Hz", "agc": " s", "frequency": " Hz", "window": " s"}
 
 
-class _Teller(Listener):
-    """Tells the terminal what was chosen and written, in a line for each."""
+class _ConsoleListener(Listener):
+    """Prints what was chosen and written, in a line for each."""
 
     def __init__(self) -> None:
         self._ran: set[tuple[str | None, str]] = set()
@@ -98,11 +98,11 @@ def command(files: tuple[str, ...], output: str, overwrite: bool, **values: Any)
     if names_cluster and read_job(request.job_path).settings.cluster:
         flags[-1] = str(request.job_path)
     started = time.perf_counter()
-    analysis = analyze_aloud(request, chosen_cluster(*flags), overwrite=overwrite)
-    conclude(request, analysis, time.perf_counter() - started)
+    analysis = analyze_and_print(request, chosen_cluster(*flags), overwrite=overwrite)
+    print_conclusion(request, analysis, time.perf_counter() - started)
 
 
-def analyze_aloud(
+def analyze_and_print(
     request: Request,
     cluster: ClusterChoice,
     *,
@@ -111,10 +111,10 @@ def analyze_aloud(
 ) -> Analysis:
     """Run the analysis on one cluster, and say what it chooses and writes."""
     with use_cluster(*cluster):
-        return run_analysis(request, _Teller(), overwrite=overwrite, more_steps=more_steps)
+        return run_analysis(request, _ConsoleListener(), overwrite=overwrite, more_steps=more_steps)
 
 
-def conclude(request: Request, analysis: Analysis, seconds: float) -> None:
+def print_conclusion(request: Request, analysis: Analysis, seconds: float) -> None:
     """Say how far each survey can be trusted and where to look; then raise for any that failed."""
     count = len(analysis.warnings)
     caveat = f" See the {f'{count:,} warnings' if count > 1 else 'warning'} above." * bool(count)

@@ -18,7 +18,7 @@ import numpy as np
 from velflow._errors import InputError
 from velflow.analysis.job_text import WrittenStep
 from velflow.analysis.request import Request
-from velflow.cli.analyze import analyze_aloud, conclude
+from velflow.cli.analyze import analyze_and_print, print_conclusion
 from velflow.cli.console import say
 from velflow.cli.options import cluster_options, overwrite_option
 from velflow.files.locations import is_local
@@ -92,8 +92,10 @@ def command(
 
     say(f"\n$ velflow analyze {folder / _SEGY} -o {folder}")
     request, cluster = Request.of(folder / _SEGY, folder, {}), ClusterChoice(workers, scheduler)
-    analysis = analyze_aloud(request, cluster, overwrite=overwrite, more_steps=_CUBES_AND_PICTURES)
-    conclude(request, analysis, time.perf_counter() - started)
+    analysis = analyze_and_print(
+        request, cluster, overwrite=overwrite, more_steps=_CUBES_AND_PICTURES
+    )
+    print_conclusion(request, analysis, time.perf_counter() - started)
     stacking, interval = errors(line, analysis.finished[0].field)
     say(
         f"\nThis line's velocities are known. At its main reflectors, the picks are within "

@@ -71,7 +71,7 @@ class _Narrator(Observer):
         if survey.error:
             say(f"{survey.name} failed: {survey.error}", err=True)
 
-    def conclude(self) -> None:
+    def print_conclusion(self) -> None:
         steps, surveys, warnings = (
             self._summary.steps,
             self._summary.surveys,
@@ -180,7 +180,7 @@ def run_job_file(
                 narrator.starts_cluster = not (choice.scheduler or choice.recipe)
                 with use_cluster(*choice), listening(status.note_progress):
                     run_job(job, summary, narrator, overwrite=overwrite)
-            narrator.conclude()
+            narrator.print_conclusion()
     except BaseException as error:
         failure = error
         raise

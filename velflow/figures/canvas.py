@@ -53,7 +53,7 @@ def label_of(array: xr.DataArray) -> str:
     return name[:1].upper() + name[1:] + ("" if units == "1" else f" ({units})")
 
 
-def dress(axes: Axes, title: str = "", across: str = "", down: str = "") -> None:
+def label_axes(axes: Axes, title: str = "", across: str = "", down: str = "") -> None:
     """Label `axes`. Every text is drawn as it is, even with `$` in it."""
     axes.set_title(_shortened(title, 60), loc="left", size=10, **_LITERAL)
     axes.set_xlabel(printable(across), size=9, **_LITERAL)
@@ -63,7 +63,7 @@ def dress(axes: Axes, title: str = "", across: str = "", down: str = "") -> None
         spine.set_color(RULE)
 
 
-def count_along(axis: Any) -> None:
+def integer_ticks(axis: Any) -> None:
     """Tick an axis of CMP or line numbers at whole numbers, written in full."""
     from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
@@ -77,7 +77,7 @@ def add_colour_bar(axes: Axes, image: AxesImage, label: str = "") -> None:
     place = axes.inset_axes((1 + 0.08 / inches, 0, 0.12 / inches, 1))
     bar = axes.figure.colorbar(image, cax=place)
     bar.ax.ticklabel_format(useOffset=False)
-    dress(bar.ax, down=label)
+    label_axes(bar.ax, down=label)
 
 
 def draw_columns(

@@ -118,10 +118,10 @@ class ReportedStores:
         # Loaded once, since gathers that are not stored are computed for each reading.
         gathers = [each.drop_vars("header", errors="ignore").compute() for each in held("gathers")]
         if views := pictures.cmp_views(gathers, held("cube"), picks, gain=self.gain):
-            yield Picture.of(pictures.abreast(views, height=5.8), name_place(one), remark)
+            yield Picture.of(pictures.side_by_side(views, height=5.8), name_place(one), remark)
         for frame in held("offset_squared"):
             view = partial(draw_frame, frame=frame, title="Offset-squared frame", gain=self.gain)
-            yield Picture.of(pictures.abreast([view]), name_place(one), name_of(frame))
+            yield Picture.of(pictures.side_by_side([view]), name_place(one), name_of(frame))
 
 
 def chapters(survey: ReportedStores, cmps: Sequence[float] | None) -> list[Chapter]:

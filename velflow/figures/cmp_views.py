@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.figures import canvas
-from velflow.figures.canvas import add_colour_bar, draw_columns, dress, label_of
+from velflow.figures.canvas import add_colour_bar, draw_columns, label_axes, label_of
 from velflow.figures.places import vertical_of
 from velflow.steps.common.cubes import COHERENCE_METHODS
 from velflow.steps.common.velocity_axis import VelocityAxis
@@ -19,7 +19,7 @@ from velflow.store.schema import kind_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_WILD_RATIO = 2.5  # of a trace's RMS to the median in its gather
+_STRONGEST_TRACE = 2.5  # of a trace's RMS to the median in its gather
 
 
 def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = True) -> None:
@@ -30,9 +30,9 @@ def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = Tru
     time, across = gathers["time"].values, label_of(gathers["offset"])
     if live.size:
         traces = gathers["amplitude"][0, : live.max() + 1].values[live]
-        traces = canvas.balanced(_tamed(traces)) if gain else traces
+        traces = canvas.balanced(_limited(traces)) if gain else traces
         place = offset[live]
-        if not _can_stand_at(place):
+        if not _fits_at_offsets(place):
             place, across = np.arange(len(live)), f"{across}, traces side by side"
             ticks = np.unique(np.linspace(0, len(live) - 1, 5).round().astype(int))
             axes.set_xticks(ticks, [f"{value:.0f}" for value in offset[live][ticks]])
@@ -40,18 +40,18 @@ def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = Tru
     else:
         axes.set(xticks=[], ylim=(time[-1], time[0]), facecolor=canvas.BLANK)
         axes.text(0.5, 0.5, "no live traces", ha="center", transform=axes.transAxes)
-    dress(axes, title, across, label_of(gathers["time"]))
+    label_axes(axes, title, across, label_of(gathers["time"]))
 
 
-def _tamed(traces: NDArray[Any]) -> NDArray[np.float64]:
-    """The traces with the wildest turned down, which would otherwise set the scale for all."""
+def _limited(traces: NDArray[Any]) -> NDArray[np.float64]:
+    """The traces with the strongest scaled down, so that they do not set the scale for all."""
     traces = np.nan_to_num(traces.astype(np.float64), posinf=0, neginf=0)
     level = np.sqrt(np.square(traces).mean(axis=1, keepdims=True))
-    most = _WILD_RATIO * np.median(level[level > 0]) if level.any() else 1
+    most = _STRONGEST_TRACE * np.median(level[level > 0]) if level.any() else 1
     return traces * (most / np.maximum(level, most))
 
 
-def _can_stand_at(offset: NDArray[Any]) -> bool:
+def _fits_at_offsets(offset: NDArray[Any]) -> bool:
     """Whether nearly every trace would be seen, and the picture not be mostly blank."""
     steps = np.diff(offset)
     if not len(steps) or not steps.all():
@@ -83,7 +83,7 @@ def draw_panel(
         line = picks if axis.dim == "velocity" else picks**-2.0
         axes.plot(line, time, color=canvas.CYAN, lw=1.1, scalex=False, scaley=False, label="picks")
         axes.legend(loc="upper right", fontsize=8, frameon=False, labelcolor="white")
-    dress(axes, title, label_of(cube[axis.dim]), label_of(cube["time"]))
+    label_axes(axes, title, label_of(cube[axis.dim]), label_of(cube["time"]))
 
 
 def draw_velocity_functions(axes: Axes, field: xr.Dataset, title: str) -> None:
@@ -97,7 +97,7 @@ def draw_velocity_functions(axes: Axes, field: xr.Dataset, title: str) -> None:
     axes.grid(color=canvas.BLANK)
     axes.legend(loc="upper right", fontsize=8, frameon=False)
     across = f"Velocity ({field[kind_of(field).variable].attrs['units']})"
-    dress(axes, title, across, label_of(down))
+    label_axes(axes, title, across, label_of(down))
 
 
 def draw_frame(axes: Axes, frame: xr.Dataset, title: str, *, gain: bool = True) -> None:
@@ -117,4 +117,4 @@ def draw_frame(axes: Axes, frame: xr.Dataset, title: str, *, gain: bool = True) 
     across = f"e = h²/d ({frame['e'].attrs['units']})" + ", signed as the offset" * bool(
         place[0] < 0
     )
-    dress(axes, title, across, label_of(frame["d"]))
+    label_axes(axes, title, across, label_of(frame["d"]))

@@ -92,7 +92,7 @@ class BeforeAndAfter:
         axes.set_ylim(_FLOOR_DECIBELS, 3)
         axes.grid(color=canvas.BLANK)
         axes.legend(loc="upper right", fontsize=8, frameon=False)
-        canvas.dress(axes, "Mean amplitude spectrum", "Frequency (Hz)", "Amplitude (dB)")
+        canvas.label_axes(axes, "Mean amplitude spectrum", "Frequency (Hz)", "Amplitude (dB)")
 
 
 def amplitude_spectrum(gathers: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -113,6 +113,7 @@ def amplitude_spectrum(gathers: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]
 
 
 def _sample(gathers: xr.Dataset) -> NDArray[np.int64]:
+    # Not the DataArray's, which fails if its coordinates are chunked differently.
     sizes = gathers["amplitude"].variable.chunksizes.get("cmp") or (gathers.sizes["cmp"],)
     chunks = np.split(np.arange(gathers.sizes["cmp"]), np.cumsum(sizes)[:-1])
     spread = (np.arange(_SAMPLED_CHUNKS) + 0.5) * len(chunks) / _SAMPLED_CHUNKS

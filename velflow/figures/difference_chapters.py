@@ -111,7 +111,7 @@ def _over_time(differences: Differences) -> Picture:
         legend = axes.legend(axes.lines, map(canvas.printable, curves), fontsize=8, frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
-        canvas.dress(axes, title, across, "Time (s)")
+        canvas.label_axes(axes, title, across, "Time (s)")
 
     means = {"mean size": 100 * sums.mean_absolute, "mean change": 100 * sums.mean}
     velocities = {
@@ -123,4 +123,4 @@ def _over_time(differences: Differences) -> Picture:
         lambda axes: draw(axes, means, "All CMPs", "Change (%)"),
         lambda axes: draw(axes, velocities, place, f"Stacking velocity ({unit}/s)"),
     ]
-    return Picture.of(pictures.abreast(views, height=5), "All CMPs, and the most changed")
+    return Picture.of(pictures.side_by_side(views, height=5), "All CMPs, and the most changed")

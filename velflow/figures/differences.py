@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures.places import keys_of
-from velflow.graph.rows import CmpRows, in_turn
+from velflow.graph.rows import CmpRows, serial_blocks
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.store.schema import is_3d, key_names, length_unit
 
@@ -129,7 +129,7 @@ class Differences:
         self._largest, self._time_of_largest = np.zeros((2, count))
         self._histogram = np.zeros(_BINS + 1, np.int64)
         samples = max(field.sizes["time"] for field in pair.fields)
-        for cmps in in_turn(np.arange(count), 32 * samples, "comparing"):
+        for cmps in serial_blocks(np.arange(count), 32 * samples, "comparing"):
             self._add(cmps, pair.change(cmps))
         if not self._histogram.any():
             raise InputError(

@@ -24,7 +24,7 @@ View = Callable[["Axes"], None]
 
 WIDTH = 12.0  # inches
 FIELD_VARIABLES = ("stacking_velocity", "interval_velocity", "eta", "confidence")
-_MOST_ABREAST = 4
+_MOST_COLUMNS = 4
 
 
 def cmp_views(
@@ -56,9 +56,9 @@ def cmp_views(
     return views
 
 
-def abreast(views: Sequence[View], title: str = "", *, height: float = 6.5) -> Figure:
+def side_by_side(views: Sequence[View], title: str = "", *, height: float = 6.5) -> Figure:
     """Views side by side, on one vertical axis."""
-    rows = -(-len(views) // _MOST_ABREAST)
+    rows = -(-len(views) // _MOST_COLUMNS)
     columns = -(-len(views) // rows)
     figure = new_figure(min(1.5 + 4 * columns, WIDTH), height * rows, title)
     places = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
@@ -110,4 +110,4 @@ def slices_figure(dataset: xr.Dataset, cuts: Sequence[tuple[str, int]], title: s
         )
         for index, (name, at) in enumerate(cuts)
     ]
-    return abreast(views, title, height=4)
+    return side_by_side(views, title, height=4)

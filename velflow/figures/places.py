@@ -23,7 +23,7 @@ def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
 
 
 def keys_of(dataset: xr.Dataset) -> NDArray[Any]:
-    """What tells each CMP in any store of the survey. In 3-D, `cmp` only counts the bins."""
+    """A key for each CMP that is the same in every store. In 3-D, `cmp` only counts the bins."""
     if not is_3d(dataset):
         return dataset["cmp"].values
     return dataset["inline"].values + 1j * dataset["crossline"].values

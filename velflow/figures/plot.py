@@ -111,7 +111,7 @@ def _one_cmp(store: xr.Dataset, parameters: PlotParameters) -> tuple[Figure, str
         views = pictures.cmp_views(gathers, [one], parameters.given_picks(), gain=gain)
     else:
         views = [partial(draw_frame, frame=one, title="Offset-squared frame", gain=gain)]
-    return pictures.abreast(views, _title(store, name_place(one))), name_place(one)
+    return pictures.side_by_side(views, _title(store, name_place(one))), name_place(one)
 
 
 def _gather_for(panel: xr.Dataset, parameters: PlotParameters) -> xr.Dataset | None:

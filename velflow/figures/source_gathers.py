@@ -1,4 +1,4 @@
-"""Following a store's provenance: back to its gathers."""
+"""Finding the gathers that a cube was made from, through its provenance."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.figures import canvas
-from velflow.figures.canvas import add_colour_bar, count_along, draw_columns, dress, label_of
+from velflow.figures.canvas import add_colour_bar, draw_columns, integer_ticks, label_axes, label_of
 from velflow.figures.places import Line, vertical_of
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.store.schema import is_3d
@@ -32,9 +32,9 @@ def draw_section(
     image = draw_columns(axes, across.values, down.values, values, scale)
     if name != "amplitude":
         add_colour_bar(axes, image)
-    count_along(axes.xaxis)
+    integer_ticks(axes.xaxis)
     title = ", ".join(filter(None, [label_of(array), line.name]))
-    dress(axes, title, label_of(across), label_of(down))
+    label_axes(axes, title, label_of(across), label_of(down))
 
 
 def draw_over_cmps(
@@ -55,7 +55,7 @@ def draw_against_time(axes: Axes, dataset: xr.Dataset, shares: NDArray[Any], tit
     axes.set_xlim(0, 1.02)
     axes.margins(y=0)
     axes.yaxis.set_inverted(True)
-    dress(axes, title, down=label_of(dataset["time"]))
+    label_axes(axes, title, down=label_of(dataset["time"]))
 
 
 def _draw_profile(axes: Axes, dataset: xr.Dataset, values: NDArray[Any], title: str) -> None:
@@ -69,8 +69,8 @@ def _draw_profile(axes: Axes, dataset: xr.Dataset, values: NDArray[Any], title: 
     axes.fill_between(edges, heights, color=canvas.BLUE, alpha=0.15, lw=0)
     axes.plot(edges, heights, color=canvas.BLUE, lw=1.2)
     axes.set(xlim=edges[[0, -1]], ylim=(0, 1.15 * (np.nan_to_num(values).max() or 1)))
-    count_along(axes.xaxis)
-    dress(axes, title, label_of(dataset["cmp"]))
+    integer_ticks(axes.xaxis)
+    label_axes(axes, title, label_of(dataset["cmp"]))
 
 
 def _draw_map(axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], title: str) -> None:
@@ -93,9 +93,9 @@ def _draw_map(axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], 
         **_colours(name, values),
     )
     add_colour_bar(axes, image)
-    count_along(axes.xaxis)
-    count_along(axes.yaxis)
-    dress(axes, title, label_of(dataset["crossline"]), label_of(dataset["inline"]))
+    integer_ticks(axes.xaxis)
+    integer_ticks(axes.yaxis)
+    label_axes(axes, title, label_of(dataset["crossline"]), label_of(dataset["inline"]))
 
 
 def _colours(name: str, values: NDArray[Any]) -> dict[str, Any]:

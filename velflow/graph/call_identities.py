@@ -1,4 +1,7 @@
-"""The identity of what a stage of a graph gives for some CMPs: its function and their arguments."""
+"""Hashes that tell whether a step would give the same result for some CMPs as it did before.
+
+Such an *identity* covers the step's function and, for those CMPs, all its arguments.
+"""
 
 from __future__ import annotations
 
@@ -72,7 +75,7 @@ class RunIdentities:
         return None
 
     def _still_gives(self, number: int) -> bool:
-        """A lambda sees its variables as they are now, and the step may have rebound them."""
+        """Whether `arguments` still gives what it gave: a closure's variables may be rebound."""
         return self._asked_anew(*self._edges[number : number + 2]) == self._blocks.of_number(number)
 
     @cached_property

@@ -139,10 +139,10 @@ def evenly_spread(cmp_count: int, most: int) -> NDArray[np.int64]:
     return np.unique(np.linspace(0, cmp_count - 1, most).astype(np.int64))
 
 
-def in_turn(
+def serial_blocks(
     positions: NDArray[np.int64], bytes_per_cmp: int, activity: str
 ) -> Iterator[NDArray[np.int64]]:
-    """`positions` a block at a time, with progress, for work that cannot be shared out."""
+    """`positions` a block at a time, with progress, for work that runs on the driver."""
     size = power_of_two(BLOCK_BYTES / bytes_per_cmp)
     firsts = range(0, len(positions), size)
     for done, first in enumerate(firsts, 1):

@@ -35,11 +35,11 @@ LEAST_OFFSET_OVER_DEPTH = 1.5
 #: The NMO stretch at that offset. Nearer traces are almost on a hyperbola.
 NEAR_STRETCH = math.hypot(1, LEAST_OFFSET_OVER_DEPTH / 2)
 _FADED_OFFSET_OVER_DEPTH = 1.25
-_FADE = 10  # windows, below the deepest event
+_FADE = 10  # windows below the deepest event, over which η fades to zero
 _MOST_TRIALS = 120
 _FEWEST_TRACES = 8
-_LARGEST_ERROR = 0.04  # of η; an event with more says nothing
-# η is zero within the first of these many standard errors of zero, and as measured past the second.
+_LARGEST_ERROR = 0.04  # of η; an event with a larger standard error is dropped
+# η is set to zero within 2.5 standard errors of zero, and kept as measured beyond 4.
 _DISTINCT = (2.5, 4.0)
 # How much η, and the picks' relative error, are expected to change as the time grows by a factor e.
 _ETA_DRIFT, _VELOCITY_DRIFT = 0.06, 0.025
@@ -86,7 +86,7 @@ class EtaAnalysis:
         picked: NDArray[np.floating],
         picked_eta: NDArray[np.floating],
     ) -> EtaProfile:
-        """What one recorded gather says, near the `picked` velocity and η, each (time,)."""
+        """Measure one recorded gather, near the `picked` velocity and η, each (time,)."""
         axis = TimeAxis.of(time)
         traces, window = Traces.of(gather, offset, axis.origin), max(self.window / axis.step, 2)
         tau, start = np.maximum(time / axis.step, 1e-3), picked.astype(np.float64) * axis.step
@@ -169,7 +169,7 @@ def refined_moveout(
     change = _hyperbola_through(tau, pivot, measured, eta) - hyperbola
     others = np.maximum(profiles.share.sum(axis=0) - 1, 0)
     error = np.hypot(np.sqrt((1 + _CORRELATION * others) / total), _COMMON_ERROR)
-    # In full where half of the CMPs have events at that time or below it.
+    # η applies in full where half of the CMPs have an event at that time or below it.
     share = np.minimum(
         2 * profiles.share.mean(axis=0),
         cosine_ramp(

@@ -43,17 +43,17 @@ from velflow.steps.common.velocity_axis import DEFAULT_FREQUENCY, VelocityAxis
 from velflow.store.gather_sizes import gather_sizes, has_offsets
 from velflow.store.schema import is_nmo_corrected, length_unit
 
-# Interval velocities may be this much faster than the axis. One that spans less than this ratio is
-# taken to have been narrowed to the stacking velocities, which vary less than the layers' do.
+# Interval velocities may be `_BEYOND_AXIS` times the axis's fastest. They may also span the default
+# axis's ratio, since a narrower axis was probably chosen for stacking velocities, which vary less.
 _BEYOND_AXIS, _USUAL_SPAN = 7 / 6, 60 / 13
-# Unless it gives its frequency, a cube with a time step under this (s) is taken to have so many
-# samples to a period. Too short a period does less harm than too long a one.
+# A cube that records no frequency, and has a time step under 2 ms, is assumed to have ten samples a
+# period. Too short a period does less harm than too long a one.
 _FINE_STEP, _PERIOD_SAMPLES = 0.00199, 10
 _FEWEST_TRACES = 3
 _TRUSTED = 0.2  # a confidence that noise stays under
 _PREVIEWED_CMPS = 9
 _review = partial(review_picks, trusted=_TRUSTED, range_flag="`velflow scan --velocity-range`")
-# A CMP whose best event has less evidence than this looks so many times as far for neighbours.
+# A CMP whose best event has less evidence than `_FAINT` borrows from neighbours `_FAR` bins apart.
 _FAINT, _FAR = 0.1, 4
 
 

@@ -37,7 +37,7 @@ def _path(value: Any) -> Any:
 
 
 class ReachParameters(Parameters):
-    """How far an edit is felt."""
+    """How far an edit has effect."""
 
     reach: float = Field(
         25,

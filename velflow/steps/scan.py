@@ -48,7 +48,7 @@ _COHERENCE_OPTIONS = ("window", "stretch", "min_fold", "time_step", "bits")
 _MOST_SUMS_BYTES = 256 << 20
 _CMPS_CHECKED_AT_ONCE = 256
 _TOLERANCE = 1e-6  # of a sample
-# Data with such a sample interval (s), or such a dominant frequency (Hz), take the usual settings.
+# Data with these sample intervals (s), or these dominant frequencies (Hz), take the defaults.
 _USUAL_INTERVALS, _USUAL_FREQUENCIES = (0.00199, 0.00801), (12, 50)
 _USUAL_WINDOW = 1 / DEFAULT_FREQUENCY
 _MEASURED_CMPS, _FEWEST_MEASURED_SAMPLES = 5, 32

@@ -40,7 +40,7 @@ def has_offsets(dataset: xr.Dataset) -> bool:
 
 
 def gather_sizes(dataset: xr.Dataset) -> GatherSizes:
-    """The sizes of a dataset that `has_offsets`. Lazy offsets are read if they are new to us."""
+    """The sizes of a dataset that `has_offsets`. Lazy offsets are read only if not yet known."""
     offset = dataset["offset"].data
     sizes = _recall(offset) if isinstance(offset, da.Array) else None
     if sizes is None:
@@ -56,7 +56,7 @@ def gather_sizes(dataset: xr.Dataset) -> GatherSizes:
 
 
 def declare_sizes(offset: xr.Variable, fold: NDArray[Any], max_offset: NDArray[Any]) -> None:
-    """Spare lazy offsets a reading. Each gather's live traces must come before its padding."""
+    """Record the sizes, so that lazy offsets need not be read. Padding must follow live traces."""
     fold = fold.astype(np.int64)
     _remember(offset.data, GatherSizes(fold, max_offset.astype(np.float64), fold))
 

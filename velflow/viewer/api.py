@@ -96,7 +96,7 @@ class Viewer:
             return self._opened
 
     def warm_up(self) -> None:
-        """Load the kernels, so that the first CMP is quick. The page will tell of any fault."""
+        """Load the kernels, so that the first CMP is quick. The page reports any error."""
         with suppress(VelflowError):
             survey = self.survey()
             trial = TrialPicks(settings=survey["settings"], picks=[])

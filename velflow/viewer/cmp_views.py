@@ -187,7 +187,7 @@ def _picks_along(
     velocity: NDArray[np.float64],
     time: NDArray[np.float64],
 ) -> list[tuple[float, float]]:
-    """Points to take hold of a velocity function by: where the semblance along it peaks."""
+    """Handles for dragging a velocity function, at the times where the semblance along it peaks."""
     column = np.searchsorted(velocity, function).clip(max=len(velocity) - 1)
     along = panel[column, np.searchsorted(time, field_time).clip(max=len(time) - 1)]
     along = scipy.ndimage.gaussian_filter1d(along, len(along) / _PICKS_PER_RECORD / 25)

@@ -42,7 +42,7 @@ class EditConflict(InputError):
 
 @dataclass(frozen=True)
 class Saved:
-    """All that the file `lists`, and the edits that are `usable` on the field."""
+    """All the edits that the file `lists`, and the edits that are `usable` on the field."""
 
     version: str
     lists: list[Edit]
@@ -57,7 +57,7 @@ def edit_of(place: Sequence[int], picks: Picks) -> Edit:
 
 
 def replaced(edits: Sequence[Edit], edit: Edit) -> list[Edit]:
-    """`edits` with `edit` in the stead of any at its place, in the order of a pick file."""
+    """`edits` with `edit` in place of any at its place, in the order of a pick file."""
     others = [each for each in edits if each.place != edit.place]
     return sorted([*others, edit] if len(edit.time) else others, key=lambda each: each.place)
 
@@ -143,7 +143,7 @@ class EditsFile:
             )
 
     def _keep_unless_plain(self, content: bytes, edits: Sequence[Edit]) -> None:
-        """Comments, other columns and other formats would be lost in the rewriting."""
+        """Back up a file with comments, other columns or another format, which a rewrite loses."""
         plain = edits_text(self._stores.keys, self._stores.unit, edits).encode()
         if content == plain or (not edits and content.count(b"\n") <= 1):
             return

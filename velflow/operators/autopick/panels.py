@@ -48,7 +48,7 @@ class PanelGeometry:
 
     @property
     def time_step(self) -> int:
-        """A panel of power needs only every so many samples: about four a period."""
+        """The decimation of a panel of power, which needs only about four samples a period."""
         return max(int(self.period / self.interval / 4), 1)
 
     def widest(self, tau: NDArray[Any], velocity: NDArray[Any]) -> NDArray[np.float64]:
@@ -62,7 +62,7 @@ class PanelGeometry:
         return np.searchsorted(self.offset, self.widest(tau, velocity), side="right")
 
     def resolution(self, tau: NDArray[Any], velocity: NDArray[Any]) -> NDArray[np.float64]:
-        """The change in ln(velocity) that moves the far live trace a period against the near."""
+        """The step in ln(velocity) that changes the moveout across the live traces by a period."""
         far = self.widest(tau, velocity) / velocity
         near = np.minimum(self.offset[0] / velocity, 0.9 * far)
         tau = np.maximum(tau, self.interval)

@@ -19,14 +19,15 @@ Floats = NDArray[np.float64]
 MOST_SEMBLANCE = 0.99
 _FEWEST_TRACES = 3
 _LEAST_SIGNIFICANCE = 2.5
-_STRONG = 0.3  # semblance
-_FLANK = 0.6  # of the resolution
-# A sparse panel spreads an event over this share of the resolution, in axis steps from these.
+_STRONG = 0.3  # the semblance above which a peak has side lobes worth predicting
+_FLANK = 0.6  # of the resolution: the weaker of two peaks this close is a ripple on the other
+# A sparse panel smears an event over this share of the resolution. It is summed back with a blend
+# of Gaussians of these widths, in axis steps.
 _SMEAR, _SMEAR_STEPS = 0.15, (0.7, 2.0, 5.6)
 
 
 class Peaks(NamedTuple):
-    """Each peak's zero-offset `time` in seconds, its `velocity`, and what says how real it is.
+    """Each peak's zero-offset `time` in seconds, its `velocity`, and the measures of its quality.
 
     `resolution` and `fold` are as in `PanelGeometry`. `significance` is the peak's power over what
     noise gives on average, and `share` its power over that of the strongest peak at that time.
@@ -67,7 +68,7 @@ def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window
 def radon_peaks(panel: NDArray[np.float32], noise_power: Floats, geometry: PanelGeometry) -> Peaks:
     """The peaks of a sparse `veltran` panel (Thorson and Claerbout, 1985).
 
-    That parts weak primaries from strong multiples, which swamp their semblance. `noise_power` is
+    It separates weak primaries from strong multiples, which swamp their semblance. `noise_power` is
     the mean square, at each recorded time, of what the panel leaves unexplained.
     """
     time, step, per_period = geometry.time, geometry.time_step, geometry.period / geometry.interval
@@ -135,7 +136,7 @@ def _vertex(before: NDArray[Any], peak: Floats, after: NDArray[Any]) -> Floats:
 
 
 def _significant(peaks: Peaks, period: float) -> Peaks:
-    """Those that stand out, without the ripples on the flanks of a broad peak."""
+    """The significant peaks, without the ripples on the flanks of a broad peak."""
     peaks = peaks.chosen(
         (peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= _FEWEST_TRACES)
     )

@@ -1,7 +1,7 @@
 """How probable each stacking velocity is at each time, given the peaks of a supergather.
 
 A peak is a primary, and lies on the velocity function; or a multiple, and is slower; or noise. So a
-strong peak draws the function to itself, and all but rules out a slower one. Between peaks, the
+strong peak attracts the function, and makes a slower function very unlikely. Between peaks, the
 function follows Dix's (1955) equation through layers whose velocities change as real ones do.
 Times count in periods and velocities in ratios, so nothing here depends on the survey's scale.
 """
@@ -30,13 +30,22 @@ _LAYERS = (
 
 
 class PeakModel(NamedTuple):
-    """What the peaks of one kind of panel say. The numbers were fitted on synthetic lines.
+    """The likelihood model for the peaks of one kind of panel, fitted on synthetic lines.
 
-    Against noise, a peak's odds are ``(significance / threshold)**steepness``, less with a small
-    share, and at most `best_odds`. `primary` weighs its being a primary against its being a
-    multiple. In shares of the resolution, its neighbours move it by `blur`, and
-    noise by `jitter` over the root of its significance. `weight`
-    allows for peaks that are not independent. They fade where the resolution is over `coarsest`.
+    Attributes
+    ----------
+    threshold, steepness, share_power, best_odds
+        The odds that a peak is an event and not noise are
+        ``(significance / threshold)**steepness * share**share_power``, up to `best_odds`.
+    primary
+        The prior weight of an event's being a primary, against its being a multiple.
+    blur, jitter
+        The error of a peak's velocity, in shares of the resolution: `blur` from interfering
+        events, and ``jitter / sqrt(significance)`` from noise.
+    weight
+        Scales the log-likelihood, since peaks are not independent.
+    coarsest
+        Peaks whose resolution is coarser than this are faded out.
     """
 
     threshold: float
@@ -51,11 +60,19 @@ class PeakModel(NamedTuple):
 
 
 class EarthModel(NamedTuple):
-    """What is expected of the earth. The first five are in ln(interval / stacking velocity).
+    """The prior on layers, in terms of q = ln(interval velocity / stacking velocity).
 
-    That is `usual`, with deviations `above` and `below`; `rare` is the density of the rest, as of
-    chalk or salt. From one period to the next it wanders by `wander`, or starts afresh with the
-    chance `jump`. Multiples are mostly within `reach` of the primaries, in ln(velocity).
+    Attributes
+    ----------
+    usual, above, below
+        The most likely q, and its standard deviations on either side.
+    rare
+        A floor on the density of q, which allows for chalk and salt.
+    wander, jump
+        From one period to the next, q changes with the deviation `wander`, or is drawn afresh
+        with the probability `jump`.
+    reach
+        Most multiples are within this distance of the primaries, in ln(velocity).
     """
 
     usual: float = 0.18
@@ -67,23 +84,32 @@ class EarthModel(NamedTuple):
     reach: float = 0.5
 
 
-RADON = PeakModel(8.0, 4.0, 0.2, 100, 5.0, 0.06, 0.3, 0.8)
-SEMBLANCE = PeakModel(8.0, 3.0, 0.4, 30, 25.0, 0.08, 0.6, 0.5)
-#: For semblance once the multiples are out, and once the picked events are too.
-DEMULTIPLED = PeakModel(8.0, 3.0, 0.5, 30, 1.7, 0.08, 0.4, 0.7, 0.24)
-BEYOND = PeakModel(14.0, 4.0, 0.5, 30, 3.0, 0.08, 0.4, 0.45, 0.24)
-#: For a first look at semblance alone, which goes by the strongest peaks.
-ROUGH = PeakModel(8.0, 3.0, 2.0, 100, 20.0, 0.08, 0.5, 0.5)
+RADON = PeakModel(
+    threshold=8, steepness=4, share_power=0.2, best_odds=100,
+    primary=5, blur=0.06, jitter=0.3, weight=0.8,
+)  # fmt: skip
+SEMBLANCE = PeakModel(
+    threshold=8, steepness=3, share_power=0.4, best_odds=30,
+    primary=25, blur=0.08, jitter=0.6, weight=0.5,
+)  # fmt: skip
+#: For semblance after the multiples have been subtracted.
+DEMULTIPLED = SEMBLANCE._replace(
+    share_power=0.5, primary=1.7, jitter=0.4, weight=0.7, coarsest=0.24
+)
+#: For semblance after the picked events have been subtracted too.
+WEAK_PRIMARIES = DEMULTIPLED._replace(threshold=14, steepness=4, primary=3, weight=0.45)
+#: For a rough pick from semblance alone, which follows the strongest peaks.
+ROUGH = SEMBLANCE._replace(share_power=2, best_odds=100, primary=20, jitter=0.5)
 EARTH = EarthModel()
 
-# In ln(velocity). Moveout is never quite hyperbolic, nor an event quite alone.
+# Bounds on a peak's error in ln(velocity), from non-hyperbolic moveout and interfering events.
 _LEAST_BLUR, _MOST_BLUR = 0.004, 0.012
-_PREDICTED_DISCOUNT = 0.9
-# So many slower events in each period, over so many periods, halve the odds of a primary.
+_PREDICTED_DISCOUNT = 0.9  # of the odds of a primary, for a peak where a peg-leg is predicted
+# The odds of a primary are halved by `_CROWD` slower events per period, over `_CROWD_PERIODS`.
 _CROWD, _CROWD_PERIODS = 1.0, 9
 # No layer is faster than this many times the fastest velocity searched.
 _FASTEST_LAYER = 1.25
-_RARE_SLOW = 0.03
+_RARE_SLOW = 0.03  # an unusually slow layer is this much less likely than an unusually fast one
 
 
 @dataclass(frozen=True)
@@ -115,7 +141,7 @@ class VelocityGrid:
     def log_likelihood(
         self, peaks: Peaks, model: PeakModel, predicted: Floats | float = 0
     ) -> NDArray[np.float32]:
-        """(time, velocity). `predicted` is how surely each peak is known to be a multiple."""
+        """(time, velocity). `predicted` is, for each peak, its match to a predicted multiple."""
         from velflow.kernels.posterior import add_peaks
 
         odds = (peaks.significance / model.threshold) ** model.steepness
@@ -199,7 +225,7 @@ def _layer_chances(earth: EarthModel) -> tuple[NDArray[np.float32], NDArray[np.f
 
 
 def first_reflection(peaks: Peaks) -> int | None:
-    """The index of the earliest peak that is surely no noise, if there is one."""
+    """The index of the earliest peak that is clearly an event, if there is one."""
     if not len(peaks.time):
         return None
     enough = np.clip(0.3 * peaks.significance.max(), 12, 40)
@@ -210,7 +236,7 @@ def first_reflection(peaks: Peaks) -> int | None:
 
 
 def peg_legs(peaks: Peaks, sources: Peaks, period: float) -> Floats:
-    """How surely each peak is one of the `sources` after one more bounce in the top layer.
+    """From 0 to 1, how well each peak matches a `sources` event bounced once more in the top layer.
 
     Both the time and time × velocity² of a multiple are sums over its legs.
     """
@@ -231,5 +257,5 @@ def peg_legs(peaks: Peaks, sources: Peaks, period: float) -> Floats:
 
 
 def widened(log_likelihood: NDArray[np.float32], deviation: float) -> NDArray[np.float32]:
-    """The evidence of another place, where ln(velocity) may differ by about `deviation`."""
+    """The evidence from a nearby location, where ln(velocity) may differ by about `deviation`."""
     return scipy.ndimage.gaussian_filter1d(log_likelihood, deviation / STEP, axis=1, mode="nearest")

@@ -34,7 +34,7 @@ Traces = NDArray[np.float32]
 
 #: A confidence of one half or more says that the velocity is within this fraction of the truth.
 TOLERANCE = 0.03
-# Real data are less tidy than the model of peaks, so that takes this chance under the model.
+# Confidence 0.5 means this probability under the model, which is overconfident on field data.
 _TRUSTED_CHANCE = 0.95
 
 #: The length of AGC's window, in periods.
@@ -42,32 +42,34 @@ AGC_PERIODS = 11
 
 _RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
 _ITERATIONS, _DAMPING = 18, 0.1
-# One trace in so many is kept from the inversion, and has this weight in the measure of noise.
+# Every ninth trace is withheld from the inversion. Their misfit has this weight in the noise level.
 _WITHHELD, _WITHHELD_WEIGHT = 9, 0.6
 _SAMPLES_PER_PERIOD = 8
 _ADDED_NOISE = 0.1  # of the traces' RMS
 _FEWEST_TRACES = 4
-_CLEAR = 10  # the significance of a Radon peak that is surely an event
-# Refractions and wide-angle reflections would take up the inversion. It sees this many times the
-# stretch of the first picks, which may be too slow.
+_CLEAR = 10  # the significance above which a Radon peak is taken as an event
+# Refractions and wide-angle reflections would dominate the inversion, so they are muted. The mute
+# allows this many times the usual stretch, since the rough picks may be too slow.
 _MUTE_MARGIN = 1.13
+# Demultiple and picking alternate until ln(velocity) changes by under `_SETTLED`.
 _MOST_ROUNDS, _SETTLED = 3, 0.003
-# Multiples are what is slower than this quantile of the picks, by this share of the resolution.
+# The demultiple cut lies below this quantile of the posterior, by this share of the resolution.
 _SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
 _CUT_RAMP = 0.03  # of the velocity
-# In shares of the resolution: a cut this far above the picks, and room for its false ridge.
+# To look for weak primaries, the cut lies `_PROBE` resolutions above the picks. Peaks within
+# `_PROBE_CLEAR` resolutions of the cut are its artefacts.
 _PROBE, _PROBE_CLEAR = 0.3, 0.4
 # The weight of a neighbouring location's evidence, and how far its velocities may differ.
 _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
-_DOUBTFUL_SMOOTHING = 3  # periods
-_CORRIDOR_PENALTY = 50.0  # in log-likelihood, which all but forbids
+_DOUBTFUL_SMOOTHING = 3  # periods, over which picks of very low confidence are smoothed
+_CORRIDOR_PENALTY = 50.0  # subtracted from the log-likelihood outside the corridor
 
 
 class Evidence(NamedTuple):
     """Log-likelihoods on a `VelocityGrid`, and the first reflection's time: NaN if there is none.
 
-    Taking out all that is slower than some picks leaves a false ridge along the cut. So the
-    `demultipled` evidence may move the picks, but only the `recorded` may lend them confidence.
+    Subtracting all events slower than a cut leaves a false ridge along the cut. So the
+    `demultipled` evidence may move the picks, but only the `recorded` counts for confidence.
     """
 
     recorded: NDArray[np.float32]
@@ -84,7 +86,7 @@ class LocationPicks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LocationPicker:
+class SupergatherPicker:
     """`time` is the traces', and `window` that of semblance; both are in seconds."""
 
     time: Floats
@@ -93,7 +95,7 @@ class LocationPicker:
     stretch: float
 
     def evidence(self, traces: Traces, offset: Floats, corridor: Floats | None = None) -> Evidence:
-        """What a supergather says. `corridor` (2, grid time) bounds the velocity, if given."""
+        """The likelihoods from one supergather. `corridor` (2, grid time) bounds the velocity."""
         grid, nothing = self.grid, np.zeros(self.grid.shape, np.float32)
         if (prepared := self.prepared(traces, offset)) is None:
             return Evidence(nothing, nothing, math.nan)
@@ -131,7 +133,7 @@ class LocationPicker:
         )
 
         def faster_than(cut: Floats, clearance: float, model: PeakModel) -> NDArray[np.float32]:
-            """The evidence of what is left when all that is slower than `cut` is taken out."""
+            """The log-likelihood from the traces after events slower than `cut` are subtracted."""
             slower = np.clip((1 - 1 / (geometry.slowness[:, None] * cut)) / _CUT_RAMP, 0, 1)
             rest = (traces - transform.forward(panel * slower.astype(np.float32))) * (traces != 0)
             left = semblance_peaks(_balanced(rest, geometry), geometry, self.window)
@@ -139,9 +141,11 @@ class LocationPicker:
             left = _inside(left.chosen(excess > clearance * left.resolution), grid, corridor)
             return grid.log_likelihood(left, model, peg_legs(left, sharp, grid.period))
 
-        # The picks may be on multiples. Taking those out too shows any weak primary beyond them.
+        # The picks may be on multiples. Subtracting those too reveals any weak, faster primary.
         picks = grid.posterior(recorded, first_time).quantile()
-        beyond = faster_than(self._cut(geometry, picks, _PROBE), _PROBE_CLEAR, models.BEYOND)
+        beyond = faster_than(
+            self._cut(geometry, picks, _PROBE), _PROBE_CLEAR, models.WEAK_PRIMARIES
+        )
         demultipled, found = beyond, grid.posterior(recorded + beyond, first_time)
         for _ in range(_MOST_ROUNDS):
             cut = self._cut(geometry, found.quantile(_SURELY_SLOWER), -_CUT_MARGIN)
@@ -177,7 +181,7 @@ class LocationPicker:
         found = grid.posterior(recorded + demultipled, first_time)
         velocity = found.quantile()
         deviation = np.log(found.quantile(0.84) / found.quantile(0.16)) / 2
-        # The neighbours have the same multiples, so their agreeing adds nothing to the confidence.
+        # The neighbours have the same multiples, so their agreement adds nothing to the confidence.
         alone = recorded / np.float32(1 + weight * len(neighbours))
         chance = grid.posterior(alone, first_time).chance_within(velocity, TOLERANCE)
         confidence = chance.clip(0, 1) ** (math.log(0.5) / math.log(_TRUSTED_CHANCE))
@@ -186,7 +190,7 @@ class LocationPicker:
         confidence /= 1 + (np.clip(fall, 0, 1) / (2 * TOLERANCE)) ** 4
         # Nothing was measured above the first reflection, nor in a supergather without one.
         confidence *= np.clip((grid.time - first_time) / grid.period / 2 + 1.5, 0, 1)
-        # Where the picks are in doubt, so is the time of any jump in them.
+        # Where the picks are uncertain, so is the time of any jump in them: smooth it.
         smooth = scipy.ndimage.gaussian_filter1d(velocity, _DOUBTFUL_SMOOTHING, mode="nearest")
         is_beneath = grid.time > first_time + 2 * _DOUBTFUL_SMOOTHING * grid.period
         velocity += (smooth - velocity) * np.clip(1 - 100 * confidence, 0, 1) * is_beneath
@@ -209,7 +213,7 @@ class LocationPicker:
         return LocationPicks._make(np.interp(self.time, self.grid.time, part) for part in parts)
 
     def prepared(self, traces: Traces, offset: Floats) -> tuple[Traces, PanelGeometry] | None:
-        """The traces, no more finely sampled than need be, and their panels' geometry."""
+        """The traces, decimated and balanced, and their panels' geometry."""
         if len(offset) < _FEWEST_TRACES or not traces.any():
             return None
         grid, interval = self.grid, TimeAxis.of(self.time).step
@@ -271,7 +275,7 @@ def _noise_power(
         for values in (squares, live)
         for rows in (is_withheld, ~is_withheld)
     ]
-    # Where no trace is live, take all for noise: AGC has made its power one.
+    # The added constant makes the noise power 1, as after AGC, where no trace is live.
     misfit, count = np.split(scipy.ndimage.gaussian_filter1d(sums, width) + 0.1, 2)
     withheld, fitted = misfit / count
     return withheld**_WITHHELD_WEIGHT * fitted ** (1 - _WITHHELD_WEIGHT)

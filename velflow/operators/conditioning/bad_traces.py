@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 Traces = NDArray[np.float32]
 
 _FEWEST_TRACES = 4
-# No wavelet dies away so fast: a spike is this many times all within so many samples of its sides.
+# A spike is `_SPIKE_RATIO` times anything within `_SPIKE_SURROUNDINGS` samples on either side. No
+# wavelet decays that fast.
 _SPIKE_RATIO, _SPIKE_SURROUNDINGS = 6.0, 10
 # A trace rings if one spectral line holds this share of its power, and this many times the share
 # that is usual in its gather.
@@ -46,7 +47,7 @@ def remove_spikes(traces: Traces) -> tuple[Traces, int]:
 
 
 def is_ringing(traces: Traces) -> NDArray[np.bool_]:
-    """Which traces one frequency rules, as with power-line hum or a resonating geophone."""
+    """Flag traces dominated by one frequency, such as power-line hum or a resonating geophone."""
     live, scaled = _live_and_scaled(traces)
     if live.sum() < _FEWEST_TRACES or traces.shape[1] < 8:
         return np.zeros(len(traces), bool)
@@ -58,7 +59,7 @@ def is_ringing(traces: Traces) -> NDArray[np.bool_]:
 
 
 def is_noisy(traces: Traces, offset: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Which traces are much stronger than those at nearby offsets, for most of their length."""
+    """Flag traces that are much stronger than those at nearby offsets, for most of their length."""
     live, scaled = _live_and_scaled(traces)
     noisy, length = np.zeros(len(traces), bool), traces.shape[1] // _WINDOWS
     if live.sum() < _FEWEST_TRACES or not length:
@@ -66,7 +67,7 @@ def is_noisy(traces: Traces, offset: NDArray[np.float64]) -> NDArray[np.bool_]:
     windows = scaled[:, : _WINDOWS * length].reshape(len(traces), _WINDOWS, length)
     order = np.flatnonzero(live)[np.argsort(np.abs(offset[live]), kind="stable")]
     power = np.einsum("twl,twl->tw", windows, windows)[order]
-    # Between the events of clean data there is nothing to compare: go by their strength there.
+    # Noise-free traces are zero between events, so their median needs a floor.
     level = np.maximum(np.median(power, axis=1), 1e-3 * power.mean(axis=1))
     nearby = sliding_window_view(np.pad(level, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
     noisy[order] = level > _NOISY_RATIO**2 * np.median(nearby, axis=1)
@@ -74,6 +75,6 @@ def is_noisy(traces: Traces, offset: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 
 def _live_and_scaled(traces: Traces) -> tuple[NDArray[np.bool_], Traces]:
-    """Squares of field amplitudes would overflow or vanish."""
+    """The mask of live traces, and all scaled to a peak of 1 so that squares cannot overflow."""
     peak = np.maximum(traces.max(axis=1), -traces.min(axis=1))
     return peak > 0, traces / (peak.max(initial=0) or np.float32(1))

@@ -31,7 +31,7 @@ class Conditioning:
     """What to do to raw traces. `time`, `agc` and `mute_taper` are in seconds, `bandpass` in Hz.
 
     Spikes go first, or the filter would smear them. Bad traces are found after it, since it may
-    have mended them. Mutes come last, or AGC would undo their tapers.
+    have repaired them. Mutes come last, or AGC would undo their tapers.
     """
 
     time: NDArray[np.float64]

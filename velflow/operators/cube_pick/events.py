@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from velflow.operators.cube_pick.ridges import Ridge
 
 _EVENT_PERIODS = 0.625  # smooths the evidence before it is cut into events
-_DEEPEST_SADDLE = 0.8  # of the higher peak, within one event
-_LONGEST_JUMP = 0.06  # of ln(velocity), within one event
-_LONGEST_EVENT, _PIECE = 8.75, 2.5  # periods
+_DEEPEST_SADDLE = 0.8  # a minimum below this share of the higher peak separates two events
+_LONGEST_JUMP = 0.06  # so does a larger step in ln(velocity)
+_LONGEST_EVENT, _PIECE = 8.75, 2.5  # periods: a longer ridge is cut into pieces of this length
 _LEAST_EVIDENCE = 0.01
-# An event is a side lobe with this share of the power of one within so many periods, and noise
-# with the last share of any other's.
+# An event is dropped if it has under `_SIDE_LOBE` of the power of one within `_NEARBY_PERIODS`, or
+# under `_NOISE` of the power of the strongest.
 _SIDE_LOBE, _NEARBY_PERIODS, _NOISE = 0.008, 5, 0.0003
 # In ln(velocity): the change from one CMP to the next, the scatter of a weak event about the
 # trend, and the distance from the trend at which a ridge has half its weight.

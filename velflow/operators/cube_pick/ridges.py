@@ -22,12 +22,12 @@ _SPREAD_ENTRIES = 512
 _SIGNIFICANCE = (2.5, 10.0)
 # The cost of changing ln(velocity) by one, in periods of the panel's typical evidence.
 _RISE_COST, _FALL_COST = 0.5, 12.5
-# An event may be a peg-leg if one that is this much faster lies within about so many periods above.
+# An event may be a peg-leg if one that is 2% faster lies within about 50 periods above it.
 _FASTER_RATIO, _PEG_LEG_PERIODS = 1.02, 50
 # A multiple has the velocity of an event at half its time or less.
 _MULTIPLE_TIME_RATIO = 0.56
-# A faster event is preferred to a likely multiple if it has this evidence, and this share of the
-# best event's power.
+# A faster event is preferred to a likely multiple if its evidence is `_CLEAR_EVENT` or more, and it
+# has `_WEAKEST_POWER` of the best event's power. That event's semblance counts up to `_CLEANEST`.
 _CLEAR_EVENT, _WEAKEST_POWER, _CLEANEST = 0.12, 0.01, 0.998
 _PHASE_PERIODS = 0.3  # a shift that takes a trace out of phase
 _BALANCE_PERIODS = 20
@@ -88,7 +88,7 @@ class RidgeSearch:
         if not 0 <= coherence.min() <= coherence.max() <= 1:
             coherence = np.nan_to_num(coherence).clip(0, 1)
         fold = self._fold(coherence, offset, weight)
-        evidence, mean = paths.weigh_evidence(coherence, self._spread, *_belief(fold))
+        evidence, mean = paths.weigh_evidence(coherence, self._spread, *_weights_by_fold(fold))
         if corridor is not None:
             slowest, fastest = corridor[..., None]
             evidence[(self.velocity < slowest) | (self.velocity > fastest)] = 0
@@ -104,7 +104,7 @@ class RidgeSearch:
         path = paths.best_path(score, *self._sources, _RISE_COST * cost, _FALL_COST * cost)
         crest, chosen = paths.climb_ridge(coherence, score, path, place)
 
-        on_crest, centre = (np.arange(len(path)), crest), _summit(coherence, crest, place)
+        on_crest, centre = (np.arange(len(path)), crest), _crest_position(coherence, crest, place)
         peak, traces = coherence[on_crest], np.maximum(fold[self._spread[on_crest]], 1)
         # Lower the confidence for a likely multiple, but not merely for lying under a faster event.
         found = np.minimum(evidence[on_crest], 4 * chosen) * np.isfinite(centre)
@@ -195,7 +195,7 @@ def as_coherence(
     return (0.9 * power / np.maximum(most, 1e-4 * most.max() + 1e-30)).astype(np.float32)
 
 
-def _summit(
+def _crest_position(
     coherence: NDArray[np.float32], crest: NDArray[np.int64], place: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """The top of a parabola through each crest; NaN where it is flat, or at the axis's ends."""
@@ -207,8 +207,8 @@ def _summit(
     return np.where((rise >= 0) & (fall >= 0), place[crest] + shift, np.nan)
 
 
-def _belief(fold: NDArray[np.float64]) -> tuple[NDArray[np.float32], ...]:
-    """By fold: the coherence at which a peak starts to count, and its weight's slope and limit."""
+def _weights_by_fold(fold: NDArray[np.float64]) -> tuple[NDArray[np.float32], ...]:
+    """The coherence at which a peak starts to count, and its weight's slope and upper limit."""
     onset, certain = (semblance_of_significance(each, fold) for each in _SIGNIFICANCE)
     # The few near traces in a panel's corners look alike at any velocity.
     trust = np.sqrt(fold / max(fold[-1], 1)) * np.clip((fold - 1) / 5, 0, 1)

@@ -187,13 +187,13 @@ def _propagators(
     k = (2 * np.pi * np.fft.rfftfreq(count, lambda_step)).astype(np.float32)[:, None]
     kappa = (2 * np.pi * np.fft.fftfreq(len(xi), xi[1] - xi[0])).astype(np.float32)
     k[0] = 1e-3 * k[1]
-    phase = _turn(-r / 4 * kappa**2 / k)
+    phase = _unit_phasor(-r / 4 * kappa**2 / k)
     phase *= np.exp(-np.minimum(_DECAY * abs(r) * np.maximum(np.abs(kappa) / k - 1, 0) ** 2, 30))
     phase[0] = 0
-    return _turn(r / 8 * (0.5 - 0.75 * np.tanh(xi) ** 2).astype(np.float32) / k), phase
+    return _unit_phasor(r / 8 * (0.5 - 0.75 * np.tanh(xi) ** 2).astype(np.float32) / k), phase
 
 
-def _turn(angle: NDArray[np.float32]) -> NDArray[np.complex64]:
+def _unit_phasor(angle: NDArray[np.float32]) -> NDArray[np.complex64]:
     turn = np.empty(angle.shape, np.complex64)
     turn.real, turn.imag = np.cos(angle), np.sin(angle)
     return turn

@@ -1,8 +1,8 @@
 """Residual velocity, from the dips of events in the offset-squared frame.
 
-Each event is measured in the frame of its own trial velocity, held constant across it. The dip is
-then `(v₀²/v² − 1)/2` however the trial varies with time, and every trace keeps its own `e`. The
-frame is Claerbout's (*An Offset Squared Transformation*).
+Each event is found in the frame of its own trial velocity, held constant across it. The dip is then
+`(v₀²/v² − 1)/2` however the trial varies with time. Its hyperbola is then fitted to the recorded
+traces. The frame is Claerbout's (*An Offset Squared Transformation*).
 """
 
 from __future__ import annotations
@@ -59,7 +59,7 @@ class DipAnalysis:
         time: NDArray[np.float64],
         trial: NDArray[np.floating],
     ) -> Correction:
-        """The correction to the `trial` velocity (time,) that a recorded gather asks for."""
+        """The correction to the `trial` velocity (time,) that flattens a recorded gather."""
         events = self.events(gather, offset, time, trial)
         if events is None:
             return Correction(*np.zeros((3, len(time))))

@@ -1,4 +1,4 @@
-"""Pulling automatic velocities through the picks that someone has edited."""
+"""Making automatic velocities pass through the picks that someone has edited."""
 
 from __future__ import annotations
 
@@ -25,21 +25,21 @@ class Edit(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """How far an edit is felt: in CMP (or inline and crossline) numbers, and in seconds."""
+    """How far an edit has effect: in CMP (or inline and crossline) numbers, and in seconds."""
 
     cmps: float
     seconds: float
 
 
 def reaching(edits: Sequence[Edit], places: NDArray[np.number], reach: Reach) -> list[Edit]:
-    """Those of `edits` that are felt at any of `places`, which is (cmp, 1) or (cmp, 2)."""
+    """Those of `edits` that affect any of `places`, which is (cmp, 1) or (cmp, 2)."""
     return [edit for edit in edits if np.any(_distance(edit, places) < reach.cmps)]
 
 
 def is_reached(
     edits: Sequence[Edit], places: NDArray[np.number], reach: Reach
 ) -> NDArray[np.bool_]:
-    """For each of `places`, whether any of `edits` is felt there."""
+    """For each of `places`, whether any of `edits` affects it."""
     reached = np.zeros(len(places), bool)
     for edit in edits:
         reached |= _distance(edit, places) < reach.cmps
@@ -69,10 +69,10 @@ def revised(
     if not edits:
         return result, trust
     distances = np.array([_distance(edit, places) for edit in edits])
-    felt = np.flatnonzero(is_reached(edits, places, reach))
-    automatic = _bridged(velocity[felt], time)
+    affected = np.flatnonzero(is_reached(edits, places, reach))
+    automatic = _bridged(velocity[affected], time)
     nearness, weights, pulled = np.zeros((3, *automatic.shape))
-    for edit, distance in zip(edits, distances[:, felt], strict=True):
+    for edit, distance in zip(edits, distances[:, affected], strict=True):
         rows = distance < reach.cmps
         joined = _joined(time, edit, reach.seconds)
         in_time = 1 - np.abs(time - edit.time[:, None]).min(axis=0) / reach.seconds
@@ -85,14 +85,14 @@ def revised(
     share = _smooth_step(nearness)
     gap = np.where(weights > 0, pulled / np.maximum(weights, _TINY**2) - automatic, 0)
     blended = automatic + share * gap
-    for edit, distance in zip(edits, distances[:, felt], strict=True):
+    for edit, distance in zip(edits, distances[:, affected], strict=True):
         for row in np.flatnonzero(distance == 0):
             blended[row] += _between_samples(blended[row], time, edit)
-    result[felt] = blended
-    # Halfway between two picks that disagree, neither of them vouches for the velocity.
+    result[affected] = blended
+    # Halfway between two picks that disagree, the velocity has the confidence of neither.
     disagreement = gap / (automatic * _TRUSTED_TO)
-    trust[felt] = np.fmax(
-        trust[felt] * 0.5 ** np.square(share * disagreement),
+    trust[affected] = np.fmax(
+        trust[affected] * 0.5 ** np.square(share * disagreement),
         share * 0.5 ** np.square((1 - share) * disagreement),
     )
     return result, trust
@@ -110,7 +110,7 @@ def _smooth_step(value: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _bridged(velocity: NDArray[np.floating], time: NDArray[np.float64]) -> NDArray[np.float64]:
-    """NaN is a gap in time, as it is to `--picks`."""
+    """`velocity` with its NaN interpolated in time, as `--picks` does."""
     velocity = velocity.astype(np.float64)
     known = np.isfinite(velocity)
     for row in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
@@ -119,7 +119,7 @@ def _bridged(velocity: NDArray[np.floating], time: NDArray[np.float64]) -> NDArr
 
 
 def _joined(time: NDArray[np.float64], edit: Edit, seconds: float) -> NDArray[np.float64]:
-    """1 between picks whose reaches of `seconds` meet, falling to 0 as a third fits between."""
+    """At each time: 1 between picks up to twice `seconds` apart, falling to 0 at three times."""
     gaps = np.clip(3 - np.diff(edit.time) / seconds, 0, 1)
     return np.r_[0, gaps, 0][np.searchsorted(edit.time, time)]
 

@@ -15,9 +15,9 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.graph.rows import GatherRows
 from velflow.graph.survey_geometry import BinPair, SurveyGeometry
 from velflow.operators.autopick.estimate_settings import (
-    Neighbourhood,
-    Reconnaissance,
-    reconnoitre,
+    SampledGathers,
+    SurveyEstimate,
+    estimate_settings,
 )
 from velflow.operators.autopick.supergather_picker import AGC_PERIODS
 from velflow.operators.time_axis import TimeAxis
@@ -29,9 +29,10 @@ Range = tuple[float | None, float | None]
 _SAMPLED_PLACES = 3
 _LARGE_SURVEY = 200  # CMPs
 _FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
-# A supergather has about this many traces, within these many CMPs a side.
+# A supergather has about 800 traces, but 3 to 13 CMPs on a line, and 1 to 5 a side in 3-D.
 _SUPERGATHER_TRACES, _LINE_SIZES, _GRID_SIZES = 800, (3, 13), (1, 5)
-# The first look follows multiples where they rule, so the primaries may be much faster.
+# The range searched, against the slowest and fastest events of the rough pick. That follows the
+# multiples where they dominate, so the primaries may be much faster.
 _SLOWER, _FASTER, _WIDEST_RATIO = 0.73, 1.5, 3.0
 
 
@@ -64,15 +65,16 @@ def choose(
     geometry = geometry or SurveyGeometry(gathers)
     fold, wanted = _usual_fold(gathers), supergather_size(gathers, geometry)
     size = geometry.narrowed(wanted)
-    findings = reconnoitre(_samples(gathers, geometry, size), time)
-    frequency = _rounded(findings.frequency)
-    limits = _velocity_range(findings, velocity_range, unit)
-    seen = "None were found in a sample of gathers"
-    if findings.velocities:
-        seen = f"A sample has events from {_span(findings.velocities)} {unit}, multiples included"
+    estimate = estimate_settings(_samples(gathers, geometry, size), time)
+    frequency = _rounded(estimate.frequency)
+    limits = _velocity_range(estimate, velocity_range, unit)
+    seen = "The test gathers show no events"
+    if estimate.velocities:
+        seen = f"The test gathers have events from {_span(estimate.velocities)} {unit}"
+        seen += ", multiples included"
     reasons = {
         "bandpass": "The band in which the traces agree along hyperbolas.",
-        "agc": f"{AGC_PERIODS} periods, so that no strong noise rules a gather.",
+        "agc": f"{AGC_PERIODS} periods, so that strong noise cannot dominate a gather.",
         "frequency": "The dominant frequency of the reflections.",
         "window": "About one period.",
         "velocity_range": "As given." if velocity_range else f"{seen}.",
@@ -82,16 +84,16 @@ def choose(
     if size != wanted:
         apart = geometry.in_words(1, axis=int(size[1] != wanted[1]))
         reasons["supergather"] += f" CMPs are {apart} apart: too far to join more."
-    if findings.velocities is None:
+    if estimate.velocities is None:
         reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
-    corners = tuple(map(_rounded, findings.corners))
+    corners = tuple(map(_rounded, estimate.corners))
     agc, window = _rounded(AGC_PERIODS / frequency), _rounded(1.1 / frequency)
     supergather, every = map(geometry.counts, (size, location_spacing(geometry, size)))
     return Choices(corners, agc, frequency, window, limits, supergather, every, reasons)
 
 
 def check_pickable(gathers: xr.Dataset) -> None:
-    """Refuse gathers that can tell no velocity."""
+    """Refuse gathers from which no velocity can be measured."""
     if is_nmo_corrected(gathers):
         raise InputError("These gathers have had NMO. Pick velocities on those from before it.")
     time, fold = gathers["time"].values, gathers["fold"].values
@@ -142,7 +144,7 @@ def location_spacing(geometry: SurveyGeometry, supergather: BinPair) -> BinPair:
 
 
 def widest_spacing(geometry: SurveyGeometry) -> NDArray[np.int64]:
-    """(2,), in bins. Analysis locations that are farther apart tell nothing of each other."""
+    """(2,), in bins. Analysis locations that are farther apart share no evidence."""
     return (2 * geometry.radius).astype(np.int64)
 
 
@@ -150,7 +152,7 @@ def _usual_fold(gathers: xr.Dataset) -> int:
     return max(int(np.quantile(gathers["fold"].values, 0.75)), 1)
 
 
-def _samples(gathers: xr.Dataset, geometry: SurveyGeometry, size: BinPair) -> list[Neighbourhood]:
+def _samples(gathers: xr.Dataset, geometry: SurveyGeometry, size: BinPair) -> list[SampledGathers]:
     """Supergathers of full fold, spread over the survey."""
     rows, full = GatherRows(gathers), np.flatnonzero(gathers["fold"].values >= _usual_fold(gathers))
     count = min(_SAMPLED_PLACES, math.ceil(len(full) / math.prod(size)))
@@ -159,33 +161,33 @@ def _samples(gathers: xr.Dataset, geometry: SurveyGeometry, size: BinPair) -> li
         near = geometry.around(np.array([centre]), size)
         there = near.index[0] >= 0
         shift = near.shift[there][np.argsort(near.index[0, there])]
-        samples.append(Neighbourhood(rows.take(near.positions).compute(), shift))
+        samples.append(SampledGathers(rows.take(near.positions).compute(), shift))
     return samples
 
 
 def _velocity_range(
-    findings: Reconnaissance, given: Range | None, unit: str
+    estimate: SurveyEstimate, given: Range | None, unit: str
 ) -> tuple[float, float]:
-    if findings.is_flat:
+    if estimate.is_flat:
         _warn(
             "The events are flat, as if these gathers had had NMO elsewhere: the picks will mean "
             "nothing. Give gathers from before it."
         )
-    elif findings.velocities is None:
+    elif estimate.velocities is None:
         _warn(
-            f"A sample of gathers shows no reflection from {_span(findings.searched)} {unit}. The "
+            f"The test gathers show no reflection from {_span(estimate.searched)} {unit}. The "
             "traces seem to be noise, or their offsets wrong: look at a gather with `velflow plot`."
         )
-    low, high = findings.velocities or findings.searched
+    low, high = estimate.velocities or estimate.searched
     measured = _rounded(_SLOWER * low), _rounded(max(_FASTER * high, _WIDEST_RATIO * low))
-    measured = measured if findings.velocities else (_rounded(low), _rounded(high))
+    measured = measured if estimate.velocities else (_rounded(low), _rounded(high))
     lowest, highest = (a or b for a, b in zip(given or (None, None), measured, strict=True))
     if lowest >= highest:
         raise InputError(f"--velocity-range {lowest:g}:{highest:g} is empty: give both its ends.")
-    if given and findings.velocities and (lowest > 1.05 * low or highest < 0.95 * high):
+    if given and estimate.velocities and (lowest > 1.05 * low or highest < 0.95 * high):
         _warn(
-            f"--velocity-range {lowest:g}:{highest:g} misses events: a sample of gathers has some "
-            f"from {_span(findings.velocities)} {unit}. Unless those are noise, give "
+            f"--velocity-range {lowest:g}:{highest:g} misses events: the test gathers have some "
+            f"from {_span(estimate.velocities)} {unit}. Unless those are noise, give "
             f"{measured[0]:g}:{measured[1]:g}, or leave it out."
         )
     return lowest, highest

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
@@ -22,7 +22,7 @@ from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.autopick.posterior import VelocityGrid
 from velflow.operators.autopick.refine_cmp import refined
-from velflow.operators.autopick.supergather_picker import Evidence, LocationPicker, LocationPicks
+from velflow.operators.autopick.supergather_picker import Evidence, LocationPicks, SupergatherPicker
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
@@ -33,17 +33,18 @@ from velflow.steps.autopick import default_settings
 from velflow.steps.common.conditioning import check_seconds
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
-from velflow.steps.common.parameters import BinCounts, Interval
+from velflow.steps.common.parameters import BinCounts, VelocityRange
 from velflow.steps.common.picker_options import GuideParameters, corridor_about, review_picks
 
 # Events just outside the range must be seen, or a multiple inside it would pass for the primary.
 _BEYOND_RANGE = (0.95, 1.3)
-_MOST_PERIODS, _WIDEST_RANGE = 5000, 1000
+_MOST_PERIODS = 5000  # in a trace
+_WIDEST_RANGE = 1000  # the fastest velocity searched, over the slowest
 _LOCATIONS_AT_ONCE = 8
 
 
 class AutopickParameters(GuideParameters):
-    velocity_range: Interval | None = Field(
+    velocity_range: VelocityRange | None = Field(
         None, description="The velocities to pick among, in m/s or ft/s; by default, as measured."
     )
     frequency: float | None = Field(
@@ -73,20 +74,13 @@ class AutopickParameters(GuideParameters):
         "gathers from `condition`, which should then have had AGC.",
     )
 
-    @field_validator("velocity_range")
-    @classmethod
-    def _positive(cls, ends: tuple[float | None, ...] | None) -> tuple[float | None, ...] | None:
-        if any(end is not None and end <= 0 for end in ends or ()):
-            raise ValueError("velocities must be positive, as in 1400:5000")
-        return ends
-
 
 @dataclass(frozen=True)
 class _Settings:
     """What is the same at every CMP. The picks stay within `limits`."""
 
     conditioning: Conditioning
-    picker: LocationPicker
+    picker: SupergatherPicker
     limits: tuple[float, float]
     corridor: float
     dix_window: float
@@ -193,7 +187,7 @@ def _settings(
     grid = VelocityGrid(
         1 / frequency, float(time[-1]), *np.multiply(_BEYOND_RANGE, (low, high)).tolist()
     )
-    picker = LocationPicker(time, grid, parameters.window or 1.1 / frequency, parameters.stretch)
+    picker = SupergatherPicker(time, grid, parameters.window or 1.1 / frequency, parameters.stretch)
     return _Settings(
         conditioning,
         picker,

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic.fields import FieldInfo
 
 from velflow._errors import InputError
@@ -188,6 +188,12 @@ def _interval(value: Any) -> Any:
     return low, high
 
 
+def _positive(ends: tuple[float | None, ...]) -> tuple[float | None, ...]:
+    if any(end is not None and end <= 0 for end in ends):
+        raise ValueError("velocities must be positive, as in 1400:5000")
+    return ends
+
+
 def _bin_counts(value: Any) -> Any:
     if isinstance(value, str):
         value = value.lower().replace("×", "x").replace(",", "x").split("x")
@@ -214,6 +220,8 @@ Values = Annotated[tuple[float, ...], BeforeValidator(_values), Flag("FIRST:LAST
 Interval = Annotated[
     tuple[float | None, float | None], BeforeValidator(_interval), Flag("FIRST:LAST")
 ]
+#: An `Interval` of velocities.
+VelocityRange = Annotated[Interval, AfterValidator(_positive)]
 #: "N" or "NxM": a count of CMPs, or of inlines and crosslines.
 BinCounts = Annotated[tuple[int, ...], BeforeValidator(_bin_counts), Flag("N|NxM")]
 #: A further input: a path or URL (kept as text), or a dataset.

@@ -1,4 +1,4 @@
-"""Finding where, among a survey's CMPs, picks lie that are placed in some other way."""
+"""Converting picks that are located by x and y, or by 3-D CDP number, to a survey's own numbers."""
 
 from __future__ import annotations
 

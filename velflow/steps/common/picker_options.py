@@ -18,8 +18,7 @@ from velflow.store.schema import length_unit
 
 _DEFAULT_CORRIDOR = 0.2
 _REVIEWED_CMPS = 200
-# A field is warned of if under this share of its CMPs have an event, or this share of its values
-# are at an end of the axis.
+# Warn if under half of the CMPs have an event, or over 5% of the picks are at an end of the axis.
 _FEWEST_PICKED, _MOST_AT_AN_END = 0.5, 0.05
 
 
@@ -78,7 +77,7 @@ def corridor_about(guide: NDArray[np.floating], share: float) -> NDArray[Any]:
 
 
 def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[str]:
-    """Warnings of a field with little in it. A `trusted` confidence marks an event."""
+    """Warn of picks at the limits, or of few events: those with a confidence of `trusted`."""
     if "confidence" not in field or "searched" not in field["stacking_velocity"].attrs:
         return []
     sample = evenly_spread(field.sizes["cmp"], _REVIEWED_CMPS)

@@ -1,4 +1,4 @@
-"""What stands behind `--picks` and `--guide`: stacking velocities at any CMP and time.
+"""`--picks` and `--guide`: stacking velocities at any CMP and time.
 
 velocities = parameters.velocities(gathers)
 map_cmps(function, lambda block: (rows.take(block), velocities.take(block)), ...)
@@ -32,7 +32,7 @@ from velflow.steps.common.pick_places import in_survey_numbers
 from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, key_names, length_unit
 
-#: Picks are held without remark for this many CMP, inline or crossline numbers past their last.
+#: Picks are extrapolated without a warning for this many CMP, inline or crossline numbers.
 _NEAR = 20
 #: Picks that end this many times earlier or later than the traces are in another unit.
 _WRONG_TIME_SCALE = 150
@@ -224,7 +224,7 @@ def _sample_field(
     name: str,
     cmps: NDArray[Any],
 ) -> NDArray[np.float64]:
-    """NaN, as `where` leaves it, is a gap in time to bridge."""
+    """The rows at `time`. NaN, as `where` leaves it, is interpolated across."""
     sampled = np.empty((len(rows), len(time)))
     for cmp, row, result in zip(cmps, rows, sampled, strict=True):
         known = np.isfinite(row)
@@ -250,7 +250,7 @@ def _sample_unitless(
     name: str,
     cmps: NDArray[Any],
 ) -> NDArray[np.float64]:
-    """NaN is no confidence; in eta it is a gap in time to bridge, as in velocity."""
+    """The rows at `time`. NaN counts as zero confidence; in eta it is interpolated across."""
     sampled = np.zeros((len(rows), len(time)))
     low, high = ETA_LIMITS if variable == "eta" else (0, 1)
     for cmp, row, result in zip(cmps, rows, sampled, strict=True):

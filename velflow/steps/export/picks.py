@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from velflow._errors import InputError, VelflowWarning
 from velflow.formats.picks import seismic_unix, table, units, vfunc
 from velflow.formats.picks.records import Function
-from velflow.graph.rows import CmpRows, in_turn
+from velflow.graph.rows import CmpRows, serial_blocks
 from velflow.store.schema import has_distinct_cdps, is_3d, key_names, kind_of, length_unit
 
 _NAMES = {"csv": "CSV", "su": "a Seismic Unix parameter file", "vfunc": "VFUNC"}
@@ -121,7 +121,7 @@ class _Functions:
             for name in ("stacking_velocity", "eta")
             if name in self._field
         ]
-        for positions in in_turn(self._chosen, variables[0].bytes_per_cmp, "exporting"):
+        for positions in serial_blocks(self._chosen, variables[0].bytes_per_cmp, "exporting"):
             ascending, order = np.unique(positions, return_inverse=True)
             values = [rows.take(ascending).compute()[order] for rows in variables]
             yield from map(self._function, positions, *values)

@@ -13,7 +13,7 @@ from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.quantities import ANGLE_NAMES, DEGREES, from_degrees
 from velflow.formats.segy.words import POSITIONS, WordPlaces
 from velflow.formats.segy.writer import Batch
-from velflow.graph.rows import CmpRows, GatherRows, in_turn
+from velflow.graph.rows import CmpRows, GatherRows, serial_blocks
 from velflow.steps.common.headers import HeaderForm
 from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import has_distinct_cdps, is_3d, is_by_shot, length_unit
@@ -41,7 +41,7 @@ def gather_batches(
         if _is_writable(gathers, name, ("cmp", "trace"))
     }
     kept = CmpRows(gathers["header"]) if header_bytes else None
-    for positions in in_turn(chosen, rows.bytes_per_cmp, "exporting"):
+    for positions in serial_blocks(chosen, rows.bytes_per_cmp, "exporting"):
         block = rows.take(positions).compute()
         gather = np.repeat(np.arange(len(block)), block.fold)
         words = {word: values[positions[gather]] for word, values in of_cmps.items()}
@@ -101,7 +101,7 @@ def panel_batches(
         # With no word for a midpoint, SU puts source and receiver on it.
         of_cmps |= {word: of_cmps[f"cdp_{word[-1]}"] for word in POSITIONS}
     count = len(velocity)
-    for positions in in_turn(chosen, rows.bytes_per_cmp, "exporting"):
+    for positions in serial_blocks(chosen, rows.bytes_per_cmp, "exporting"):
         words = {word: np.repeat(values[positions], count) for word, values in of_cmps.items()}
         words["offset"] = np.tile(velocity, len(positions))
         words["cdp_trace"] = np.tile(np.arange(count) + 1, len(positions))
