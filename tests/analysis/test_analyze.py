@@ -16,6 +16,7 @@ from velflow.formats.synthetic import write_synthetic
 from velflow.jobs.job import read_job
 from velflow.jobs.step_graph import wire
 from velflow.operators.demo_line import DemoLine
+from velflow.operators.synthetic import SyntheticSurvey
 from velflow.steps.ingest.step import IngestParameters
 
 LINE = DemoLine(**SURVEY | {"cmps": 12, "samples": 400, "reflectors": 4, "seed": 3})
@@ -221,3 +222,21 @@ def test_bad_requests_are_refused_before_any_work(analyzed, monkeypatch, folder,
     with pytest.raises(InputError, match=complaint):
         velflow.analyze("line.sgy", folder, **flags)
     assert not (analyzed / "new").exists()
+
+
+def test_each_line_gets_supergathers_that_suit_its_cmp_spacing(tmp_path):
+    """The lines share one job, but one holds only every 40th CMP."""
+    long = SyntheticSurvey(cmps=200, fold=24, samples=400, offset_step=80, reflectors=3, noise=0.3)
+    kept = {"a": range(5), "b": range(5, 10), "sparse": range(0, 200, 40)}
+    write_synthetic(tmp_path / "long.sgy", long)
+    gathers = velflow.ingest(tmp_path / "long.sgy", tmp_path / "long.zarr")
+    (tmp_path / "lines").mkdir()
+    for name, indices in kept.items():
+        velflow.export(gathers.isel(cmp=list(indices)), tmp_path / "lines" / f"{name}.sgy")
+    fields = velflow.analyze(tmp_path / "lines" / "*.sgy", tmp_path / "out", each=True)
+    assert "supergather:" not in (tmp_path / "out" / "job.yaml").read_text()
+    for index, velocity in zip(kept["sparse"], fields["sparse"].stacking_velocity, strict=True):
+        truth = long.truth(index)
+        np.testing.assert_allclose(
+            velocity.interp(time=truth.time), truth.stacking_velocity, rtol=0.01
+        )

@@ -48,8 +48,9 @@ class ConditionedGathers:
         keys = [(position, recipe) for position in positions.tolist()]
         with self._lock:
             if missing := sorted(position for position, _ in set(keys) - set(cache)):
-                block = self._rows.take(np.array(missing)).compute()
-                headers = self._headers and self._headers.take(np.array(missing)).compute()
+                wanted = np.array(missing)
+                block = self._rows.take(wanted).compute()
+                headers = self._headers.take(wanted).compute() if self._headers else None
                 prepare = partial(_conditioned, self.conditioners(chain), block, headers)
                 gathers = _THREADS.map(prepare, range(len(missing)))
                 cache.update(zip(((x, recipe) for x in missing), gathers, strict=True))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -45,7 +44,7 @@ def _dix_window_of(field: xr.Dataset) -> float | None:
     noted = field["interval_velocity"].attrs if "interval_velocity" in field else {}
     for place in (noted, provenance_of(field).get("parameters")):
         window = place.get("dix_window") if isinstance(place, dict) else None
-        if isinstance(window, Real) and window > 0:
+        if isinstance(window, int | float | np.number) and window > 0:
             return float(window)
     return None
 
