@@ -16,7 +16,7 @@ from tests.service.test_page import MARKUP, photograph
 from tests.service.test_supervisor import Clock, supervised, tick_until
 from velflow.jobs.job import read_job
 from velflow.service.history import History
-from velflow.service.runs import tell
+from velflow.service.runs import notify_of_run
 
 INGEST_JOB = "inputs: raw/*.sgy\nsteps: [ingest]\n"
 
@@ -73,7 +73,7 @@ def test_a_survey_that_vanishes_after_failing_is_no_recovery(tmp_path):
             run = history.queue("job", "request", 0)
             state, surveys = "failed" if error else "succeeded", [{"name": x} for x in names]
             history.update(run, state=state, error=error, surveys=surveys)
-        tell(read_job(tmp_path / "job.yaml"), history.run(run), history)
+        notify_of_run(read_job(tmp_path / "job.yaml"), history.run(run), history)
         wait_until(lambda: receiver.messages)
     assert receiver.messages[0]["title"] == "velflow: job no longer finds b"
 

@@ -21,16 +21,16 @@ from velflow.engine.progress import listening
 from velflow.files.locations import redact
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import Job, read_job
-from velflow.jobs.notifications import Ending, notify
-from velflow.jobs.run_job import Observer, rehearse_job, run_job
-from velflow.jobs.state import swap_ending
+from velflow.jobs.notifications import RunOutcome, notify
+from velflow.jobs.run_job import Observer, dry_run_job, run_job
+from velflow.jobs.state import exchange_outcome
 from velflow.jobs.summary import StatusFile, StepSummary, Summary, SurveySummary, as_text
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
 
 
-class _Narrator(Observer):
+class _Reporter(Observer):
     """Tells the terminal and the status file how the job goes."""
 
     def __init__(self, summary: Summary, status: StatusFile) -> None:
@@ -163,24 +163,24 @@ def run_job_file(
     """Do and say all that `velflow run` does, and give the summary. A failure is raised."""
     summary = Summary(path)
     status = StatusFile(status_file, summary)
-    narrator = _Narrator(summary, status)
+    reporter = _Reporter(summary, status)
     failure = job = None
     try:
         status.save()
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
             job = read_job(path, overrides)
             if dry_run:
-                rehearse_job(job, summary, narrator, overwrite=overwrite)
+                dry_run_job(job, summary, reporter, overwrite=overwrite)
             else:
                 choice = chosen_cluster(workers, scheduler, cluster_file)
                 if not any(choice):
                     choice = job.cluster.choice(job.folder)
                 if not any(choice):
                     choice = ClusterChoice(scheduler=default_scheduler)
-                narrator.starts_cluster = not (choice.scheduler or choice.recipe)
+                reporter.starts_cluster = not (choice.scheduler or choice.recipe)
                 with use_cluster(*choice), listening(status.note_progress):
-                    run_job(job, summary, narrator, overwrite=overwrite)
-            narrator.print_conclusion()
+                    run_job(job, summary, reporter, overwrite=overwrite)
+            reporter.print_conclusion()
     except BaseException as error:
         failure = error
         raise
@@ -196,8 +196,8 @@ def run_job_file(
 
 def _notify(job: Job, summary: Summary) -> None:
     error, warnings = summary.error and redact(summary.error), list(map(redact, summary.warnings))
-    ending = Ending(error, warnings, [as_text(survey.name) for survey in summary.surveys])
-    for fault in notify(job, ending, swap_ending(job, ending)):
+    outcome = RunOutcome(error, warnings, [as_text(survey.name) for survey in summary.surveys])
+    for fault in notify(job, outcome, exchange_outcome(job, outcome)):
         if fault not in summary.warnings:
             summary.warn(fault)
             say(f"warning: {fault}", err=True)

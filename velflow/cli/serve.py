@@ -14,7 +14,7 @@ from velflow.cli.server_options import listening_options, read_token
 from velflow.service.supervisor import Options
 
 
-class _Diary(logging.Handler):
+class _TimestampedLog(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         moment = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
         with suppress(OSError):  # the service must outlast a full disk
@@ -72,11 +72,11 @@ def command(
     from velflow.service.server import serve
 
     token = read_token(token_file)
-    logger, diary = logging.getLogger("velflow.service"), _Diary()
+    logger, handler = logging.getLogger("velflow.service"), _TimestampedLog()
     logger.setLevel(logging.INFO)
-    logger.addHandler(diary)
+    logger.addHandler(handler)
     try:
         options = Options(parallel, keep, scheduler)
         serve(folder, state or folder / ".velflow-service", options, host, port, token)
     finally:
-        logger.removeHandler(diary)
+        logger.removeHandler(handler)

@@ -14,7 +14,7 @@ from dask.typing import Key
 
 from velflow._code_identity import code_identity
 from velflow.engine.cached_calls import is_updating
-from velflow.engine.executors import step_aside
+from velflow.engine.executors import release_thread
 from velflow.engine.runner import run_calls, run_graph
 from velflow.incremental.previous_store import (
     BlockIdentities,
@@ -24,7 +24,7 @@ from velflow.incremental.previous_store import (
 )
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writer import BlockWriter, Receipt
-from velflow.store.copy_chunks import LARGEST_STORE_READ_WHOLE, Carrier, Carry
+from velflow.store.copy_chunks import LARGEST_STORE_READ_WHOLE, BlockToCopy, ChunkCopier
 from velflow.store.ledger import Ledger, checksums_in
 from velflow.store.manifest import write_metadata
 from velflow.store.publish import Staging
@@ -49,7 +49,7 @@ class Written:
     why_all: str | None = None
 
 
-class Filling:
+class StoreBuilder:
     """Brings each variable of each block into the workspace, the cheapest way that is right.
 
     That is: as an interrupted run left it, or else from the previous store, or else by computing.
@@ -101,32 +101,32 @@ class Filling:
         if reuse.changes_nothing and not is_updating():
             return None  # the same command again: someone wants the store made anew
         reads_all = plan.estimated_bytes <= LARGEST_STORE_READ_WHOLE
-        carrier = Carrier(
+        copier = ChunkCopier(
             self._writer, previous.folder, previous.digest, previous.layouts, reads_all
         )
-        found = (reuse.carry(block, self._missing(block)) for block in range(plan.block_count))
-        carries = [carry for carry in found if carry]
-        links: list[Carry] = []
-        copies: list[Carry] = []
-        for carry in carries:
-            is_linked = all(carrier.can_link(*item) for item in carry.positions.items())
-            (links if is_linked else copies).append(carry)
+        found = (reuse.to_copy(block, self._missing(block)) for block in range(plan.block_count))
+        blocks_to_copy = [to_copy for to_copy in found if to_copy]
+        links: list[BlockToCopy] = []
+        copies: list[BlockToCopy] = []
+        for to_copy in blocks_to_copy:
+            is_linked = all(copier.can_link(*item) for item in to_copy.positions.items())
+            (links if is_linked else copies).append(to_copy)
         self._check_space(len(copies))
         batches = [links[i : i + _LINKED_AT_ONCE] for i in range(0, len(links), _LINKED_AT_ONCE)]
-        batches += [[carry] for carry in copies]
+        batches += [[to_copy] for to_copy in copies]
         for index, receipts in run_calls(
-            carrier.carry,
+            copier.copy,
             [(batch,) for batch in batches],
             "reusing",
             lambda i: self._named(batches[i][0].block, batches[i][-1].block),
         ):
-            for carry, receipt in zip(batches[index], receipts, strict=True):
-                self._receipts[carry.block] |= receipt
+            for to_copy, receipt in zip(batches[index], receipts, strict=True):
+                self._receipts[to_copy.block] |= receipt
         if self._count_unfinished() < plan.block_count:
             return None
-        doubts = (self._identities.why_untraceable(name) for name in sorted(plan.data))
-        doubt = next(filter(None, doubts), None)
-        return why_all_is_computed(dataset, previous, doubt, reuse.has_cmps_in_common)
+        reasons = (self._identities.why_untraceable(name) for name in sorted(plan.data))
+        untraceable = next(filter(None, reasons), None)
+        return why_all_is_computed(dataset, previous, untraceable, reuse.has_cmps_in_common)
 
     def _check_space(self, blocks: int) -> None:
         self._staging.check_space(self._plan.estimated_bytes * blocks // self._plan.block_count)
@@ -198,5 +198,5 @@ def _write(
 
 
 def _commit(writer: BlockWriter, block: int, written: tuple[Receipt, str]) -> Receipt:
-    step_aside()
+    release_thread()
     return writer.commit(block, *written)

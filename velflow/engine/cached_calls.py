@@ -30,7 +30,7 @@ _PLAIN_DATA = {
 
 
 @dataclass
-class _Memory:
+class _CallCache:
     """Results of calls, each in a file named by the call's identity. Any may be lost."""
 
     folder: Folder
@@ -43,7 +43,7 @@ class _Memory:
             return name
         return None
 
-    def recall(self, name: str, result_type: type) -> Any:
+    def load(self, name: str, result_type: type) -> Any:
         """The result, or None."""
         with suppress(OSError, pickle.UnpicklingError):
             data = self.folder.read(name) or b""
@@ -52,12 +52,12 @@ class _Memory:
                 return _DataUnpickler(io.BytesIO(pickled), result_type).load()
         return None
 
-    def keep(self, name: str, result: Any) -> None:
+    def save(self, name: str, result: Any) -> None:
         pickled = pickle.dumps(result, protocol=5)
         with suppress(OSError):
             self.folder.write(name, xxhash.xxh3_64_digest(pickled) + pickled, durable=False)
 
-    def forget_the_rest(self) -> None:
+    def delete_unused(self) -> None:
         with suppress(OSError):
             if unused := set(self.folder.entries()) - self.used:
                 self.folder.delete(*unused)
@@ -76,24 +76,24 @@ class _DataUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-_memory: ContextVar[_Memory | None] = ContextVar("memory", default=None)
+_cache: ContextVar[_CallCache | None] = ContextVar("memory", default=None)
 
 
 @contextmanager
 def updating(folder: Folder) -> Iterator[None]:
     """Run one step of a job inside. `folder` is the step's own, for `run_remembered`."""
-    memory = _Memory(folder)
-    token = _memory.set(memory)
+    cache = _CallCache(folder)
+    token = _cache.set(cache)
     try:
         yield
     finally:
-        _memory.reset(token)
-    memory.forget_the_rest()
+        _cache.reset(token)
+    cache.delete_unused()
 
 
 def is_updating() -> bool:
     """Whether a job asks for the store, rather than someone who wants it made again."""
-    return _memory.get() is not None
+    return _cache.get() is not None
 
 
 def run_remembered(
@@ -104,17 +104,17 @@ def run_remembered(
     describe: Callable[[int], str],
 ) -> Iterator[tuple[int, Any]]:
     """As `run_calls`; but while `updating`, a call that the last run made is not made again."""
-    memory = _memory.get()
-    names = [memory and memory.name(function, call) for call in calls]
+    cache = _cache.get()
+    names = [cache and cache.name(function, call) for call in calls]
     new = []
     for index, name in enumerate(names):
-        result = memory.recall(name, result_type) if memory and name else None
+        result = cache.load(name, result_type) if cache and name else None
         if result is None:
             new.append(index)
         else:
             yield index, result
     results = run_calls(function, [calls[i] for i in new], activity, lambda i: describe(new[i]))
     for place, result in results:
-        if memory and (name := names[new[place]]):
-            memory.keep(name, result)
+        if cache and (name := names[new[place]]):
+            cache.save(name, result)
         yield new[place], result

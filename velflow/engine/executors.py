@@ -78,7 +78,7 @@ def current_executor(blocks: int) -> Iterator[Executor]:
         pool.shutdown(wait=False)  # Ctrl-C does not wait for a long block
 
 
-def step_aside() -> None:
+def release_thread() -> None:
     """Let this worker start its next task while the current one waits for the disk."""
     if "distributed" in sys.modules:
         from distributed import secede

@@ -84,7 +84,7 @@ class _Run:
         self._running: dict[int, Any] = {}
         # Attempts that a slow worker holds up. They race the latest, or slow storage could have
         # every attempt given up just before its end.
-        self._overtaken: dict[int, list[Any]] = defaultdict(list)
+        self._slow_attempts: dict[int, list[Any]] = defaultdict(list)
         self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._failures: Counter[int] = Counter()
         self._shared: dict[Key, Any] = {}
@@ -96,13 +96,13 @@ class _Run:
     def results(self) -> Iterator[tuple[int, Any]]:
         while self._waiting or self._retries or self._running:
             self._start_due_blocks()
-            self._tend()
+            self._check_workers()
             try:
                 index, future = self._ended.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 continue
             is_latest = self._running.get(index) is future
-            if not (is_latest or (index in self._running and future in self._overtaken[index])):
+            if not (is_latest or (index in self._running and future in self._slow_attempts[index])):
                 continue
             try:
                 result = self._executor.result(future)
@@ -112,21 +112,23 @@ class _Run:
                 if is_latest:
                     self._retry_or_raise(index, error)
             else:
-                self._executor.cancel([self._running.pop(index), *self._overtaken.pop(index, ())])
+                self._executor.cancel(
+                    [self._running.pop(index), *self._slow_attempts.pop(index, ())]
+                )
                 yield index, result
 
     def cancel(self) -> None:
-        overtaken = chain.from_iterable(self._overtaken.values())
-        self._executor.cancel([*self._running.values(), *overtaken, *self._shared.values()])
+        slow = chain.from_iterable(self._slow_attempts.values())
+        self._executor.cancel([*self._running.values(), *slow, *self._shared.values()])
 
-    def _tend(self) -> None:
+    def _check_workers(self) -> None:
         if self._executor.tend(len(self._waiting), len(self._running) + len(self._retries)):
             stranded = self._executor.is_stranded
             self._start_again([i for i, future in self._running.items() if stranded(future)])
 
     def _start_again(self, indices: Sequence[int]) -> None:
         for index in indices:
-            self._overtaken[index].append(self._running[index])
+            self._slow_attempts[index].append(self._running[index])
             self._start(index)
         if indices:
             more = f" and {len(indices) - 1} more blocks" if len(indices) > 1 else ""
@@ -169,7 +171,7 @@ class _Run:
         if isinstance(error, InputError | ClusterError):
             raise error
         del self._running[index]
-        self._tend()  # a lost scheduler fails every block
+        self._check_workers()  # a lost scheduler fails every block
         cause = redact(f"{type(error).__name__}: {error}").rstrip(".")
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise RunError(

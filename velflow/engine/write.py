@@ -14,7 +14,7 @@ from dask.tokenize import tokenize
 from velflow._code_identity import code_identity
 from velflow._errors import RunError, naming_keywords
 from velflow.cluster.preflight import check_access
-from velflow.engine.build_store import Filling, Written
+from velflow.engine.build_store import StoreBuilder, Written
 from velflow.engine.inputs import check_apart, files_read, store_version
 from velflow.engine.result_warnings import review_of, review_store
 from velflow.files.locations import PathLike, absolute, display, redact
@@ -52,7 +52,7 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
                 return Written(0, 0, plan.block_count, plan.block_count)
             check_access(reads, staging.workspace.marker)
             previous = PreviousStore.at(Folder(absolute(output)))
-            written = Filling(plan, identities, staging).run(dataset, previous)
+            written = StoreBuilder(plan, identities, staging).run(dataset, previous)
             if review := review_of(dataset):
                 review_store(staging.workspace.store, review)
             staging.publish()

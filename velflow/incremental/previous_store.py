@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from velflow._code_identity import code_identity
 from velflow._errors import InputError
 from velflow.store.arrays import ArrayLayout
-from velflow.store.copy_chunks import Carry
+from velflow.store.copy_chunks import BlockToCopy
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError, combined, identifier
 from velflow.store.ledger import Ledger, checksums_as_text, read_ledger
@@ -34,13 +34,13 @@ class BlockIdentities:
         self._plan = plan
         self._forms = {name: plan.layouts[name].form.encode() for name in plan.blockwise}
         self._known: dict[tuple[str, int, int], str] = {}
-        self._doubts: dict[str, str] = {}
+        self._untraceable: dict[str, str] = {}
 
     def of(self, name: str, cmps: slice) -> str:
         """The identity of what would be stored of these CMPs; empty if it cannot be told."""
         key = name, cmps.start, cmps.stop
         if key not in self._known:
-            self._known[key] = "" if name in self._doubts else self._find(name, cmps)
+            self._known[key] = "" if name in self._untraceable else self._find(name, cmps)
         return self._known[key]
 
     def of_blocks(self) -> dict[str, list[str]]:
@@ -51,15 +51,15 @@ class BlockIdentities:
     def why_untraceable(self, name: str) -> str | None:
         """Why a variable has no identity, as a clause; None if it has."""
         self.of(name, self._plan.cmps(0))
-        return self._doubts.get(name)
+        return self._untraceable.get(name)
 
     def _find(self, name: str, cmps: slice) -> str:
         plan, positions = self._plan, np.arange(cmps.start, cmps.stop)
         try:
             arrays = [plan.blockwise[each] for each in plan.needed_to_write([name])]
             parts = [identifier(array)(positions) for array in arrays]
-        except UntraceableError as doubt:
-            self._doubts[name] = str(doubt)
+        except UntraceableError as untraceable:
+            self._untraceable[name] = str(untraceable)
             return ""
         return combined([code_identity().encode(), name.encode(), self._forms[name], *parts]).hex()
 
@@ -114,7 +114,7 @@ class Reuse:
         in_place = np.arange(self._previous.dataset.sizes["cmp"])
         return all(np.array_equal(self._positions[name], in_place) for name in self._plan.data)
 
-    def carry(self, block: int, names: set[str]) -> Carry | None:
+    def to_copy(self, block: int, names: set[str]) -> BlockToCopy | None:
         """What can be taken over of these variables of a block, if anything."""
         cmps, ledger = self._plan.cmps(block), self._previous.ledger
         found = {name: self._positions[name][cmps] for name in sorted(names)}
@@ -123,13 +123,13 @@ class Reuse:
             return None
         checksums = {n: checksums_as_text(ledger.checksums[n][positions[n]]) for n in positions}
         fold = None if self._plan.fold_bound is None else self._plan.whole["fold"][cmps]
-        return Carry(block, positions, checksums, fold)
+        return BlockToCopy(block, positions, checksums, fold)
 
     def _old_blocks(self, size: int) -> Iterator[tuple[int, slice, slice]]:
         """Each old block whose CMPs the new store has too: its number, and its place in both."""
         dataset = self._previous.dataset
-        old = _places({str(n): v.data for n, v in dataset.variables.items() if v.chunks is None})
-        new = _places(self._plan.whole)
+        old = _cmp_keys({str(n): v.data for n, v in dataset.variables.items() if v.chunks is None})
+        new = _cmp_keys(self._plan.whole)
         order = np.argsort(new)
         starts = order[np.minimum(np.searchsorted(new, old[::size], sorter=order), len(new) - 1)]
         for block, start in enumerate(starts.tolist()):
@@ -139,7 +139,7 @@ class Reuse:
                 yield block, before, now
 
 
-def _places(coordinates: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+def _cmp_keys(coordinates: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
     """A number for each CMP that stays the same as others come and go. In 3-D, `cmp` does not."""
     cmp = coordinates["cmp"]
     if all(np.shape(coordinates.get(name, ())) == cmp.shape for name in ("inline", "crossline")):
@@ -148,9 +148,9 @@ def _places(coordinates: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
 
 
 def why_all_is_computed(
-    dataset: xr.Dataset, previous: PreviousStore, doubt: str | None, has_cmps_in_common: bool
+    dataset: xr.Dataset, previous: PreviousStore, untraceable: str | None, has_cmps_in_common: bool
 ) -> str:
-    """The likeliest cause, as a clause. `doubt` is why the data have no identity, if so."""
+    """The likeliest cause, as a clause. `untraceable` is why the data have no identity, if so."""
     if previous.ledger is None:
         return "the previous store does not say what its blocks were made from"
     if previous.ledger.code != code_identity():
@@ -159,8 +159,8 @@ def why_all_is_computed(
         *_changed_parameters(provenance_of(previous.dataset), provenance_of(dataset)),
         *_changed_axes(previous.dataset, dataset),
     ]
-    if changes or doubt:
-        return " and ".join(changes) or str(doubt)
+    if changes or untraceable:
+        return " and ".join(changes) or str(untraceable)
     if not has_cmps_in_common:
         return "no block of the previous store has the same CMPs now"
     return "the input of each one changed"

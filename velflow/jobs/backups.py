@@ -23,7 +23,7 @@ from velflow.store.manifest import ROOT
 SUFFIX = ".earlier"
 
 
-def keep_present(step: JobStep, state: State, *, for_good: bool = False) -> None:
+def keep_current(step: JobStep, state: State, *, for_good: bool = False) -> None:
     """Keep the step's present output, if it has one. `prune` spares what is kept `for_good`."""
     if not step.is_stored or (stamp := output_stamp(step)) is None:
         return
@@ -33,8 +33,10 @@ def keep_present(step: JobStep, state: State, *, for_good: bool = False) -> None
         versions[-1] = replace(versions[-1], for_good=for_good or versions[-1].for_good)
     else:
         name = _free_name(step, made.finished if made else None)
-        with _changing(step):
-            (_copy_store if step.makes_store else _copy_file)(step.output, _shelf(step) / name)
+        with _storage_errors(step):
+            (_copy_store if step.makes_store else _copy_file)(
+                step.output, _versions_folder(step) / name
+            )
         versions.append(Version(name, identity, for_good))
     state.set_versions(step.output, versions)
 
@@ -47,7 +49,7 @@ def forget_damaged(step: JobStep, state: State, *, thorough: bool = False) -> It
     from velflow.engine.verify import is_damaged  # slow to import
 
     while step.makes_store and (url := latest(step, state)):
-        with _changing(step):
+        with _storage_errors(step):
             if not is_damaged(Folder(url), thorough=thorough):
                 return
         state.set_versions(step.output, _remaining(step, state)[:-1])
@@ -61,13 +63,15 @@ def prune(step: JobStep, state: State, keep: int) -> None:
     """Delete all but the newest `keep` of the versions that the job itself has kept."""
     versions = _remaining(step, state)
     surplus = [version for version in versions if not version.for_good][:-keep]
-    with _changing(step):
+    with _storage_errors(step):
         for version in surplus:
             if step.makes_store:
-                (_shelf(step) / version.name).delete(ROOT)  # so that half a store never opens
-                (_shelf(step) / version.name).delete_all()
+                (_versions_folder(step) / version.name).delete(
+                    ROOT
+                )  # so that half a store never opens
+                (_versions_folder(step) / version.name).delete_all()
             else:
-                _shelf(step).delete(version.name)
+                _versions_folder(step).delete(version.name)
     if surplus:
         state.set_versions(step.output, [x for x in versions if x not in surplus])
 
@@ -75,22 +79,22 @@ def prune(step: JobStep, state: State, keep: int) -> None:
 def latest(step: JobStep, state: State) -> str | None:
     """The URL of the version that the step's output last replaced, if that is still there."""
     versions = _remaining(step, state)
-    return (_shelf(step) / versions[-1].name).url if versions else None
+    return (_versions_folder(step) / versions[-1].name).url if versions else None
 
 
-def _shelf(step: JobStep) -> Folder:
+def _versions_folder(step: JobStep) -> Folder:
     return Folder(step.output + SUFFIX)
 
 
 def _remaining(step: JobStep, state: State) -> list[Version]:
     versions = state.versions(step.output)
-    present = _shelf(step).entries() if versions else []
+    present = _versions_folder(step).entries() if versions else []
     return [version for version in versions if version.name in present]
 
 
 def _free_name(step: JobStep, made: float | None) -> str:
     moment = time.strftime("%Y-%m-%dT%H%M%SZ", time.gmtime(made))
-    suffix, taken = PurePosixPath(step.output).suffix, _shelf(step).entries()
+    suffix, taken = PurePosixPath(step.output).suffix, _versions_folder(step).entries()
     names = (f"{moment}_{number}{suffix}" if number else moment + suffix for number in count())
     return next(name for name in names if name not in taken)
 
@@ -121,7 +125,7 @@ def link_or_copy(source: str | Path, target: str | Path) -> None:
 
 
 @contextmanager
-def _changing(step: JobStep) -> Iterator[None]:
+def _storage_errors(step: JobStep) -> Iterator[None]:
     try:
         yield
     except OSError as error:

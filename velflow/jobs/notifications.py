@@ -18,39 +18,39 @@ from velflow.jobs.job import Job
 from velflow.jobs.summary import as_text
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
-_PATIENCE_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 _MOST_WARNINGS = 20
 _LONGEST_ERROR = 4000
 
 
 @dataclass(frozen=True)
-class Ending:
+class RunOutcome:
     """How a run ended: it failed if it has an `error`. `surveys` are what `for_each` found."""
 
     error: str | None = None
     warnings: Sequence[str] = ()
     surveys: Sequence[str] = ()
 
-    def following(self, before: Ending) -> Ending:
+    def following(self, before: RunOutcome) -> RunOutcome:
         """What to remember for the next run. Until one succeeds, no survey is forgotten."""
         remembered = before.surveys if self.error else ()
         return replace(self, surveys=sorted({*self.surveys, *remembered}))
 
 
-def notify(job: Job, now: Ending, before: Ending, remark: str = "") -> list[str]:
+def notify(job: Job, now: RunOutcome, before: RunOutcome, remark: str = "") -> list[str]:
     """Send at most one message on what is new since `before`. Never raises: gives what failed."""
     if (headline := _headline(job, now, before)) is None:
         return []
     words, kind = headline
     title, body = as_text(f"velflow: {job.name} {words}"), as_text(_body(job, now, remark))
     faults = {
-        number: _obstacle(receiver) or _send(receiver, title, body, kind)
+        number: _receiver_problem(receiver) or _send(receiver, title, body, kind)
         for number, receiver in enumerate(job.notify.to, 1)
     }
-    return [_not_told(number, fault) for number, fault in faults.items() if fault]
+    return [_not_notified(number, fault) for number, fault in faults.items() if fault]
 
 
-def _headline(job: Job, now: Ending, before: Ending) -> tuple[str, str] | None:
+def _headline(job: Job, now: RunOutcome, before: RunOutcome) -> tuple[str, str] | None:
     """What the title says and Apprise's type of message, or None if there is nothing to tell."""
     if now.error is not None and "failure" in job.notify.on:
         return "failed", "failure"
@@ -65,25 +65,27 @@ def _headline(job: Job, now: Ending, before: Ending) -> tuple[str, str] | None:
     return ("has warnings", "warning") if has_new_warnings and "warnings" in job.notify.on else None
 
 
-def obstacles(job: Job) -> list[str]:
+def receiver_problems(job: Job) -> list[str]:
     """What would keep the job's receivers from being told, found without sending."""
-    faults = {number: _obstacle(receiver) for number, receiver in enumerate(job.notify.to, 1)}
-    return [_not_told(number, fault) for number, fault in faults.items() if fault]
+    faults = {
+        number: _receiver_problem(receiver) for number, receiver in enumerate(job.notify.to, 1)
+    }
+    return [_not_notified(number, fault) for number, fault in faults.items() if fault]
 
 
-def _not_told(number: int, fault: str) -> str:
+def _not_notified(number: int, fault: str) -> str:
     return f"Cannot notify receiver {number} of `notify`: {fault}."
 
 
-def _body(job: Job, ending: Ending, remark: str) -> str:
-    lines = [ending.error[:_LONGEST_ERROR]] if ending.error else []
-    lines += [f"Warning: {warning}" for warning in ending.warnings[:_MOST_WARNINGS]]
-    if (more := len(ending.warnings) - _MOST_WARNINGS) > 0:
+def _body(job: Job, outcome: RunOutcome, remark: str) -> str:
+    lines = [outcome.error[:_LONGEST_ERROR]] if outcome.error else []
+    lines += [f"Warning: {warning}" for warning in outcome.warnings[:_MOST_WARNINGS]]
+    if (more := len(outcome.warnings) - _MOST_WARNINGS) > 0:
         lines.append(f"And {more:,} more warnings.")
     return "\n\n".join(filter(None, [*lines, remark, f"Job file: {job.folder / job.path.name}"]))
 
 
-def _obstacle(receiver: str) -> str | None:
+def _receiver_problem(receiver: str) -> str | None:
     if importlib.util.find_spec("apprise") is None:
         return "install velflow with its notify extra"
     for found in _VARIABLE.finditer(receiver):
@@ -106,7 +108,7 @@ def _send(receiver: str, title: str, body: str, kind: str) -> str | None:
                 return _post(url, title, body, kind)
             return "Apprise does not know this kind of address"
         sent = sender.notify(
-            body, title, kind, body_format=apprise.NotifyFormat.TEXT, timeout=_PATIENCE_SECONDS
+            body, title, kind, body_format=apprise.NotifyFormat.TEXT, timeout=_TIMEOUT_SECONDS
         )
     except Exception as error:  # whatever the receiver does; the error's text may hold its address
         return f"sending ended in a {type(error).__name__}"
@@ -118,7 +120,7 @@ def _post(url: str, title: str, body: str, kind: str) -> str | None:
     import requests
 
     message = {"version": "1.0", "title": title, "message": body, "attachments": [], "type": kind}
-    with requests.post(url, json=message, timeout=_PATIENCE_SECONDS, stream=True) as reply:
+    with requests.post(url, json=message, timeout=_TIMEOUT_SECONDS, stream=True) as reply:
         if reply.request.method != "POST":  # only a 307 or a 308 keeps the method and the body
             return "it redirects in a way that drops the message. Give the address that it moved to"
         return None if 200 <= reply.status_code < 300 else f"it answered {reply.status_code}"

@@ -40,12 +40,12 @@ class JobPlan:
         self.job, self.state, self._overwrite = job, state, overwrite
         self._found: dict[Link, dict[str, str]] = {}
         for link in outside_links(steps):
-            with self._blaming(link.place):
+            with self._locating_errors(link.place):
                 self._found[link] = input_stamps(link)
         self.steps = {step.name: step for step in steps}
         self.decisions: list[Decision] = []
         for step in steps:
-            with self._blaming((*step.entry.place, "output")):
+            with self._locating_errors((*step.entry.place, "output")):
                 reason = self._reason(step)
                 if reason:
                     self.may_replace(step)
@@ -100,7 +100,7 @@ class JobPlan:
         is_compared = any(other.compared_step == step.name for other in self.steps.values())
         return max(keep, int(is_compared))
 
-    def loss(self, step: JobStep) -> str | None:
+    def lost_inputs_warning(self, step: JobStep) -> str | None:
         """A warning, if the step would read fewer files than its present result was made from."""
         made = self.state.made(step.output)
         if made is None or step.traits.reads != "files":
@@ -117,11 +117,11 @@ class JobPlan:
             f"beside it, in a folder whose name ends in {backups.SUFFIX}, until you delete that."
         )
 
-    def endangered(self) -> list[JobStep]:
+    def steps_losing_inputs(self) -> list[JobStep]:
         """The steps whose results would be replaced by ones made from fewer files."""
         found: dict[str | None, JobStep] = {}
         for step in self.work:
-            if self.loss(step) or any(link.maker in found for link in step.links):
+            if self.lost_inputs_warning(step) or any(link.maker in found for link in step.links):
                 found[step.name] = step
         return list(found.values())
 
@@ -135,7 +135,9 @@ class JobPlan:
         if any(record and stamp in (None, record.stamp) for record in (made, begun)):
             return True
         # A run can be killed between publishing its output and recording that.
-        return begun is not None and (not step.makes_store or _follows(step.output, begun.recipe))
+        return begun is not None and (
+            not step.makes_store or _has_provenance(step.output, begun.recipe)
+        )
 
     def _reason(self, step: JobStep) -> str | None:
         if step.compared_step and not self._has_earlier_version(self.steps[step.compared_step]):
@@ -170,18 +172,18 @@ class JobPlan:
                     from velflow.store.open_store import as_dataset  # slow to import
 
                     kind = step.traits.reads
-                    with self._blaming(link.place):
+                    with self._locating_errors(link.place):
                         as_dataset(link.url, None if kind == "any" else kind)
 
     @contextmanager
-    def _blaming(self, place: Place) -> Iterator[None]:
+    def _locating_errors(self, place: Place) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             raise self.job.document.error(place, str(error)) from error
 
 
-def _follows(store: str, recipe: Recipe) -> bool:
+def _has_provenance(store: str, recipe: Recipe) -> bool:
     """Whether the store's provenance is that of `recipe`."""
     with suppress(ValueError, KeyError, TypeError):
         attributes = json.loads(Folder(store).read(ROOT) or b"")["attributes"]

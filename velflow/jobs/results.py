@@ -38,7 +38,7 @@ class Results:
         if step.output not in self._lazy:
             declared, (sources, parameters) = load_step(step.entry.step), self.arguments(step)
             assert isinstance(declared, StoreStep)
-            with blaming(self._plan.job, step):
+            with locating_errors(self._plan.job, step):
                 self._lazy[step.output] = declared.build(sources, parameters)
             self._lazy[step.output].encoding["name"] = step.name
         return self._lazy[step.output]
@@ -70,7 +70,7 @@ class Results:
 
 
 @contextmanager
-def blaming(job: Job, step: JobStep) -> Iterator[None]:
+def locating_errors(job: Job, step: JobStep) -> Iterator[None]:
     """Put the step's name and line before its error, and speak of keys in place of flags."""
     try:
         yield

@@ -13,9 +13,9 @@ from velflow._errors import InputError, RunError, VelflowError, VelflowWarning, 
 from velflow.files.locations import display
 from velflow.jobs import backups
 from velflow.jobs.job import Job
-from velflow.jobs.notifications import obstacles
+from velflow.jobs.notifications import receiver_problems
 from velflow.jobs.plan import JobPlan
-from velflow.jobs.results import Results, blaming
+from velflow.jobs.results import Results, locating_errors
 from velflow.jobs.settings import with_keys
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State
@@ -58,29 +58,27 @@ def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool =
     _each_survey(job, summary, observer, lambda one: _run(one, summary, observer, overwrite))
 
 
-def rehearse_job(
-    job: Job, summary: Summary, observer: Observer, *, overwrite: bool = False
-) -> None:
+def dry_run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool = False) -> None:
     """Note in `summary` what `run_job` would do and how large the stores would be. Writes nothing.
 
     Each step is built, lazily, on the lazy results before it, so it checks its parameters
     against the data as well.
     """
     summary.state = "planned"
-    _each_survey(job, summary, observer, lambda one: _rehearse(one, summary, observer, overwrite))
+    _each_survey(job, summary, observer, lambda one: _dry_run(one, summary, observer, overwrite))
 
 
 def _each_survey(
     job: Job, summary: Summary, observer: Observer, work: Callable[[Job], None]
 ) -> None:
     """Do `work` for every survey, whichever of them fail, and then raise for those."""
-    for text in (*job.warnings, *obstacles(job)):
+    for text in (*job.warnings, *receiver_problems(job)):
         _warn(summary, text)
     if not job.settings.for_each:
         return work(job)
     surveys = surveys_of(job)
     # A mistake in the file is said once, and not for each survey.
-    wire(any_survey(job), Descriptions(_any_answers(surveys[0])))
+    wire(any_survey(job), Descriptions(_cached_descriptions(surveys[0])))
     if gone := vanished_surveys(job, surveys):
         _warn(
             summary,
@@ -89,25 +87,25 @@ def _each_survey(
         )
     summary.surveys = [SurveySummary(one.survey_name or "") for one in surveys]
     failures: list[Exception] = []
-    for one, account in zip(surveys, summary.surveys, strict=True):
-        account.state = "running"
+    for one, record in zip(surveys, summary.surveys, strict=True):
+        record.state = "running"
         try:
             if one.survey and one.survey.fault:
                 raise job.document.error(("for_each",), one.survey.fault)
             work(one)
         except Exception as error:
             failures.append(error)
-            summary.end_survey(account, error)
+            summary.end_survey(record, error)
         else:
-            summary.end_survey(account, None)
-        observer.survey_ended(account)
+            summary.end_survey(record, None)
+        observer.survey_ended(record)
     if failures:
         raise _joined(failures, summary.surveys) from failures[0]
 
 
-def _any_answers(job: Job) -> dict[str, object]:
+def _cached_descriptions(job: Job) -> dict[str, object]:
     with suppress(VelflowError):  # this survey's fault is reported in its turn
-        return State(job).remembered_answers()
+        return State(job).cached_descriptions()
     return {}
 
 
@@ -123,12 +121,12 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
     state = State(job)
     if state.is_empty:
         observer.expect_work([entry.step for entry in job.entries])
-    remembered = state.remembered_answers()
+    remembered = state.cached_descriptions()
     descriptions = Descriptions(remembered)
     steps = wire(job, descriptions)
     plan = JobPlan(job, steps, state, overwrite)
     if descriptions.answers != remembered:
-        state.remember_answers(descriptions.answers)
+        state.cache_descriptions(descriptions.answers)
     if not plan.work:
         _announce(plan, summary, observer)
         return
@@ -137,75 +135,75 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
         plan = JobPlan(job, steps, state, overwrite)  # another run may have just ended
         work, results = _announce(plan, summary, observer), Results(plan)
         # All at once: after a failure, the next run could no longer tell that inputs were lost.
-        for step in plan.endangered():
-            backups.keep_present(step, state, for_good=True)
-        for step, account in work:
+        for step in plan.steps_losing_inputs():
+            backups.keep_current(step, state, for_good=True)
+        for step, record in work:
             if step.compared_step and not _has_version_to_compare(plan, step, summary):
-                account.state, account.reason = "up_to_date", None
-                account.notes.append(_NOTHING_TO_COMPARE)
+                record.state, record.reason = "up_to_date", None
+                record.notes.append(_NOTHING_TO_COMPARE)
                 continue
-            account.state = "running"
-            observer.started(account)
+            record.state = "running"
+            observer.started(record)
             outcome = (_run_step if step.is_stored else _prepare_step)(plan, results, step)
             model, said = load_step(step.entry.step).parameters, results.inherited_warnings(step)
             for text in outcome.warnings:
                 if text not in said:
-                    summary.warn(with_keys(text, model), account)
-            with blaming(job, step):
-                state.finish(step.output, output_stamp(step), account.warnings)
+                    summary.warn(with_keys(text, model), record)
+            with locating_errors(job, step):
+                state.finish(step.output, output_stamp(step), record.warnings)
                 if keep := plan.versions_to_keep(step):
                     for text in backups.forget_damaged(step, state):
                         _warn(summary, text)
                     backups.prune(step, state, keep)
-            _note(account, outcome)
-            observer.finished(account, outcome)
+            _note(record, outcome)
+            observer.finished(record, outcome)
 
 
 def _has_version_to_compare(plan: JobPlan, step: JobStep, summary: Summary) -> bool:
     compared = plan.steps[step.compared_step or ""]
-    with blaming(plan.job, step):
+    with locating_errors(plan.job, step):
         for text in backups.forget_damaged(compared, plan.state, thorough=True):
             _warn(summary, text)
     return backups.latest(compared, plan.state) is not None
 
 
-def _rehearse(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:
+def _dry_run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:
     from velflow.steps.common.definition import describe
     from velflow.store.store_plan import plan_store
 
     state = State(job)
-    plan = JobPlan(job, wire(job, Descriptions(state.remembered_answers())), state, overwrite)
+    plan = JobPlan(job, wire(job, Descriptions(state.cached_descriptions())), state, overwrite)
     results = Results(plan)
-    for step, account in _announce(plan, summary, observer):
+    for step, record in _announce(plan, summary, observer):
         if step.makes_store:
             result = results.build(step)
-            account.result = describe(result)
-            account.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
+            record.result = describe(result)
+            record.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
 
 
 def _announce(
     plan: JobPlan, summary: Summary, observer: Observer
 ) -> list[tuple[JobStep, StepSummary]]:
     """Fill in the summary's steps, and give those that must run."""
-    work, accounts = [], []
+    work, records = [], []
     for decision in plan.decisions:
         step, survey = decision.step, plan.job.survey_name
         output = display(step.output) if step.is_stored else None
-        account = StepSummary(step.name, step.entry.step, output, "up_to_date", survey=survey)
-        accounts.append(account)
+        record = StepSummary(step.name, step.entry.step, output, "up_to_date", survey=survey)
+        records.append(record)
         if decision.reason:
-            account.state, account.reason = "pending", decision.reason
-            work.append((step, account))
+            record.state, record.reason = "pending", decision.reason
+            work.append((step, record))
         elif made := plan.state.made(step.output):
             for text in made.warnings:  # they hold for as long as the result does
-                summary.warn(text, account)
+                summary.warn(text, record)
         else:
-            account.notes.append(_NOTHING_TO_COMPARE)
-    summary.steps += accounts
-    observer.planned(accounts)
-    for step, account in work:
-        if loss := plan.loss(step):
-            _warn(summary, loss, account)
+            record.notes.append(_NOTHING_TO_COMPARE)
+    summary.steps += records
+    observer.planned(records)
+    for step, record in work:
+        if warning := plan.lost_inputs_warning(step):
+            _warn(summary, warning, record)
     return work
 
 
@@ -218,13 +216,13 @@ def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
     from velflow.engine.cached_calls import updating  # slow to import
 
     state, (sources, parameters) = plan.state, results.arguments(step)
-    with blaming(plan.job, step):
+    with locating_errors(plan.job, step):
         overwrite, before = plan.may_replace(step), output_stamp(step)
         if plan.versions_to_keep(step):
-            backups.keep_present(step, state)
+            backups.keep_current(step, state)
         state.begin(step.output, plan.recipe(step), before)
         try:
-            with updating(state.memory(step.output)):
+            with updating(state.call_cache(step.output)):
                 return load_step(step.entry.step).run(sources, step.output, parameters, overwrite)
         except BaseException:
             # A file has no provenance by which to know it later, so the claim must not linger.
@@ -246,8 +244,8 @@ def _prepare_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
     return Outcome("", describe(result), 0, seconds, warnings=tuple(warnings_of(result)))
 
 
-def _note(account: StepSummary, outcome: Outcome) -> None:
-    account.state, account.progress = "done", None
-    account.result, account.seconds = outcome.described, round(outcome.seconds, 3)
-    account.notes, account.bytes_written = list(outcome.notes), outcome.bytes_written
-    account.blocks_computed, account.blocks_reused = outcome.blocks_computed, outcome.blocks_reused
+def _note(record: StepSummary, outcome: Outcome) -> None:
+    record.state, record.progress = "done", None
+    record.result, record.seconds = outcome.described, round(outcome.seconds, 3)
+    record.notes, record.bytes_written = list(outcome.notes), outcome.bytes_written
+    record.blocks_computed, record.blocks_reused = outcome.blocks_computed, outcome.blocks_reused

@@ -26,12 +26,12 @@ from velflow._version import __version__
 from velflow.files.locations import display, is_local, redact
 from velflow.files.new_file import new_file
 from velflow.jobs.job import Job
-from velflow.jobs.notifications import Ending
+from velflow.jobs.notifications import RunOutcome
 from velflow.store.folder import Folder
 from velflow.store.locks import exclusive
 
 FORMAT_VERSION = 1
-_STATE, _CHECKED, _TOLD = "state.json", "checked.json", "told.json"
+_STATE, _CHECKED, _LAST_OUTCOME = "state.json", "checked.json", "told.json"
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,14 @@ def has_state(job: Job) -> bool:
     return _folder_of(job).read(_STATE) is not None
 
 
-def swap_ending(job: Job, ending: Ending) -> Ending:
+def exchange_outcome(job: Job, outcome: RunOutcome) -> RunOutcome:
     """Remember how this run ended, and give how the last one did."""
-    folder, before = _folder_of(job), Ending()
+    folder, before = _folder_of(job), RunOutcome()
     # Storage that fails, in whatever way, is just what people must be told of.
     with suppress(Exception):
-        before = Ending(**json.loads(folder.read(_TOLD) or b""))
+        before = RunOutcome(**json.loads(folder.read(_LAST_OUTCOME) or b""))
     with suppress(Exception):
-        folder.write(_TOLD, json.dumps(asdict(ending.following(before))).encode())
+        folder.write(_LAST_OUTCOME, json.dumps(asdict(outcome.following(before))).encode())
     return before
 
 
@@ -115,7 +115,7 @@ class State:
         """The earlier versions of `output` that the job has kept, oldest first."""
         return self._versions.get(self.key(output), [])
 
-    def memory(self, output: str) -> Folder:
+    def call_cache(self, output: str) -> Folder:
         """Where the step that makes `output` keeps what it learnt of its files."""
         return self._folder / "memory" / hashlib.sha256(self.key(output).encode()).hexdigest()[:16]
 
@@ -152,13 +152,13 @@ class State:
         self._versions[self.key(output)] = versions
         self._save()
 
-    def remembered_answers(self) -> dict[str, Any]:
-        """What `remember_answers` was last given, if that was by this very velflow."""
+    def cached_descriptions(self) -> dict[str, Any]:
+        """What `cache_descriptions` was last given, if that was by this very velflow."""
         with suppress(ValueError, KeyError, TypeError):
             return dict(json.loads(self._read(_CHECKED) or b"")[code_identity("figures", "jobs")])
         return {}
 
-    def remember_answers(self, answers: dict[str, Any]) -> None:
+    def cache_descriptions(self, answers: dict[str, Any]) -> None:
         with suppress(VelflowError):  # it only saves time
             self._write(_CHECKED, {code_identity("figures", "jobs"): answers})
 

@@ -91,7 +91,7 @@ class Summary:
             survey.state = "planned" if self.state == "planned" else "succeeded"
         else:
             survey.error = _in_words(error)
-            self._cut_short("failed")
+            self._end_running_parts("failed")
 
     def end(self, error: BaseException | None) -> None:
         """Close the account. An `error` that is no `Exception` is a signal to stop."""
@@ -103,9 +103,9 @@ class Summary:
         if isinstance(error, Exception):
             ending, self.error = "failed", _in_words(error)
         self.state, self.input_at_fault = ending, isinstance(error, InputError)
-        self._cut_short(ending)
+        self._end_running_parts(ending)
 
-    def _cut_short(self, ending: Literal["failed", "stopped"]) -> None:
+    def _end_running_parts(self, ending: Literal["failed", "stopped"]) -> None:
         for step in self.steps:
             if step.state == "running":
                 step.state = ending

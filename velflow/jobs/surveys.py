@@ -83,8 +83,8 @@ def _without_suffix(name: str, url: str) -> str:
     return PurePosixPath(name).stem if name.endswith(".zarr") or Folder(url).is_file() else name
 
 
-def _survey(job: Job, namesakes: dict[str, str]) -> Survey:
-    (url, name), *others = sorted(namesakes.items())
+def _survey(job: Job, same_name: dict[str, str]) -> Survey:
+    (url, name), *others = sorted(same_name.items())
     try:
         if others:
             raise InputError(

@@ -92,7 +92,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Marks:
+class TriggerState:
     """Of one job: its `schedule`, dealt with up to `followed_until`, and the `inputs` last run.
 
     `inputs` is one digest of them all, and `input_files` has one for each.
@@ -187,9 +187,9 @@ class History:
         """Each job's newest run."""
         return self._select("id IN (SELECT max(id) FROM runs GROUP BY job) ORDER BY id")
 
-    def marks(self, job: str) -> Marks:
+    def marks(self, job: str) -> TriggerState:
         row = self._database.execute("SELECT * FROM jobs WHERE job = ?", (job,)).fetchone()
-        return Marks(*tuple(row)[1:]) if row else Marks()
+        return TriggerState(*tuple(row)[1:]) if row else TriggerState()
 
     def mark(self, job: str, **marks: Any) -> None:
         with self._database:

@@ -19,11 +19,11 @@ from velflow.jobs.step_descriptions import Descriptions
 from velflow.jobs.step_graph import outside_links, wire
 from velflow.jobs.summary import as_text
 from velflow.jobs.surveys import surveys_of
-from velflow.service.history import Marks
+from velflow.service.history import TriggerState
 
 
 @dataclass(frozen=True)
-class Sighting:
+class InputSnapshot:
     """The inputs as they were when a look began at `seen`, by the monotonic clock.
 
     They had been so for `quiet` seconds, or None if the look before found them otherwise.
@@ -44,17 +44,17 @@ class Sighting:
     def has_settled(self, seconds: float) -> bool:
         return self.quiet is not None and (self.problem is not None or self.quiet >= seconds)
 
-    def has_news(self, marks: Marks) -> bool:
+    def has_new_files(self, marks: TriggerState) -> bool:
         """Whether a file has appeared or changed since the last run. A loss alone is no news."""
         if marks.input_files is None:
             return self.digest != marks.inputs
         return not self.files <= set(marks.input_files.split())
 
-    def count_lost(self, marks: Marks) -> int:
+    def count_lost(self, marks: TriggerState) -> int:
         return len(set((marks.input_files or "").split()) - self.files)
 
 
-class Errand:
+class BackgroundTask:
     """Work on a thread of its own, so that slow storage holds up no other job."""
 
     def __init__(self) -> None:
@@ -71,15 +71,15 @@ class InputWatch:
     """Looks at the inputs of a job; a broken file has no job, and so no inputs."""
 
     def __init__(self, job: Job | None) -> None:
-        self._job, self._descriptions, self._errand = job, Descriptions(), Errand()
-        self.latest: Sighting | None = None
+        self._job, self._descriptions, self._task = job, Descriptions(), BackgroundTask()
+        self.latest: InputSnapshot | None = None
 
     def refresh(self, older_than: float) -> None:
         """Begin another look, unless one is under way or began within `older_than` seconds."""
         if self.latest is None or time.monotonic() - self.latest.seen >= older_than:
-            self._errand.begin(self._look)
+            self._task.begin(self._check)
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         seen, problem, age = time.monotonic(), None, 0.0
         try:
             stamps = list(self._stamps())
@@ -89,9 +89,9 @@ class InputWatch:
         digest, files = _digest(stamps), frozenset(_digest(stamp)[:16] for stamp in stamps)
         if (before := self.latest) and before.digest == digest:
             quiet = max(seen - before.since, age)
-            self.latest = Sighting(digest, files, problem, before.since, seen, quiet)
+            self.latest = InputSnapshot(digest, files, problem, before.since, seen, quiet)
         else:
-            self.latest = Sighting(digest, files, problem, time.monotonic(), seen, None)
+            self.latest = InputSnapshot(digest, files, problem, time.monotonic(), seen, None)
 
     def _stamps(self) -> Iterator[tuple[str, str]]:
         for job in surveys_of(self._job) if self._job else ():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from velflow._errors import VelflowError
 from velflow.jobs.job import Job, read_job
-from velflow.jobs.notifications import obstacles
+from velflow.jobs.notifications import receiver_problems
 from velflow.jobs.step_graph import wire
 from velflow.jobs.summary import as_text
 from velflow.jobs.surveys import any_survey
@@ -48,10 +48,10 @@ def read_folder(folder: Path, known: dict[str, JobFile]) -> dict[str, JobFile]:
         if is_visible and path.suffix.lower() in _SUFFIXES and not path.is_dir():
             paths.setdefault(as_text(path.stem), []).append(path)
     found = {}
-    for name, namesakes in paths.items():
-        version = [_version(path) for path in namesakes]
+    for name, same_name in paths.items():
+        version = [_version(path) for path in same_name]
         is_known = name in known and known[name].version == version
-        found[name] = known[name] if is_known else _read(name, namesakes, version)
+        found[name] = known[name] if is_known else _read(name, same_name, version)
     return found
 
 
@@ -62,8 +62,8 @@ def _version(path: Path) -> object:
     return path.name
 
 
-def _read(name: str, namesakes: list[Path], version: object) -> JobFile:
-    path, *others = namesakes
+def _read(name: str, same_name: list[Path], version: object) -> JobFile:
+    path, *others = same_name
     if others:
         error = f"{path.name} and {others[0].name} have the same name. Rename one of them."
     elif not path.is_file():
@@ -72,7 +72,7 @@ def _read(name: str, namesakes: list[Path], version: object) -> JobFile:
         try:
             job = read_job(path)
             wire(any_survey(job))
-            warnings = tuple(map(as_text, (*job.warnings, *obstacles(job))))
+            warnings = tuple(map(as_text, (*job.warnings, *receiver_problems(job))))
             return JobFile(
                 name, path, version, InputWatch(job), Staleness(job), job, None, warnings
             )

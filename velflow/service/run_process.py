@@ -30,8 +30,8 @@ LOG, _STATUS = "log.txt", "status.json"
 GRACE_SECONDS = 10.0
 # How long to wait for a process that left the group, or that the kernel cannot end.
 _STRAGGLER_SECONDS = 30.0
-_FULL_BYTES = 2**20
-_MOST_BYTES = 2**20
+_FULL_DISK_FREE_BYTES = 2**20
+_MOST_LOG_BYTES = 2**20
 
 
 class RunProcess:
@@ -98,7 +98,7 @@ class RunProcess:
         """Words for an end that the run did not record."""
         code = self._child.returncode if self._child else None
         with suppress(OSError):
-            if shutil.disk_usage(self.folder).free < _FULL_BYTES:
+            if shutil.disk_usage(self.folder).free < _FULL_DISK_FREE_BYTES:
                 return f"The disk that holds {self.folder} is full. Free some space."
         if code is None:
             return "The run's process ended without a word."
@@ -145,8 +145,8 @@ def read_log(path: Path, offset: int, *, growing: bool) -> tuple[str, int]:
         if start:
             file.seek(start - 1)
             start += len(file.readline()) - 1
-        data = file.read(_MOST_BYTES)
-    is_full = len(data) == _MOST_BYTES
+        data = file.read(_MOST_LOG_BYTES)
+    is_full = len(data) == _MOST_LOG_BYTES
     if growing or is_full:
         data = data[: data.rfind(b"\n") + 1] or (data if is_full else b"")
     return redact(data.decode(errors="replace")), start + len(data)

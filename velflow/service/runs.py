@@ -16,16 +16,16 @@ from typing import Any
 from velflow._errors import counted
 from velflow.jobs.backups import link_or_copy
 from velflow.jobs.job import Job
-from velflow.jobs.notifications import Ending, notify
+from velflow.jobs.notifications import RunOutcome, notify
 from velflow.service.history import History, Run, RunState
 from velflow.service.run_process import LOG, RunProcess
 
 # A run that brings the machine down would otherwise do so for ever.
 _MOST_RESUMPTIONS = 5
 # The lists in a run's summary that the history keeps.
-_ACCOUNTS = ("steps", "surveys", "warnings")
-_BACK_OFF = 5
-_VERDICTS = ("succeeded", "failed", "timed_out")
+_SUMMARY_LISTS = ("steps", "surveys", "warnings")
+_RETRY_DELAY_FACTOR = 5
+_NOTIFIED_STATES = ("succeeded", "failed", "timed_out")
 
 logger = logging.getLogger(__name__)
 
@@ -108,7 +108,7 @@ class Runs:
     def live(self, run: Run) -> Run:
         """`run` with its steps as they are now."""
         process = self._processes.get(run.id)
-        return replace(run, **_accounts(process.status())) if process else run
+        return replace(run, **_summary_lists(process.status())) if process else run
 
     def end(
         self, run: Run, state: RunState, *, input_at_fault: bool = False, **changes: Any
@@ -123,7 +123,7 @@ class Runs:
         self.ended[run.job, state] += 1
         logger.info("%s: run %d %s", run.job, run.id, _ending_in_words(run))
         if job:
-            tell(job, run, self._history)
+            notify_of_run(job, run, self._history)
         with suppress(sqlite3.OperationalError):  # a later run makes up for these
             if state == "succeeded":
                 self._history.mark(run.job, last_success=run.finished)
@@ -143,8 +143,8 @@ class Runs:
             state, error = "failed", process.how_it_ended()
         if state == "timed_out":
             error = f"The run took longer than its `time_limit` of {run.time_limit:g} s."
-        accounts = _accounts(status)
-        for part in (*accounts["steps"], *accounts["surveys"]):
+        lists = _summary_lists(status)
+        for part in (*lists["steps"], *lists["surveys"]):
             if part["state"] == "running":
                 part["state"] = "failed" if state == "failed" else "stopped"
         self.end(
@@ -153,8 +153,8 @@ class Runs:
             finished=self._end_time(run, process, status),
             error=error,
             input_at_fault=status.get("input_at_fault", False),
-            reports=_keep_reports(accounts["steps"], process.folder),
-            **accounts,
+            reports=_keep_reports(lists["steps"], process.folder),
+            **lists,
         )
 
     def _end_time(self, run: Run, process: RunProcess, status: dict[str, Any]) -> float:
@@ -188,8 +188,8 @@ def report_name(step: dict[str, Any]) -> str:
     return ".".join(filter(None, [step.get("survey"), step["name"]]))
 
 
-def _accounts(status: dict[str, Any]) -> dict[str, Any]:
-    return {name: status.get(name, []) for name in _ACCOUNTS}
+def _summary_lists(status: dict[str, Any]) -> dict[str, Any]:
+    return {name: status.get(name, []) for name in _SUMMARY_LISTS}
 
 
 def _ending_in_words(run: Run) -> str:
@@ -220,28 +220,28 @@ def retry_time(job: Job, run: Run, now: float) -> float | None:
     """When to try again after `run` has failed, if nobody is there to do so and tries are left."""
     if run.trigger == "request" or run.retry >= job.schedule.retries:
         return None
-    return now + job.schedule.retry_after * _BACK_OFF**run.retry
+    return now + job.schedule.retry_after * _RETRY_DELAY_FACTOR**run.retry
 
 
-def tell(job: Job, run: Run, history: History) -> None:
+def notify_of_run(job: Job, run: Run, history: History) -> None:
     """Notify of the ended `run`, on a thread. Of a row of failed tries, the first and the last."""
-    if not job.notify.to or run.state not in _VERDICTS or (run.retry and run.retry_at):
+    if not job.notify.to or run.state not in _NOTIFIED_STATES or (run.retry and run.retry_at):
         return
-    before = Ending()
+    before = RunOutcome()
     for earlier in reversed(history.runs(run.job, before=run.id)):
-        if earlier.state in _VERDICTS:
-            before = _ending(earlier).following(before)
+        if earlier.state in _NOTIFIED_STATES:
+            before = _outcome(earlier).following(before)
     remark = f"This was run {run.id}. {retry_in_words(run)}".strip()
 
     def send() -> None:
-        for fault in notify(job, _ending(run), before, remark):
+        for fault in notify(job, _outcome(run), before, remark):
             logger.warning("%s: %s", run.job, fault)
 
     threading.Thread(target=send).start()
 
 
-def _ending(run: Run) -> Ending:
-    return Ending(run.error, run.warnings, [survey["name"] for survey in run.surveys])
+def _outcome(run: Run) -> RunOutcome:
+    return RunOutcome(run.error, run.warnings, [survey["name"] for survey in run.surveys])
 
 
 def retry_in_words(run: Run) -> str:

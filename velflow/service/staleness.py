@@ -16,10 +16,10 @@ from velflow.jobs.step_descriptions import Descriptions
 from velflow.jobs.step_graph import wire
 from velflow.jobs.summary import as_text
 from velflow.jobs.surveys import surveys_of
-from velflow.service.input_watcher import Errand
+from velflow.service.input_watcher import BackgroundTask
 
-_SHORTEST_REST_SECONDS = 10.0
-_RESTS_PER_LOOK = 20  # so that looking takes at most about a twentieth of the time
+_SHORTEST_PAUSE_SECONDS = 10.0
+_PAUSE_PER_CHECK_TIME = 20  # so that looking takes at most about a twentieth of the time
 _MOST_LISTED = 200
 
 
@@ -36,7 +36,7 @@ class Staleness:
     """Looks at a job's results when it is asked about them, at most now and then."""
 
     def __init__(self, job: Job | None) -> None:
-        self._job, self._descriptions, self._errand = job, Descriptions(), Errand()
+        self._job, self._descriptions, self._task = job, Descriptions(), BackgroundTask()
         # The run after which it looked, until when the answer serves, and the answer.
         self._latest: tuple[int | None, float, list[StaleStep] | None] = (-1, 0.0, None)
 
@@ -44,18 +44,18 @@ class Staleness:
         """What is out of date since that run ended; None until a first look has told."""
         run, fresh_until, stale = self._latest
         if self._job and (run != last_run or time.monotonic() > fresh_until):
-            self._errand.begin(partial(self._look, self._job, last_run))
+            self._task.begin(partial(self._check, self._job, last_run))
         return stale if run == last_run else None
 
-    def _look(self, job: Job, last_run: int | None) -> None:
+    def _check(self, job: Job, last_run: int | None) -> None:
         began = time.monotonic()
         try:
             found = (stale for one in surveys_of(job) for stale in self._stale(one))
             stale = list(islice(found, _MOST_LISTED))
         except VelflowError as error:
             stale = [StaleStep(None, None, as_text(str(error)))]
-        rest = max(_RESTS_PER_LOOK * (time.monotonic() - began), _SHORTEST_REST_SECONDS)
-        self._latest = last_run, time.monotonic() + rest, stale
+        pause = max(_PAUSE_PER_CHECK_TIME * (time.monotonic() - began), _SHORTEST_PAUSE_SECONDS)
+        self._latest = last_run, time.monotonic() + pause, stale
 
     def _stale(self, job: Job) -> Iterator[StaleStep]:
         survey = job.survey_name and as_text(job.survey_name)

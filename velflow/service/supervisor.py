@@ -25,7 +25,7 @@ from velflow.store.locks import exclusive
 
 TICK_SECONDS = 0.25
 _SECONDS_BETWEEN_READINGS = 1.0
-_LONGEST_BETWEEN_LOOKS = 15.0
+_MOST_SECONDS_BETWEEN_INPUT_CHECKS = 15.0
 # Who asks for a run is waiting for it, and needs only to be kept from a copy in full flow.
 _SETTLE_ON_REQUEST_SECONDS = 3.0
 # A mark further ahead than this was made by a clock that was wrong.
@@ -135,13 +135,13 @@ class Supervisor:
 
     def watch_waits_for(self, file: JobFile) -> str | None:
         """What keeps a watched job from running on its new inputs."""
-        sighting = file.inputs.latest
-        if file.job is None or not file.job.schedule.watch or sighting is None:
+        snapshot = file.inputs.latest
+        if file.job is None or not file.job.schedule.watch or snapshot is None:
             return None
         marks = self.history.marks(file.id)
-        if sighting.problem or sighting.has_news(marks):
-            return sighting.problem or _unsettled(file.job.schedule.settle)
-        if lost := sighting.count_lost(marks):
+        if snapshot.problem or snapshot.has_new_files(marks):
+            return snapshot.problem or _unsettled(file.job.schedule.settle)
+        if lost := snapshot.count_lost(marks):
             return f"It has lost {counted(lost, 'input')}. A loss alone starts no run."
         return None
 
@@ -179,14 +179,14 @@ class Supervisor:
             self._queue_if_new_input(file, schedule.settle)
 
     def _queue_if_new_input(self, file: JobFile, settle: float) -> None:
-        file.inputs.refresh(min(settle / 4, _LONGEST_BETWEEN_LOOKS))
-        sighting, marks = file.inputs.latest, self.history.marks(file.id)
-        if sighting is None or sighting.problem or not sighting.has_settled(settle):
+        file.inputs.refresh(min(settle / 4, _MOST_SECONDS_BETWEEN_INPUT_CHECKS))
+        snapshot, marks = file.inputs.latest, self.history.marks(file.id)
+        if snapshot is None or snapshot.problem or not snapshot.has_settled(settle):
             return
-        if sighting.has_news(marks):
-            self.history.queue(file.id, "new_input", self._clock(), **sighting.as_marks)
+        if snapshot.has_new_files(marks):
+            self.history.queue(file.id, "new_input", self._clock(), **snapshot.as_marks)
         elif marks.input_files is None:  # a history of version 1 did not list them
-            self.history.mark(file.id, **sighting.as_marks)
+            self.history.mark(file.id, **snapshot.as_marks)
 
     def _try_to_start(self, run: Run) -> str | None:
         """Start a queued run, or say what it waits for."""
@@ -199,13 +199,13 @@ class Supervisor:
             return f"Waiting for another run to end: at most {self._parallel} go at once."
         settle = file.job.schedule.settle
         settle = min(settle, _SETTLE_ON_REQUEST_SECONDS) if run.trigger == "request" else settle
-        sighting = file.inputs.latest
-        is_recent = sighting is not None and sighting.seen >= self._queued_since[run.id]
-        if sighting is None or not is_recent or not sighting.has_settled(settle):
-            file.inputs.refresh(1.0 if sighting and is_recent and sighting.quiet else 0)
+        snapshot = file.inputs.latest
+        is_recent = snapshot is not None and snapshot.seen >= self._queued_since[run.id]
+        if snapshot is None or not is_recent or not snapshot.has_settled(settle):
+            file.inputs.refresh(1.0 if snapshot and is_recent and snapshot.quiet else 0)
             return _unsettled(settle) if is_recent else "Looking at the inputs."
         self.runs.start(run, file.path, file.job.settings.time_limit)
-        self.history.mark(run.job, **sighting.as_marks)
+        self.history.mark(run.job, **snapshot.as_marks)
         return None
 
 

@@ -33,7 +33,7 @@ _loading = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Carry:
+class BlockToCopy:
     """What to take over for one block: for each variable, its CMPs' positions in the old store."""
 
     block: int
@@ -43,7 +43,7 @@ class Carry:
 
 
 @dataclass(frozen=True)
-class Carrier:
+class ChunkCopier:
     """Carries blocks from the store `previous`, whose arrays are `layouts`, to `writer`.
 
     What is copied is checked against the manifest. So is what is linked, if it was touched after
@@ -56,12 +56,12 @@ class Carrier:
     layouts: Mapping[str, ArrayLayout]
     reads_all: bool
 
-    def carry(self, carries: Sequence[Carry]) -> list[Receipt]:
+    def copy(self, blocks_to_copy: Sequence[BlockToCopy]) -> list[Receipt]:
         """A receipt for each block, without the variables that proved to be damaged."""
         store = self.writer.workspace.store
         # Linking is nearly all waiting for the disk, chunk by chunk.
         with ThreadPoolExecutor(_WAITS_AT_ONCE) as pool:
-            receipts = list(pool.map(self._carry, carries))
+            receipts = list(pool.map(self._copy_block, blocks_to_copy))
             if store.is_local:
                 keys = (Path(key) for receipt in receipts for key in receipt.checksums)
                 folders = {store.path / folder for key in keys for folder in key.parents}
@@ -79,34 +79,36 @@ class Carrier:
         in_place = np.all(firsts % step == 0) and np.all(positions - firsts == index % step)
         return bool(ends_alike and in_place)
 
-    def _carry(self, carry: Carry) -> Receipt:
+    def _copy_block(self, wanted: BlockToCopy) -> Receipt:
         self.writer.check_open()
-        attempt, linked, copied = new_attempt(carry.block), Receipt(), Receipt()
-        for name, positions in carry.positions.items():
-            cmps = {name: carry.checksums[name]}
+        attempt, linked, copied = new_attempt(wanted.block), Receipt(), Receipt()
+        for name, positions in wanted.positions.items():
+            cmps = {name: wanted.checksums[name]}
             try:
-                if self.can_link(name, positions) and (links := self._link(carry, name, attempt)):
+                if self.can_link(name, positions) and (links := self._link(wanted, name, attempt)):
                     linked |= Receipt(links, 0, cmps)
                 else:
-                    chunks = self._copies(carry, name)
+                    chunks = self._copies(wanted, name)
                     copied |= Receipt(*self.writer.put(attempt, name, chunks), cmps)
             except DamagedStoreError:
                 continue
         if copied.cmp_checksums:
-            self.writer.commit(carry.block, copied, attempt)
+            self.writer.commit(wanted.block, copied, attempt)
         return linked | copied
 
-    def _chunks(self, carry: Carry, name: str) -> Iterator[tuple[ChunkIndex, NDArray[np.int64]]]:
+    def _chunks(
+        self, wanted: BlockToCopy, name: str
+    ) -> Iterator[tuple[ChunkIndex, NDArray[np.int64]]]:
         """Each chunk that the block has of a variable, and the old positions of its CMPs."""
-        positions, layout = carry.positions[name], self.writer.layouts[name]
-        for index, cmps in self.writer.chunks(layout, carry.block, len(positions), carry.fold):
+        positions, layout = wanted.positions[name], self.writer.layouts[name]
+        for index, cmps in self.writer.chunks(layout, wanted.block, len(positions), wanted.fold):
             yield index, positions[cmps]
 
-    def _link(self, carry: Carry, name: str, attempt: str) -> dict[str, int] | None:
+    def _link(self, wanted: BlockToCopy, name: str, attempt: str) -> dict[str, int] | None:
         """The checksums of the linked chunks; None if the file system refuses."""
         layout, checksums = self.writer.layouts[name], {}
         finished = (self.previous.path / ROOT).stat().st_mtime_ns
-        for index, positions in self._chunks(carry, name):
+        for index, positions in self._chunks(wanted, name):
             old_key = layout.key((positions[0] // layout.chunks[0], *index[1:]))
             key = layout.key(index)
             checksums[key] = self._checksum(old_key)
@@ -121,15 +123,15 @@ class Carrier:
             self.writer.place(link, key)
         return checksums
 
-    def _copies(self, carry: Carry, name: str) -> Iterator[tuple[ChunkIndex, NDArray[Any]]]:
+    def _copies(self, wanted: BlockToCopy, name: str) -> Iterator[tuple[ChunkIndex, NDArray[Any]]]:
         old, new = self.layouts[name], self.writer.layouts[name]
         read = lru_cache(_DECODED_CHUNKS_HELD)(partial(self._read, old))
-        for index, positions in self._chunks(carry, name):
+        for index, positions in self._chunks(wanted, name):
             values = np.full(new.chunks, new.fill, new.dtype)
             for row in np.unique(positions // old.chunks[0]).tolist():
                 here = np.flatnonzero(positions // old.chunks[0] == row)
                 there = positions[here] % old.chunks[0]
-                if carry.fold is None or not new.has_traces:
+                if wanted.fold is None or not new.has_traces:
                     values[here] = read((row, *index[1:]))[there]
                 else:
                     _copy_traces(old, row, there, read, values, here, index[1] * new.chunks[1])

@@ -112,8 +112,8 @@ class _Lease(Lock):
         if not any(self._take() for _ in range(_MOST_TRIES)):
             raise self._refusal()
         self._released = threading.Event()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
+        self._renewer.start()
 
     def check(self) -> None:
         if not self._is_ours():
@@ -126,7 +126,7 @@ class _Lease(Lock):
 
     def release(self) -> None:
         self._released.set()
-        self._heart.join()
+        self._renewer.join()
         with suppress(OSError):
             if self._is_ours():
                 self._folder.delete(LOCK)
@@ -139,7 +139,7 @@ class _Lease(Lock):
             return self._folder.create(LOCK, self._record(0))
         name, record, claims = LOCK, dead, []
         while True:  # a writer can die between its claim and its taking over
-            if not self._stays_dead(name, record):
+            if not self._has_expired(name, record):
                 return False
             name = f"{LOCK}-{hashlib.sha256(record).hexdigest()[:16]}"
             claims.append(name)
@@ -155,7 +155,7 @@ class _Lease(Lock):
         self._folder.delete(*claims)
         return is_won
 
-    def _stays_dead(self, name: str, record: bytes) -> bool:
+    def _has_expired(self, name: str, record: bytes) -> bool:
         """False if the object `name` goes. Raises if the writer of its `record` shows life."""
         holder = _holder_in(record)
         if holder.get("machine") == _machine():
@@ -184,7 +184,7 @@ class _Lease(Lock):
     def _is_ours(self) -> bool:
         return _holder_in(self._folder.read(LOCK)).get("id") == self._holder["id"]
 
-    def _beat(self) -> None:
+    def _renew(self) -> None:
         beat = 0
         while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError):  # a passing fault must not stop the heart
