@@ -1,4 +1,4 @@
-"""All that a command says: results on stdout; progress, warnings and errors on stderr."""
+"""All that a command prints: results on stdout; progress, warnings and errors on stderr."""
 
 from __future__ import annotations
 
@@ -153,7 +153,7 @@ def _plain_warnings(progress: _Progress, debug: bool) -> Iterator[None]:
 
 @contextmanager
 def _stopping_on_signals() -> Iterator[None]:
-    """Unwind on the first signal, to let workers and locks go; a second ends us at once."""
+    """On the first signal, raise, to release workers and locks. A second one exits at once."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

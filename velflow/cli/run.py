@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 class _Reporter(Observer):
-    """Tells the terminal and the status file how the job goes."""
+    """Reports a job's progress to the terminal and the status file."""
 
     def __init__(self, summary: Summary, status: StatusFile) -> None:
         self._summary, self._status = summary, status
@@ -131,7 +131,9 @@ def _size(count: int) -> str:
         click.Option(
             ["--overwrite"], is_flag=True, help="Also replace outputs that the job did not make."
         ),
-        click.Option(["--no-notify"], is_flag=True, help="Tell nobody, whatever `notify` says."),
+        click.Option(
+            ["--no-notify"], is_flag=True, help="Send no notifications, despite `notify`."
+        ),
         # These two are for the service.
         click.Option(["--status-file"], type=Path, hidden=True),
         click.Option(["--default-scheduler"], hidden=True),
@@ -160,7 +162,7 @@ def run_job_file(
     status_file: Path | None = None,
     default_scheduler: str | None = None,
 ) -> Summary:
-    """Do and say all that `velflow run` does, and give the summary. A failure is raised."""
+    """Do and print all that `velflow run` does, and return the summary. A failure is raised."""
     summary = Summary(path)
     status = StatusFile(status_file, summary)
     reporter = _Reporter(summary, status)

@@ -1,4 +1,4 @@
-"""Filling a workspace with a store's blocks, computing as few of them as may be."""
+"""Filling a workspace with a store's blocks, computing as few of them as possible."""
 
 from __future__ import annotations
 
@@ -31,12 +31,12 @@ from velflow.store.publish import Staging
 from velflow.store.schema import name_cmps
 from velflow.store.store_plan import StorePlan
 
-_LINKED_AT_ONCE = 64  # blocks: a task costs more than the links of one
+_LINKED_AT_ONCE = 64  # blocks in a task, since a task costs more than linking one block
 
 
 @dataclass(frozen=True)
 class Written:
-    """How much one call wrote, and how much it found done.
+    """How much one call wrote, and how much it could reuse.
 
     Of the blocks reused, `blocks_resumed` were left by an interrupted run; the previous store gave
     the rest. If that gave none, `why_all` is the reason, as a clause.
@@ -50,9 +50,9 @@ class Written:
 
 
 class StoreBuilder:
-    """Brings each variable of each block into the workspace, the cheapest way that is right.
+    """Puts each variable of each block in the workspace, in the cheapest correct way.
 
-    That is: as an interrupted run left it, or else from the previous store, or else by computing.
+    It takes what an interrupted run left, then what the previous store has, and computes the rest.
     """
 
     def __init__(self, plan: StorePlan, identities: BlockIdentities, staging: Staging) -> None:
@@ -96,10 +96,10 @@ class StoreBuilder:
             self._receipts[blocks[index]] = receipt
 
     def _reuse(self, dataset: xr.Dataset, previous: PreviousStore) -> str | None:
-        """Take over what has not changed. If that is no data at all, say why."""
+        """Reuse the previous store's unchanged blocks. If there are none, return the reason."""
         plan, reuse = self._plan, Reuse(self._plan, self._identities, previous)
         if reuse.changes_nothing and not is_updating():
-            return None  # the same command again: someone wants the store made anew
+            return None  # repeating a command with --overwrite asks for a full run
         reads_all = plan.estimated_bytes <= LARGEST_STORE_READ_WHOLE
         copier = ChunkCopier(
             self._writer, previous.folder, previous.digest, previous.layouts, reads_all
@@ -181,7 +181,7 @@ def _write_graph(
 
 
 def _chunk_keys(plan: StorePlan, name: str, block: int) -> list[Key]:
-    """The Dask chunks of one variable in one block, short of those that hold only padding."""
+    """The Dask chunks of one variable in one block, except those that hold only padding."""
     array = plan.blockwise[name]
     if array.ndim == 1:
         return [(array.name, block)]

@@ -1,4 +1,4 @@
-"""A job's runs bring a store up to date, and may remember what they learnt of its input files."""
+"""Caching the results of calls between a job's runs, so that unchanged files are not read again."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _PLAIN_DATA = {
 
 @dataclass
 class _CallCache:
-    """Results of calls, each in a file named by the call's identity. Any may be lost."""
+    """Results of calls, each in a file named by the call's identity. A lost file is only a miss."""
 
     folder: Folder
     used: set[str] = field(default_factory=set)
@@ -44,7 +44,7 @@ class _CallCache:
         return None
 
     def load(self, name: str, result_type: type) -> Any:
-        """The result, or None."""
+        """The cached result, or None if it is missing or corrupt."""
         with suppress(OSError, pickle.UnpicklingError):
             data = self.folder.read(name) or b""
             checksum, pickled = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
@@ -81,7 +81,7 @@ _cache: ContextVar[_CallCache | None] = ContextVar("memory", default=None)
 
 @contextmanager
 def updating(folder: Folder) -> Iterator[None]:
-    """Run one step of a job inside. `folder` is the step's own, for `run_remembered`."""
+    """Run one step of a job inside. `folder` holds that step's cache for `run_remembered`."""
     cache = _CallCache(folder)
     token = _cache.set(cache)
     try:
@@ -92,7 +92,7 @@ def updating(folder: Folder) -> Iterator[None]:
 
 
 def is_updating() -> bool:
-    """Whether a job asks for the store, rather than someone who wants it made again."""
+    """Whether a job is updating the store. If not, a user has asked for it to be written."""
     return _cache.get() is not None
 
 

@@ -30,7 +30,7 @@ _BLOCKS_PER_THREAD = 3
 
 
 class Stranded(Exception):
-    """A block's result is on a worker that will not hand it over."""
+    """A block's result is on a worker that has stopped responding."""
 
 
 class Executor(Protocol):
@@ -43,7 +43,7 @@ class Executor(Protocol):
     def tend(self, unstarted: int, started: int) -> bool:
         """Note how many blocks are left, and say whether some may now be stranded.
 
-        Raises if there is no point in waiting.
+        Raises if the cluster cannot finish the work.
         """
 
     def result(self, future: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What a lazy dataset reads, found from its graph, and keeping an output from replacing that.
+"""Finding in its graph what a lazy dataset reads, so that an output never replaces an input.
 
 xarray's `encoding` would be easier to ask, but `where` and arithmetic drop it.
 """
@@ -23,7 +23,7 @@ from velflow.store.manifest import DIGEST_KEY, ROOT, root_attributes
 from velflow.store.provenance import inputs_of, provenance_of
 from velflow.store.schema import kind_of
 
-#: Is in the name of every layer of a graph that does a step's work.
+#: Appears in the name of every layer of a graph that does a step's work.
 STEP_MARK = "-step-"
 _HOLD_NO_READER = (str, bytes, int, float, np.ndarray, type, types.ModuleType, types.FunctionType)
 

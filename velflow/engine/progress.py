@@ -1,4 +1,4 @@
-"""How the engine tells whoever is listening how far it has come."""
+"""Reporting the engine's progress to listeners, such as the progress bar."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from velflow.store.manifest import DIGEST_KEY, amend_attributes
 from velflow.store.open_store import open_store
 from velflow.store.provenance import provenance_of
 
-#: Gives the warnings that a finished result deserves. It should read only small variables.
+#: Returns the warnings about a finished result. It should read only small variables.
 Review = Callable[[xr.Dataset], Sequence[str]]
 
 _reviews: dict[str, Review] = {}
@@ -29,7 +29,7 @@ def declare_review(step: str, review: Review) -> None:
 
 
 def review_of(dataset: xr.Dataset) -> Review | None:
-    """The review that is due when `dataset` is written. A copy of a store has had its own."""
+    """The review to run when `dataset` is written. A copy of a store needs no second review."""
     if DIGEST_KEY in dataset.attrs:
         return None
     return _reviews.get(str(provenance_of(dataset).get("step")))

@@ -82,8 +82,8 @@ class _Run:
         self._waiting = deque(range(len(blocks)))
         self._retries: list[tuple[float, int]] = []  # a heap, by when each is due
         self._running: dict[int, Any] = {}
-        # Attempts that a slow worker holds up. They race the latest, or slow storage could have
-        # every attempt given up just before its end.
+        # Earlier attempts on slow workers. They keep running beside the latest one: otherwise, on
+        # slow storage, every attempt could be cancelled just before it finished.
         self._slow_attempts: dict[int, list[Any]] = defaultdict(list)
         self._ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._failures: Counter[int] = Counter()
@@ -139,7 +139,7 @@ class _Run:
     def _start_due_blocks(self) -> None:
         while self._retries and self._retries[0][0] <= time.monotonic():
             self._start(heapq.heappop(self._retries)[1])
-        # Blocks that wait for a retry keep their places, or one fault would fail block after block.
+        # Blocks awaiting a retry count as in flight, so that one fault does not fail every block.
         capacity = self._executor.capacity()
         while self._waiting and len(self._running) + len(self._retries) < capacity:
             self._start(self._waiting.popleft())

@@ -40,7 +40,7 @@ def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> xr
 
 
 def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Written:
-    """Do the work of `write`, and say what it came to."""
+    """Do the work of `write`, and return how much was computed and reused."""
     dataset = conform(dataset)
     reads, plan = files_read(dataset), plan_store(dataset)
     check_output(output, overwrite=True)

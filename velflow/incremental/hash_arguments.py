@@ -24,7 +24,7 @@ def identity_of(value: Any) -> bytes:
     """Bytes that are equal only for equal values. Raises `UntraceableError` if in doubt."""
     pickled = io.BytesIO()
     pickler = _Pickler(pickled, protocol=5)
-    pickler.fast = True  # or the bytes would tell which equal values are one object
+    pickler.fast = True  # no memo, so equal values give equal bytes even if shared
     try:
         pickler.dump(value)
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError) as error:
@@ -33,7 +33,7 @@ def identity_of(value: Any) -> bytes:
 
 
 class _Pickler(pickle.Pickler):
-    """Its pickles are only ever hashed."""
+    """Pickles for hashing only: the result cannot be loaded."""
 
     def reducer_override(self, value: Any) -> Any:
         is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
@@ -50,7 +50,7 @@ class _Pickler(pickle.Pickler):
         if hasattr(code, "__dask_tokenize__") and not dataclasses.is_dataclass(code):
             return tuple, ([code, value.__dask_tokenize__()],)  # a step's parameters
         if dataclasses.is_dataclass(code) and hasattr(value, "__dict__"):
-            # What it has cached so far follows from the rest.
+            # Cached properties are derived from the fields, so leave them out.
             held = {n: x for n, x in vars(value).items() if not _is_cached(code, n)}
             return tuple, ([code, held],)
         return NotImplemented

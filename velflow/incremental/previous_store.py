@@ -44,7 +44,7 @@ class BlockIdentities:
         return self._known[key]
 
     def of_blocks(self) -> dict[str, list[str]]:
-        """Those of every block, for the ledger."""
+        """The identities of every block, for the ledger."""
         blocks = [self._plan.cmps(block) for block in range(self._plan.block_count)]
         return {name: [self.of(name, cmps) for cmps in blocks] for name in self._plan.blockwise}
 
@@ -89,14 +89,14 @@ class PreviousStore:
 
 
 class Reuse:
-    """Where in `previous` the CMPs of each variable of `plan` can be had."""
+    """For each variable of `plan`, where each reusable CMP lies in `previous`."""
 
     def __init__(
         self, plan: StorePlan, identities: BlockIdentities, previous: PreviousStore
     ) -> None:
         self._plan, self._previous = plan, previous
         self._positions = {name: np.full(plan.cmp_count, -1) for name in plan.blockwise}
-        #: Whether the CMPs of any old block still lie side by side.
+        #: Whether the CMPs of any old block are still consecutive.
         self.has_cmps_in_common = False
         ledger = previous.ledger
         if ledger is None or ledger.code != code_identity():
@@ -115,7 +115,7 @@ class Reuse:
         return all(np.array_equal(self._positions[name], in_place) for name in self._plan.data)
 
     def to_copy(self, block: int, names: set[str]) -> BlockToCopy | None:
-        """What can be taken over of these variables of a block, if anything."""
+        """Which of these variables of a block can be reused, and from where."""
         cmps, ledger = self._plan.cmps(block), self._previous.ledger
         found = {name: self._positions[name][cmps] for name in sorted(names)}
         positions = {name: each for name, each in found.items() if each.min() >= 0}

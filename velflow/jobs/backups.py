@@ -24,7 +24,7 @@ SUFFIX = ".earlier"
 
 
 def keep_current(step: JobStep, state: State, *, for_good: bool = False) -> None:
-    """Keep the step's present output, if it has one. `prune` spares what is kept `for_good`."""
+    """Keep the step's current output, if any. With `for_good`, `prune` never deletes it."""
     if not step.is_stored or (stamp := output_stamp(step)) is None:
         return
     made, versions = state.made(step.output), _remaining(step, state)
@@ -34,9 +34,8 @@ def keep_current(step: JobStep, state: State, *, for_good: bool = False) -> None
     else:
         name = _free_name(step, made.finished if made else None)
         with _storage_errors(step):
-            (_copy_store if step.makes_store else _copy_file)(
-                step.output, _versions_folder(step) / name
-            )
+            copy = _copy_store if step.makes_store else _copy_file
+            copy(step.output, _versions_folder(step) / name)
         versions.append(Version(name, identity, for_good))
     state.set_versions(step.output, versions)
 
@@ -66,10 +65,9 @@ def prune(step: JobStep, state: State, keep: int) -> None:
     with _storage_errors(step):
         for version in surplus:
             if step.makes_store:
-                (_versions_folder(step) / version.name).delete(
-                    ROOT
-                )  # so that half a store never opens
-                (_versions_folder(step) / version.name).delete_all()
+                store = _versions_folder(step) / version.name
+                store.delete(ROOT)  # first, so that half a store never opens
+                store.delete_all()
             else:
                 _versions_folder(step).delete(version.name)
     if surplus:
@@ -117,7 +115,7 @@ def _copy_file(url: str, target: Folder) -> None:
 
 
 def link_or_copy(source: str | Path, target: str | Path) -> None:
-    """Give a file that never changes in place a second name, or else a copy."""
+    """Hard-link a file that is never modified in place, or copy it if linking fails."""
     try:
         os.link(source, target)
     except OSError:

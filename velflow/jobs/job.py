@@ -37,7 +37,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Survey:
-    """One match of `for_each`, with what it reads, or else with the `fault` that prevents that."""
+    """One match of `for_each`, with its input files, or the `fault` that makes it unusable."""
 
     name: str
     inputs: tuple[str, ...]
@@ -46,9 +46,9 @@ class Survey:
 
 @dataclass(frozen=True)
 class Job:
-    """A job file whose settings are checked; `wiring.wire` checks its steps.
+    """A job file whose settings are checked; `step_graph.wire` checks its steps.
 
-    With `for_each`, `surveys.surveys_of` makes of it a job for each `survey`.
+    With `for_each`, `surveys.surveys_of` turns it into one job for each `survey`.
     """
 
     document: Document
@@ -87,7 +87,7 @@ class Job:
 
     @property
     def warnings(self) -> list[str]:
-        """What the file allows, but probably does not mean."""
+        """Settings that are valid, but probably not intended."""
         doubt = self.schedule.cron and cron_warning(self.schedule.cron)
         return [f"{self.document.where(('schedule', 'cron'))}: {doubt}"] if doubt else []
 

@@ -1,4 +1,4 @@
-"""Telling people of a failure, of new warnings and of a recovery, through Apprise.
+"""Notifying people of a failure, new warnings or a recovery, by webhook or through Apprise.
 
 A receiver's address may be a secret in any of its parts, so no message ever holds one.
 """
@@ -38,7 +38,7 @@ class RunOutcome:
 
 
 def notify(job: Job, now: RunOutcome, before: RunOutcome, remark: str = "") -> list[str]:
-    """Send at most one message on what is new since `before`. Never raises: gives what failed."""
+    """Send at most one message on what is new since `before`. Returns errors; never raises."""
     if (headline := _headline(job, now, before)) is None:
         return []
     words, kind = headline
@@ -66,7 +66,7 @@ def _headline(job: Job, now: RunOutcome, before: RunOutcome) -> tuple[str, str] 
 
 
 def receiver_problems(job: Job) -> list[str]:
-    """What would keep the job's receivers from being told, found without sending."""
+    """Problems that would stop a notification, found without sending one."""
     faults = {
         number: _receiver_problem(receiver) for number, receiver in enumerate(job.notify.to, 1)
     }
@@ -100,7 +100,7 @@ def _send(receiver: str, title: str, body: str, kind: str) -> str | None:
     try:
         import apprise
 
-        # After a 301, 302 or 303, requests would send a GET with no body, and Apprise be content.
+        # After a 301, 302 or 303, requests would send a GET with no body, and that would succeed.
         sender = apprise.Apprise(asset=apprise.AppriseAsset(http_redirects=False))
         url = _expanded(receiver)
         if not sender.add([url]):
@@ -116,7 +116,7 @@ def _send(receiver: str, title: str, body: str, kind: str) -> str | None:
 
 
 def _post(url: str, title: str, body: str, kind: str) -> str | None:
-    """Post what Apprise's json:// would. That decodes a query twice and drops a path's last /."""
+    """POST the same JSON as Apprise's json://, which garbles queries and drops a trailing /."""
     import requests
 
     message = {"version": "1.0", "title": title, "message": body, "attachments": [], "type": kind}

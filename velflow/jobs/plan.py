@@ -31,9 +31,9 @@ class Decision:
 
 
 class JobPlan:
-    """The decision on each step, from one look at the job's inputs.
+    """The decision on each step, from one snapshot of the job's inputs.
 
-    Making it refuses what the steps would: a missing input, or an output that may not be replaced.
+    Creating it raises for a missing input, or for an output that may not be replaced.
     """
 
     def __init__(self, job: Job, steps: Sequence[JobStep], state: State, overwrite: bool) -> None:

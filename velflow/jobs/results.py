@@ -71,7 +71,7 @@ class Results:
 
 @contextmanager
 def locating_errors(job: Job, step: JobStep) -> Iterator[None]:
-    """Put the step's name and line before its error, and speak of keys in place of flags."""
+    """Prefix an error with the step's name and line, and spell its flags as job keys."""
     try:
         yield
     except (InputError, RunError) as error:

@@ -32,13 +32,13 @@ _NOTHING_TO_COMPARE = "There is no earlier version to compare with yet."
 
 
 class Observer:
-    """Is told how a job goes, each time after its summary has been brought up to date."""
+    """Receives a job's progress. Each method is called after the summary has been updated."""
 
     def expect_work(self, steps: Sequence[str]) -> None:
-        """These kinds of step are about to run: it is time to start what they will need."""
+        """These kinds of step are about to run, so workers can be started now."""
 
     def planned(self, steps: Sequence[StepSummary]) -> None:
-        """These, the steps of one survey, are in the summary, pending or up to date."""
+        """One survey's steps have been added to the summary, as pending or up to date."""
 
     def started(self, step: StepSummary) -> None:
         """A step has begun."""
@@ -71,13 +71,13 @@ def dry_run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bo
 def _each_survey(
     job: Job, summary: Summary, observer: Observer, work: Callable[[Job], None]
 ) -> None:
-    """Do `work` for every survey, whichever of them fail, and then raise for those."""
+    """Do `work` for every survey, even if some fail, and then raise for the failures."""
     for text in (*job.warnings, *receiver_problems(job)):
         _warn(summary, text)
     if not job.settings.for_each:
         return work(job)
     surveys = surveys_of(job)
-    # A mistake in the file is said once, and not for each survey.
+    # Report a mistake in the job file once, and not for each survey.
     wire(any_survey(job), Descriptions(_cached_descriptions(surveys[0])))
     if gone := vanished_surveys(job, surveys):
         _warn(
@@ -134,7 +134,7 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
     with state.locked():
         plan = JobPlan(job, steps, state, overwrite)  # another run may have just ended
         work, results = _announce(plan, summary, observer), Results(plan)
-        # All at once: after a failure, the next run could no longer tell that inputs were lost.
+        # Keep them all now: if this run fails, the next cannot tell that inputs were lost.
         for step in plan.steps_losing_inputs():
             backups.keep_current(step, state, for_good=True)
         for step, record in work:
@@ -195,7 +195,7 @@ def _announce(
             record.state, record.reason = "pending", decision.reason
             work.append((step, record))
         elif made := plan.state.made(step.output):
-            for text in made.warnings:  # they hold for as long as the result does
+            for text in made.warnings:  # they apply until the result is replaced
                 summary.warn(text, record)
         else:
             record.notes.append(_NOTHING_TO_COMPARE)
@@ -225,7 +225,7 @@ def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
             with updating(state.call_cache(step.output)):
                 return load_step(step.entry.step).run(sources, step.output, parameters, overwrite)
         except BaseException:
-            # A file has no provenance by which to know it later, so the claim must not linger.
+            # A file has no provenance, so a later run would take any file there for this one's.
             with suppress(VelflowError):
                 if not step.makes_store and output_stamp(step) == before:
                     state.abandon(step.output)

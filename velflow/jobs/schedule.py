@@ -52,7 +52,7 @@ def check_cron(cron: str) -> str:
 
 
 def cron_warning(cron: str) -> str | None:
-    """What may surprise the writer of `cron`."""
+    """A warning if `cron` has six fields, since the first then means seconds."""
     fields = cron.split()
     if len(fields) != 6:
         return None

@@ -53,7 +53,7 @@ class Schedule(Parameters):
 
 
 class Notify(Parameters):
-    """Who is told of which events. Each of `to` is a URL, in which $NAME is the environment's."""
+    """Who is notified, and of which events. Each of `to` is a URL, which may hold $VARIABLES."""
 
     to: Texts = ()
     on: Annotated[tuple[Event, ...], BeforeValidator(as_list)] = ("failure", "warnings", "recovery")
@@ -84,7 +84,7 @@ class Storage(Parameters):
 
 
 class Settings(Parameters):
-    """The top level of a job file. `time_limit` is in seconds; the sections are read apart."""
+    """The top level of a job file. `time_limit` is in seconds; sections are parsed separately."""
 
     name: Text | None = None
     inputs: Texts = ()
@@ -133,6 +133,6 @@ def with_keys(message: str, model: type[Parameters]) -> str:
 
 
 def first_named(message: str, keys: Iterable[str]) -> str:
-    """The first of `keys` that `message` speaks of, or "" if it speaks of none."""
+    """The first of `keys` that `message` mentions, or "" if it mentions none."""
     named = [key for key in keys if f"`{key}`" in message]
     return min(named, key=lambda key: message.index(f"`{key}`"), default="")

@@ -1,15 +1,13 @@
-"""Short texts that change when an input or an output does, found without reading much."""
+"""Stamps: short strings that change when an input or output does, and are cheap to compute."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from velflow._errors import InputError, RunError, VelflowError
-from velflow.files.locations import display, redact
+from velflow._errors import InputError
 from velflow.formats.segy.source import Source, find_sources
+from velflow.jobs.state import accessing
 from velflow.jobs.step_graph import JobStep, Link
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT, is_store
@@ -20,7 +18,7 @@ _LARGEST_HASHED_BYTES = 2**24
 def input_stamps(link: Link) -> dict[str, str]:
     """The stamp of each file or store that an outside link names now, by its URL."""
     try:
-        with reading(link.url):
+        with accessing(link.url):
             if link.is_pattern:
                 sources = find_sources([link.url])
             elif not Folder(link.url).is_file() and (stamp := _store_stamp(link.url)):
@@ -36,7 +34,7 @@ def output_stamp(step: JobStep) -> str | None:
     """The stamp of the step's output, or None if no finished store or no file is there."""
     if not step.is_stored:
         return "not stored"
-    with reading(step.output):
+    with accessing(step.output):
         return _store_stamp(step.output) if step.makes_store else _file_stamp(Path(step.output))
 
 
@@ -54,14 +52,3 @@ def _file_stamp(path: Path) -> str | None:
     if status.st_size > _LARGEST_HASHED_BYTES:
         return f"{status.st_size} {status.st_mtime_ns}"
     return hashlib.sha256(path.read_bytes()).hexdigest()[:32]
-
-
-@contextmanager
-def reading(url: str) -> Iterator[None]:
-    """Make a `RunError` of whatever the storage of `url` raises."""
-    try:
-        yield
-    except VelflowError:
-        raise
-    except Exception as error:  # each kind of storage has errors of its own
-        raise RunError(f"Cannot read {display(url)}: {redact(str(error)).rstrip('.')}.") from error

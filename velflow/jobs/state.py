@@ -1,10 +1,10 @@
-"""A job's memory of what it made, and from what. It lives with the results.
+"""A job's record of what it made, and from what. It is kept with the results.
 
 RESULTS/.velflow/JOB/state.json    for each output: the run that made it, one begun since, and the
                                    earlier versions that are kept
-RESULTS/.velflow/JOB/checked.json  the answers of `Descriptions`; may be deleted at any time
+RESULTS/.velflow/JOB/checked.json  the cache of `Descriptions`; may be deleted at any time
 RESULTS/.velflow/JOB/told.json     with `notify`, how the last run ended; may be deleted too
-RESULTS/.velflow/JOB/memory/       what steps learnt of their files; may be deleted too
+RESULTS/.velflow/JOB/memory/       each step's cached calls; may be deleted too
 RESULTS/.velflow/JOB/lock          held while the job does work
 """
 
@@ -51,7 +51,7 @@ class Recipe:
 class Record:
     """A run of a step. `stamp` is the output's: after the run if it ended, and else before.
 
-    `edition` is new with each run, and is the stamp by which later steps know this output.
+    `edition` is a random id for the run. Later steps record it as the stamp of this input.
     `finished` is in seconds since the epoch.
     """
 
@@ -64,7 +64,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Version:
-    """An earlier output that is kept under `name`. `identity` tells it from any other."""
+    """An earlier output that is kept under `name`. `identity` is unique to that output."""
 
     name: str
     identity: str
@@ -77,9 +77,9 @@ def has_state(job: Job) -> bool:
 
 
 def exchange_outcome(job: Job, outcome: RunOutcome) -> RunOutcome:
-    """Remember how this run ended, and give how the last one did."""
+    """Save how this run ended, and return how the previous one did."""
     folder, before = _folder_of(job), RunOutcome()
-    # Storage that fails, in whatever way, is just what people must be told of.
+    # A storage failure must not stop the notification: it may be what is being reported.
     with suppress(Exception):
         before = RunOutcome(**json.loads(folder.read(_LAST_OUTCOME) or b""))
     with suppress(Exception):
@@ -116,7 +116,7 @@ class State:
         return self._versions.get(self.key(output), [])
 
     def call_cache(self, output: str) -> Folder:
-        """Where the step that makes `output` keeps what it learnt of its files."""
+        """The folder of cached calls of the step that makes `output`."""
         return self._folder / "memory" / hashlib.sha256(self.key(output).encode()).hexdigest()[:16]
 
     def key(self, output: str) -> str:
@@ -127,7 +127,7 @@ class State:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs of this job out, and see what they did until now."""
+        """Lock out other runs of this job, and reload what they have recorded."""
         with exclusive(self._folder, self._results):
             self._load()
             yield
@@ -153,7 +153,7 @@ class State:
         self._save()
 
     def cached_descriptions(self) -> dict[str, Any]:
-        """What `cache_descriptions` was last given, if that was by this very velflow."""
+        """What `cache_descriptions` was last given, unless the code has changed since."""
         with suppress(ValueError, KeyError, TypeError):
             return dict(json.loads(self._read(_CHECKED) or b"")[code_identity("figures", "jobs")])
         return {}
@@ -195,12 +195,12 @@ class State:
         self._write(_STATE, {"format_version": FORMAT_VERSION, **records})
 
     def _read(self, name: str) -> bytes | None:
-        with self._storage_errors("read", name):
+        with accessing((self._folder / name).url):
             return self._folder.read(name)
 
     def _write(self, name: str, document: Any) -> None:
         data = json.dumps(document, indent=1).encode()
-        with self._storage_errors("write", name):
+        with accessing((self._folder / name).url, "write"):
             if self._folder.is_local:
                 with new_file(self._folder.path / name, overwrite=True) as path:
                     path.write_bytes(data)
@@ -208,15 +208,17 @@ class State:
             else:
                 self._folder.write(name, data)
 
-    @contextmanager
-    def _storage_errors(self, verb: str, name: str) -> Iterator[None]:
-        try:
-            yield
-        except VelflowError:
-            raise
-        except Exception as error:  # each kind of storage has errors of its own
-            cause = redact(str(error)).rstrip(".")
-            raise RunError(f"Cannot {verb} {self._folder}/{name}: {cause}.") from error
+
+@contextmanager
+def accessing(url: str, verb: str = "read") -> Iterator[None]:
+    """Turn whatever the storage of `url` raises into a `RunError`."""
+    try:
+        yield
+    except VelflowError:
+        raise
+    except Exception as error:  # each kind of storage has errors of its own
+        cause = redact(str(error)).rstrip(".")
+        raise RunError(f"Cannot {verb} {display(url)}: {cause}.") from error
 
 
 def _records(saved: dict[str, Any]) -> dict[str, Record]:

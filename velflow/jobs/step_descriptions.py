@@ -1,4 +1,4 @@
-"""What a job needs to know of its steps, remembered so that it need not import them to ask.
+"""What a job needs to know about its steps, cached so that it need not import them.
 
 Importing a step takes longer than all the rest of a job that has nothing to do. The answers
 depend only on the question and on velflow's source, so they hold until that changes.

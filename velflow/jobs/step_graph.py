@@ -35,7 +35,7 @@ class Link:
 
 @dataclass(frozen=True)
 class JobStep:
-    """A checked step. `values` are its parameters as written, and `recorded` as understood.
+    """A checked step. `values` are its parameters as written, and `recorded` as parsed.
 
     If its result is not stored, `output` only names it, in links and in the job's state.
     """
@@ -58,7 +58,7 @@ class JobStep:
 
     @property
     def compared_step(self) -> str | None:
-        """The step whose result a `compare` of one input sets beside its own earlier version."""
+        """For a `compare` with one input, the step that it compares with its earlier version."""
         return (
             self.links[0].maker if self.entry.step == "compare" and len(self.links) == 1 else None
         )

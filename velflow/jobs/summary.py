@@ -1,4 +1,4 @@
-"""The account of one run of a job, kept true while it goes on: what `--json` prints."""
+"""The summary of one run of a job, updated as it goes. This is what `--json` prints."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class Summary:
     """One run of a job. Times are ISO 8601, in UTC.
 
     `warnings` holds the job's own and every step's. With `input_at_fault`, the failure would
-    only recur until the job or its input is mended.
+    only recur until the job or its input is fixed.
     """
 
     job: str
@@ -94,7 +94,7 @@ class Summary:
             self._end_running_parts("failed")
 
     def end(self, error: BaseException | None) -> None:
-        """Close the account. An `error` that is no `Exception` is a signal to stop."""
+        """Record the end of the run. An `error` that is not an `Exception` means it was stopped."""
         self.finished = iso_time(time.time())
         if error is None:
             self.state = "planned" if self.state == "planned" else "succeeded"
@@ -129,7 +129,7 @@ class StatusFile:
             return
         self._saved = time.monotonic()
         scratch = self._path.with_suffix(".partial")
-        with suppress(OSError):  # the run matters more than the news of it
+        with suppress(OSError):  # failing to write the status must not fail the run
             scratch.write_text(self._summary.as_json())
             scratch.replace(self._path)
 
@@ -143,7 +143,7 @@ class StatusFile:
 
 
 def as_text(text: str) -> str:
-    """`text` without credentials, and without the bytes of a file's name that are no text."""
+    """`text` without credentials, and with a file name's undecodable bytes replaced."""
     return redact(text).encode(errors="replace").decode()
 
 

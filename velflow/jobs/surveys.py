@@ -12,8 +12,7 @@ from typing import Any
 from velflow._errors import InputError
 from velflow.files.locations import display, is_local, resolve
 from velflow.jobs.job import NAME_MARK, Job, Survey
-from velflow.jobs.stamps import reading
-from velflow.jobs.state import has_state
+from velflow.jobs.state import accessing, has_state
 from velflow.store.folder import Folder
 from velflow.store.manifest import is_store
 
@@ -26,7 +25,7 @@ def surveys_of(job: Job) -> list[Job]:
         return [job]
     matches: dict[str, dict[str, str]] = {}
     for pattern in job.settings.for_each:
-        with reading(pattern):
+        with accessing(pattern):
             for name, url in _matches(job, pattern):
                 # Names become folders, and some file systems ignore case.
                 matches.setdefault(name.lower(), {})[url] = name
@@ -38,14 +37,14 @@ def surveys_of(job: Job) -> list[Job]:
 
 
 def any_survey(job: Job) -> Job:
-    """The job for an imagined survey, on which to check its steps before any has arrived."""
+    """The job for a placeholder survey, to check its steps before any real one exists."""
     return _for_survey(job, Survey("NAME", ("INPUT",))) if job.settings.for_each else job
 
 
 def vanished_surveys(job: Job, surveys: list[Job]) -> list[str]:
     """The names of the surveys that have results, but that `for_each` no longer matches."""
     present = {each.survey_name for each in surveys}
-    with reading(job.results):
+    with accessing(job.results):
         names = [name for name in Folder(job.results).entries() if name not in present]
         return [name for name in names if has_state(replace(job, survey=Survey(name, ())))]
 
@@ -71,7 +70,7 @@ def _matches(job: Job, pattern: str) -> Iterator[tuple[str, str]]:
 
 
 def _glob(root: str, pattern: str) -> list[str]:
-    """The files and folders under `root` that match, short of hidden ones."""
+    """The files and folders under `root` that match, except hidden ones."""
     if is_local(root):
         return [x.rstrip("/") for x in glob.glob(pattern, root_dir=root, recursive=True)]  # noqa: PTH207
     filesystem, path = resolve(root)
@@ -91,7 +90,7 @@ def _survey(job: Job, same_name: dict[str, str]) -> Survey:
                 f"{job.shorten(url)} and {job.shorten(others[0][0])} would both have their "
                 f"results in the folder {name}. Rename one of them."
             )
-        with reading(url):
+        with accessing(url):
             return Survey(name, _inputs(job, url))
     except InputError as error:
         return Survey(name, (), fault=str(error))

@@ -1,8 +1,8 @@
 """Who may talk to the service.
 
 Without a token it trusts whoever can reach it on loopback. That includes the user's browser, and
-so any page open there: hence the checks of `Host` and `Origin`. There are no cookies, so with a
-token a foreign page has nothing to borrow.
+so any page open there: hence the checks of `Host` and `Origin`. There are no cookies, so a
+page from another origin cannot reuse the user's token.
 """
 
 from __future__ import annotations
@@ -24,9 +24,9 @@ class Access:
     token: str | None = field(repr=False)
 
     def refusal(self, method: str, headers: Mapping[str, str]) -> str | None:
-        """Why a request is turned away whatever its token, if it is."""
+        """The reason to refuse a request whatever its token, or None."""
         host = headers.get("host", "")
-        # A foreign name that resolves to loopback would make its pages our own origin.
+        # DNS rebinding: another name that resolves to loopback would count as our own origin.
         if self.token is None and not is_loopback(_host_name(host)):
             return (
                 "Without a token the service answers only to localhost. To reach it under another "
@@ -40,7 +40,7 @@ class Access:
         return self.token is None or _same(token, self.token)
 
     def key_for(self, path: str) -> str | None:
-        """What opens this one path without the token: a link cannot carry a header."""
+        """A key that opens only this path, for links, which cannot send the token's header."""
         return self.token and hmac.new(self.token.encode(), path.encode(), "sha256").hexdigest()
 
     def opens(self, path: str, key: str | None) -> bool:
@@ -63,7 +63,7 @@ def _host_name(authority: str) -> str:
 
 
 def _is_foreign(headers: Mapping[str, str], host: str) -> bool:
-    # The browser's own verdict holds even behind a proxy that rewrites Host.
+    # The browser sets this header itself, and it holds even behind a proxy that rewrites Host.
     if site := headers.get("sec-fetch-site"):
         return site != "same-origin"
     origin = headers.get("origin")

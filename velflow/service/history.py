@@ -1,4 +1,4 @@
-"""What the service remembers: its runs, and how far it has followed each job's triggers.
+"""The service's database: its runs, and the state of each job's triggers.
 
 STATE/history.sqlite
 STATE/runs/ID/    the run's log, the status file that it writes, and copies of its reports
@@ -93,7 +93,7 @@ class Run:
 
 @dataclass(frozen=True)
 class TriggerState:
-    """Of one job: its `schedule`, dealt with up to `followed_until`, and the `inputs` last run.
+    """One job's `schedule`, handled up to `followed_until`, and the `inputs` of its last run.
 
     `inputs` is one digest of them all, and `input_files` has one for each.
     """
@@ -138,7 +138,7 @@ class History:
         return self._folder / "runs" / str(run)
 
     def queue(self, job: str, trigger: Trigger, now: float, *, retry: int = 0, **marks: Any) -> int:
-        """Add a run and, at once with that, change the job's marks."""
+        """Add a run, and update the job's trigger state (`marks`) in the same transaction."""
         self.catch_up()
         with self._database:
             self._set_marks(job, marks)
@@ -147,7 +147,7 @@ class History:
                 (job, trigger, "queued", now, retry),
             )
         assert cursor.lastrowid is not None
-        # A history that was begun anew counts from 1 again.
+        # A new database numbers runs from 1 again, so an old run's folder may be in the way.
         shutil.rmtree(self.folder_of(cursor.lastrowid), ignore_errors=True)
         return cursor.lastrowid
 
@@ -158,7 +158,7 @@ class History:
             self._database.execute(f"UPDATE runs SET {columns} WHERE id = ?", (*values, run))
 
     def note(self, run: int, **changes: Any) -> None:
-        """Update with what is so already. On a full disk, it is kept in memory for `catch_up`."""
+        """Record what has already happened. On a full disk, keep it in memory for `catch_up`."""
         self._unsaved.setdefault(run, {}).update(changes)
         with suppress(sqlite3.OperationalError):
             self.catch_up()

@@ -24,9 +24,9 @@ from velflow.service.history import TriggerState
 
 @dataclass(frozen=True)
 class InputSnapshot:
-    """The inputs as they were when a look began at `seen`, by the monotonic clock.
+    """The inputs as a check found them. It began at `seen`, by the monotonic clock.
 
-    They had been so for `quiet` seconds, or None if the look before found them otherwise.
+    They had been unchanged for `quiet` seconds; that is None if the previous check differed.
     `files` has a digest of each one's name and version. `problem` says why they cannot be read.
     """
 
@@ -45,7 +45,7 @@ class InputSnapshot:
         return self.quiet is not None and (self.problem is not None or self.quiet >= seconds)
 
     def has_new_files(self, marks: TriggerState) -> bool:
-        """Whether a file has appeared or changed since the last run. A loss alone is no news."""
+        """Whether a file has appeared or changed since the last run. Lost files do not count."""
         if marks.input_files is None:
             return self.digest != marks.inputs
         return not self.files <= set(marks.input_files.split())
@@ -68,14 +68,14 @@ class BackgroundTask:
 
 
 class InputWatch:
-    """Looks at the inputs of a job; a broken file has no job, and so no inputs."""
+    """Checks the inputs of a job. A broken job file has no job, and so no inputs."""
 
     def __init__(self, job: Job | None) -> None:
         self._job, self._descriptions, self._task = job, Descriptions(), BackgroundTask()
         self.latest: InputSnapshot | None = None
 
     def refresh(self, older_than: float) -> None:
-        """Begin another look, unless one is under way or began within `older_than` seconds."""
+        """Begin another check, unless one is under way or began within `older_than` seconds."""
         if self.latest is None or time.monotonic() - self.latest.seen >= older_than:
             self._task.begin(self._check)
 
@@ -99,7 +99,7 @@ class InputWatch:
                 for link in outside_links(wire(job, self._descriptions)):
                     yield from input_stamps(link).items()
             except InputError:
-                if job.survey is None:  # the fault of one among many is for its run to report
+                if job.survey is None:  # with `for_each`, the run reports one survey's fault
                     raise
 
 

@@ -78,6 +78,6 @@ def _read(name: str, same_name: list[Path], version: object) -> JobFile:
             )
         except VelflowError as fault:
             error = str(fault)
-        except Exception as fault:  # no file may bring the others down
+        except Exception as fault:  # one bad file must not stop the other jobs
             error = f"{path}: {type(fault).__name__}: {fault}"
     return JobFile(name, path, version, InputWatch(None), Staleness(None), error=as_text(error))

@@ -16,7 +16,7 @@ from velflow.service.supervisor import Supervisor
 _LABEL = "job_id"
 _GAUGES = {
     "broken": "1 if the job's file cannot be used.",
-    "stale": "1 if a run would have work to do, as the last look found.",
+    "stale": "1 if a run would have work to do, as of the last check.",
     "queued": "1 if a run of the job waits to start.",
     "running": "1 if the job is running.",
     "last_run_succeeded": "1 if the newest run that has ended succeeded.",

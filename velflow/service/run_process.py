@@ -1,8 +1,8 @@
-"""The processes of one run, which may have been started by an earlier life of the service.
+"""The processes of one run, which may have been started before the service restarted.
 
 A run leads a process group of its own, and all of the group inherit its log, with a lock on it.
-So the lock says whether any of them lives, and while it is held their process id cannot have gone
-to a stranger: not after a restart of the service, and not after one of the machine.
+So the lock shows whether any of them is alive. While it is held, their process id cannot belong to
+an unrelated process, even after a restart of the service or of the machine.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ class RunProcess:
         return {}
 
     def stop(self) -> None:
-        """Ask the run to stop. Call it again and again: when the grace is over, it kills."""
+        """Ask the run to stop. Call it repeatedly: after `GRACE_SECONDS`, it kills the run."""
         if self._leader() is None:
             return
         if self._asked_to_stop is None:
@@ -95,7 +95,7 @@ class RunProcess:
         return False
 
     def how_it_ended(self) -> str:
-        """Words for an end that the run did not record."""
+        """An error message for a run that ended without recording why."""
         code = self._child.returncode if self._child else None
         with suppress(OSError):
             if shutil.disk_usage(self.folder).free < _FULL_DISK_FREE_BYTES:

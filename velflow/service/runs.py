@@ -1,4 +1,4 @@
-"""Taking each run from the queue to its end, and keeping the history true to what happened."""
+"""Starting, stopping and recording runs, and the retries and notifications that follow."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class Runs:
                 if process.is_alive() and not process.has_ended():
                     logger.info("%s: run %d is still going; following it.", run.job, run.id)
                     self._processes[run.id] = process
-                elif process.is_alive():  # its workers are on their way out
+                elif process.is_alive():  # only its workers are left, and they are exiting
                     self._history.update(run.id, stopping=run.stopping or "interrupted")
                     self._processes[run.id] = process
                 else:
@@ -71,7 +71,7 @@ class Runs:
             self._resume(run.job)
 
     def start(self, run: Run, job_file: Path, time_limit: float | None) -> None:
-        # The history first: whenever the service is killed, no process is left that it lacks.
+        # Record it first, so that a killed service never leaves a process that is not recorded.
         self._history.update(run.id, state="running", started=self._clock(), time_limit=time_limit)
         process = RunProcess(self._history.folder_of(run.id))
         try:
@@ -91,7 +91,7 @@ class Runs:
             self._history.note(run.id, stopping=state)
 
     def supervise(self, *, resume: bool = True) -> None:
-        """Note the runs that have ended, and press those that should."""
+        """Record the runs that have ended, and stop those that are cancelled or overdue."""
         for run in self._history.active():
             if (process := self._processes.get(run.id)) is None:
                 continue
@@ -113,7 +113,7 @@ class Runs:
     def end(
         self, run: Run, state: RunState, *, input_at_fault: bool = False, **changes: Any
     ) -> None:
-        """Record the end of a run, even on a full disk, and see to what follows from it."""
+        """Record the end of a run, even on a full disk, and arrange its retry and notification."""
         changes = {"state": state, "finished": self._clock()} | changes
         job = self._job_of(run.job)
         if job and state == "failed" and not input_at_fault:
@@ -162,7 +162,7 @@ class Runs:
             return self._clock()
         if status.get("finished"):
             return datetime.fromisoformat(status["finished"]).timestamp()
-        # It died unseen: this is its last sign of life.
+        # It died while the service was down: take the last time that it wrote a file.
         signs = [path.stat().st_mtime for path in process.folder.glob("*.*")]
         return max([run.started or 0, *signs])
 
@@ -217,14 +217,14 @@ def _report_path(folder: Path, name: str) -> Path:
 
 
 def retry_time(job: Job, run: Run, now: float) -> float | None:
-    """When to try again after `run` has failed, if nobody is there to do so and tries are left."""
+    """When to try again after `run` has failed, unless it was requested or no retries are left."""
     if run.trigger == "request" or run.retry >= job.schedule.retries:
         return None
     return now + job.schedule.retry_after * _RETRY_DELAY_FACTOR**run.retry
 
 
 def notify_of_run(job: Job, run: Run, history: History) -> None:
-    """Notify of the ended `run`, on a thread. Of a row of failed tries, the first and the last."""
+    """Notify of the ended `run`, on a thread. Of repeated failures, only the first and last."""
     if not job.notify.to or run.state not in _NOTIFIED_STATES or (run.retry and run.retry_at):
         return
     before = RunOutcome()

@@ -42,7 +42,7 @@ def _ticking(supervisor: Supervisor) -> Iterator[None]:
             try:
                 supervisor.tick()
                 said = None
-            except Exception as error:  # a full disk may be emptied; /health tells meanwhile
+            except Exception as error:  # it may pass, as a full disk can; /health reports it
                 if (fault := f"{type(error).__name__}: {error}") != said:
                     logger.error("Could not check the jobs: %s. Trying again.", fault)
                 said = fault

@@ -1,4 +1,4 @@
-"""Knowing, between runs, whether a job's results still follow from its file and its inputs."""
+"""Finding, between runs, which of a job's results are out of date."""
 
 from __future__ import annotations
 
@@ -19,13 +19,13 @@ from velflow.jobs.surveys import surveys_of
 from velflow.service.input_watcher import BackgroundTask
 
 _SHORTEST_PAUSE_SECONDS = 10.0
-_PAUSE_PER_CHECK_TIME = 20  # so that looking takes at most about a twentieth of the time
+_PAUSE_PER_CHECK_TIME = 20  # so that checking takes at most about a twentieth of the time
 _MOST_LISTED = 200
 
 
 @dataclass(frozen=True)
 class StaleStep:
-    """A step that a run would do now, and why. Without a `step`, why nobody can tell."""
+    """A step that a run would do now, and why. Without a `step`, why the check failed."""
 
     survey: str | None
     step: str | None
@@ -33,15 +33,15 @@ class StaleStep:
 
 
 class Staleness:
-    """Looks at a job's results when it is asked about them, at most now and then."""
+    """Checks a job's results on request, with a pause between checks."""
 
     def __init__(self, job: Job | None) -> None:
         self._job, self._descriptions, self._task = job, Descriptions(), BackgroundTask()
-        # The run after which it looked, until when the answer serves, and the answer.
+        # The last run before the check, when the answer expires, and the answer.
         self._latest: tuple[int | None, float, list[StaleStep] | None] = (-1, 0.0, None)
 
     def after(self, last_run: int | None) -> list[StaleStep] | None:
-        """What is out of date since that run ended; None until a first look has told."""
+        """What is out of date since that run ended; None until the first check ends."""
         run, fresh_until, stale = self._latest
         if self._job and (run != last_run or time.monotonic() > fresh_until):
             self._task.begin(partial(self._check, self._job, last_run))

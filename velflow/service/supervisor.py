@@ -26,9 +26,9 @@ from velflow.store.locks import exclusive
 TICK_SECONDS = 0.25
 _SECONDS_BETWEEN_READINGS = 1.0
 _MOST_SECONDS_BETWEEN_INPUT_CHECKS = 15.0
-# Who asks for a run is waiting for it, and needs only to be kept from a copy in full flow.
+# Someone is waiting for a requested run, so wait only long enough to notice a copy in progress.
 _SETTLE_ON_REQUEST_SECONDS = 3.0
-# A mark further ahead than this was made by a clock that was wrong.
+# A recorded time further in the future than this came from a wrong clock.
 _CLOCK_SLACK_SECONDS = 3600.0
 
 logger = logging.getLogger(__name__)
@@ -125,7 +125,7 @@ class Supervisor:
         return _next_time(file.job.schedule.cron, file.job.schedule.timezone, marks.followed_until)
 
     def stale_steps(self, file: JobFile) -> list[StaleStep] | None:
-        """What a run would do now; None during a run, and until a look at the results has told."""
+        """What a run would do now; None during a run, and until the results are checked."""
         last = next(iter(self.history.runs(file.id, 1)), None)
         return None if last and last.is_active else file.staleness.after(last.id if last else None)
 

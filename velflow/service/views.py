@@ -64,10 +64,10 @@ class Job(BaseModel):
     file: str
     state: Literal["idle", "queued", "running", "broken"]
     error: str | None = Field(description="What is wrong with a broken file.")
-    warnings: list[str] = Field(description="What its file allows, but probably does not mean.")
+    warnings: list[str] = Field(description="Settings that are valid, but probably not intended.")
     stale: list[StaleStep] | None = Field(
         description="The steps that are out of date. Null during a run, and for a moment after an "
-        "edit or a run: asking makes the service look."
+        "edit or a run: a request starts the check."
     )
     waiting: str | None = Field(description="What keeps a watched job from running.")
     schedule: Schedule | None

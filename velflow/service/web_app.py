@@ -1,4 +1,4 @@
-"""Serving an application under the rules of access, for the service and the viewer."""
+"""Serving a web application with access control, for the service and the viewer."""
 
 import signal
 import socket

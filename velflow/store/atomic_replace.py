@@ -1,4 +1,4 @@
-"""Putting a finished store in the place of the previous one. Each way may be cut off and redone."""
+"""Replacing a store with a finished one. Each method can be interrupted and safely repeated."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _RENAME_EXCHANGE = 2
 
 
 def identity(store: Folder) -> bytes | None:
-    """What tells this finished store from the one it replaces, wherever a swap has put it."""
+    """Bytes that distinguish this finished store from the one it replaces, even after a rename."""
     root = store.read(ROOT)
     if root is None:
         return None

@@ -41,7 +41,7 @@ class Receipt:
 
 
 def new_attempt(block: int) -> str:
-    """A name for one try at a block. A worker that outlives its run may be making another."""
+    """A unique name for one attempt at a block. A worker from an earlier run may still be at it."""
     return f"{block}-{secrets.token_hex(4)}"
 
 
@@ -55,7 +55,7 @@ class BlockWriter:
     has_offsets: bool
 
     def write(self, block: int, parts: Parts) -> tuple[Receipt, str]:
-        """Write these variables' chunks. They count only after `commit`, which takes the result."""
+        """Write these variables' chunks. Pass the result to `commit` to make them count."""
         fold = None
         if self.has_offsets and "offset" in parts:
             parts, fold = self._in_offset_order(parts)
@@ -131,7 +131,7 @@ class BlockWriter:
         return self.workspace.scratch / f"{attempt}-{key.replace('/', '.')}"
 
     def place(self, chunk: Path, key: str) -> None:
-        """Move a local chunk into the store. Writing there could change a linked, published one."""
+        """Move a local chunk into the store. Writing in place could alter a hard-linked chunk."""
         path = self.workspace.store.path / key
         path.parent.mkdir(parents=True, exist_ok=True)
         chunk.replace(path)
@@ -171,7 +171,7 @@ class BlockWriter:
             yield index, values
 
     def _in_offset_order(self, parts: Parts) -> tuple[Parts, NDArray[np.int64]]:
-        """The block with its traces as the schema wants them, and each CMP's true fold."""
+        """The block with its traces sorted by absolute offset, and each CMP's true fold."""
         offset = parts["offset"][0]
         live = np.isfinite(offset)
         with_traces = [name for name in parts if self.layouts[name].has_traces]

@@ -1,7 +1,7 @@
-"""Taking finished CMPs over from the store that is being replaced.
+"""Linking or copying unchanged CMPs from the store that is being replaced.
 
 A chunk that stays as it was is linked. Where CMPs have moved, chunks have another shape, or the
-storage has no links, the values are copied. Either way the bytes are those of a run from nothing.
+storage has no links, the values are copied. Either way the bytes equal those of a full run.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ _loading = threading.Lock()
 
 @dataclass(frozen=True)
 class BlockToCopy:
-    """What to take over for one block: for each variable, its CMPs' positions in the old store."""
+    """What to reuse for one block: for each variable, its CMPs' positions in the old store."""
 
     block: int
     positions: Mapping[str, NDArray[np.int64]]
@@ -44,10 +44,10 @@ class BlockToCopy:
 
 @dataclass(frozen=True)
 class ChunkCopier:
-    """Carries blocks from the store `previous`, whose arrays are `layouts`, to `writer`.
+    """Copies blocks from the store `previous`, whose arrays are `layouts`, to `writer`.
 
-    What is copied is checked against the manifest. So is what is linked, if it was touched after
-    its store was finished or if `reads_all`; otherwise only the checksum at its end is compared.
+    Copied chunks are checked against the manifest. So is a linked chunk, if `reads_all` or if it
+    was modified after its store was finished; otherwise only its trailing checksum is compared.
     """
 
     writer: BlockWriter

@@ -1,8 +1,8 @@
 """The identity of some CMPs of a lazy array: bytes that are equal only if their values are.
 
-A Dask array's name changes with any of its inputs. An identity stands only for what these CMPs are
-made from, wherever they lie in the array, so it outlasts a change elsewhere in the survey. Whoever
-makes an array declares how to find them. Any other array, such as the result of a user's
+A Dask array's name changes with any of its inputs. An identity depends only on what these CMPs
+are made from, wherever they lie in the array, so it survives a change elsewhere in the survey. The
+code that makes an array declares how to find them. Any other array, such as the result of a user's
 arithmetic, has none, and is always computed.
 """
 
@@ -29,7 +29,7 @@ _declared: dict[int, Identify] = {}
 
 
 class UntraceableError(Exception):
-    """What some values are made from cannot be told. The message says why, as a clause."""
+    """It is not known what some values are made from. The message says why, as a clause."""
 
 
 def declare_identity(array: da.Array, identify: Identify) -> None:
@@ -66,7 +66,7 @@ class CmpChecksums:
         self._sums = [xxhash.xxh3_64() for _ in range(count)]
 
     def add(self, first: int, values: NDArray[Any], fold: NDArray[np.integer] | None) -> None:
-        """Take in the CMPs from `first` on: all of each, or only its first `fold` traces."""
+        """Add the CMPs from `first` on: all of each, or only its first `fold` traces."""
         data = np.ascontiguousarray(values).reshape(len(values), -1).view(np.uint8)
         ends = np.full(len(data), data.shape[1])
         if fold is not None:

@@ -1,6 +1,6 @@
-"""What a store notes of its blocks, so that the store that replaces it can keep some of them.
+"""A store's record of what its blocks were made from, so that the next run can reuse them.
 
-It is no part of the store's digest, and may be lost or damaged at no cost but time.
+It is not part of the store's digest. If it is lost or damaged, the blocks are only computed again.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ LEDGER = "manifest/blocks.json"
 class Ledger:
     """For each variable, the `identities` of its blocks and the `checksums` of its CMPs.
 
-    An identity is empty if it was not known. `code` names the velflow that wrote the store.
+    An identity is empty if it was not known. `code` is the writer's `code_identity`.
     """
 
     code: str
@@ -32,7 +32,7 @@ class Ledger:
 
 
 def write_ledger(folder: Folder, digest: str, ledger: Ledger) -> None:
-    """Note `ledger` in the store with this digest."""
+    """Write `ledger` into the store with this digest."""
     checksums = {name: checksums_as_text(values) for name, values in ledger.checksums.items()}
     entries = vars(ledger) | {"checksums": checksums}
     document = {"entries": entries, "seal": _seal(digest, entries)}
@@ -40,7 +40,7 @@ def write_ledger(folder: Folder, digest: str, ledger: Ledger) -> None:
 
 
 def read_ledger(folder: Folder, digest: str) -> Ledger | None:
-    """The ledger of the store with this digest, if it is there and whole."""
+    """The ledger of the store with this digest, if it exists and is intact."""
     try:
         document = json.loads(folder.read(LEDGER) or b"")
         entries = document["entries"]

@@ -23,9 +23,11 @@ from velflow._errors import InputError, RunError
 from velflow.store.folder import Folder
 
 LOCK = "lock"
-#: An object store's lock is rewritten this often, and is dead after `_MISSED_BEATS` without.
+#: An object store's lock is rewritten this often, and expires after `_MISSED_BEATS` misses.
 HEARTBEAT_SECONDS = 3.0
 _MISSED_BEATS = 10
+_POLLS_PER_BEAT = 4
+_POLLS_BEFORE_WARNING = 6  # by then a living writer would have renewed its lock
 _MOST_TRIES = 5
 
 logger = logging.getLogger("velflow.engine")  # which is where a command listens
@@ -50,7 +52,7 @@ class Lock:
         """Raise if another writer has taken the lock."""
 
     def guard(self) -> None:
-        """As `check`, but it asks the storage only if this process may have stood still."""
+        """As `check`, but ask the storage only if this process may have been suspended."""
 
     def release(self) -> None:
         raise NotImplementedError
@@ -156,7 +158,7 @@ class _Lease(Lock):
         return is_won
 
     def _has_expired(self, name: str, record: bytes) -> bool:
-        """False if the object `name` goes. Raises if the writer of its `record` shows life."""
+        """Wait for the lock `name` to expire. False if it is deleted; raises if it is renewed."""
         holder = _holder_in(record)
         if holder.get("machine") == _machine():
             status = _process_status(holder["pid"])
@@ -164,14 +166,14 @@ class _Lease(Lock):
                 return True
             if status == psutil.STATUS_STOPPED:  # as by Ctrl-Z: it will want its lock again
                 raise self._refusal()
-        for look in range(4 * _MISSED_BEATS):
-            if look == 6:
+        for poll in range(_POLLS_PER_BEAT * _MISSED_BEATS):
+            if poll == _POLLS_BEFORE_WARNING:
                 logger.warning(
                     "%s is locked by a run that shows no life. Taking it over in %.0f s.",
                     self._output,
-                    (_MISSED_BEATS - look / 4) * HEARTBEAT_SECONDS,
+                    (_MISSED_BEATS - poll / _POLLS_PER_BEAT) * HEARTBEAT_SECONDS,
                 )
-            time.sleep(HEARTBEAT_SECONDS / 4)
+            time.sleep(HEARTBEAT_SECONDS / _POLLS_PER_BEAT)
             if (latest := self._folder.read(name)) is None:
                 return False
             if latest != record:
@@ -187,11 +189,11 @@ class _Lease(Lock):
     def _renew(self) -> None:
         beat = 0
         while not self._released.wait(HEARTBEAT_SECONDS):
-            with suppress(OSError):  # a passing fault must not stop the heart
+            with suppress(OSError):  # a transient error must not end the renewals
                 began = time.time()
                 if not self._is_ours():
                     return
-                # After standing still since that look, we might write over a successor's lock.
+                # If this process was suspended since that check, another may hold the lock now.
                 if time.time() - began < _MISSED_BEATS * HEARTBEAT_SECONDS / 2:
                     beat += 1
                     self._folder.write(LOCK, self._record(beat))
@@ -206,7 +208,7 @@ def _holder_in(record: bytes | None) -> dict[str, Any]:
 
 
 def _machine() -> str:
-    """What two processes share if one can see whether the other lives: containers do not."""
+    """Equal for two processes only if they see the same process ids, which containers do not."""
     namespace = 0
     with suppress(OSError):
         namespace = os.stat("/proc/self/ns/pid").st_ino  # noqa: PTH116

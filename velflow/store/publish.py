@@ -6,7 +6,7 @@
     OUT.partial/<token>/receipts/     a file for each finished block
     OUT.partial/<token>/sealed        the store is complete, and only publishing is left
 
-The token stands for the input and the parameters, so one run's work is never taken for another's.
+The token is a hash of the input, the parameters and the code, so different runs never share blocks.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ class Workspace:
 
 
 class Staging:
-    """One writer's hold on an output; see `claim`."""
+    """One writer's exclusive access to an output; see `claim`."""
 
     def __init__(self, output: Folder, token: str, overwrite: bool, lock: Lock) -> None:
         self._output, self._overwrite, self._lock = output, overwrite, lock
@@ -97,7 +97,7 @@ class Staging:
                 if count := len(workspace.finished_blocks()):
                     warnings.warn(
                         f"{self._output}: starting afresh, since the {count} blocks left by an "
-                        "interrupted run came from other parameters or another input.",
+                        "interrupted run came from other parameters, input or code.",
                         VelflowWarning,
                         stacklevel=2,
                     )
@@ -143,7 +143,7 @@ class Staging:
 
 @contextmanager
 def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
-    """Hold `output` against other writers. On failure, finished blocks stay and nothing else."""
+    """Lock `output` against other writers. After a failure, only finished blocks are kept."""
     check_output(output, overwrite)
     target = Folder(absolute(output))
     folder = _staging_folder(target)
@@ -154,7 +154,7 @@ def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
             yield staging
         except BaseException:
             with suppress(OSError, RunError):
-                lock.check()  # or the work is a successor's
+                lock.check()  # if another writer has the lock now, the work is its own
                 if not (staging.workspace.finished_blocks() or staging.workspace.is_sealed()):
                     staging.workspace.discard()
             raise
@@ -184,7 +184,7 @@ def is_unfinished(output: Folder) -> bool:
 
 
 def _delete_chunks(workspace: Path) -> None:
-    """Many at once: one by one, this takes longer than a run that kept most of them."""
+    """Delete in parallel: one by one, this takes longer than a run that reuses most chunks."""
     arrays = [folder for folder in workspace.glob("*/*/c") if folder.resolve() == folder]
     rows = [row for folder in arrays for row in folder.glob("*")]
     with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as pool:

@@ -83,7 +83,7 @@ function activity(run) {
   return element("div", { class: "activity" }, bar, remark(text));
 }
 
-// What the last run left in order and no longer is. Of the rest, its failure has told.
+// Out-of-date steps, except where the last run failed: its error is shown there instead.
 function staleSteps({ stale, last_run: last }) {
   const fine = last?.surveys.filter(({ state }) => isFine(state)).map(({ name }) => name);
   return (stale ?? []).filter(({ survey }) => isFine(last?.state) || fine?.includes(survey));
@@ -176,7 +176,7 @@ function surveyRow(run, survey, isChosen) {
   );
 }
 
-// The surveys that need a look come first, and the steps shown are those of one of them.
+// Running and failed surveys come first. The steps of one survey are shown.
 function surveysAndSteps(run, chosenName) {
   const urgency = ({ state }) => ["failed", "running"].indexOf(state);
   const surveys = run.surveys.toSorted((a, b) => urgency(b) - urgency(a));
