@@ -63,7 +63,10 @@ def test_two_threads_open_their_first_segy_files(tmp_path):
 
 
 def test_two_threads_load_their_first_kernels():
-    first, second = "import velflow.kernels.gain", "import velflow.kernels.hyperbolic.adjoint"
+    first, second = (
+        "import velflow.kernels.conditioning",
+        "import velflow.kernels.hyperbolic.adjoint",
+    )
     race("", first, "numba.core.types.abstract", second)
 
 

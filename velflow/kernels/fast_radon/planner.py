@@ -33,7 +33,7 @@ from velflow.kernels.fast_radon.groups import (
     curvature_step,
     cut,
 )
-from velflow.kernels.fast_radon.stacks import (
+from velflow.kernels.fast_radon.plan_tables import (
     ADDRESS,
     END_TERMS,
     FIRST,

@@ -25,7 +25,7 @@ from velflow.kernels.codegen.values import (
     multiply_add,
     where,
 )
-from velflow.kernels.fast_radon.stacks import (
+from velflow.kernels.fast_radon.plan_tables import (
     ADDRESS,
     END_TERMS,
     FIRST,

@@ -14,10 +14,7 @@ from velflow.kernels.codegen.values import FLOAT32, INT64, Value, full, interlea
 from velflow.kernels.fast_radon.bands import ALIGNMENT, PADDING, Bands, Taps, Timing, grids_for
 from velflow.kernels.fast_radon.direct import add_direct, spray_direct
 from velflow.kernels.fast_radon.interpolator import TAPS
-from velflow.kernels.fast_radon.planner import plan_stacks
-from velflow.kernels.fast_radon.resampling import load_turned, read, spread, store_turned
-from velflow.kernels.fast_radon.shifts import StackVariant, add_row, spray_row
-from velflow.kernels.fast_radon.stacks import (
+from velflow.kernels.fast_radon.plan_tables import (
     ADDRESS,
     END,
     FIRST,
@@ -29,6 +26,9 @@ from velflow.kernels.fast_radon.stacks import (
     TRACES,
     Stacks,
 )
+from velflow.kernels.fast_radon.planner import plan_stacks
+from velflow.kernels.fast_radon.resampling import load_turned, read, spread, store_turned
+from velflow.kernels.fast_radon.shifts import StackVariant, add_row, spray_row
 from velflow.kernels.workspace import read_only, scratch
 
 Floats = NDArray[np.float32]

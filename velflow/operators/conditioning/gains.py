@@ -22,7 +22,7 @@ def automatic_gain(block: GatherBlock, half_window: int) -> GatherBlock:
 
     Leaving zeros out keeps the edge of a mute from being amplified.
     """
-    from velflow.kernels.gain import divide_by_rms
+    from velflow.kernels.conditioning import divide_by_rms
 
     balanced = np.empty(block.amplitude.shape, np.float32)
     divide_by_rms(read_only(block.amplitude), min(half_window, block.amplitude.shape[-1]), balanced)

@@ -68,7 +68,7 @@ def _dip(
     period: float,
 ) -> NDArray[np.float64]:
     """Samples of delay for each CMP along `axis`, at each time, from traces at the same offset."""
-    from velflow.kernels.correlation import windowed_correlations
+    from velflow.kernels.conditioning import windowed_correlations
 
     count = amplitude.shape[1]
     order = np.lexsort((place[:, axis], place[:, 1 - axis], bins))

@@ -205,7 +205,7 @@ def _without_flat_part(shot: NDArray[np.float32]) -> NDArray[np.float32]:
     Gaps are interpolated, and each end is extended with the mean of the traces near it. So a flat
     event continues past the end and does not diffract there, while a dipping one averages out.
     """
-    from velflow.kernels.gaps import fill_gaps
+    from velflow.kernels.row_interpolation import fill_gaps
 
     filled = np.array(shot, np.float32, order="C")
     fill_gaps(filled, _EDGE_SHARE)

@@ -72,7 +72,7 @@ class RowInterpolation:
         return at_nodes
 
     def _run(self, at_nodes: NDArray[Any], at_points: NDArray[Any], transposed: bool) -> None:
-        from velflow.kernels.cubic import interpolate_rows
+        from velflow.kernels.row_interpolation import interpolate_rows
 
         ranges = [
             np.tile([0, len(values)], (len(self.scale), 1)) if given is None else given

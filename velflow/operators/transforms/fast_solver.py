@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels import descent
+from velflow.kernels import conjugate_gradients
 from velflow.kernels.workspace import scratch
 from velflow.operators.transforms.fast import FastOperator
 from velflow.operators.transforms.solver import CONVERGED
@@ -26,7 +26,9 @@ class FastSolver:
     def __init__(self, operator: FastOperator, data: Floats, rows: int) -> None:
         self._operator, self._data, self._shape = operator, data, (rows, data.shape[1])
         self._size = rows * data.shape[1]
-        arrays = scratch("solver", (4, self._size + -self._size % descent.PADDING), np.float32)
+        arrays = scratch(
+            "solver", (4, self._size + -self._size % conjugate_gradients.PADDING), np.float32
+        )
         arrays.fill(0)
         self._solution, self._direction, self._gradient, self._weight = arrays
         self._is_started = False
@@ -42,12 +44,14 @@ class FastSolver:
         step = previous = enough = 0.0
         for _ in range(iterations):
             self._operator.sum(self.misfit, self._panel(gradient))
-            energy = descent.advance(solution, step, direction, gradient, self._weight, penalty)
+            energy = conjugate_gradients.advance(
+                solution, step, direction, gradient, self._weight, penalty
+            )
             step, enough = 0.0, enough or CONVERGED * energy
             if energy <= enough:
                 break
             kept = energy / previous if previous else 0.0
-            size = descent.turn(direction, kept, gradient, self._weight)
+            size = conjugate_gradients.turn(direction, kept, gradient, self._weight)
             change = self._operator.spray(self._panel(gradient))
             step, previous = _ratio(energy, dot(change, change) + penalty * size), energy
             self.misfit -= np.multiply(change, np.float32(step), out=change)

@@ -21,6 +21,6 @@ def half_derivative(
     traces: NDArray[np.float32], *, transposed: bool = False
 ) -> NDArray[np.float32]:
     """Convolve (trace, time) with `h₀ = 1, hₙ = hₙ₋₁·(n − 1.5)/n`, with no wrap-around."""
-    from velflow.kernels.recursion import Bank, filtered
+    from velflow.kernels.half_derivative import Bank, filtered
 
     return filtered(Bank(_DIRECT, _POLES, _GAINS), traces, backward=transposed)

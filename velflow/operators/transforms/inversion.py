@@ -19,7 +19,6 @@ from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.fast import FastOperator
 from velflow.operators.transforms.linear import LinearMethod
 from velflow.operators.transforms.solver import conjugate_gradients, energy_of
-from velflow.operators.transforms.sparse_weights import background, envelope_window, sparse_weights
 from velflow.operators.transforms.spreads import Spread, spreads
 from velflow.operators.transforms.transform import VelocityTransform
 
@@ -30,6 +29,11 @@ _GATHERS_AT_ONCE = 8
 # longest, since the others only have to find where the events are.
 _PASS_ENDS = (0.1, 0.26, 0.42, 0.62, 1.0)
 _BACKGROUND_STEPS_PER_PERIOD = 2
+# One half would minimise the L1 norm; a little more sharpens the peaks.
+_WEIGHT_POWER = 0.6
+_LEAST_ENVELOPE = 1e-4
+_QUIETEST_LEVEL = 1e-3
+_ENVELOPE_PERIODS, _LEVEL_PERIODS = 0.7, 10
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,7 @@ class Inversion:
         return panels, operator.forward(panels) - data
 
     def _solve_fast(self, spread: Spread, data: Floats) -> tuple[Floats, Floats]:
-        from velflow.kernels.descent import moving_rms
+        from velflow.kernels.conjugate_gradients import moving_rms
         from velflow.operators.transforms.fast_solver import FastSolver, dot
 
         time, rows, period = TimeAxis.of(self.time), len(self.slowness_squared), self._period
@@ -150,3 +154,39 @@ def _white_noise(shape: tuple[int, ...]) -> Floats:
     """Of unit energy. The response to it measures an operator's gain under any weights."""
     noise = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), shape)
     return noise / np.float32(np.sqrt(noise.size))
+
+
+def envelope_window(period: float, samples: int) -> int:
+    """The count of samples over which the RMS of a panel is its envelope."""
+    return _odd(_ENVELOPE_PERIODS * period, samples)
+
+
+def background(envelope: Floats, period: float, every: int = 1) -> Floats:
+    """The envelope that noise and smearing give at each time: events are a minority.
+
+    It is smooth, so it may be measured only at `every` so many samples.
+    """
+    samples = envelope.shape[-1]
+    median = np.median(envelope[..., ::every], axis=1, keepdims=True).repeat(every, axis=-1)
+    window = _odd(_LEVEL_PERIODS / 2 * period, samples)
+    return scipy.ndimage.uniform_filter1d(median[..., :samples], window)
+
+
+def sparse_weights(envelope: Floats, threshold: Floats, period: float) -> Floats:
+    """The weights, in place of `envelope`. What stays under `threshold` gets the least."""
+    # Against the strongest event at or below each time, so that deep ones are not starved on
+    # data that decay.
+    window = _odd(_LEVEL_PERIODS * period, envelope.shape[-1])
+    level = scipy.ndimage.maximum_filter1d(envelope.max(axis=1, keepdims=True), window)
+    level = np.maximum.accumulate(level[..., ::-1], axis=-1)[..., ::-1]
+    level = scipy.ndimage.uniform_filter1d(level, window) + _QUIETEST_LEVEL * level[..., :1]
+    weights = np.maximum(envelope, threshold, out=envelope)
+    weights -= threshold
+    weights /= np.where(level > 0, level, np.inf)
+    weights += _LEAST_ENVELOPE
+    return np.power(weights, _WEIGHT_POWER, out=weights)
+
+
+def _odd(length: float, samples: int) -> int:
+    """An odd window of about this length, so that it is centred."""
+    return max(int(min(length, samples)) | 1, 3)

@@ -1,4 +1,4 @@
-"""Automatic gain control, by running sums."""
+"""The loops of conditioning: automatic gain control, and correlations between traces."""
 
 from __future__ import annotations
 
@@ -36,3 +36,34 @@ def divide_by_rms(
                 live_after[sample] - live[sample], 1.0
             )
             result[sample] = trace[sample] / math.sqrt(max(power, least))
+
+
+@kernel
+def windowed_correlations(
+    traces: NDArray[np.float32],
+    first: NDArray[np.int64],
+    second: NDArray[np.int64],
+    reach: int,
+    length: int,
+) -> NDArray[np.float64]:
+    """(window, lag): summed over the pairs of rows, for lags of `second` from -`reach` to `reach`.
+
+    Windows are `length` samples long. A last column holds the pairs' mean energy.
+    """
+    count, lags = traces.shape[1], 2 * reach + 1
+    inner = max(count - 2 * reach, 0)
+    products = np.zeros((lags + 1, inner), np.float32)
+    for pair in range(len(first)):
+        one, energy = traces[first[pair], reach:], products[lags]
+        for lag in range(lags):
+            other, row = traces[second[pair], lag:], products[lag]
+            for sample in range(inner):
+                row[sample] += one[sample] * other[sample]
+        other = traces[second[pair], reach:]
+        for sample in range(inner):
+            energy[sample] += np.float32(0.5) * (one[sample] ** 2 + other[sample] ** 2)
+    sums = np.zeros((-(-count // length), lags + 1))
+    for sample in range(inner):
+        for lag in range(lags + 1):
+            sums[(sample + reach) // length, lag] += products[lag, sample]
+    return sums
