@@ -9,10 +9,10 @@ from tests import reference
 from tests.pages import documented
 from tests.reference import event, relative_error, ricker
 from velflow import VelocityTransform
+from velflow.kernels.half_derivative import half_derivative
 from velflow.operators.conditioning.gains import automatic_gain
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sinc import sinc_weights, tap_lags
-from velflow.operators.transforms.half_derivative import half_derivative
 
 TIME = np.arange(500) * 0.004
 OFFSET = np.arange(25.0, 1501, 25)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from velflow.kernels.codegen.compiler import kernel
 
-# Running sums lose what is this far below a trace's peak, so nothing is lifted by more.
+# Running sums cannot resolve an RMS below this fraction of a trace's peak, so that limits the gain.
 _QUIETEST_LEVEL = 1e-5
 
 
@@ -17,7 +17,7 @@ _QUIETEST_LEVEL = 1e-5
 def divide_by_rms(
     traces: NDArray[np.float32], half_window: int, balanced: NDArray[np.float32]
 ) -> None:
-    """Fill `balanced` with each sample over the RMS of the non-zero ones within `half_window`."""
+    """Fill `balanced` with samples divided by the RMS of the non-zero ones within `half_window`."""
     count, width = traces.shape[1], 2 * half_window + 1
     energy, live = np.zeros(count + width), np.zeros(count + width)
     # Views, so that the last loop counts from zero and is vectorised.
@@ -46,9 +46,10 @@ def windowed_correlations(
     reach: int,
     length: int,
 ) -> NDArray[np.float64]:
-    """(window, lag): summed over the pairs of rows, for lags of `second` from -`reach` to `reach`.
+    """Cross-correlations of the traces `first` with `second`, summed over pairs: (window, lag).
 
-    Windows are `length` samples long. A last column holds the pairs' mean energy.
+    Lags run from -`reach` to `reach`, and windows are `length` samples long. A last column holds
+    the pairs' mean energy.
     """
     count, lags = traces.shape[1], 2 * reach + 1
     inner = max(count - 2 * reach, 0)

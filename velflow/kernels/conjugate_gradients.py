@@ -17,10 +17,10 @@ from velflow.kernels.workspace import zeros
 
 Floats = NDArray[np.float32]
 
-PADDING = 256  # So many squares are summed in float32, and those sums in float64.
+PADDING = 256  # This many squares are summed in float32, and those sums in float64.
 
 
-def advance(
+def update_solution(
     solution: Floats,
     step: float,
     direction: Floats,
@@ -32,30 +32,26 @@ def advance(
 
     Returns the gradient's sum of squares.
     """
-    return _launch(_advance_kernel, solution, step, direction, gradient, weight, penalty)
+    return _launch(_solution_kernel, solution, step, direction, gradient, weight, penalty)
 
 
-def turn(direction: Floats, kept: float, gradient: Floats, weight: Floats) -> float:
-    """`direction = kept·direction + gradient`, and `gradient = weight·direction`.
+def update_direction(direction: Floats, beta: float, gradient: Floats, weight: Floats) -> float:
+    """`direction = beta·direction + gradient`, and `gradient = weight·direction`.
 
     Returns the direction's sum of squares.
     """
-    return _launch(_turn_kernel, direction, kept, gradient, weight)
+    return _launch(_direction_kernel, direction, beta, gradient, weight)
 
 
 def moving_rms(rows: Floats, window: int) -> Floats:
     """The RMS of (row, time) in a centred window of an odd count of samples; zeros lie outside."""
     result, line = np.empty_like(rows), zeros("line", (rows.shape[1] + window + 64,), np.float32)
-    _rms_kernel(_lanes(), rows, window, line, result)
+    _rms_kernel(instructions.chosen().float32_lanes, rows, window, line, result)
     return result
 
 
-def _lanes() -> int:
-    return instructions.chosen().vector_bytes // 4
-
-
 def _launch(kernel: Callable[..., None], *arguments: object) -> float:
-    sums = np.empty(_lanes())
+    sums = np.empty(instructions.chosen().float32_lanes)
     kernel(len(sums), sums, *arguments)
     return float(sums.sum())
 
@@ -72,7 +68,7 @@ def _sum_squares(lanes: int, sums: Array, size: Value, vector: Callable[[Value],
 
 
 @staged
-def _advance_kernel(
+def _solution_kernel(
     lanes: int,
     sums: Array,
     solution: Array,
@@ -92,11 +88,11 @@ def _advance_kernel(
 
 
 @staged
-def _turn_kernel(
-    lanes: int, sums: Array, direction: Array, kept: Value, gradient: Array, weight: Array
+def _direction_kernel(
+    lanes: int, sums: Array, direction: Array, beta: Value, gradient: Array, weight: Array
 ) -> None:
     def vector(at: Value) -> Value:
-        new = multiply_add(direction.load(at, lanes), kept, gradient.load(at, lanes))
+        new = multiply_add(direction.load(at, lanes), beta, gradient.load(at, lanes))
         direction[at], gradient[at] = new, new * weight.load(at, lanes)
         return new
 

@@ -54,7 +54,7 @@ def correct(
                 # Unsigned indices spare the test for negative ones.
                 first = np.uint64(whole)
                 phase = np.uint64((position[sample] - whole) * phases + 0.5)
-                # Between two zeros lies a mute, into which the sinc must not ring.
+                # A point between two zeros is in a mute, and the sinc must not ring into that.
                 centre = first + np.uint64(_BEFORE)
                 if padded[centre] != 0 or padded[centre + np.uint64(1)] != 0:
                     for tap in range(TAPS):
@@ -64,7 +64,7 @@ def correct(
 
 @kernel
 def stack_live(amplitude: NDArray[np.float32], stacked: NDArray[np.float32]) -> None:
-    """The mean of a gather's live traces. One is live from its first non-zero to its last."""
+    """The mean of a gather's live traces. A trace is live between its outer non-zero samples."""
     count = amplitude.shape[1]
     total = np.zeros(count)
     change_of_fold = np.zeros(count + 1, np.int64)

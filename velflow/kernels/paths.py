@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from velflow.kernels.codegen.compiler import kernel
 
-# A likely multiple loses this share of its evidence, once the event that marks it as one is
-# 1/strength as strong as it is.
+# A suspected multiple loses up to the fraction DEPTH of its evidence. It loses all of that once the
+# event that casts the suspicion, times STRENGTH, is as strong as it is.
 _PEG_LEG_DEPTH, _PEG_LEG_STRENGTH = np.float32(0.7), np.float32(1.5)
 _MULTIPLE_DEPTH, _MULTIPLE_STRENGTH = np.float32(0.96), np.float32(2.5)
-_FOOT = np.float32(0.4)  # of a peak's height
-_STEEPEST_TILT = 0.04  # of ln(velocity), from one time to the next
+_FOOT = np.float32(0.4)  # a peak ends where it falls to this fraction of its height
+_STEEPEST_TILT = 0.04  # the largest change in ln(velocity) along a ridge, per time step
 
 
 @kernel
@@ -26,10 +26,11 @@ def weigh_evidence(
     slope: NDArray[np.float32],
     trust: NDArray[np.float32],
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """The coherence above its time's mean, so far as chance would not have given it; and the means.
+    """The evidence for an event in each cell, and each time's mean coherence.
 
-    `spread` says how much of the spread is live in each cell, as an index into the tables. A peak's
-    weight rises from the coherence `onset`, at the rate `slope`, up to `trust`.
+    Evidence is the coherence above that mean, discounted where noise could have produced it. The
+    weight is 0 at the coherence `onset`, and rises at the rate `slope` to its maximum, `trust`.
+    Those three tables are indexed by `spread`, which says how much of the spread is live in a cell.
     """
     times, count = coherence.shape
     evidence, means = np.empty((times, count), np.float32), np.empty(times, np.float32)
@@ -54,15 +55,16 @@ def dim_multiples(
     memory: float,
     clear: float,
 ) -> NDArray[np.float32]:
-    """The evidence, dimmed where it may be a multiple's.
+    """The evidence, reduced where a peak may be a multiple.
 
-    A peak under a `faster` one may be a peg-leg; the faster one counts less by the factor `memory`
-    at each time. A peak with the velocity of an event from before the time `earlier` may be a
-    surface multiple, and is all but removed if a faster event has `clear` evidence.
+    A peak may be a peg-leg if a `faster` peak lies at or before its time; that one's effect decays
+    by the factor `memory` at each time step. It may be a surface multiple if its velocity also
+    occurs before the time `earlier`. Its evidence then drops by up to 96%, provided that there is
+    a faster event with at least `clear` evidence.
     """
     times, count = evidence.shape
     zero, one = np.float32(0), np.float32(1)
-    # The strongest peak that lies wholly above each velocity: at that time, and from that time on.
+    # The strongest peak that is wholly faster than each velocity: at that time, and from then on.
     now = np.zeros((times, count + 1), np.float32)
     onward = np.zeros((times + 1, count + 1), np.float32)
     for time in range(times - 1, -1, -1):
@@ -89,11 +91,11 @@ def dim_multiples(
             if value > 0:
                 peg_leg = min(_PEG_LEG_STRENGTH * overlying[faster[index]] / value, one) ** 2
                 repeats = min(_MULTIPLE_STRENGTH * seen[index] / value, one) ** 2
-                rivalled = min(onward[last, faster[index]] / np.float32(clear), one) ** 4
+                has_faster = min(onward[last, faster[index]] / np.float32(clear), one) ** 4
                 score[time, index] = (
                     value
                     * (one - _PEG_LEG_DEPTH * peg_leg)
-                    * (one - _MULTIPLE_DEPTH * repeats * rivalled)
+                    * (one - _MULTIPLE_DEPTH * repeats * has_faster)
                 )
     return score
 
@@ -115,7 +117,7 @@ def best_path(
     rise_cost: NDArray[np.float32],
     fall_cost: NDArray[np.float32],
 ) -> NDArray[np.int64]:
-    """The velocity index at each time that gathers the most score, less the cost of its moves.
+    """The velocity index at each time that maximises the total score, less the cost of its moves.
 
     A cell is reached from the indices `lowest` to `highest` at the time before. A move costs the
     difference in `rise_cost` or in `fall_cost` between its ends.
@@ -159,10 +161,11 @@ def climb_ridge(
     path: NDArray[np.int64],
     place: NDArray[np.float64],
 ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
-    """The index of the crest uphill from `path` at each time, and how much of its score is chosen.
+    """At each time, the index of the peak uphill from `path`, and the score credited to it.
 
-    A path that only crosses a ridge's flank has not chosen it. But a ridge is tilted more than a
-    path may be, so one that the path has met is followed both ways, in small steps of `place`.
+    A path that only crosses a ridge's flank gets at most twice its own score. But a ridge can be
+    steeper than a path is allowed to be, so each ridge that the path meets is also followed forward
+    and backward in time, while `place`, which is ln(velocity), changes in small steps.
     """
     times, count = coherence.shape
     crest, chosen = path.copy(), np.zeros(times, np.float32)

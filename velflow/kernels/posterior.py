@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from velflow.kernels.codegen.compiler import kernel
 
-# Keeps every state possible, and far from the numbers that are slow to compute with.
-_LEAST = np.float32(1e-25)
+# The smallest probability. It keeps every state possible, and avoids slow denormal numbers.
+_FLOOR = np.float32(1e-25)
 
 
 @kernel
@@ -21,10 +21,11 @@ def add_peaks(
     peaks: NDArray[np.float32],
     reach: float,
 ) -> None:
-    """Add to each peak's `row` the log of how much likelier it is than noise, at each velocity.
+    """Add each peak's log likelihood ratio against noise to its `row`, at every velocity.
 
-    A row of `peaks` holds its ln(velocity), the deviation of that, and its odds against noise as a
-    primary and as a multiple. A multiple is slower than the primaries, mostly within `reach`.
+    A row of `peaks` holds its ln(velocity), the standard deviation of that, and its odds against
+    noise as a primary and as a multiple. A multiple is slower than the primaries, mostly by less
+    than `reach`.
     """
     one, half, odds = np.float32(1), np.float32(0.5), np.empty(len(grid), np.float32)
     for peak in range(len(peaks)):
@@ -33,7 +34,7 @@ def add_peaks(
         for index in range(len(grid)):
             gap = grid[index] - centre
             miss = gap / deviation
-            # Student's t with four degrees of freedom, and a soft step.
+            # For a primary, Student's t with four degrees of freedom; for a multiple, a soft step.
             spread = one + miss * miss / np.float32(4)
             above = half + half * miss / np.sqrt(miss * miss + one)
             far = gap / np.float32(reach)
@@ -63,7 +64,7 @@ def _mix_and_shift(
                 for index in range(count):
                     mixed[index] += share * source[index]
         whole = math.floor(shift[layer])
-        result[layer] = _LEAST
+        result[layer] = _FLOOR
         for move in range(whole, whole + 2):
             share = np.float32(1 - abs(shift[layer] - move))
             staying, target = mixed[max(-move, 0) :], result[layer, max(move, 0) :]
@@ -72,12 +73,12 @@ def _mix_and_shift(
 
 
 @kernel
-def _weigh(
+def _apply_likelihood(
     states: NDArray[np.float32], likelihood: NDArray[np.float32], reach: NDArray[np.int64]
 ) -> None:
     """Multiply by `likelihood`, and scale to a sum of one."""
     for layer in range(len(states)):
-        states[layer, reach[layer] :] = _LEAST
+        states[layer, reach[layer] :] = _FLOOR
     total = np.zeros(len(likelihood), np.float32)
     for line in states:
         for index in range(len(total)):
@@ -85,7 +86,7 @@ def _weigh(
     scaled = likelihood / np.sum(total * likelihood)
     for line in states:
         for index in range(len(total)):
-            line[index] = max(line[index] * scaled[index], _LEAST)
+            line[index] = max(line[index] * scaled[index], _FLOOR)
 
 
 @kernel
@@ -98,20 +99,20 @@ def forward_backward(
 ) -> NDArray[np.float64]:
     """The probability of each velocity at each time, given all times (Rabiner, 1989).
 
-    The hidden state is a velocity and a kind of layer. Kind `i` is followed by kind `j` with the
-    chance ``transition[i, j]``, and on the way to a time it adds ``shift[time, j]`` to the index.
-    It occurs only at the first ``reach[j]`` velocities.
+    The hidden state is a velocity and a kind of layer. Kind `i` is followed by kind `j` with
+    probability ``transition[i, j]``. Kind `j` adds ``shift[time, j]`` to the velocity index in the
+    step to `time`, and occurs only at the first ``reach[j]`` velocities.
     """
     times, count = likelihood.shape
     layers = len(start)
     forward = np.empty((times, layers, count), np.float32)
     for layer in range(layers):
         forward[0, layer] = start[layer]
-    _weigh(forward[0], likelihood[0], reach)
+    _apply_likelihood(forward[0], likelihood[0], reach)
     arriving = transition.T.copy()
     for time in range(1, times):
         _mix_and_shift(forward[time - 1], arriving, shift[time], forward[time])
-        _weigh(forward[time], likelihood[time], reach)
+        _apply_likelihood(forward[time], likelihood[time], reach)
 
     posterior = np.zeros((times, count))
     backward, moved = np.ones((layers, count), np.float32), np.empty((layers, count), np.float32)
@@ -122,7 +123,7 @@ def forward_backward(
             for index in range(count):
                 line[index] += np.float64(before[index]) * after[index]
         posterior[time] /= posterior[time].sum()
-        _weigh(backward, likelihood[time], reach)
+        _apply_likelihood(backward, likelihood[time], reach)
         _mix_and_shift(backward, unmixed, -shift[time], moved)
         _mix_and_shift(moved, transition, unmoved, backward)
     return posterior

@@ -13,8 +13,10 @@ _NEAREST_NEIGHBOUR = 0.3
 
 @kernel
 def _cells(nodes: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each cell: 1/width, 1/span of its four nodes, and the weights of the second divided
-    differences on its left and on its right, which are zero where there is no fit neighbour.
+    """Eight coefficients for each cell between two nodes.
+
+    They are 1/width, 1/span of the four nodes around it, and three weights each for the second
+    divided differences on its left and right. Those are zero where a neighbour is missing or close.
     """
     table = np.zeros((max(len(nodes) - 1, 1), 8))
     for cell in range(len(nodes) - 1):
@@ -92,8 +94,10 @@ def interpolate_rows(
 
 @kernel
 def fill_gaps(values: NDArray[np.float32], edge_share: float) -> None:
-    """Replace NaN in each row: by a line across a hole, and past each end by the mean of the
-    `edge_share` of the row's known part that lies there. A row of NaN becomes zero.
+    """Replace NaN in each row, in such a way that a constant row stays constant.
+
+    Holes are interpolated linearly. Beyond each end goes the mean of the nearest fraction
+    `edge_share` of the known part. A row of NaN becomes zero.
     """
     for row in values:
         first = last = -1

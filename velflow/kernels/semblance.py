@@ -32,11 +32,11 @@ from velflow.kernels.workspace import zeros
 STACK, ENERGY, FOLD, MEAN, VARIANCE, COVARIANCE = range(6)
 PLANES = {"semblance": 3, "ab_semblance": 6}
 
-_MOST_LANES = 16
-_RUN = 4  # A window is summed in runs of so many samples, and then its last few one by one.
-# Band-limited interpolation rings around a strong event, where the energy does not. So much of the
-# energy from the runs beside the window is added, or the ringing would look coherent. It is
-# less below a certain fold, where it would hide the weak noise ahead of the first breaks.
+_MAX_LANES = 16
+_RUN = 4  # A window is summed in runs of this many samples, and then its last few one by one.
+# In the fast transform the stack rings around a strong event, but the energy does not, so the
+# ringing would look coherent. This share of the energy beside the window is therefore added to the
+# denominator. It is reduced under this fold, or it would hide the weak noise before first breaks.
 _RINGING_SHARE, _RINGING_FOLD = 1e-2, 20
 
 
@@ -54,18 +54,18 @@ class Members(NamedTuple):
 
     panel: Any
     count: Any
-    slot: Any  # Its place among the sums.
-    amplitude_scale: Any  # What brings its sums to the panel's scale.
+    slot: Any  # The member's index in the array of sums.
+    amplitude_scale: Any  # The factors that bring its sums to the panel's scale.
     distance_scale: Any
 
 
 def padded_length(samples: int) -> int:
     """The length of a row of sums. Past the `samples`, its fold is zero."""
-    return samples + -samples % _MOST_LANES
+    return samples + -samples % _MAX_LANES
 
 
 def safe_scale(peak: float, fold: int, measure: Measure) -> float:
-    """A power of two as high as the sums of squares allow, so that the fewest squares vanish."""
+    """The largest power of two that cannot overflow the sums of squares, so that few underflow."""
     growth = max(fold, 1) * math.sqrt(2 * measure.half_window + 1)
     return 2.0 ** min(62 - math.ceil(math.log2(growth)) - math.frexp(peak)[1], 127)
 
@@ -92,10 +92,10 @@ def from_sums(
     *,
     fast: bool,
 ) -> None:
-    """Set some of `panels` from `sums`, (slot, plane, row, time). `fast` if those came so."""
+    """Set the `members`' panels from `sums` (slot, plane, row, time), exact ones or `fast`."""
     margin = padded_length(measure.half_window + _RUN)
-    lines = zeros("lines", (5, sums.shape[3] + 2 * margin + _MOST_LANES), np.float32)
-    choice = instructions.chosen().vector_bytes // 4, sums.shape[1], fast
+    lines = zeros("lines", (5, sums.shape[3] + 2 * margin + _MAX_LANES), np.float32)
+    choice = instructions.chosen().float32_lanes, sums.shape[1], fast
     _ratio_kernel(choice, sums, members, measure, lines, panels)
 
 
@@ -109,8 +109,8 @@ def _ratio_kernel(
     panels: Array,
 ) -> None:
     (lanes, planes, fast), samples = choice, sums.shape[3]
-    margin, half = (lines.shape[1] - _MOST_LANES - samples) >> 1, measure.half_window
-    explained, energy = _Line(lines.part(0), lines.part(1)), _Line(lines.part(2), lines.part(3))
+    margin, half = (lines.shape[1] - _MAX_LANES - samples) >> 1, measure.half_window
+    explained, energy = _Series(lines.part(0), lines.part(1)), _Series(lines.part(2), lines.part(3))
     fold, zero = lines.part(4), full(0, FLOAT32, lanes)
     # Row by row, so that the sums which neighbouring panels share stay in the cache.
     for row in loop(0, sums.shape[2]):
@@ -130,12 +130,12 @@ def _ratio_kernel(
             for start in loop(0, samples, lanes):
                 at = margin + start
                 count = fold.load(at, lanes)
-                above, below = _windows((explained, energy), at - half, at + half, lanes)
+                numerator, denominator = _windows((explained, energy), at - half, at + half, lanes)
                 if fast:
                     beside = [energy.runs.load(n, lanes) for n in (at - half - 1, at + half + _RUN)]
                     part = minimum(count * (_RINGING_SHARE / _RINGING_FOLD), _RINGING_SHARE)
-                    below = multiply_add(beside[0] + beside[1], part, below)
-                share = share_explained(above, below, count, measure)
+                    denominator = multiply_add(beside[0] + beside[1], part, denominator)
+                share = share_explained(numerator, denominator, count, measure)
                 result.store_within(start, share, measure.time_step)
 
 
@@ -148,14 +148,14 @@ def _running_sum(values: Value, so_far: Variable) -> Value:
     return before + values
 
 
-class _Line(NamedTuple):
+class _Series(NamedTuple):
     """A series along time, and the sums of the runs of it that end at each sample."""
 
     values: Array
     runs: Array
 
     def writer(self, lanes: int) -> Callable[[Value, Value], None]:
-        """A function that sets the vector at a sample, given one after another."""
+        """A function that stores a vector and its run sums. Call it in order of time."""
         previous = [Variable(full(0, FLOAT32, lanes)) for _ in range(_RUN.bit_length() - 1)]
 
         def write(at: Value, total: Value) -> None:
@@ -169,10 +169,10 @@ class _Line(NamedTuple):
         return write
 
 
-def _windows(lines: tuple[_Line, ...], first: Value, last: Value, lanes: int) -> list[Value]:
-    """Each line's sum from `first` to `last`, an odd count of samples.
+def _windows(lines: tuple[_Series, ...], first: Value, last: Value, lanes: int) -> list[Value]:
+    """Each series' sum from `first` to `last`, an odd count of samples.
 
-    It is not a running sum, which would drown weak events after strong ones.
+    It is not a running sum, which would lose weak events after strong ones.
     """
     totals = [Variable(line.values.load(last, lanes)) for line in lines]
     for end in loop(first + _RUN - 1, last, _RUN):
@@ -187,7 +187,7 @@ def _windows(lines: tuple[_Line, ...], first: Value, last: Value, lanes: int) ->
 def _added(
     sums: Array, members: Members, place: tuple[Value, Value], planes: int, lanes: int
 ) -> Iterator[tuple[list[Value], Value]]:
-    """For a panel and a row, each vector of the planes added over its members, and its sample."""
+    """Yield one panel row's sums over its members, a vector at a time, with the first sample."""
     (n, row), samples = place, sums.shape[3]
     count = members.count[n]
 
@@ -201,19 +201,19 @@ def _added(
     for start in loop(0, samples, lanes):
         totals = [Variable(value) for value in first(start)]
         for member in loop(1, count):
-            _join(totals, scaled(member)(start))
+            _add_member(totals, scaled(member)(start))
         yield [total.value for total in totals], start
 
 
-def _join(totals: list[Variable], new: list[Value]) -> None:
+def _add_member(totals: list[Variable], new: list[Value]) -> None:
     old = [total.value for total in totals]
     for total, value in zip(totals, new, strict=True):
         total.add(value)
     if len(totals) > MEAN:
-        # Moments about the joint mean, in a form that does not cancel.
+        # Moments about the joint mean, in a form that avoids cancellation.
         per_trace, gap = 1 / maximum(totals[FOLD].value, 1), new[MEAN] - old[MEAN]
         share = new[FOLD] * per_trace
         totals[MEAN].set(where(old[FOLD] > 0, multiply_add(gap, share, old[MEAN]), new[MEAN]))
         totals[VARIANCE].add(gap * gap * share * old[FOLD])
-        lean = new[STACK] * old[FOLD] - old[STACK] * new[FOLD]
-        totals[COVARIANCE].add(gap * lean * per_trace)
+        imbalance = new[STACK] * old[FOLD] - old[STACK] * new[FOLD]
+        totals[COVARIANCE].add(gap * imbalance * per_trace)

@@ -1,4 +1,4 @@
-"""Scratch arrays that a thread uses again and again, since fresh memory costs page faults."""
+"""Scratch arrays that a thread reuses, since fresh memory costs page faults."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def zeros(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """A view that cannot be written, so that one compiled kernel serves both kinds of input."""
+    """A read-only view, or Numba would compile once for writable input and again for read-only."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -59,7 +59,7 @@ def number(value: Any, name: str, least: float) -> float:
 
 
 def truth(value: Any, name: str) -> bool:
-    """True or False, and nothing that merely counts as one."""
+    """A real boolean: 0, 1 and text are refused."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -13,7 +13,7 @@ from velflow.operators.units import METRES_PER_UNIT
 
 _BEDS, _SWELL, _BAD_TRACES = range(3, 6)  # random streams, after those of `SyntheticSurvey`
 _THIN_BED_STRENGTH = 0.17  # of the water bottom's reflection
-_BOUNCE = -0.4  # what one more round trip through the water leaves of an event
+_BOUNCE = -0.4  # the factor on an event for each further round trip through the water
 _OVERSAMPLING = 2
 _SWELL_FREQUENCY, _HUM_FREQUENCY = 3.0, 50.0  # Hz
 _BAD_SHARE = 0.005  # of the traces, for each kind of fault
@@ -45,7 +45,7 @@ class DemoLine(SyntheticSurvey):
 
     @cached_property
     def _beds(self) -> tuple[NDArray[np.float64], ...]:
-        """Each thin bed's place, in layers from the top; its reflection; its phase of change."""
+        """Each thin bed's position (in layers), reflectivity, and phase of lateral variation."""
         random = self._random(_BEDS)
         return (
             random.uniform(0.05, self.reflectors, self.thin_beds),
@@ -97,7 +97,7 @@ class DemoLine(SyntheticSurvey):
         return scipy.fft.irfft(spectrum[:, : len(square)] * wavelet, count)[:, : self.samples]
 
     def _swell(self, index: int) -> NDArray[np.float32]:
-        """Slow waves, several times the random noise on some traces."""
+        """Low-frequency swell noise, on some traces several times the random noise."""
         size, pitch, phase = self._random(_SWELL, index).random((3, self.fold, 1), np.float32)
         cycles = _SWELL_FREQUENCY * (0.5 + pitch) * self.time.astype(np.float32) + phase
         return 8 * size**4 * np.sin(2 * np.pi * cycles)

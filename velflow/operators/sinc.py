@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-#: The window's shape for each number of taps. Beside it, the largest error and where that holds.
+#: The Kaiser β for each number of taps. The comments give the largest error, and its band.
 _KAISER_SHAPE = {
     8: 5.0,  # 0.5%, up to 60% of the Nyquist frequency
     12: 8.0,  # 0.1%, up to 50%

@@ -123,7 +123,7 @@ class SyntheticSurvey(BaseModel):
         metres = METRES_PER_UNIT[self.units]
         x, y = np.subtract(self.position(index), self.position(0)) * metres
         thickness, velocity, amplitude, phase = self._layers
-        # Swells some kilometres long, out of step from layer to layer.
+        # Undulations some kilometres long, with a different phase in each layer.
         thickness = thickness * (1 + 0.10 * np.sin(2 * np.pi * (x / 9e3 + y / 14e3) + phase[0]))
         velocity = velocity * (1 + 0.05 * np.sin(2 * np.pi * (x / 12e3 - y / 8e3) + phase[1]))
         velocity[0] = WATER_VELOCITY
@@ -166,7 +166,7 @@ class SyntheticSurvey(BaseModel):
 
     @cached_property
     def _layers(self) -> tuple[NDArray[np.float64], ...]:
-        """Each layer's mean thickness (s), velocity (m/s), reflection and phases of change."""
+        """Each layer's mean thickness (s), velocity (m/s), reflectivity and undulation phases."""
         random, count = self._random(_EARTH), self.reflectors
         thickness = random.uniform(0.85, 1.15, count)
         thickness *= 0.85 * self.samples * self.dt / thickness.sum()

@@ -34,7 +34,7 @@ class TimeAxis(NamedTuple):
                 f"the mean step of {step:g} s. Resample the traces first."
             )
         origin = float(values[0]) / step
-        # Whether τ = 0 is a sample must not hang on rounding.
+        # Snap to a whole sample, so that rounding cannot decide whether τ = 0 is one.
         whole = abs(origin - round(origin)) < 1e-4
         return cls(len(values), float(round(origin)) if whole else origin, step)
 
@@ -47,10 +47,10 @@ class TimeAxis(NamedTuple):
         self, slowness_squared: NDArray[np.float64], offset: float
     ) -> NDArray[np.float64]:
         """`p·x²` in samples squared."""
-        steepest = float(np.abs(slowness_squared).max())
-        if max(math.sqrt(steepest), 1) * offset / self.step > LARGEST_MOVEOUT:
+        largest = float(np.abs(slowness_squared).max())
+        if max(math.sqrt(largest), 1) * offset / self.step > LARGEST_MOVEOUT:
             raise InputError(
-                f"An offset of {offset:g} with a slowness squared of {steepest:g} is too large "
+                f"An offset of {offset:g} with a slowness squared of {largest:g} is too large "
                 "to compute with. Check the offsets and the velocities."
             )
         return slowness_squared * (offset / self.step) ** 2

@@ -70,7 +70,7 @@ def model(cube: xr.Dataset, parameters: ModelParameters) -> xr.Dataset:
 
 
 def _geometry(cube: xr.Dataset, given: tuple[float, ...] | None) -> xr.Dataset:
-    """The coordinates of the gathers to come, but for time."""
+    """The coordinates of the output gathers, except time."""
     coordinates = cmp_coordinates(cube)
     if given is None:
         if not has_offsets(cube):
@@ -96,7 +96,7 @@ def _spacing(cube: xr.Dataset, method: LinearMethod) -> xr.Variable:
     unit = length_unit(cube)
     scale = METRES_PER_UNIT.get(cube["spacing"].attrs["units"], METRES_PER_UNIT[unit])
     spacing, factor = cube["spacing"].variable, scale / METRES_PER_UNIT[unit]
-    if factor != 1:  # Arithmetic would hide which CMPs have changed since the last run.
+    if factor != 1:  # Arithmetic on a lazy array would prevent the reuse of unchanged blocks.
         spacing = spacing * factor
     return spacing.set_dims({"cmp": cube.sizes["cmp"]})
 

@@ -1,10 +1,10 @@
 """Compiled kernels on disk.
 
-Numba's own cache refuses to start where nothing is writable, overlooks a change in an imported
-module, and numbers its files through an index that two workers compiling at once can cross. Here a
-file's name is a digest of all that went into it, so there is no index and nothing can go stale.
+Numba's own cache has three faults here. It fails where nothing is writable, it misses a change in
+an imported module, and two workers that compile at once can mix up its index of files. So each
+file is named by a digest of all that went into it: there is no index, and nothing goes stale.
 
-This rests on private classes of Numba's. If those change, kernels are compiled in every process.
+This uses private classes of Numba. If those change, kernels are compiled in every process.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from typing import Any
 import llvmlite
 import numba
 
-numba_config: Any = numba.config  # Its names are made when it is imported.
+numba_config: Any = numba.config  # Numba sets its attributes at import, unseen by mypy.
 
 _KERNELS = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -35,13 +35,13 @@ _is_broken = False
 
 
 def attach(dispatcher: Any, function: Callable[..., Any], variant: object) -> None:
-    """Keep on disk what `dispatcher` compiles, which `function` and `variant` settle."""
-    with _or_without_cache():
+    """Cache on disk what `dispatcher` compiles. `function` and `variant` are the cache's key."""
+    with _disable_cache_on_error():
         from numba.core.caching import NullCache
 
         if not isinstance(dispatcher._cache, NullCache):
             raise TypeError(f"its functions now have a {type(dispatcher._cache).__name__}")
-        # Whatever else Numba asks of a cache is left to its own, which does nothing.
+        # Start from Numba's null cache, so that any other method it calls does nothing.
         files = _KernelFiles(function, variant)
         dispatcher._cache = cache = NullCache()
         cache.load_overload = _guarded(files.load)  # type: ignore[method-assign]
@@ -49,7 +49,7 @@ def attach(dispatcher: Any, function: Callable[..., Any], variant: object) -> No
 
 
 @contextlib.contextmanager
-def _or_without_cache() -> Iterator[None]:
+def _disable_cache_on_error() -> Iterator[None]:
     """On any error, give up the cache for the rest of this process, and say so once."""
     global _is_broken
     try:
@@ -66,7 +66,7 @@ def _or_without_cache() -> Iterator[None]:
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any, **keywords: Any) -> Any:
-        with _or_without_cache():
+        with _disable_cache_on_error():
             return None if _is_broken else method(*arguments, **keywords)
 
     return call
@@ -100,13 +100,15 @@ class _KernelFiles:
     def save(self, sig: Any, cres: Any) -> None:
         from numba.core.serialize import dumps
 
-        if cres.library.has_dynamic_globals:  # It holds addresses of this process.
+        if (
+            cres.library.has_dynamic_globals
+        ):  # Such code holds addresses that only this process has.
             return
         payload = dumps(cres._reduce())
         name = self._file_name(sig, cres.codegen)
         for folder in self._folders:
             with contextlib.suppress(OSError):
-                _write_whole(folder / name, hashlib.sha256(payload).digest() + payload)
+                _write_atomically(folder / name, hashlib.sha256(payload).digest() + payload)
                 for path in folder.glob(f"{self._name}-*.kernel"):
                     if self._version not in path.name:
                         path.unlink(missing_ok=True)
@@ -145,7 +147,7 @@ def _source_digest(source: Path) -> str:
     return digest(sorted(texts.values()))
 
 
-def _write_whole(path: Path, content: bytes) -> None:
+def _write_atomically(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{uuid.uuid4().hex}")
     try:

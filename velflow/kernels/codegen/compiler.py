@@ -22,9 +22,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 def compile_cached(
     function: Callable[..., Any], origin: Callable[..., Any], variant: object
 ) -> Any:
-    """Like `kernel`, for a `function` whose code is settled by `origin` and `variant`."""
+    """Like `kernel`, for a `function` whose code depends only on `origin` and `variant`."""
     if variant:
-        # Numba makes symbols of this name, and variants from different processes must not clash.
+        # Numba names symbols after this, and variants cached by other processes must not clash.
         function.__qualname__ = f"{origin.__name__}_{digest(variant)}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(**options)(function)

@@ -20,15 +20,21 @@ class InstructionSet(NamedTuple):
     registers: int
     features: tuple[str, ...]
 
+    @property
+    def float32_lanes(self) -> int:
+        return self.vector_bytes // 4
 
-AVX512 = InstructionSet("avx512", 64, 32, ("avx512f", "avx512dq", "avx512vl", "fma"))
-AVX2 = InstructionSet("avx2", 32, 16, ("avx2", "fma"))
-PORTABLE = InstructionSet("portable", 16, 16, ())
+
+AVX512 = InstructionSet(
+    "avx512", vector_bytes=64, registers=32, features=("avx512f", "avx512dq", "avx512vl", "fma")
+)
+AVX2 = InstructionSet("avx2", vector_bytes=32, registers=16, features=("avx2", "fma"))
+PORTABLE = InstructionSet("portable", vector_bytes=16, registers=16, features=())
 
 
 @functools.cache
 def available() -> dict[str, InstructionSet]:
-    """The sets that the processor which Numba compiles for can run, fastest first."""
+    """The instruction sets of Numba's target processor, fastest first."""
     _, _, features = cpu_target.target_context.codegen().magic_tuple()
     enabled = {feature[1:] for feature in features.split(",") if feature.startswith("+")}
     return {

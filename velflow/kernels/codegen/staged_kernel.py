@@ -1,8 +1,14 @@
-"""Kernels that are written by running Python once: its loops unroll and its calls vanish.
+"""Staged kernels: Python functions that run once, at compile time, and emit LLVM code.
 
-A `staged` function runs at compile time, on `Value`s and `Array`s that stand for its arguments.
-Python's own `for` and `if` choose what to emit; `loop`, `when` and `Variable` emit control flow and
-state. So a kernel is put together from ordinary functions and still keeps its sums in registers.
+The arguments of a `staged` function are `Value`s and `Array`s, and each operation on them emits an
+instruction. Python's own `for`, `if` and calls run at compile time, so they unroll, select and
+inline. `loop`, `when` and `Variable` emit the loops, branches and variables of the running kernel.
+So a kernel is built from ordinary functions, and still keeps its sums in registers:
+
+    @staged
+    def double(lanes, values):
+        for start in loop(0, values.shape[0], lanes):
+            values[start] = values.load(start, lanes) * 2
 """
 
 from __future__ import annotations
@@ -36,10 +42,10 @@ from velflow.kernels.codegen.values import (
 _FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of x86's MXCSR register.
 
 
-def staged(write: Callable[..., None]) -> Callable[..., None]:
-    """Make a kernel of `write(variant, *arguments)`, compiled once for each `variant`.
+def staged(emit_body: Callable[..., None]) -> Callable[..., None]:
+    """Make a kernel of `emit_body(variant, *arguments)`, compiled once for each `variant`.
 
-    The variant reaches `write` as it is. The other arguments may be numbers, C-contiguous arrays
+    The variant is a compile-time constant. The other arguments may be numbers, C-contiguous arrays
     and named tuples of them.
     """
 
@@ -53,7 +59,7 @@ def staged(write: Callable[..., None]) -> Callable[..., None]:
                 emit.function.attributes.add("optsize")
                 emit.function.attributes.add("noinline")
                 with _denormals_flushed():
-                    write(variant, *_stand_in(context, arguments, codes[0]))
+                    emit_body(variant, *_wrap_argument(context, arguments, codes[0]))
                 return context.get_dummy_value()
 
             return types.none(arguments), generate
@@ -61,9 +67,9 @@ def staged(write: Callable[..., None]) -> Callable[..., None]:
         def run(arguments: tuple[Any, ...]) -> None:
             body(arguments)  # type: ignore[call-arg]
 
-        return compile_cached(run, origin=write, variant=variant)
+        return compile_cached(run, origin=emit_body, variant=variant)
 
-    @functools.wraps(write)
+    @functools.wraps(emit_body)
     def launch(variant: Hashable, *arguments: Any) -> None:
         compiled(variant)(arguments)
 
@@ -91,8 +97,8 @@ def while_(condition: Callable[[], Value]) -> Iterator[None]:
 def pipeline(start: Value, stop: Value, *stages: Callable[[Any], Any]) -> Iterator[Any]:
     """Pass each of `loop(start, stop)`, which may not be empty, through the `stages` in turn.
 
-    Each stage works one turn ahead of the next, so that instructions find their operands ready:
-    a processor can hold only so many that wait. Stages return `Value`s in nested tuples.
+    This is software pipelining: each stage works one iteration ahead of the next, so instructions
+    find their operands ready and do not stall the processor. Stages return nested tuples of `Value`s.
     """
 
     def result(index: Value, depth: int) -> Any:
@@ -126,14 +132,14 @@ def when(condition: Value) -> Any:
 
 
 def usually(condition: Value) -> Any:
-    """`if` and `else`: `with usually(condition) as (then, otherwise)`, and a `with` for each."""
+    """`if` and `else` of a likely condition: `with usually(condition) as (then, otherwise)`."""
     return builder.get().if_else(condition.code, likely=True)
 
 
 def either(
     condition: Value | bool, usual: Callable[[], list[Value]], rare: Callable[[], list[Value]]
 ) -> list[Value]:
-    """`usual() if condition else rare()`, decided now if it can be, and else by the kernel."""
+    """`usual() if condition else rare()`, decided at compile time if `condition` is a bool."""
     if isinstance(condition, bool):
         return usual() if condition else rare()
     with usually(condition) as (then, otherwise):
@@ -190,7 +196,7 @@ class Array:
         return Array(self._address([start]), self.element, [self.shape[0] - start])
 
     def with_row_length(self, length: int) -> Array:
-        """This two-dimensional array, whose rows' length is known now: it saves a product."""
+        """This 2-D array, with a row length known at compile time, which speeds up indexing."""
         return Array(self._pointer, self.element, [self.shape[0], length])
 
     def part(self, *index: Operand) -> Array:
@@ -217,10 +223,10 @@ class Array:
                 self._prefetch(start + 2 * lanes)
                 values.set(self.load(start, lanes))
             with otherwise:
-                spare = Array.holding(values.value)
+                buffer = Array.holding(values.value)
                 for place in loop(start, self.shape[0]):
-                    spare[place - start] = self[place]
-                values.set(spare.load(0, lanes))
+                    buffer[place - start] = self[place]
+                values.set(buffer.load(0, lanes))
         return values.value
 
     def store_within(self, start: Value, values: Value, step: Operand = 1) -> None:
@@ -231,15 +237,16 @@ class Array:
                 self._prefetch(end + values.lanes)
                 self[start] = values
             with otherwise:
-                spare = Array.holding(values)
+                buffer = Array.holding(values)
                 first, stop = ((sample + step - 1) // step for sample in (start, end))
                 for place in loop(first, minimum(stop, self.shape[0])):
-                    self[place] = spare[place * step - start]
+                    self[place] = buffer[place * step - start]
 
     def _prefetch(self, *index: Operand) -> None:
         """Start bringing an element into the second-level cache. It need not exist."""
         address = builder.get().bitcast(self._address(index, lanes=None), cgutils.voidptr_t)
-        call("prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+        for_writing, locality, is_data = INT32(0), INT32(2), INT32(1)
+        call("prefetch.p0", ir.VoidType(), address, for_writing, locality, is_data)
 
     def _typed_address(self, index: Any, lanes: int) -> ir.Value:
         address = self._address(index if isinstance(index, tuple) else (index,), lanes or 1)
@@ -264,11 +271,13 @@ def _require(condition: Value) -> None:
         convention.return_user_exc(builder.get(), IndexError, ("index is out of bounds",))
 
 
-def _stand_in(context: Any, kind: Any, code: ir.Value) -> Any:
+def _wrap_argument(context: Any, kind: Any, code: ir.Value) -> Any:
+    """An argument of Numba type `kind`, as a `Value`, an `Array` or a tuple of those."""
     emit = builder.get()
     if hasattr(kind, "types"):  # A tuple, named or not.
         parts = [
-            _stand_in(context, part, emit.extract_value(code, i)) for i, part in enumerate(kind)
+            _wrap_argument(context, part, emit.extract_value(code, i))
+            for i, part in enumerate(kind)
         ]
         return kind.instance_class(*parts) if hasattr(kind, "instance_class") else parts
     if not isinstance(kind, types.Array):
@@ -282,7 +291,7 @@ def _stand_in(context: Any, kind: Any, code: ir.Value) -> Any:
 
 @contextlib.contextmanager
 def _denormals_flushed() -> Iterator[None]:
-    """Count numbers under 1e-38 as zero: wavelets' tails are full of them, and x86 crawls."""
+    """Treat numbers under 1e-38 as zero: they fill wavelets' tails, and are very slow on x86."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         yield
         return

@@ -1,8 +1,8 @@
-"""Scalars and vectors of a kernel that is being written: arithmetic on them emits LLVM code.
+"""The scalars and SIMD vectors of a staged kernel. Arithmetic on them emits LLVM code.
 
-As in NumPy, a scalar or a Python number that meets a vector is spread over its lanes and takes
-its element type. Every operation rounds as IEEE 754 says and none is reordered, so the same
-formula gives the same bits wherever it is emitted.
+A vector's elements are its *lanes*. As in NumPy, a scalar that is combined with a vector is
+broadcast, and takes the vector's element type. Every operation rounds as IEEE 754 says and none is
+reordered, so the same formula gives the same bits wherever it is emitted.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ Operand: TypeAlias = "Value | float"
 
 def _arithmetic(of_integers: str, of_floats: str = "", *, swap: bool = False) -> Callable[..., Any]:
     def operate(self: Value, other: Operand) -> Value:
-        left, right = _alike(other, self) if swap else _alike(self, other)
+        left, right = _broadcast(other, self) if swap else _broadcast(self, other)
         emit = getattr(builder.get(), of_integers if left.is_integer else of_floats)
         return Value(emit(left.code, right.code))
 
@@ -35,7 +35,7 @@ def _arithmetic(of_integers: str, of_floats: str = "", *, swap: bool = False) ->
 
 def _comparison(symbol: str) -> Callable[..., Any]:
     def compare(self: Value, other: Operand) -> Value:
-        left, right = _alike(self, other)
+        left, right = _broadcast(self, other)
         emit = builder.get().icmp_signed if left.is_integer else builder.get().fcmp_ordered
         return Value(emit(symbol, left.code, right.code))
 
@@ -43,7 +43,7 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 class Value:
-    """A number, a truth or a vector of either, known only when the kernel runs."""
+    """A number, a boolean or a vector of either, known only when the kernel runs."""
 
     def __init__(self, code: ir.Value) -> None:
         self.code = code
@@ -55,7 +55,7 @@ class Value:
     __mul__ = __rmul__ = _arithmetic("mul", "fmul")
     __sub__, __rsub__ = _arithmetic("sub", "fsub"), _arithmetic("sub", "fsub", swap=True)
     __truediv__, __rtruediv__ = _arithmetic("", "fdiv"), _arithmetic("", "fdiv", swap=True)
-    __floordiv__ = _arithmetic("sdiv")  # Of numbers that are not negative.
+    __floordiv__ = _arithmetic("sdiv")  # Right only for non-negative numbers.
     __and__, __or__, __rshift__ = _arithmetic("and_"), _arithmetic("or_"), _arithmetic("ashr")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals, differs = _comparison("=="), _comparison("!=")
@@ -74,7 +74,7 @@ class Value:
 
     def is_index_of(self, length: Operand) -> Value:
         """`0 ≤ self < length`, for integers, in one comparison."""
-        left, right = _alike(self, length)
+        left, right = _broadcast(self, length)
         return Value(builder.get().icmp_unsigned("<", left.code, right.code))
 
     def to(self, element: ir.Type) -> Value:
@@ -157,7 +157,7 @@ def compress(value: Value, chosen: Value) -> Value:
 
 
 def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
-    left, right = _alike(chosen, otherwise, lanes=condition.lanes)
+    left, right = _broadcast(chosen, otherwise, lanes=condition.lanes)
     return Value(builder.get().select(condition.code, left.code, right.code))
 
 
@@ -173,7 +173,7 @@ def maximum(value: Value, limit: Operand) -> Value:
 
 def multiply_add(left: Operand, right: Operand, addend: Operand) -> Value:
     """`left·right + addend`, rounded once where the processor can."""
-    return _overloaded("fmuladd", *_alike(left, right, addend))
+    return _overloaded("fmuladd", *_broadcast(left, right, addend))
 
 
 def sqrt(value: Value) -> Value:
@@ -186,7 +186,7 @@ def rough_reciprocal(value: Value) -> Value:
 
 
 def quotient(dividend: Value, divisor: Value) -> Value:
-    """Good to the last bit or so. AVX-512 then leaves its one slow unit to the square roots."""
+    """Division, good to about the last bit. It leaves AVX-512's divider free for square roots."""
     if divisor.code.type != _AVX512_FLOATS:
         return dividend / divisor
     reciprocal = rough_reciprocal(divisor)
@@ -217,7 +217,7 @@ def every(condition: Value) -> Value:
 
 
 def as_bits(condition: Value) -> Value:
-    """An integer whose bit `n` is the truth in lane `n`."""
+    """An integer whose bit `n` is set if `condition` holds in lane `n`."""
     emit = builder.get()
     return Value(emit.zext(emit.bitcast(condition.code, ir.IntType(condition.lanes)), INT32))
 
@@ -229,8 +229,8 @@ def bit_length(bits: Value) -> Value:
 
 def as_lanes(bits: Value, lanes: int) -> Value:
     """The inverse of `as_bits`."""
-    truths = ir.VectorType(ir.IntType(1), lanes)
-    return Value(builder.get().bitcast(bits.to(ir.IntType(lanes)).code, truths))
+    booleans = ir.VectorType(ir.IntType(1), lanes)
+    return Value(builder.get().bitcast(bits.to(ir.IntType(lanes)).code, booleans))
 
 
 def call(name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
@@ -251,7 +251,7 @@ def _overloaded(name: str, *arguments: Value) -> Value:
     return Value(call(f"{name}.{suffix}", model.code.type, *(each.code for each in arguments)))
 
 
-def _alike(*operands: Operand, lanes: int = 0) -> list[Value]:
+def _broadcast(*operands: Operand, lanes: int = 0) -> list[Value]:
     values = [operand for operand in operands if isinstance(operand, Value)]
     model = max(values, key=lambda value: (value.lanes, not value.is_integer))
     return [full(operand, model.element, max(lanes, model.lanes)) for operand in operands]

@@ -24,31 +24,35 @@ ALIGNMENT = 16
 #: The zeros before and after a trace, which the interpolator may read.
 PADDING = 16
 
+# A band ends at this many times its first time; bands that begin before `_EARLY` are wider.
 _RATIO, _EARLY_RATIO, _EARLY = 1.5, 2, 200
-_LEAST_FIRST_TIME = 32
-# Tables grow as the moveout squared over the first grid's step, so that step grows with it.
+# A last band shorter than this fraction of its predecessor's first time is joined to that one.
+_SHORTEST_BAND = 0.15
+# The first band's grid is fine enough for this time, or a later one on a very wide spread.
+_MIN_FIRST_TIME = 32
+# A stretched trace is as long as the largest shift over the grid's step, so that step must grow.
 _MOVEOUT_PER_FIRST_TIME = 24
-# The interpolator and the derivatives read about so many grid samples before a band.
+# The interpolator and the derivatives read about this many grid samples before a band.
 _READ_BEFORE = 4
 # Partial stacks read a little beyond the curves that they stand for.
 _TABLE_MARGIN = 32
 
 
 class Bands(NamedTuple):
-    """Arrays by band or, while one is planned, its values.
+    """An array for each field, by band; or one band's scalars, while that is being planned.
 
     Sample `n` of a band's grid lies at `T = origin + n·step`.
     """
 
     first: Any  # The band's panel samples are `first:stop`.
     stop: Any
-    adds: Any  # Whether an earlier band has set those samples.
+    adds: Any  # Whether to add to those samples, which a coarser grid has already set.
     earliest: Any  # The square of its first time.
     origin: Any
     step: Any
     length: Any  # The grid samples `0:length` cover the band.
-    least_shift: Any  # It takes the curves whose shift is from this up to, but not, the next.
-    most_shift: Any
+    min_shift: Any  # The grid takes the curves with `min_shift <= shift < max_shift`.
+    max_shift: Any
     table_first: Any  # The grid samples at which traces may be read.
     table_stop: Any
     table_taps: Any  # Add to a grid sample to get its place in `Grids.stretching`.
@@ -66,9 +70,9 @@ class Grids(NamedTuple):
     bands: Bands
     stretching: Taps  # From a padded trace to the grids.
     unstretching: Taps  # From the grids to a panel row.
-    unstretching_energy: Taps  # The same by straight lines, which keep it positive.
-    direct: NDArray[np.float64]  # (part, 3): in `first:stop`, shifts under this have no grid.
-    longest: int  # The most of `bands.length`.
+    unstretching_energy: Taps  # The same by linear interpolation, which stays positive.
+    direct: NDArray[np.float64]  # Rows of (first, stop, limit): smaller shifts have no grid.
+    longest: int  # The largest of `bands.length`.
 
 
 class Timing(NamedTuple):
@@ -91,35 +95,46 @@ def grids_for(timing: Timing, curvature: NDArray[np.float64]) -> Grids:
 
 
 def _round_up(shift: float) -> float:
+    """To a power of √2, so that similar gathers share cached grids."""
     return 2 ** (math.ceil(2 * math.log2(max(shift, 1))) / 2) if shift else 0.0
 
 
 @functools.lru_cache(maxsize=16)
-def _grids(timing: Timing, least: float, most: float) -> Grids:
+def _grids(timing: Timing, lowest: float, highest: float) -> Grids:
     bands, direct, tables, panels = [], [], [], []
     table_count = panel_count = 0
-    first_time = max(_LEAST_FIRST_TIME, math.sqrt(most) / _MOVEOUT_PER_FIRST_TIME)
+    first_time = max(_MIN_FIRST_TIME, math.sqrt(highest) / _MOVEOUT_PER_FIRST_TIME)
     for first, stop in _band_edges(timing, first_time):
         tau = timing.origin + np.arange(first, stop)
         earliest, latest = max(tau[0], 0.0) ** 2, max(tau[-1], 0.0) ** 2
         limit = math.inf
-        for step, least_shift in _steps(earliest, first_time, least):
+        for step, min_shift in _steps(earliest, first_time, lowest):
             origin = earliest - LEAD * step
             length = math.floor((latest - origin) / step) + TAPS - LEAD
-            span = origin + max(least_shift, least), latest + min(limit, most)
+            span = origin + max(min_shift, lowest), latest + min(limit, highest)
             table = _table_samples(timing, origin, step, span, latest)
             bands.append(
                 Bands(
-                    *(first, stop, int(limit < math.inf), earliest, origin, step, length),
-                    *(least_shift, limit, table.start, table.stop),
-                    *(table_count - table.start, panel_count - first),
+                    first=first,
+                    stop=stop,
+                    adds=int(limit < math.inf),
+                    earliest=earliest,
+                    origin=origin,
+                    step=step,
+                    length=length,
+                    min_shift=min_shift,
+                    max_shift=limit,
+                    table_first=table.start,
+                    table_stop=table.stop,
+                    table_taps=table_count - table.start,
+                    panel_taps=panel_count - first,
                 )
             )
             tables.append(origin + step * np.array(table))
             panels.append((tau, (np.maximum(tau, 0) ** 2 - origin) / step))
             table_count, panel_count = table_count + len(table), panel_count + len(tau)
-            limit = least_shift
-        if limit > least:
+            limit = min_shift
+        if limit > lowest:
             direct.append((first, min(stop, timing.samples), limit))
     tau, place = map(np.concatenate, zip(*panels, strict=True))
     return Grids(
@@ -137,35 +152,34 @@ def _band_edges(timing: Timing, first_time: float) -> Iterator[tuple[int, int]]:
         start = max(timing.origin + first, first_time)
         ratio = _EARLY_RATIO if start < _EARLY else _RATIO
         stop = _aligned(ratio * start - timing.origin)
-        # A sliver at the end would cost as much to set up as a whole band.
-        stop = end if end - stop < 0.15 * start else stop
+        stop = end if end - stop < _SHORTEST_BAND * start else stop
         yield first, stop
         first = stop
 
 
-def _steps(earliest: float, first_time: float, least: float) -> Iterator[tuple[float, float]]:
-    """A band's grids, coarse and then fine: the step of each, and the least shift that it takes."""
+def _steps(earliest: float, first_time: float, lowest: float) -> Iterator[tuple[float, float]]:
+    """A band's grids, coarse and then fine: the step of each, and the smallest shift that it takes."""
     if earliest >= first_time**2:
         time = math.sqrt(earliest)
-        # A slight upward curve is worth a slightly finer grid, and not a second one.
-        if earliest + least >= 0.6 * earliest:
-            yield 2 * math.sqrt(earliest + least), -math.inf
+        # For curves that bend only slightly upward, one finer grid is cheaper than two grids.
+        if earliest + lowest >= 0.6 * earliest:
+            yield 2 * math.sqrt(earliest + lowest), -math.inf
             return
         yield 2 * time, 0.0
-        time = max(time / 2.5, math.sqrt(max(earliest + least, 0)))
+        time = max(time / 2.5, math.sqrt(max(earliest + lowest, 0)))
         yield 2 * time, time**2 - earliest
         return
     for time in first_time, first_time / 4:
-        least_shift = (time + _READ_BEFORE) ** 2 - earliest
-        yield 2.0 * time, least_shift
-        if least_shift <= least:
+        min_shift = (time + _READ_BEFORE) ** 2 - earliest
+        yield 2.0 * time, min_shift
+        if min_shift <= lowest:
             return
 
 
 def _table_samples(
     timing: Timing, origin: float, step: float, span: tuple[float, float], latest: float
 ) -> range:
-    """The grid samples that lie on the traces, and about within the `span` of `T`."""
+    """The grid samples that lie on the traces, and inside the `span` of `T` plus a margin."""
     low = max(span[0] - _TABLE_MARGIN * step, max(timing.origin - TAPS, 0) ** 2)
     high = min(span[1], latest * timing.stretch**2) if timing.stretch else span[1]
     high += _TABLE_MARGIN * max(step, math.sqrt(max(high, 0)))
@@ -185,7 +199,7 @@ def _stretching(timing: Timing, squares: NDArray[np.float64]) -> Taps:
     is_read = (squares > 0) & (place >= -beyond) & (place <= last + beyond)
     whole, fraction = np.divmod(place.clip(-beyond, last + beyond), 1)
     gain = is_read * (np.maximum(time, 1) ** -1.5 if timing.weighted else 1.0)
-    # Coherence is defined by linear interpolation, which dims high frequencies as two means do.
+    # Semblance is defined with linear interpolation, which smooths like two running means.
     weights = interpolator.weights(fraction, means=2 if timing.stretch else 0)
     return _taps(whole - LEAD + PADDING, weights, gain)
 
@@ -194,7 +208,7 @@ def _unstretching(timing: Timing, tau: NDArray[Any], place: NDArray[Any]) -> tup
     whole = np.maximum(np.floor(place), LEAD)
     fraction = np.maximum(place - whole, 0)
     gain = np.maximum(tau, 0) if timing.weighted else tau >= 0
-    # Shifting by a value and a slope brightens high frequencies by as much as this mean dims them.
+    # A shift by `a + f·a'` boosts high frequencies, and one running mean cancels that.
     weights = interpolator.weights(fraction, means=1)
     straight = np.stack([1 - fraction, fraction], axis=1)
     return _taps(whole - LEAD, weights, gain), _taps(whole, straight, gain)

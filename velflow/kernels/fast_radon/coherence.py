@@ -18,37 +18,38 @@ from velflow.kernels.fast_radon.transform import StretchedTransform
 from velflow.kernels.semblance import COVARIANCE, FOLD, MEAN, STACK, VARIANCE
 from velflow.kernels.workspace import read_only, scratch
 
-_TICKS = 1 << 15  # Distances are counted in whole numbers, whose running sums do not drift.
-_TIE = 1e-6  # Of a sample.
+# Distances are rounded to this many steps, since running sums of integers do not drift.
+_DISTANCE_STEPS = 1 << 15
+_TIE = 1e-6  # In samples: decides whether a curve exactly on a run's end is live.
 
 
 class CoherenceSums:
     """Sums along `t² = τ² + curvature·distance²`, with `distance` ascending to 1.
 
-    It serves only until this thread makes another.
+    It uses this thread's scratch memory, so it is valid only until the thread makes another.
     """
 
     def __init__(
         self, timing: Timing, curvature: NDArray[np.float64], distance: NDArray[np.float64]
     ) -> None:
         self._timing, self._curvature, self._distance = timing, curvature, distance
-        self._transform = StretchedTransform(timing, curvature, distance**2, lasting=False)
+        self._transform = StretchedTransform(timing, curvature, distance**2, keep_plan=False)
 
     def fill(self, traces: NDArray[np.float32], scale: float, sums: NDArray[np.float32]) -> None:
         """Set `sums`, (plane, row, time), from `traces` times `scale`.
 
-        Without the moments, FOLD holds the fold's changes from sample to sample.
+        For plain semblance, the FOLD plane gets the change in fold from each sample to the next.
         """
         timing, nearest = self._timing, self._distance[0]
         self._transform.adjoint(traces, scale, sums[:FOLD])
         runs = scratch("runs", (3, len(traces) * (timing.samples // 3 + 1)), np.float64)
         count = _find_runs(read_only(traces), timing.origin, self._distance, runs)
-        tick = (self._distance[-1] - nearest) / _TICKS or 1.0
+        tick = (self._distance[-1] - nearest) / _DISTANCE_STEPS or 1.0
         if len(sums) > MEAN:
-            # From the nearest trace on, so that the moments cancel less.
+            # Measure distances from the nearest trace, so the variance loses less precision.
             gain = scale * tick * np.rint((self._distance - nearest) / tick)
             self._transform.adjoint(traces, gain, sums[COVARIANCE:])
-        _count(
+        _count_fold(
             runs,
             count,
             timing.samples,
@@ -68,14 +69,14 @@ def _find_runs(traces: Any, origin: float, distance: Any, runs: Any) -> int:
     """
     count, last = 0, traces.shape[1] - 1
     for n in range(len(traces)):
-        trace, silent, first = traces[n], 0, 0
+        trace, zero_count, first = traces[n], 0, 0
         for sample in range(last + 1):
-            silent += trace[sample] == 0
+            zero_count += trace[sample] == 0
         while first <= last:
             if trace[first] == 0:
                 first += 1
                 continue
-            end = first if silent else last
+            end = first if zero_count else last
             while end < last and (trace[end + 1] != 0 or trace[min(end + 2, last)] != 0):
                 end += 1
             begins = origin + max(first - 1 + _TIE, -_TIE)
@@ -89,7 +90,7 @@ def _find_runs(traces: Any, origin: float, distance: Any, runs: Any) -> int:
 
 
 @kernel
-def _count(
+def _count_fold(
     runs: Any,
     count: int,
     samples: int,
@@ -99,7 +100,10 @@ def _count(
     ticks: tuple[float, float],
     sums: Any,
 ) -> None:
-    """Set the FOLD plane, and any moments. `ticks` is the zero and the unit of those."""
+    """Set the FOLD plane and, for AB semblance, the moments of the live traces' distances.
+
+    `ticks` is the zero and the step of the rounded distances.
+    """
     (nearest, tick), length, has_moments = ticks, sums.shape[2], len(sums) > MEAN
     mute = (1 - 1e-12) / max(stretch**2 - 1, 1e-30)
     begins, ends, distance = runs[0, :count], runs[1, :count], runs[2, :count]

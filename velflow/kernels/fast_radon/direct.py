@@ -1,4 +1,4 @@
-"""The curves that no grid takes, summed term by term with linear interpolation."""
+"""The curves that arrive too early for any grid, summed term by term with linear interpolation."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def add_direct(
             total, energy = panels[0, order[row], first:], panels[-1, order[row], first:]
             for n in _traces_under(part[2], curvature[row], squares):
                 gain, trace = row_gain[row] * trace_gain[n], traces[n]
-                _cross(timing, first, stop, curvature[row] * squares[n], gain, index, weights)
+                _linear_taps(timing, first, stop, curvature[row] * squares[n], gain, index, weights)
                 for k in range(stop - first):
                     at = index[k]
                     value = weights[0, k] * trace[at] + weights[1, k] * trace[at + np.uint32(1)]
@@ -64,7 +64,7 @@ def spray_direct(
             values = panel[order[row], first:]
             for n in _traces_under(part[2], curvature[row], squares):
                 gain, trace = row_gain[row] * trace_gain[n], traces[n]
-                _cross(timing, first, stop, curvature[row] * squares[n], gain, index, weights)
+                _linear_taps(timing, first, stop, curvature[row] * squares[n], gain, index, weights)
                 for k in range(stop - first):
                     trace[index[k]] += weights[0, k] * values[k]
                     trace[index[k] + np.uint32(1)] += weights[1, k] * values[k]
@@ -84,7 +84,7 @@ def _traces_under(limit: float, curvature: float, squares: Any) -> range:
 
 
 @kernel
-def _cross(
+def _linear_taps(
     timing: tuple[float, bool, float],
     first: int,
     stop: int,
@@ -93,7 +93,7 @@ def _cross(
     index: Any,
     weights: Any,
 ) -> None:
-    """For each of `first:stop`, the first of two samples that a curve reads, and their weights."""
+    """For each of `first:stop`, the first of the two samples that a curve reads, and their weights."""
     origin, weighted, stretch = timing
     last = len(index) - 1
     for k in range(stop - first):

@@ -23,15 +23,16 @@ from velflow.kernels.codegen.values import (
 from velflow.kernels.fast_radon.bands import Bands
 
 #: A smaller group is not worth stacking.
-FEWEST_TRACES = 4
-MOST_GROUPS = 16
+MIN_GROUP_TRACES = 4
+MAX_GROUPS = 16
 
-# From one of a group's curvatures to the next, its outer traces move by so many samples against
-# its centre. The error grows as the square of this.
+# Between two curvatures at which a group is stacked, its outer traces may move by this many samples
+# relative to its centre. The error grows as the square of this.
 _TOLERANCE = 1.2
-MOST_LEVELS = 2  # Of partial stacks. Each adds its error.
-_ROW_COST = 5  # In terms.
-_SETUP_COST = 64  # Of a term, in samples.
+#: How deeply partial stacks may be nested. Each level adds its error.
+MAX_LEVELS = 2
+# The cost model: making a row costs as much as so many terms, and starting a term so many samples.
+_ROW_COST, _SETUP_COST = 5, 64
 
 
 class Group(NamedTuple):
@@ -45,30 +46,30 @@ class Group(NamedTuple):
 
 
 def curvature_step(band: Bands, nearest: Value, farthest: Value, curvature: Value) -> Value:
-    """How far from `curvature` the next partial stack of the traces between two squares may lie."""
+    """The step from `curvature` to the next partial stack, for traces between two squares."""
     time = sqrt(maximum(band.earliest + curvature * nearest, band.step * band.step / 4))
     accurate = time * (4 * _TOLERANCE / (farthest - nearest))
-    # A stack is longer than the band by the shifts that it is read at, so those are limited too.
+    # A larger step would also make each stack much longer than the band, to cover its shifts.
     return minimum(accurate, 2 * band.length * band.step / (nearest + farthest))
 
 
-def cut(band: Bands, group: Group, squares: Array, curvature: Array, edges: Array) -> Value:
-    """Set `edges` to the cheapest cut of a group into smaller ones, and return their count.
+def split_group(band: Bands, group: Group, squares: Array, curvature: Array, edges: Array) -> Value:
+    """Set `edges` to the cheapest split of a group into subgroups, and return their count.
 
     That is 0 if it is cheapest to add the traces themselves. `curvature` is by row.
     """
     traces, rows = group.high - group.low, group.stop - group.first
-    least = Variable(full(traces * rows * (band.length + _SETUP_COST), FLOAT64))
+    best_cost = Variable(full(traces * rows * (band.length + _SETUP_COST), FLOAT64))
     best, count = Variable(full(0, INT64)), Variable(full(1, INT64))
-    most = Variable(where(group.level < MOST_LEVELS, traces // FEWEST_TRACES, 0))
-    for _ in while_(lambda: count.value <= minimum(most.value, MOST_GROUPS)):
+    max_count = Variable(where(group.level < MAX_LEVELS, traces // MIN_GROUP_TRACES, 0))
+    for _ in while_(lambda: count.value <= minimum(max_count.value, MAX_GROUPS)):
         cost = _cost(band, group, squares, curvature, count.value)
-        most.set(where((cost >= least.value) & (best.value > 0), 0, most.value))
-        best.set(where(cost < least.value, count.value, best.value))
-        least.set(minimum(cost, least.value))
+        max_count.set(where((cost >= best_cost.value) & (best.value > 0), 0, max_count.value))
+        best.set(where(cost < best_cost.value, count.value, best.value))
+        best_cost.set(minimum(cost, best_cost.value))
         count.add(maximum(count.value // 2, 1))
 
-    # Traces crowd at small squares, so near groups are narrower.
+    # Space the edges evenly in square^¾. Traces crowd at small squares, so groups narrow there.
     def warped(trace: Value) -> Value:
         return sqrt(squares[trace] * sqrt(squares[trace]))
 
@@ -84,7 +85,7 @@ def cut(band: Bands, group: Group, squares: Array, curvature: Array, edges: Arra
 
 
 def _cost(band: Bands, group: Group, squares: Array, curvature: Array, count: Value) -> Value:
-    """About how many samples of terms it takes to sum a group as `count` smaller ones."""
+    """The estimated cost, in samples added, of summing a group as `count` subgroups."""
     nearest, farthest, rows = squares[group.low], squares[group.high - 1], group.stop - group.first
     half, centre = (farthest - nearest) / (2 * count), (nearest + farthest) / 2
     step = curvature_step(band, centre - half, centre + half, curvature[group.first + rows // 2])
@@ -94,7 +95,7 @@ def _cost(band: Bands, group: Group, squares: Array, curvature: Array, count: Va
         stacks.set(where(is_stack, stacks.value + 1, stacks.value))
         limit.set(where(is_stack, curvature[row] + step, limit.value))
     terms = Variable((group.high - group.low).to(FLOAT64) / count)
-    with when(group.level + 1 < MOST_LEVELS):
+    with when(group.level + 1 < MAX_LEVELS):
         terms.set(minimum(terms.value, 2 * sqrt(2 * terms.value) + _ROW_COST))
     length, margins = band.length + _SETUP_COST, 2 * minimum(step * centre / band.step, band.length)
     joining = (2 * rows - stacks.value) * length

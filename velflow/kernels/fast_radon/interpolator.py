@@ -1,7 +1,7 @@
-"""Six-point interpolation whose error is a small share of linear interpolation's, at any frequency.
+"""Six-point interpolation that is much more accurate than linear interpolation at any frequency.
 
-A windowed sinc errs alike at all frequencies, and so does worse than a straight line on data that
-are finely sampled. These weights are a least-squares fit relative to the straight line's error.
+A windowed sinc has about the same error at all frequencies, so on finely sampled data it is worse
+than linear interpolation, whose error goes as ω². These weights minimise the error divided by ω².
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _FREQUENCIES = np.linspace(0.02, 0.7 * np.pi, 64)  # In radians a sample.
 def weights(fraction: NDArray[np.float64], means: int = 0) -> NDArray[np.float64]:
     """(…, tap): the weights that read a series `fraction` (0 to 1) past a sample.
 
-    They read it smoothed by so many running `means`, each one sample long.
+    They also smooth it by `means` running means, each one sample long.
     """
     return _table(means)[np.rint(fraction * _PHASES).astype(np.intp)]
 

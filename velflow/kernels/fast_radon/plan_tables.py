@@ -1,7 +1,7 @@
 """The plan of the sums: which rows are shifted by how much, and added to which.
 
 Stretched traces, stretched panel rows and partial stacks are all *rows* of one array, the
-*memory*. A band numbers its rows in that order, and a partial stack after the rows that it is for.
+*memory*. A band numbers its rows in that order, and a partial stack after the rows that read it.
 """
 
 from __future__ import annotations
@@ -17,14 +17,15 @@ ROW_COLUMNS = 6
 #: The columns of `Stacks.parts`: a band's first trace, panel row and partial stack, the end of its
 #: rows, and the range of panel rows that it has any terms for.
 TRACES, PANEL, PARTIAL, END, FIRST_USED, STOP_USED = range(6)
+PART_COLUMNS = 6
 #: How many samples to either side the derivative reads.
 REACH = 2
 
 
 class Stacks(NamedTuple):
-    """The sums of all bands. A term's `weights` are of its row's value and of its slope."""
+    """The plan for all bands. A term's two `weights` multiply its row's value and its slope."""
 
-    parts: Any  # (band, 6)
+    parts: Any  # (band, PART_COLUMNS)
     rows: Any  # (row, ROW_COLUMNS)
     terms: Any  # (3, term)
     weights: Any  # (2, term)

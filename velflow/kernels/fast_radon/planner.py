@@ -1,4 +1,7 @@
-"""Making the plan of the sums for one set of offsets."""
+"""Planning the sums for one set of offsets: filling the tables of `plan_tables.py`.
+
+It runs for every gather with irregular offsets, so it is a compiled kernel too.
+"""
 
 from __future__ import annotations
 
@@ -26,17 +29,18 @@ from velflow.kernels.codegen.values import (
 )
 from velflow.kernels.fast_radon.bands import ALIGNMENT, Bands
 from velflow.kernels.fast_radon.groups import (
-    FEWEST_TRACES,
-    MOST_GROUPS,
-    MOST_LEVELS,
+    MAX_GROUPS,
+    MAX_LEVELS,
+    MIN_GROUP_TRACES,
     Group,
     curvature_step,
-    cut,
+    split_group,
 )
 from velflow.kernels.fast_radon.plan_tables import (
     ADDRESS,
     END_TERMS,
     FIRST,
+    PART_COLUMNS,
     REACH,
     ROW_COLUMNS,
     STACK_TERMS,
@@ -46,18 +50,19 @@ from velflow.kernels.fast_radon.plan_tables import (
 )
 from velflow.kernels.workspace import scratch
 
-_GUARD = 256  # A strip that is mostly masked may reach so far outside the rows.
-_FAR = 1 << 29  # Beyond any grid, and well within an int32.
-_LOW_FOLD_TIME, _SLIGHTEST_MUTE = 200, 0.01
+_GUARD = 256  # Spare samples at both ends of the memory, which masked vectors may touch.
+_OFF_GRID = 1 << 29  # Beyond any grid, and well within an int32.
+# Bands that begin before this time get no partial stacks, if `_Planner.mute` is over the minimum.
+_LOW_FOLD_TIME, _MIN_MUTE = 200, 0.01
 _LANES = 8  # Traces that are planned at once.
 
 
 class _Scratch(NamedTuple):
     curvature: Array  # By row.
-    below: Array  # (group, row at hand): its stack of that or the next lower curvature, or -1.
-    squares: Array  # Padded by a vector, as are the next.
+    below: Array  # (subgroup, row): its partial stack at or just below that curvature, or -1.
+    squares: Array  # Padded by one vector, as is `read`.
     read: Array  # (2, trace): the range of grid samples that is read of each.
-    totals: Array  # The counts of rows and of terms, and the memory's length; 0 for want of room.
+    totals: Array  # The counts of rows and terms, and the memory's length: 0 on overflow.
 
 
 def plan_stacks(
@@ -67,28 +72,28 @@ def plan_stacks(
     stretch: float | None,
     lanes: int,
 ) -> tuple[Stacks, int, int]:
-    """The sums, their count of terms, and the length of the memory that they need.
+    """The plan, its count of terms, and the length of the memory that it needs.
 
-    They are in scratch arrays, which this thread's next plan overwrites. `curvature` and `squares`
+    It is in scratch arrays, which this thread's next plan overwrites. `curvature` and `squares`
     ascend. Traces are resampled `lanes` at a time.
     """
     mute = 1 / max(stretch**2 - 1, 1e-30) if stretch else 0.0
-    parts, totals = np.empty((len(bands.step), 6), np.int64), np.empty(3, np.int64)
+    parts, totals = np.empty((len(bands.step), PART_COLUMNS), np.int64), np.empty(3, np.int64)
     padded = np.zeros(len(squares) + _LANES)
     padded[:-_LANES] = squares
-    below, read = np.empty((MOST_GROUPS, len(curvature)), int), np.empty((2, len(padded)), np.int32)
-    row_room = 4 * len(parts) * (len(curvature) + len(squares))
-    term_room = 8 * row_room + len(curvature) * len(squares)
+    below, read = np.empty((MAX_GROUPS, len(curvature)), int), np.empty((2, len(padded)), np.int32)
+    row_capacity = 4 * len(parts) * (len(curvature) + len(squares))
+    term_capacity = 8 * row_capacity + len(curvature) * len(squares)
     while True:
-        rows = scratch("plan_rows", (row_room, ROW_COLUMNS), np.int32)
-        terms = scratch("plan_terms", (5, term_room), np.int32)
+        rows = scratch("plan_rows", (row_capacity, ROW_COLUMNS), np.int32)
+        terms = scratch("plan_terms", (5, term_capacity), np.int32)
         stacks = Stacks(parts, rows, terms[:3], terms[3:].view(np.float32))
-        by_row = scratch("plan_curvature", (row_room,), np.float64)
+        by_row = scratch("plan_curvature", (row_capacity,), np.float64)
         work = _Scratch(by_row, below, padded, read, totals)  # type: ignore[arg-type]
         _plan_kernel(None, bands, curvature, mute, lanes, stacks, work)
         if totals[2]:
             return stacks._replace(rows=rows[: totals[0]]), int(totals[1]), int(totals[2])
-        row_room, term_room = 3 * row_room, 3 * term_room
+        row_capacity, term_capacity = 3 * row_capacity, 3 * term_capacity
 
 
 @staged
@@ -106,11 +111,11 @@ def _plan_kernel(
         planner.plan(Bands(*(each[n] for each in bands)), curvature, lanes, stacks.parts.part(n))
         memory.set(maximum(memory.value, planner.address.value + _GUARD))
     work.totals[0], work.totals[1] = planner.row.value, planner.term.value
-    work.totals[2] = where(planner.has_room.value, memory.value, 0)
+    work.totals[2] = where(planner.has_space.value, memory.value, 0)
 
 
 class _Planner:
-    """Emits the planning of the bands in turn. `row`, `term` and `address` are the next free."""
+    """Emits the code that plans a band. `row`, `term` and `address` are the next unused ones."""
 
     band: Bands
 
@@ -120,31 +125,31 @@ class _Planner:
         self.mute = mute  # A curve is live from `T = mute·shift` on.
         self.traces = self.squares.shape[0] - _LANES
         self.row, self.term, self.address = (Variable(full(0, INT64)) for _ in range(3))
-        self.has_room = Variable(self.traces >= 0)
-        self.edges = Array.on_stack(INT64, MOST_GROUPS + 1)
-        self.queue = Array.on_stack(INT64, 1 + MOST_GROUPS * (1 + MOST_GROUPS), len(Group._fields))
+        self.has_space = Variable(self.traces >= 0)
+        self.edges = Array.on_stack(INT64, MAX_GROUPS + 1)
+        self.queue = Array.on_stack(INT64, 1 + MAX_GROUPS * (1 + MAX_GROUPS), len(Group._fields))
         self.queued = Variable(full(0, INT64))
 
     def plan(self, band: Bands, curvature: Array, lanes: Value, part: Array) -> None:
         self.band, self.per_step = band, 1 / band.step
-        self.table_room = _room(band.table_stop - band.table_first)
+        self.trace_capacity = _row_capacity(band.table_stop - band.table_first)
         first_trace, count = self.row.value, curvature.shape[0]
         panel = first_trace + self.traces
-        with self._if_room(self.traces + count, 0):
+        with self._if_space(self.traces + count, 0):
             for trace in loop(0, self.traces):
                 self.read[0, trace], self.read[1, trace] = band.table_stop, band.table_first
             self.row.set(panel)
-            self.address.set(_GUARD + self.traces * self.table_room)
+            self.address.set(_GUARD + self.traces * self.trace_capacity)
             for row in loop(0, count):
                 self._allocate(self._new_row(curvature[row], 0, band.length))
 
             self.queued.set(full(0, INT64))
             # Partial stacks blur the mute's edge, which shows where it leaves few traces.
-            is_low_fold = (self.mute > _SLIGHTEST_MUTE) & (band.earliest < _LOW_FOLD_TIME**2)
-            level = where(is_low_fold, full(MOST_LEVELS, INT64), 0)
+            is_low_fold = (self.mute > _MIN_MUTE) & (band.earliest < _LOW_FOLD_TIME**2)
+            level = where(is_low_fold, full(MAX_LEVELS, INT64), 0)
             self._enqueue(0, self.traces, panel, panel + count, level)
             done = Variable(full(0, INT64))
-            for _ in while_(lambda: (done.value < self.queued.value) & self.has_room.value):
+            for _ in while_(lambda: (done.value < self.queued.value) & self.has_space.value):
                 self._plan_group(Group(*(self.queue[done.value, n] for n in range(5))))
                 done.add(1)
 
@@ -159,26 +164,26 @@ class _Planner:
                 part[column] = value
 
     def _plan_group(self, group: Group) -> None:
-        """Add the partial stacks that a group is cut into, and the terms of the group's rows."""
-        count = cut(self.band, group, self.squares, self.curvature, self.edges)
-        with self._if_room(count * (group.stop - group.first), 0):
+        """Add the partial stacks of a group's subgroups, and the terms of the group's rows."""
+        count = split_group(self.band, group, self.squares, self.curvature, self.edges)
+        with self._if_space(count * (group.stop - group.first), 0):
             for n in loop(0, count):
                 self._add_stacks(group, n)
             for row in loop(group.first, group.stop):
-                with self._if_room(0, 2 * count + group.high - group.low + _LANES):
+                with self._if_space(0, 2 * count + group.high - group.low + _LANES):
                     self._add_terms(group, count, row)
 
     def _add_stacks(self, group: Group, n: Value) -> None:
-        """Add the n-th smaller group's stacks, for the rows in which the band takes all of it."""
+        """Add the n-th subgroup's stacks, for the rows at which all its traces use this grid."""
         band, curvature, below = self.band, self.curvature, self.below.part(n)
         low, high, start = self.edges[n], self.edges[n + 1], self.row.value
         for row in loop(group.first, group.stop):
             below[row - group.first] = full(-1, INT64)
-        with when(high - low >= FEWEST_TRACES):
+        with when(high - low >= MIN_GROUP_TRACES):
             nearest, farthest = self.squares[low], self.squares[high - 1]
             first, stop = Variable(group.stop), Variable(group.first)
             for row in loop(group.first, group.stop):
-                takes = self._takes(curvature[row] * nearest) & self._takes(
+                takes = self._is_on_grid(curvature[row] * nearest) & self._is_on_grid(
                     curvature[row] * farthest
                 )
                 first.set(where(takes, minimum(first.value, row), first.value))
@@ -188,7 +193,7 @@ class _Planner:
             for row in loop(first.value, stop.value):
                 own, following = curvature[row], minimum(row + 1, stop.value - 1)
                 with when(following.equals(row) | (curvature[following] > limit.value)):
-                    self._new_row(own, _FAR, -_FAR)
+                    self._new_row(own, _OFF_GRID, -_OFF_GRID)
                     limit.set(own + curvature_step(band, nearest, farthest, own))
                 below[row - group.first] = self.row.value - 1
 
@@ -244,10 +249,10 @@ class _Planner:
             shift = _nearest(moveout * self.per_step)
             first = maximum(maximum(band.table_first - shift, self._first_live(moveout)), begin)
             stop = minimum(band.table_stop - shift, end)
-            is_live = (first < stop) & self._takes(moveout) & (trace < high)
+            is_live = (first < stop) & self._is_on_grid(moveout) & (trace < high)
             with when(as_bits(is_live) > 0):
-                address = trace * self.table_room + (_GUARD - band.table_first) + shift
-                live = where(is_live, first, _FAR), where(is_live, stop, -_FAR)
+                address = trace * self.trace_capacity + (_GUARD - band.table_first) + shift
+                live = where(is_live, first, _OFF_GRID), where(is_live, stop, -_OFF_GRID)
                 one, fraction = full(1, FLOAT64, _LANES), moveout * self.per_step - shift
                 self._set_term(self.term.value, address, live, one, fraction)
                 self.term.add(bit_length(as_bits(is_live)))
@@ -256,7 +261,7 @@ class _Planner:
                 self.read[1, top] = maximum(self.read.load((1, top), _LANES), live[1] + shift)
 
     def _set_traces(self, first_trace: Value, lanes: Value) -> None:
-        """Give the traces that are resampled together one aligned range, which holds all theirs."""
+        """Give each vector of traces one aligned range of samples, which covers all they need."""
         band = self.band
         for vector in loop(0, (self.traces + lanes - 1) // lanes):
             members = vector * lanes, minimum((vector + 1) * lanes, self.traces)
@@ -266,15 +271,15 @@ class _Planner:
                 stop.set(maximum(stop.value, self.read[1, trace]))
             for trace in loop(*members):
                 row = self.rows.part(first_trace + trace)
-                row[ADDRESS] = _GUARD + trace * self.table_room - band.table_first
+                row[ADDRESS] = _GUARD + trace * self.trace_capacity - band.table_first
                 row[FIRST] = first.value & -ALIGNMENT
                 row[STOP] = (stop.value + ALIGNMENT - 1) & -ALIGNMENT
 
-    def _if_room(self, rows: Operand, terms: Operand) -> Any:
+    def _if_space(self, rows: Operand, terms: Operand) -> Any:
         fits = self.row.value + rows <= self.rows.shape[0]
         fits &= self.term.value + terms <= self.terms.shape[1]
-        self.has_room.set(self.has_room.value & fits)
-        return when(self.has_room.value)
+        self.has_space.set(self.has_space.value & fits)
+        return when(self.has_space.value)
 
     def _enqueue(self, *group: Operand) -> None:
         for column, value in enumerate(group):
@@ -289,10 +294,10 @@ class _Planner:
         return row
 
     def _allocate(self, row: Value) -> None:
-        """A row is made from twice the derivative's reach before it, which is aligned."""
+        """Reserve a row's memory. Its stores begin `2·REACH` samples early, at an aligned address."""
         first = self.rows[row, FIRST].to(INT64)
         self.rows[row, ADDRESS] = self.address.value + 2 * REACH - first
-        self.address.add(_room(self.rows[row, STOP].to(INT64) - first))
+        self.address.add(_row_capacity(self.rows[row, STOP].to(INT64) - first))
 
     def _set_term(
         self, term: Value, address: Value, live: tuple[Value, Value], weight: Value, fraction: Value
@@ -309,19 +314,19 @@ class _Planner:
         """The stacks that a row lies between; the same twice if it has its own."""
         return lower, where(self.curvature[row] > self.curvature[lower], lower + 1, lower)
 
-    def _takes(self, shift: Value) -> Value:
-        return (shift >= self.band.least_shift) & (shift < self.band.most_shift)
+    def _is_on_grid(self, shift: Value) -> Value:
+        return (shift >= self.band.min_shift) & (shift < self.band.max_shift)
 
     def _first_live(self, shift: Value) -> Value:
         """The first grid sample that the stretch mute leaves on a curve."""
         first = _nearest((shift * self.mute - self.band.origin) * self.per_step + 0.5)
-        return where(shift * self.mute < 1, -_FAR, first)
+        return where(shift * self.mute < 1, -_OFF_GRID, first)
 
 
 def _nearest(samples: Value) -> Value:
-    return rint(minimum(maximum(samples, -_FAR), _FAR)).to(INT32)
+    return rint(minimum(maximum(samples, -_OFF_GRID), _OFF_GRID)).to(INT32)
 
 
-def _room(samples: Value) -> Value:
-    """For a row and what its last strip spills: odd in cache lines, so that rows share no set."""
+def _row_capacity(samples: Value) -> Value:
+    """Space for a row and its last strip: an odd number of cache lines, to avoid set conflicts."""
     return ((maximum(samples, 0) + 4 * ALIGNMENT) // ALIGNMENT | 1) * ALIGNMENT

@@ -1,7 +1,7 @@
-"""Resampling between `t` and `t²`, a vector's worth of rows at a time.
+"""Resampling between `t` and `t²`, with one row in each lane of a vector.
 
-All rows are resampled alike. So they are turned into *columns*, (sample, lane), with one row in
-each lane, and every weight is one number for the whole vector.
+All rows have the same interpolation weights. So they are transposed into *columns*, with the axes
+(sample, lane), and each weight is one scalar for the whole vector.
 """
 
 from __future__ import annotations
@@ -26,10 +26,10 @@ def read(taps: Taps, count: int, place: Value, columns: Array, lanes: int) -> li
     return results
 
 
-def spread(taps: Taps, count: int, place: Value, columns: Array, values: Sequence[Value]) -> None:
+def spray(taps: Taps, count: int, place: Value, columns: Array, values: Sequence[Value]) -> None:
     """The transpose of `read`: add `values` onto `columns`."""
     lanes = len(values)
-    # Neighbours add to the same samples, and would each wait for the last one's store.
+    # Neighbouring outputs add to the same samples, so separate them or each waits for the last.
     for n in sorted(range(lanes), key=lambda n: n % (lanes // 2)):
         start = taps.start[place + n].to(INT64)
         for tap, weight in enumerate(_weights(taps, count, place + n)):
@@ -42,30 +42,32 @@ def _weights(taps: Taps, count: int, place: Value) -> list[Value]:
     return [weights[place, tap] for tap in range(count)]
 
 
-def load_turned(row: Callable[[Value | int], Array], start: Value, lanes: int) -> list[Value]:
+def load_transposed(row: Callable[[Value | int], Array], start: Value, lanes: int) -> list[Value]:
     """For each of `lanes` samples from `start` on, its value in every `row(lane)`, or zero."""
-    square = Array.on_stack(FLOAT32, lanes, lanes)
+    tile = Array.on_stack(FLOAT32, lanes, lanes)
     with usually(start + lanes <= row(0).shape[0]) as (then, otherwise):
         with then:
             for lane in range(lanes):
-                square[lane, 0] = row(lane).load(start, lanes)
+                tile[lane, 0] = row(lane).load(start, lanes)
         with otherwise:
             for each in loop(0, lanes):
-                square[each, 0] = row(each).load_within(start, lanes)
-    return interleave([square.load((lane, 0), lanes) for lane in range(lanes)])
+                tile[each, 0] = row(each).load_within(start, lanes)
+    return interleave([tile.load((lane, 0), lanes) for lane in range(lanes)])
 
 
-def store_turned(row: Callable[[Value | int], Array], start: Value, values: list[Value]) -> None:
-    """The inverse of `load_turned`. Where lanes share a row, the lowest is kept."""
-    lanes, turned = len(values), interleave(values)
+def store_transposed(
+    row: Callable[[Value | int], Array], start: Value, values: list[Value]
+) -> None:
+    """The inverse of `load_transposed`. Where lanes share a row, the lowest lane wins."""
+    lanes, transposed = len(values), interleave(values)
     with usually(start + lanes <= row(0).shape[0]) as (then, otherwise):
         with then:
             for lane in reversed(range(lanes)):
-                row(lane)[start] = turned[lane]
+                row(lane)[start] = transposed[lane]
         with otherwise:
-            square = Array.on_stack(FLOAT32, lanes, lanes)
-            for lane, vector in enumerate(turned):
-                square[lane, 0] = vector
+            tile = Array.on_stack(FLOAT32, lanes, lanes)
+            for lane, vector in enumerate(transposed):
+                tile[lane, 0] = vector
             for each in loop(0, lanes):
                 last = lanes - 1 - each
-                row(last).store_within(start, square.load((last, 0), lanes))
+                row(last).store_within(start, tile.load((last, 0), lanes))

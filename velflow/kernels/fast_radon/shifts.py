@@ -36,7 +36,8 @@ from velflow.kernels.fast_radon.plan_tables import (
     Stacks,
 )
 
-# Of the differences over two samples and over four. Exact for slow changes, and else a fit.
+# Weights of the central differences over two and four samples: exact at low frequencies, and
+# fitted at higher ones.
 _DERIVATIVE = (0.71, -0.105)
 
 _Mask = Callable[[int, Value], Value]
@@ -50,7 +51,7 @@ class StackVariant(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        return self.instructions.vector_bytes // 4
+        return self.instructions.float32_lanes
 
     @property
     def planes(self) -> int:
@@ -70,7 +71,7 @@ def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) ->
     """Set a row of `memory`, (plane, sample), to the sum of its terms."""
     lanes, zero = variant.lanes, full(0, FLOAT32, variant.lanes)
     address, first, stop = (stacks.rows[row, each].to(INT64) for each in (ADDRESS, FIRST, STOP))
-    # The filter lags by its reach, so it needs the last vector of the strip before.
+    # The derivative's output is `REACH` samples late, so it needs the last strip's last vector.
     carried = Array.on_stack(FLOAT32, 1 + variant.planes, lanes)
     for strip in _strips(variant, first, stop):
         sums = [[Variable(zero) for _ in range(strip.width)] for _ in range(1 + variant.planes)]
@@ -126,12 +127,12 @@ def spray_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) 
 
 
 def _strips(variant: StackVariant, first: Value, stop: Value) -> Iterator[_Strip]:
-    """The strips of a row and of its derivative's reach. The last is no wider than it must be."""
-    lanes, most, end = variant.lanes, variant.instructions.registers // 4, stop + REACH
+    """The strips that cover a row and `REACH` samples either side. The last may be narrower."""
+    lanes, max_width, end = variant.lanes, variant.instructions.registers // 4, stop + REACH
     with when(first < stop):
-        for start in loop(first - REACH, end, most * lanes):
-            left = minimum(end - start, most * lanes)
-            for width in range(2, most + 1, 2):
+        for start in loop(first - REACH, end, max_width * lanes):
+            left = minimum(end - start, max_width * lanes)
+            for width in range(2, max_width + 1, 2):
                 with when((left > (width - 2) * lanes) & (left <= width * lanes)):
                     yield _Strip(start, start + left, width, lanes)
 
@@ -162,7 +163,7 @@ def _mask(first: Value, stop: Value, lanes: int) -> _Mask:
 
 
 def _derivative(pair: tuple[Value, Value], onto: Value) -> Value:
-    """`onto` plus the derivative of the second of two consecutive vectors, delayed by its reach."""
+    """`onto` plus the derivative of the second of two consecutive vectors, delayed by `REACH`."""
     for lag, weight in enumerate(_DERIVATIVE, 1):
         onto = multiply_add(delayed(pair, REACH - lag) - delayed(pair, REACH + lag), weight, onto)
     return onto

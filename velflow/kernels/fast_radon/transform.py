@@ -27,7 +27,7 @@ from velflow.kernels.fast_radon.plan_tables import (
     Stacks,
 )
 from velflow.kernels.fast_radon.planner import plan_stacks
-from velflow.kernels.fast_radon.resampling import load_turned, read, spread, store_turned
+from velflow.kernels.fast_radon.resampling import load_transposed, read, spray, store_transposed
 from velflow.kernels.fast_radon.shifts import StackVariant, add_row, spray_row
 from velflow.kernels.workspace import read_only, scratch
 
@@ -42,7 +42,7 @@ class _Work(NamedTuple):
     unstretching: Taps
     unstretching_energy: Taps
     stacks: Stacks
-    order: Any  # The panel row of each curvature, as they ascend.
+    order: Any  # The panel's rows, in ascending order of curvature.
     row_gain: Any
     trace_gain: Any
     trace_columns: Any  # (vector of traces, padded sample · lane)
@@ -54,7 +54,7 @@ class StretchedTransform:
     """The sum along `t² = τ² + curvature·squares`, with `squares` ascending, and its transpose.
 
     With a weighted `timing`, terms are multiplied by `(τ/t)/√t`; and always by `row_gain`.
-    Unless it is `lasting`, it serves only until this thread makes another.
+    Without `keep_plan` the plan stays in scratch memory, valid until this thread makes another.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class StretchedTransform:
         squares: NDArray[np.float64],
         row_gain: NDArray[np.float64] | None = None,
         *,
-        lasting: bool = True,
+        keep_plan: bool = True,
     ) -> None:
         self._timing, self._squares = timing, squares
         self._order = np.argsort(curvature, kind="stable")
@@ -75,7 +75,7 @@ class StretchedTransform:
         self._stacks, terms, self._memory = plan_stacks(
             self._grids.bands, self._curvature, squares, timing.stretch, self._variant.lanes
         )
-        if lasting:
+        if keep_plan:
             parts, rows, *by_term = self._stacks
             self._stacks = Stacks(parts, rows.copy(), *(each[:, :terms].copy() for each in by_term))
 
@@ -128,11 +128,11 @@ def _adjoint_kernel(variant: StackVariant, work: _Work, traces: Array, panels: A
     for top, columns in _cleared_trace_columns(work, traces, lanes, whole=False):
         gain = work.trace_gain.load(top, lanes)
         for start in loop(0, traces.shape[1], lanes):
-            for n, column in enumerate(load_turned(_rows_from(traces, top), start, lanes)):
+            for n, column in enumerate(load_transposed(_rows_from(traces, top), start, lanes)):
                 columns[(PADDING + start + n) * lanes] = column * gain
 
     for band in loop(0, parts.shape[0]):
-        for columns, addresses, sample, place in _table_squares(work, band, lanes):
+        for columns, addresses, sample, place in _trace_tiles(work, band, lanes):
             rows = interleave(read(work.stretching, TAPS, place, columns, lanes))
             for address, values in reversed(list(zip(addresses, rows, strict=True))):
                 work.memory[0, address + sample] = values
@@ -159,14 +159,14 @@ def _unstretch(work: _Work, band: Value, top: Value, plane: int, panel: Array, l
         for n, column in enumerate(interleave(rows)):
             columns[(sample + n) * lanes] = column
     gain, row = work.row_gain.load(top, lanes), _rows_from(panel, top, work.order)
-    square = Array.on_stack(FLOAT32, lanes, lanes)
+    tile = Array.on_stack(FLOAT32, lanes, lanes)
     for start in loop(bands.first[band], minimum(bands.stop[band], panel.shape[1]), lanes):
         for n, column in enumerate(read(*taps, bands.panel_taps[band] + start, columns, lanes)):
-            square[n, 0] = column * gain
+            tile[n, 0] = column * gain
         with when(bands.adds[band] > 0):
-            for n, column in enumerate(load_turned(row, start, lanes)):
-                square[n, 0] = square.load((n, 0), lanes) + column
-        store_turned(row, start, [square.load((n, 0), lanes) for n in range(lanes)])
+            for n, column in enumerate(load_transposed(row, start, lanes)):
+                tile[n, 0] = tile.load((n, 0), lanes) + column
+        store_transposed(row, start, [tile.load((n, 0), lanes) for n in range(lanes)])
 
 
 @staged
@@ -185,15 +185,15 @@ def _forward_kernel(variant: StackVariant, work: _Work, panel: Array, traces: Ar
                 spray_row(variant, work.stacks, parts[band, PANEL] + row, work.memory)
         for row in loop(parts[band, PARTIAL], parts[band, END]):
             spray_row(variant, work.stacks, row, work.memory)
-        for columns, addresses, sample, place in _table_squares(work, band, lanes):
+        for columns, addresses, sample, place in _trace_tiles(work, band, lanes):
             rows = [work.memory.load((0, address + sample), lanes) for address in addresses]
-            spread(work.stretching, TAPS, place, columns, interleave(rows))
+            spray(work.stretching, TAPS, place, columns, interleave(rows))
 
     for top in loop(0, traces.shape[0], lanes):
         gain, columns = work.trace_gain.load(top, lanes), work.trace_columns.part(top // lanes)
         for start in loop(0, traces.shape[1], lanes):
             values = [columns.load((PADDING + start + n) * lanes, lanes) for n in range(lanes)]
-            store_turned(_rows_from(traces, top), start, [value * gain for value in values])
+            store_transposed(_rows_from(traces, top), start, [value * gain for value in values])
 
 
 def _clear(work: _Work, row: Value, lanes: int) -> None:
@@ -209,8 +209,8 @@ def _stretch_panel(work: _Work, band: Value, top: Value, panel: Array, lanes: in
         columns[sample * lanes] = full(0, FLOAT32, lanes)
     gain, row = work.row_gain.load(top, lanes), _rows_from(panel, top, work.order)
     for start in loop(bands.first[band], minimum(bands.stop[band], panel.shape[1]), lanes):
-        values = [column * gain for column in load_turned(row, start, lanes)]
-        spread(work.unstretching, TAPS, bands.panel_taps[band] + start, columns, values)
+        values = [column * gain for column in load_transposed(row, start, lanes)]
+        spray(work.unstretching, TAPS, bands.panel_taps[band] + start, columns, values)
     addresses = _addresses(work, band, PANEL, top, lanes)
     for sample in loop(0, bands.length[band], lanes):
         rows = interleave([columns.load((sample + n) * lanes, lanes) for n in range(lanes)])
@@ -231,12 +231,12 @@ def _cleared_trace_columns(
         yield top, columns
 
 
-def _table_squares(
+def _trace_tiles(
     work: _Work, band: Value, lanes: int
 ) -> Iterator[tuple[Array, list[Value], Value, Value]]:
-    """A band's stretched traces, in squares of `lanes` traces by `lanes` samples.
+    """A band's stretched traces, in tiles of `lanes` traces by `lanes` samples.
 
-    Each is the traces' columns, their addresses, the first grid sample and its place in the taps.
+    Yields the traces' columns, their addresses, the first grid sample and its index in the taps.
     """
     first, rows = work.stacks.parts[band, TRACES], work.stacks.rows
     for top in loop(0, work.stacks.parts[band, PANEL] - first, lanes):
@@ -247,14 +247,14 @@ def _table_squares(
 
 
 def _addresses(work: _Work, band: Value, kind: int, top: Value, lanes: int) -> list[Value]:
-    """Of a vector of a band's TRACES or PANEL rows. Idle lanes repeat the last row."""
+    """The addresses of a vector of a band's TRACES or PANEL rows. Spare lanes repeat the last."""
     first, stop = work.stacks.parts[band, kind], work.stacks.parts[band, kind + 1]
     rows = (minimum(first + top + lane, stop - 1) for lane in range(lanes))
     return [work.stacks.rows[row, ADDRESS].to(INT64) for row in rows]
 
 
 def _rows_from(array: Array, top: Value, order: Array | None = None) -> Callable[[Any], Array]:
-    """The row of `array` for each lane. Idle lanes repeat the last row."""
+    """The row of `array` for each lane. Spare lanes repeat the last row."""
 
     def row(lane: Any) -> Array:
         number = minimum(top + lane, array.shape[0] - 1)

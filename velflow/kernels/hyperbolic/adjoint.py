@@ -1,4 +1,4 @@
-"""Sums along the curves."""
+"""The adjoint transform: sum each gather along the hyperbolas, into a panel."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ def adjoint(
     """For each of `gathers` in turn, set its panel to the sum of the next `traces`."""
     panels[gathers, :, : plan.curves.first] = 0
     registers, layout = plan.variant.instructions.registers, plan.curves.layout
-    # Several taps need more registers, and their tables more of the cache.
-    most = 8 if layout.running_sums else registers // 2
-    for variant, members in batches(plan.variant, len(gathers), most):
+    # Footprints with several taps need more registers and cache, so their batches are smaller.
+    batch_size = 8 if layout.running_sums else registers // 2
+    for variant, members in batches(plan.variant, len(gathers), batch_size):
         tables = filled_tables(variant, plan.curves, ((next(traces), 1) for _ in members))
         shape = panels.shape[1], variant.gathers, 1, variant.lanes
         totals = zeros("totals", shape, variant.dtype)

@@ -36,12 +36,12 @@ from velflow.kernels.workspace import zeros
 _EXPLAINED, _ENERGY, _FOLD = range(3)
 
 
-class _Constant:
+class _ConstantModel:
     """The model of semblance: one amplitude at all offsets.
 
     Its sums are the fold, the energy and the stack. A trace without zeros is live wherever a curve
-    reaches it, so one count serves the whole batch and the fold needs no register: it holds
-    only what a gather falls short of that count by.
+    reaches it, so the whole batch shares one count of the fold. A gather's own fold is only a
+    correction for its dead samples, and needs no register.
     """
 
     sums, shares_fold = 3, True
@@ -59,10 +59,10 @@ class _Constant:
         return [stack, energy, fold]
 
 
-class _Line:
+class _LineModel:
     """The model of AB semblance: a straight line in offset.
 
-    Offsets count from the first live trace's, so that their variance does not cancel.
+    Offsets are measured from the first live trace, so their variance loses no precision.
     """
 
     sums, shares_fold = 7, False
@@ -76,7 +76,7 @@ class _Line:
         sum_xx.set(multiply_add(x, x, sum_xx.value))
         sum_xa.set(multiply_add(x, amplitude, sum_xa.value))
         fold.set(where(amplitude.differs(0), fold.value + 1, fold.value))
-        _Constant.add([energy, stack], amplitude, distance)
+        _ConstantModel.add([energy, stack], amplitude, distance)
 
     @staticmethod
     def planes(totals: list[Value]) -> list[Value]:
@@ -85,7 +85,10 @@ class _Line:
         return [stack, energy, fold, nearest + mean, sum_xx - mean * sum_x, sum_xa - mean * stack]
 
 
-_MODELS: dict[str, type[_Constant | _Line]] = {"semblance": _Constant, "ab_semblance": _Line}
+_MODELS: dict[str, type[_ConstantModel | _LineModel]] = {
+    "semblance": _ConstantModel,
+    "ab_semblance": _LineModel,
+}
 
 
 def coherence(
@@ -102,13 +105,13 @@ def coherence(
     """
     model, registers = _MODELS[method], plan.variant.instructions.registers
     # Half the registers are for sums: with more, the curves' own values spill to memory.
-    most = max(2, 1 << int(math.log2(registers / 2 / (model.sums - model.shares_fold))))
+    batch_size = max(2, 1 << int(math.log2(registers / 2 / (model.sums - model.shares_fold))))
     curves, lanes, keeps_sums = plan.curves, plan.variant.lanes, results.ndim == 4
     lag = 0 if keeps_sums else measure.half_window + -measure.half_window % lanes
     results[gathers, ..., : -(-curves.first // (1 if keeps_sums else measure.time_step))] = 0
     if keeps_sums:
         results[gathers, ..., curves.samples :] = 0
-    for variant, members in batches(plan.variant, len(gathers), most):
+    for variant, members in batches(plan.variant, len(gathers), batch_size):
         batch, rows = list(islice(traces, len(members))), results.shape[-2]
         tables = filled_tables(variant, curves, batch)
         totals = zeros("totals", (rows, variant.gathers + 1, model.sums, lanes), variant.dtype)
@@ -119,9 +122,9 @@ def coherence(
 
 
 def _dead_values(variant: Variant, batch: list[NDArray[np.float32]]) -> NDArray[np.floating]:
-    """(trace, gather + 1): the amplitude that is not live, and last the least of the batch's.
+    """(trace, gather + 1): the value that marks a dead sample. The last column is the minimum.
 
-    That is 0, or infinity for a trace with no sample of 0, which reads 0 only by rounding.
+    It is 0, or infinity for a trace with no zero sample, where a 0 is only cancellation.
     """
     dead = np.full((len(batch[0]), variant.gathers + 1), np.inf, variant.dtype)
     for member, traces in enumerate(batch):
@@ -142,22 +145,22 @@ def _coherence_kernel(
     results: Array,
     gathers: Array,
 ) -> None:
-    """`recent` holds the last few strips' results, so a window's centre lags behind the sweep."""
+    """A window needs later samples, so output lags the sweep. `recent` holds the strips between."""
     variant, model, keeps_sums = choice[0], _MODELS[choice[1]], choice[2]
     lanes = variant.lanes
     lag = (recent.shape[3] - lanes) >> 1
 
     def stencil_of(term: Term) -> tuple[Stencil, Value]:
-        term.keep(term.shift <= most)
-        if variant.is_general:
-            term.keep(term.shift >= least)
+        term.keep(term.shift <= max_shift)
+        if variant.is_float64:
+            term.keep(term.shift >= min_shift)
         return term.stencil(), term.is_kept()
 
     def add(trace: Value, term: Any, running: list[list[Variable]], stored: Array) -> None:
         stencil, is_reached = term
         amplitudes = read(variant, tables.part(trace), stencil)
         if model.shares_fold:
-            _count(is_reached, amplitudes, dead.part(trace), running[-1][0], stored)
+            _count_fold(is_reached, amplitudes, dead.part(trace), running[-1][0], stored)
         for sums, amplitude in zip(running, amplitudes, strict=False):
             model.add(sums, amplitude, curves.distance[trace])
 
@@ -168,7 +171,7 @@ def _coherence_kernel(
     for start in loop(curves.first, curves.samples + lag, lanes):
         with when(start < curves.samples):
             strip = Strip(variant, curves, start)
-            least, most = _live_shifts(strip, measure.stretch)
+            min_shift, max_shift = _live_shifts(strip, measure.stretch)
             sweep(strip, tables, totals, places, stencil_of, add)
         for row in loop(0, totals.shape[0]):
             for member in loop(0, gathers.shape[0]):
@@ -190,16 +193,16 @@ def _coherence_kernel(
         with when(start - lag >= curves.first):
             for row in loop(0, totals.shape[0]):
                 for member in loop(0, gathers.shape[0]):
-                    share = _share(recent.part(row, member), lag, lanes, measure)
+                    share = _window_semblance(recent.part(row, member), lag, lanes, measure)
                     result = results.part(gathers[member], row)
                     result.store_within(start - lag, share, measure.time_step)
 
 
-def _count(
+def _count_fold(
     is_reached: Value, amplitudes: list[Value], dead: Array, count: Variable, totals: Array
 ) -> None:
     """Add a trace to the batch's `count`, and take it off a gather's fold where it is dead."""
-    if len(amplitudes) == 1:  # A lone gather has the count to itself, and needs no branch.
+    if len(amplitudes) == 1:  # A lone gather needs no correction, and so no branch.
         count.set(where(is_reached & amplitudes[0].differs(dead[0]), count.value + 1, count.value))
         return
     count.set(where(is_reached, count.value + 1, count.value))
@@ -211,11 +214,13 @@ def _count(
 
 
 def _live_shifts(strip: Strip, stretch: Operand) -> tuple[Value, Value]:
-    """The range of `t − τ` on the trace and within the stretch. Narrows the strip to it."""
+    """The range of `t − τ` on the trace and inside the mute. Also lowers `strip.max_moveout`."""
     tau, sample = strip.tau, strip.sample.to(strip.tau.element)
     latest = tau[tau.lanes - 1]
-    # A little more, so that it is never this test's rounding that decides.
-    strip.steepest = minimum(strip.steepest, latest * latest * (stretch * stretch * 1.001 - 1))
+    # The limit is 0.1% wide, so that rounding here never drops a live sample.
+    strip.max_moveout = minimum(
+        strip.max_moveout, latest * latest * (stretch * stretch * 1.001 - 1)
+    )
     remaining = strip.curves.samples - 1 - sample
     return -sample, where(remaining >= 0, minimum(remaining, tau * (stretch - 1)), -math.inf)
 
@@ -231,8 +236,8 @@ def _push(recent: Array, *results: Value) -> None:
         recent[row, last] = result
 
 
-def _share(recent: Array, centre: Value, lanes: int, measure: Measure) -> Value:
-    """Sum over the window directly: a running sum would drown weak events after strong ones."""
+def _window_semblance(recent: Array, centre: Value, lanes: int, measure: Measure) -> Value:
+    """Semblance, by direct window sums. A running sum would lose weak events after strong ones."""
     explained, energy = (
         Variable(recent.load((row, centre), lanes)) for row in (_EXPLAINED, _ENERGY)
     )

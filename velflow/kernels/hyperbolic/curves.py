@@ -1,8 +1,4 @@
-"""The hyperbolas of one set of offsets, and the variant of the kernels that suits them.
-
-All times are in samples. A trace's `distance` is its absolute offset over the widest trace's, and
-a panel row's `curvature` is `p·x²` on the widest trace, so `t² = τ² + curvature·distance²`.
-"""
+"""The hyperbolas of one set of offsets, and the variant of the kernels that suits them."""
 
 from __future__ import annotations
 
@@ -22,21 +18,21 @@ from velflow.kernels.hyperbolic.tables import TableLayout, tiled_layout, whole_l
 # How many times a trace is summed along time before each footprint reads it.
 RUNNING_SUMS = {"nearest": 0, "linear": 0, "box": 1, "triangle": 2, "bin": 1, "smooth_bin": 1}
 
-# In float32, t − τ is good to 2e-4 of a sample up to the first time, and if refined to the second.
-_LATEST_SINGLE, _LATEST_REFINED = 4096, 1 << 18
-# A footprint's reach in samples, beyond which float32 loses its differences of running sums.
-_NARROWEST_TILED, _WIDEST_TILED = 0.125, 128
-# Unless refined, a width is good to 1e-4 of itself. That would misplace a wider footprint's edges.
-_WIDEST_SINGLE = 20
-_LARGEST_SINGLE_CURVATURE = 1e20
+# The latest times at which t − τ is good to 2e-4 of a sample, in each float32 precision.
+_MAX_SINGLE_TIME, _MAX_REFINED_TIME = 4096, 1 << 18
+# Outside this range of a footprint's reach, differences of running sums need float64.
+_MIN_TILED_REACH, _MAX_TILED_REACH = 0.125, 128
+# In single precision a width has a relative error of 1e-4, too much for wider footprints.
+_MAX_SINGLE_REACH = 20
+_MAX_SINGLE_CURVATURE = 1e20
 
 
 class Variant(NamedTuple):
     """What a kernel is compiled for.
 
     `precision` is "single" for float32 throughout, and "refined" for float32 with a formula for
-    the moveout that does not cancel, and exact widths. "double" is float64, and assumes nothing of
-    the curves.
+    the moveout that avoids cancellation, and exact widths. "double" is float64, and handles any
+    curves, even those that bend upward.
     """
 
     instructions: InstructionSet
@@ -46,16 +42,16 @@ class Variant(NamedTuple):
     gathers: int = 1
 
     @property
-    def is_general(self) -> bool:
+    def is_float64(self) -> bool:
         return self.precision == "double"
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.float64 if self.is_general else np.float32)
+        return np.dtype(np.float64 if self.is_float64 else np.float32)
 
     @property
     def real(self) -> ir.Type:
-        return FLOAT64 if self.is_general else FLOAT32
+        return FLOAT64 if self.is_float64 else FLOAT32
 
     @property
     def lanes(self) -> int:
@@ -63,7 +59,7 @@ class Variant(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """What a kernel is told when it runs: NumPy arrays outside it, their stand-ins within."""
+    """A kernel's run-time arguments: NumPy values outside it, `Value`s and `Array`s inside."""
 
     samples: Any
     origin: Any  # The time of sample 0.
@@ -71,16 +67,18 @@ class Curves(NamedTuple):
     distance: Any  # (trace,), ascending.
     distance_squared: Any
     trace_gain: Any
-    curvature: Any  # (row,); of a bin, its lower edge's.
-    breadth: Any  # (row,); (w − 1)·t on the widest trace, or the curvature of a bin's upper edge.
+    curvature: Any  # (row,); for `pixel`, the curvature of the bin's lower edge.
+    #: (row,): (w − 1)·t on the widest trace, with w the antialiasing width; for `pixel`, the
+    #: curvature of the bin's upper edge.
+    breadth: Any
     row_gain: Any
-    first_steady: Any  # (row,); see `_first_steady`.
+    first_in_window: Any  # (row,); see `_first_in_window`.
     layout: TableLayout
 
     def of_traces(self, part: slice) -> Curves:
         names = "distance", "distance_squared", "trace_gain"
         arrays = {name: getattr(self, name)[part] for name in names}
-        return self._replace(first_steady=self.first_steady - part.start, **arrays)
+        return self._replace(first_in_window=self.first_in_window - part.start, **arrays)
 
 
 class CurvePlan(NamedTuple):
@@ -109,13 +107,13 @@ def make_plan(
     layout = whole_layout(samples, RUNNING_SUMS[footprint])
 
     latest = origin + samples
-    downward = curvature.min() >= 0 and curvature.max() < _LARGEST_SINGLE_CURVATURE
-    if downward and latest <= _LATEST_REFINED and origin >= -_LATEST_REFINED:
+    downward = curvature.min() >= 0 and curvature.max() < _MAX_SINGLE_CURVATURE
+    if downward and latest <= _MAX_REFINED_TIME and origin >= -_MAX_REFINED_TIME:
         reach = _reach(footprint, curvature, breadth, earliest=origin + first)
-        if _NARROWEST_TILED <= reach <= _WIDEST_TILED:
+        if _MIN_TILED_REACH <= reach <= _MAX_TILED_REACH:
             # A bin can be a small part of a sample, so its edges need every digit.
             is_bin = footprint in ("bin", "smooth_bin")
-            coarse = latest <= _LATEST_SINGLE and reach <= _WIDEST_SINGLE and not is_bin
+            coarse = latest <= _MAX_SINGLE_TIME and reach <= _MAX_SINGLE_REACH and not is_bin
             variant = variant._replace(precision="single" if coarse else "refined")
             if layout.running_sums:
                 layout = tiled_layout(samples, layout.running_sums, math.ceil(reach))
@@ -123,18 +121,19 @@ def make_plan(
     real = functools.partial(np.array, dtype=variant.dtype)
     by_trace = real(distance), real(distance**2), real(trace_gain)
     by_row = real(curvature), real(breadth), real(row_gain)
-    first_steady = _first_steady(distance, curvature, breadth)
-    curves = Curves(samples, origin, first, *by_trace, *by_row, first_steady, layout)
+    first_in_window = _first_in_window(distance, curvature, breadth)
+    curves = Curves(samples, origin, first, *by_trace, *by_row, first_in_window, layout)
     return CurvePlan(variant, curves)
 
 
-def _first_steady(
+def _first_in_window(
     distance: NDArray[np.float64], curvature: NDArray[np.float64], breadth: NDArray[np.float64]
 ) -> NDArray[np.int64]:
-    """For each row, the trace from which on `u ± w` rise by no more than one sample a sample.
+    """For each row, the first trace on which a footprint's edges `t ± w` rise no faster than τ.
 
-    With `q = t² − τ²` and `b = (w − 1)·t`, that is so where `q ≥ 2b`. Twice that, and a `q` well
-    above zero, keep rounding from deciding.
+    From there on, a tap's entries fit one short window of the table. With `q = t² − τ²` and
+    `b = (w − 1)·t`, the condition is `q ≥ 2b`. To be safe from rounding, this asks for `q ≥ 4b`
+    and `q ≥ 8²`.
     """
     positive = np.maximum(curvature, 1e-50)
     return np.searchsorted(distance, np.maximum(4 * breadth / positive, 8 / np.sqrt(positive)))

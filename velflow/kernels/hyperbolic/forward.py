@@ -1,4 +1,4 @@
-"""Spraying panels along the curves: the transpose of the sum."""
+"""The forward transform: spray each panel along the hyperbolas, into a gather."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from velflow.kernels.codegen.values import Value, minimum
 from velflow.kernels.hyperbolic import tables as table_layouts
 from velflow.kernels.hyperbolic.curves import CurvePlan, Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Crossing, Strip, Term
-from velflow.kernels.hyperbolic.spray_taps import target
+from velflow.kernels.hyperbolic.spray_taps import choose_scatter
 from velflow.kernels.hyperbolic.sweep import batches
 from velflow.kernels.workspace import read_only, scratch, zeros
 
-_SUMS_BYTES = 16 << 20  # A larger fold is sprayed part by part.
+_SUMS_BYTES = 16 << 20  # A gather that needs more is sprayed a few traces at a time.
 _TABLES_IN_CACHE = 128
 
 
@@ -29,7 +29,7 @@ def forward(
 ) -> None:
     """Spray each `panels[gathers[n]]`, and `deliver(n, which traces, their samples)`."""
     layout, panels = plan.curves.layout, read_only(panels)
-    for variant, members in batches(plan.variant, len(gathers), most=plan.variant.lanes // 2):
+    for variant, members in batches(plan.variant, len(gathers), size=plan.variant.lanes // 2):
         width = 2 * variant.gathers * (layout.width + variant.lanes)
         step = max(1, _SUMS_BYTES // (width * variant.dtype.itemsize))
         shape = panels.shape[1], 2 * variant.gathers * variant.lanes
@@ -43,7 +43,7 @@ def forward(
             _spray_kernel(variant, curves, panels, gathers[members], amplitudes, sums, tables)
             traces = scratch("traces", (count, curves.samples), np.float32)
             for position, member in enumerate(members):
-                table_layouts.empty(tables, position, traces, layout)
+                table_layouts.fill_transposed(tables, position, traces, layout)
                 deliver(member, part, traces)
 
 
@@ -57,9 +57,9 @@ def _spray_kernel(
     sums: Array,
     tables: Array,
 ) -> None:
-    lanes, traces, onto = variant.lanes, tables.shape[0], target(variant, sums)
+    lanes, traces, onto = variant.lanes, tables.shape[0], choose_scatter(variant, sums)
     group = _TABLES_IN_CACHE // variant.gathers
-    # An idle place in the batch repeats the last gather.
+    # Fill a short batch by repeating its last gather.
     members = [gathers[minimum(gathers.shape[0] - 1, n)] for n in range(variant.gathers)]
 
     def cross(trace: Value) -> Crossing:

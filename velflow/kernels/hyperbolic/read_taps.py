@@ -38,7 +38,7 @@ def read(
         return [_combine(tables.part(n), stencil, sources, total) for n, total in enumerate(totals)]
 
     def scattered() -> list[Value]:
-        # Not unrolled: this is rare, and long enough to slow the compiler.
+        # This case is rare, and unrolling it over the gathers would slow the compiler.
         results = Array.on_stack(variant.real, variant.gathers, variant.lanes)
         for gather, total in enumerate(onto or ()):
             results[gather, 0] = total
@@ -55,11 +55,11 @@ def read(
 
     if variant.instructions == AVX512:
         return either(
-            stencil.steady,
-            lambda: combine([_TwoLines(tap) for tap in taps]),
+            stencil.in_window,
+            lambda: combine([_TwoCacheLines(tap) for tap in taps]),
             lambda: checked(_TwoVectors),
         )
-    if variant.instructions == AVX2 and not variant.is_general:
+    if variant.instructions == AVX2 and not variant.is_float64:
         return checked(_OneVector)
     return combine([_Scattered(tap) for tap in taps])
 
@@ -109,13 +109,13 @@ class _TwoVectors:
         return Value(call(f"x86.avx512.vpermi2var.{kind}.512", low.type, low, lane, high))
 
 
-class _TwoLines(_TwoVectors):
-    """AVX-512: a steady tap spans 17 entries, so two cache lines always hold it.
+class _TwoCacheLines(_TwoVectors):
+    """AVX-512: an `in_window` tap spans 17 entries, so two cache lines always hold it.
 
-    The permutation sees only an entry's last five bits. With the even line as its lower half,
-    entries serve as lane numbers as they are. Near τ = 0, where a curve is flat, rounding can put
-    an entry before lane 0's. A tap that interpolates then gives it no more weight than that
-    rounding; one that does not has an entry to spare.
+    The permutation uses only an entry's last five bits. So with the even-numbered line as its lower
+    half, entries can be used directly as lane numbers. Near τ = 0, where a curve is flat, rounding
+    can put an entry before lane 0's. An interpolating tap gives that entry a negligible weight, and
+    any other tap starts its window one entry earlier.
     """
 
     def __init__(self, tap: Tap) -> None:
@@ -130,7 +130,7 @@ _Source = _Scattered | _OneVector | _TwoVectors
 def _combine(
     table: Array, stencil: Stencil, sources: Sequence[_Source], onto: Value | None
 ) -> Value:
-    # Several taps are a difference, which must cancel before it joins the total.
+    # Several taps are a difference of large sums, so subtract before adding to the total.
     is_alone = len(sources) == 1
     total = onto if is_alone else None
     for tap, source in zip(stencil.taps, sources, strict=True):

@@ -1,8 +1,8 @@
 """Adding taps into the tables of several gathers: the transpose of reading them.
 
-Neighbouring τ often land on the same entry, so a vector cannot simply be added along time. Both
-ways around that keep what lands on an entry apart from what lands on the next, and add the same
-products in the same order. So a gather gets the same bits alone as in a batch.
+Neighbouring τ often land on the same entry, so a vector cannot simply be added along time. There
+are two ways around that, `AcrossGathers` and `AlongTime`. Both keep separate sums for a tap's two
+weights, and add the same products in the same order, so a gather gets the same bits from either.
 """
 
 from __future__ import annotations
@@ -28,20 +28,21 @@ from velflow.kernels.codegen.values import (
 from velflow.kernels.hyperbolic.curves import Variant
 from velflow.kernels.hyperbolic.footprints import Tap
 
-_MOST_TAPS = 3
-_NOTES = 4  # More than the traces that the pipeline has in flight.
+_MAX_TAPS = 3
+_SLOTS = 4  # Of a ring buffer of taps: more than the traces that the pipeline has in flight.
 
 
-class Cells:
-    """A vector runs across the gathers: a cell holds, for each, the sums for an entry and the next.
+class AcrossGathers:
+    """Vectors run across the gathers of a batch, so their lanes never collide.
 
-    Each trace has a row of `sums`, whose first cell is spare.
+    Each trace has a row of `sums`, with a *cell* for each entry after one spare cell. A cell holds
+    two sums for each gather: what lands on that entry, and what lands on the next.
     """
 
     def __init__(self, variant: Variant, sums: Array) -> None:
         self._variant, self._sums, self._cell = variant, sums, 2 * variant.gathers
-        self._entries = Array.on_stack(INT32, _NOTES, _MOST_TAPS, variant.lanes)
-        self._pairs = Array.on_stack(variant.real, _NOTES, _MOST_TAPS, 2 * variant.lanes)
+        self._entries = Array.on_stack(INT32, _SLOTS, _MAX_TAPS, variant.lanes)
+        self._pairs = Array.on_stack(variant.real, _SLOTS, _MAX_TAPS, 2 * variant.lanes)
 
     def arrange(self, amplitudes: Sequence[Value], row: Array) -> None:
         """Lay a row's `amplitudes`, a vector for each gather, out in `row` for `sprayer`."""
@@ -50,28 +51,28 @@ class Cells:
             row[number * vector.lanes] = vector
 
     def sprayer(self, row: Array) -> tuple[Callable[..., Any], Callable[..., None]]:
-        """`prepare(trace, taps)`, and what adds its result times the amplitudes in `row`."""
+        """Two pipeline stages: `prepare(trace, taps)`, and `add`, which sprays `row` by those."""
         lanes, cell = self._variant.lanes, self._cell
         alone = self._variant.gathers == 1
         amplitudes = [row.load(lane * cell, cell) for lane in range(lanes)]
 
         # The taps go through memory, since loading a lane is faster than extracting it.
         def prepare(trace: Value, taps: Sequence[Tap]) -> tuple[Value, Value, int]:
-            note = trace & _NOTES - 1
+            slot = trace & _SLOTS - 1
             for number, tap in enumerate(taps):
-                self._entries[note, number, 0] = tap.entry * cell
+                self._entries[slot, number, 0] = tap.entry * cell
                 weights = (*tap.weights, full(0, self._variant.real, lanes))[:2]
                 for half, pairs in enumerate(interleave(weights)):
                     factor = row.load(half * lanes, lanes) if alone else 1
-                    self._pairs[note, number, half * lanes] = pairs * factor
+                    self._pairs[slot, number, half * lanes] = pairs * factor
             return trace, taps[0].base, len(taps)
 
         def add(trace: Value, base: Value, taps: int) -> None:
-            note, sums = trace & _NOTES - 1, self._sums.part(trace).after((base + 1) * cell)
+            slot, sums = trace & _SLOTS - 1, self._sums.part(trace).after((base + 1) * cell)
             for number in loop(0, taps):
                 for lane, amplitude in enumerate(amplitudes):
-                    at = self._entries[note, number, lane]
-                    pair = self._pairs.load((note, number, 2 * lane), 2)
+                    at = self._entries[slot, number, lane]
+                    pair = self._pairs.load((slot, number, 2 * lane), 2)
                     if not alone:
                         pair = shuffle([0, 1] * self._variant.gathers, pair) * amplitude
                     sums[at] = sums.load(at, cell) + pair
@@ -87,10 +88,10 @@ class Cells:
         return deinterleave(pairs)[::2]
 
 
-class Runs:
-    """AVX-512, one gather: a vector runs along time, squeezed to one lane for each entry.
+class AlongTime:
+    """AVX-512, one gather: vectors run along time, compressed to one lane for each entry.
 
-    Lanes that share an entry are a run. All runs' first lanes are added at once, then their
+    Lanes that share an entry form a *run*. All runs' first lanes are added at once, then their
     second lanes, and so on. A trace's row of `sums` has a half for each weight of a tap.
     """
 
@@ -119,10 +120,10 @@ class Runs:
 
 
 class _Runs(NamedTuple):
-    """A tap whose weights hold the amplitudes.
+    """A tap's runs. Its weights have been multiplied by the amplitudes.
 
     `repeats` has a bit for each lane whose entry is that of the lane before. It is `regular` if all
-    the other lanes move on by one.
+    the other lanes advance by one entry.
     """
 
     tap: Tap
@@ -152,23 +153,23 @@ class _Runs(NamedTuple):
             Variable(half.load(tap.first, lanes) + compress(products, heads))
             for half, products in zip(halves, tap.weights, strict=True)
         ]
-        later, going_on = [Variable(products) for products in tap.weights], Variable(repeats >> 1)
+        later, remaining = [Variable(products) for products in tap.weights], Variable(repeats >> 1)
 
         def add_next_lanes() -> None:
-            wanted = as_lanes(going_on.value, lanes)
+            wanted = as_lanes(remaining.value, lanes)
             for total, products in zip(sums, later, strict=True):
                 products.set(where(wanted, shuffle([*range(1, lanes), 0], products.value), 0))
                 total.add(compress(products.value, heads))
-            going_on.set(going_on.value & going_on.value >> 1)
+            remaining.set(remaining.value & remaining.value >> 1)
 
-        add_next_lanes()  # Needed half the time, so a branch could not be predicted.
-        for _ in while_(lambda: going_on.value > 0):
+        add_next_lanes()  # Always done: it is needed half the time, so a branch would mispredict.
+        for _ in while_(lambda: remaining.value > 0):
             add_next_lanes()
         for half, total in zip(halves, sums, strict=True):
             half[tap.first] = total.value
 
 
-def target(variant: Variant, sums: Array) -> Cells | Runs:
-    """The faster of the two ways, adding into `sums`."""
-    has_runs = variant.instructions == AVX512 and not variant.is_general and variant.gathers == 1
-    return (Runs if has_runs else Cells)(variant, sums)
+def choose_scatter(variant: Variant, sums: Array) -> AcrossGathers | AlongTime:
+    """The faster of the two ways for this variant, adding into `sums`."""
+    has_runs = variant.instructions == AVX512 and not variant.is_float64 and variant.gathers == 1
+    return (AlongTime if has_runs else AcrossGathers)(variant, sums)

@@ -15,19 +15,20 @@ from velflow.kernels.hyperbolic.curves import Curves, Variant
 from velflow.kernels.hyperbolic.footprints import Crossing, Strip, Term
 from velflow.kernels.workspace import scratch
 
-# The windows of so many tables stay near in the cache from one row to the next. With fewer, more
-# time goes to moving the totals in and out of registers.
+# Tables are read in groups of this size, whose windows stay in the cache from row to row. Smaller
+# groups would spend more time moving the totals in and out of registers.
 _TABLES_IN_CACHE = 320
 
 
-def batches(variant: Variant, count: int, most: int) -> Iterator[tuple[Variant, list[int]]]:
-    """Split gathers that share offsets into batches of `most`, a power of two, and smaller ones.
+def batches(variant: Variant, count: int, size: int) -> Iterator[tuple[Variant, list[int]]]:
+    """Split gathers that share offsets into batches of `size`, a power of two, and smaller ones.
 
-    A batch shares its square roots and weights, and repays that even when part of it is idle.
+    A batch shares its square roots and weights, which pays from three gathers on, even if it is
+    padded up to a power of two.
     """
-    for first in range(0, count, most):
-        members = list(range(first, min(first + most, count)))
-        if len(members) >= min(3, most):
+    for first in range(0, count, size):
+        members = list(range(first, min(first + size, count)))
+        if len(members) >= min(3, size):
             yield variant._replace(gathers=1 << (len(members) - 1).bit_length()), members
         else:
             yield from ((variant, [member]) for member in members)
@@ -41,7 +42,7 @@ def filled_tables(
     tables = scratch("tables", shape, variant.dtype)
     for member, (traces, scale) in enumerate(gathers):
         table_layouts.fill(tables, member, traces, scale, curves.layout)
-    tables[:, member + 1 :] = 0  # The batch's idle places.
+    tables[:, member + 1 :] = 0  # The padding of a short batch.
     return tables
 
 
@@ -55,8 +56,9 @@ def sweep(
 ) -> None:
     """Add every term of a strip to `totals`, through registers, always in the traces' order.
 
-    `places` are the (gather, sum) of a row's totals to hold in registers. `add(trace, stencil,
-    running, totals)` adds one trace to those, nested alike, and to any others of the row's totals.
+    `places` lists the totals of a row to hold in registers, as groups of (gather, sum) indices.
+    `add(trace, stencil, running, totals)` adds one trace: `running` holds those registers, in the
+    same groups, and `totals` is the row's array, for any others.
     """
     variant, traces = strip.variant, tables.shape[0]
     group = _TABLES_IN_CACHE // variant.gathers

@@ -17,7 +17,7 @@ from velflow.kernels.workspace import read_only
 
 TILE_SHIFT = 6
 TILE_STEP = 1 << TILE_SHIFT
-_MOST_LANES = 16
+_MAX_LANES = 16
 _WINDOW = 32  # A vector read may start at a table's last entry.
 
 
@@ -38,15 +38,15 @@ class TableLayout(NamedTuple):
 def whole_layout(samples: int, running_sums: int) -> TableLayout:
     """One tile for the whole trace."""
     margin = 4
-    return TableLayout(running_sums, margin, samples + _MOST_LANES + 3 * margin, 1)
+    return TableLayout(running_sums, margin, samples + _MAX_LANES + 3 * margin, tiles=1)
 
 
 def tiled_layout(samples: int, running_sums: int, reach: int) -> TableLayout:
     """Tiles that each hold all that a vector of curves reads, up to `reach` to either side."""
     margin = reach + 3
     tiles = (samples + margin + 1) // TILE_STEP + 1
-    length = TILE_STEP + _MOST_LANES + 2 * margin
-    return TableLayout(running_sums, margin, length + -length % _MOST_LANES, tiles)
+    length = TILE_STEP + _MAX_LANES + 2 * margin
+    return TableLayout(running_sums, margin, length + -length % _MAX_LANES, tiles)
 
 
 def fill(
@@ -67,7 +67,7 @@ def fill(
 def _integrate(
     tables: NDArray[Any], member: int, traces: NDArray[Any], scale: float, layout: TableLayout
 ) -> None:
-    """Once summed, entry `i` is `Σ d[j]` over `j < i`; twice, it is `Σ (i − j)·d[j]`."""
+    """After one running sum, entry `i` is `Σ d[j]` over `j < i`; after two, `Σ (i − j)·d[j]`."""
     samples, centre, twice = traces.shape[1], layout.tile_length // 2, layout.running_sums == 2
     for number in range(len(traces)):
         trace = traces[number]
@@ -86,7 +86,9 @@ def _integrate(
                 table[entry] = scale * (double if twice else single)
 
 
-def empty(tables: NDArray[Any], member: int, traces: NDArray[Any], layout: TableLayout) -> None:
+def fill_transposed(
+    tables: NDArray[Any], member: int, traces: NDArray[Any], layout: TableLayout
+) -> None:
     """The transpose of `fill`: set `traces` from `tables[:, member]`."""
     if layout.running_sums:
         traces[:] = 0

@@ -12,7 +12,7 @@ Quantity = Literal["velocity", "slowness", "slowness_squared"]
 
 _POWERS = {"velocity": 1, "slowness": -1, "slowness_squared": -2}
 _STEPS_PER_GAP = 4
-_FEWEST_VALUES = 64
+_MIN_VALUES = 64
 
 
 def gap_slowness(max_offset: float, frequency: float) -> float:
@@ -46,7 +46,7 @@ def count_for_step(lowest: float, highest: float, quantity: Quantity, step: floa
 
 def default_count(lowest: float, highest: float, quantity: Quantity, gap: float) -> int:
     """How many velocities sample every event well, where a step of `gap` would just miss one."""
-    return max(count_for_step(lowest, highest, quantity, gap / _STEPS_PER_GAP), _FEWEST_VALUES)
+    return max(count_for_step(lowest, highest, quantity, gap / _STEPS_PER_GAP), _MIN_VALUES)
 
 
 def largest_slowness_step(slowness_squared: NDArray[np.float64]) -> float:

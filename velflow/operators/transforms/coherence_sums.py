@@ -30,8 +30,14 @@ Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
 
 # Supergathers are made a few at a time, so that gathers with the same offsets share their curves.
-_MOST_AT_ONCE, _BYTES_AT_ONCE = 8, 40 << 20
-_ALONE = Members(None, np.ones(1, np.int64), np.zeros((1, 1), np.int64), *np.ones((2, 1, 1), "f4"))
+_MAX_AT_ONCE, _BYTES_AT_ONCE = 8, 40 << 20
+_SINGLE_GATHER = Members(
+    panel=None,
+    count=np.ones(1, np.int64),
+    slot=np.zeros((1, 1), np.int64),
+    amplitude_scale=np.ones((1, 1), np.float32),
+    distance_scale=np.ones((1, 1), np.float32),
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class CoherenceScan:
         sums, scanner = self._sums(1), self._fast_sums(spread)
         for gather, scaled in zip(spread.gathers, self._scaled(block, spread), strict=True):
             scanner.fill(*scaled, sums[0])
-            alone = _ALONE._replace(panel=np.array([gather]))
+            alone = _SINGLE_GATHER._replace(panel=np.array([gather]))
             from_sums(sums, alone, self.measure, panels, fast=True)
 
     def _supergathers(
@@ -82,7 +88,7 @@ class CoherenceScan:
         has_traces = (members >= 0).any(axis=1)
         panels[~has_traces] = 0
 
-        at_once = min(max(_BYTES_AT_ONCE // self._sums(1).nbytes, 1), _MOST_AT_ONCE)
+        at_once = min(max(_BYTES_AT_ONCE // self._sums(1).nbytes, 1), _MAX_AT_ONCE)
         batches = _batches(members, np.flatnonzero(has_traces), at_once)
         sums = self._sums(max((len(needed) for _, needed in batches), default=0))
         slot = np.full(len(block) + 1, -1)
@@ -154,7 +160,7 @@ def _widest(spread: Spread) -> float:
 
 
 def _batches(members: Integers, outputs: Integers, at_once: int) -> list[tuple[Integers, Integers]]:
-    """Runs of `outputs`, and the gathers of each. A run needs at most `at_once` more than one."""
+    """Batches of `outputs` with their gathers: under `at_once` more than one supergather has."""
     batches: list[tuple[list[int], set[int]]] = []
     for output in outputs.tolist():
         own = set(members[output].tolist()) - {-1}

@@ -8,15 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.operators.time_axis import TimeAxis
-from velflow.operators.transforms.half_derivative import half_derivative
 from velflow.operators.transforms.spreads import is_run, moveout_gains, rows_of
 
 
 class FastOperator:
     """`veltran` with the weight `|s·x|^power`, or `sum` if that is None, by shifts in `t²`.
 
-    The absolute offsets ascend. `adjoint` and `forward` are as in `ExactOperator`. Unless it is
-    `lasting`, it serves only until this thread uses another.
+    The absolute offsets ascend. `adjoint` and `forward` are as in `ExactOperator`. Without
+    `keep_plan`, it is valid only until this thread uses another, but saves a copy.
     """
 
     def __init__(
@@ -26,7 +25,7 @@ class FastOperator:
         offset: NDArray[np.float64],
         power: float | None,
         *,
-        lasting: bool = True,
+        keep_plan: bool = True,
     ) -> None:
         widest = float(offset[-1]) or 1.0
         self._time, self._is_veltran = time, power is not None
@@ -36,11 +35,11 @@ class FastOperator:
         if power is not None:
             gains = moveout_gains(time, self._curvature, self._distance, power)
             self._row_gain, self._trace_gain = gains
-        self._lasting = lasting
+        self._lasting = keep_plan
         self._transform: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        # A plan suits the processor that it was made on.
+        # A plan is specific to the processor that made it.
         return self.__dict__ | {"_transform": None}
 
     def adjoint(
@@ -68,14 +67,20 @@ class FastOperator:
 
     def sum(self, traces: NDArray[np.float32], panel: NDArray[np.float32]) -> None:
         """Set `panel` from one gather's `traces`."""
-        traces = half_derivative(traces, transposed=True) if self._is_veltran else traces
-        self._planned().adjoint(traces, self._trace_gain, panel[None])
+        self._planned().adjoint(
+            self._filter(traces, transposed=True), self._trace_gain, panel[None]
+        )
 
     def spray(self, panel: NDArray[np.float32]) -> NDArray[np.float32]:
         """The traces of one `panel`."""
         traces = np.empty((len(self._distance), self._time.samples), np.float32)
         self._planned().forward(panel, self._trace_gain, traces)
-        return half_derivative(traces) if self._is_veltran else traces
+        return self._filter(traces, transposed=False)
+
+    def _filter(self, traces: NDArray[np.float32], *, transposed: bool) -> NDArray[np.float32]:
+        from velflow.kernels.half_derivative import half_derivative
+
+        return half_derivative(traces, transposed=transposed) if self._is_veltran else traces
 
     def _planned(self) -> Any:
         from velflow.kernels.fast_radon.bands import Timing
@@ -85,6 +90,6 @@ class FastOperator:
             timing = Timing(self._time.samples, self._time.origin, weighted=self._is_veltran)
             squares = self._distance**2
             self._transform = StretchedTransform(
-                timing, self._curvature, squares, self._row_gain, lasting=self._lasting
+                timing, self._curvature, squares, self._row_gain, keep_plan=self._lasting
             )
         return self._transform

@@ -1,7 +1,7 @@
 """Conjugate gradients on one gather, for the fast transform.
 
-That is so cheap that NumPy's passes over the panel would cost more, so those are fused. And new
-weights do not start the solver afresh, which halves the iterations that it needs.
+The transform is so cheap that NumPy's passes over the panel would cost more, so kernels fuse them.
+When the weights change, the solver continues from its last solution, which halves the iterations.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels import conjugate_gradients
+from velflow.kernels.conjugate_gradients import PADDING, update_direction, update_solution
 from velflow.kernels.workspace import scratch
 from velflow.operators.transforms.fast import FastOperator
 from velflow.operators.transforms.solver import CONVERGED
@@ -20,45 +20,41 @@ Floats = NDArray[np.float32]
 class FastSolver:
     """Finds the `u` that minimises `‖A·(weight·u) − data‖² + penalty·‖u‖²`.
 
-    Its arrays are this thread's scratch, so it serves only until the thread makes another.
+    It uses this thread's scratch memory, so it is valid only until the thread makes another.
     """
 
     def __init__(self, operator: FastOperator, data: Floats, rows: int) -> None:
         self._operator, self._data, self._shape = operator, data, (rows, data.shape[1])
         self._size = rows * data.shape[1]
-        arrays = scratch(
-            "solver", (4, self._size + -self._size % conjugate_gradients.PADDING), np.float32
-        )
+        arrays = scratch("solver", (4, self._size + -self._size % PADDING), np.float32)
         arrays.fill(0)
         self._solution, self._direction, self._gradient, self._weight = arrays
         self._is_started = False
         self.misfit = data.copy()
 
     def fit(self, weight: Floats, penalty: float, iterations: int) -> Floats:
-        """The panel `weight·u` after so many more iterations. The next fit overwrites it."""
+        """The panel `weight·u` after `iterations` more iterations. The next fit overwrites it."""
         solution, direction, gradient = self._solution, self._direction, self._gradient
         self._panel(self._weight)[:] = weight
         if self._is_started:
-            self._carry_on(penalty)
+            self._warm_start(penalty)
         self._is_started = True
-        step = previous = enough = 0.0
+        step = previous = tolerance = 0.0
         for _ in range(iterations):
             self._operator.sum(self.misfit, self._panel(gradient))
-            energy = conjugate_gradients.advance(
-                solution, step, direction, gradient, self._weight, penalty
-            )
-            step, enough = 0.0, enough or CONVERGED * energy
-            if energy <= enough:
+            energy = update_solution(solution, step, direction, gradient, self._weight, penalty)
+            step, tolerance = 0.0, tolerance or CONVERGED * energy
+            if energy <= tolerance:
                 break
-            kept = energy / previous if previous else 0.0
-            size = conjugate_gradients.turn(direction, kept, gradient, self._weight)
+            beta = energy / previous if previous else 0.0
+            size = update_direction(direction, beta, gradient, self._weight)
             change = self._operator.spray(self._panel(gradient))
             step, previous = _ratio(energy, dot(change, change) + penalty * size), energy
             self.misfit -= np.multiply(change, np.float32(step), out=change)
         solution += np.multiply(direction, np.float32(step), out=gradient)
         return self._panel(np.multiply(self._weight, solution, out=gradient))
 
-    def _carry_on(self, penalty: float) -> None:
+    def _warm_start(self, penalty: float) -> None:
         """Keep `u`, so that the panel takes on the new weights, and scale it to fit best."""
         panel = np.multiply(self._weight, self._solution, out=self._gradient)
         modelled = self._operator.spray(self._panel(panel))
@@ -73,7 +69,7 @@ class FastSolver:
 
 
 def dot(one: Floats, other: Floats) -> float:
-    """Of two matrices. Not by BLAS, whose rounding depends on its thread count."""
+    """The inner product of two matrices. Not by BLAS, whose rounding depends on its thread count."""
     return float(np.einsum("ij,ij->i", one, other).sum(dtype=np.float64))
 
 

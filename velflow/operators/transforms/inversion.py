@@ -1,8 +1,8 @@
 """Finding the panel that, sprayed along its curves, gives back a gather.
 
 Both solvers minimise `‖A·m − d‖² + ε²·‖m/w‖²`. Damped least squares has `w = 1`. The sparse solver
-solves several times, each with `w` from the envelope of the last panel, so that strong events
-take over what their neighbours explained (Thorson and Claerbout, 1985; Sacchi and Ulrych, 1995).
+solves several times, each with `w` from the envelope of the last panel, which concentrates each
+event's energy at its peak (Thorson and Claerbout, 1985; Sacchi and Ulrych, 1995).
 """
 
 from __future__ import annotations
@@ -31,9 +31,9 @@ _PASS_ENDS = (0.1, 0.26, 0.42, 0.62, 1.0)
 _BACKGROUND_STEPS_PER_PERIOD = 2
 # One half would minimise the L1 norm; a little more sharpens the peaks.
 _WEIGHT_POWER = 0.6
-_LEAST_ENVELOPE = 1e-4
-_QUIETEST_LEVEL = 1e-3
-_ENVELOPE_PERIODS, _LEVEL_PERIODS = 0.7, 10
+_MIN_ENVELOPE = 1e-4  # relative to the reference level; no weight is quite zero
+_MIN_LEVEL = 1e-3  # of the strongest event; added to the reference level
+_ENVELOPE_PERIODS, _LEVEL_PERIODS = 0.7, 10  # window lengths, in dominant periods
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Inversion:
     def solve(self, block: GatherBlock, spacing: Floats) -> tuple[Floats, Floats]:
         """The panels, (gather, axis, time), and each one's residual `‖A·m − d‖ / ‖d‖`.
 
-        A trace of zeros is missing, not silent: the panel need not predict it. A gather with no
-        other trace gets a panel of zeros and a residual of 0.
+        A trace of zeros counts as missing: the panel need not predict it. A gather with no
+        live trace gets a panel of zeros and a residual of 0.
         """
         panels = np.zeros((len(block), len(self.slowness_squared), len(self.time)), np.float32)
         residual = np.zeros(len(block), np.float32)
@@ -88,7 +88,7 @@ class Inversion:
 
     @property
     def _period(self) -> float:
-        """In samples."""
+        """The dominant period, in samples."""
         return 1 / (self.frequency * TimeAxis.of(self.time).step)
 
     @property
@@ -113,15 +113,15 @@ class Inversion:
             return conjugate_gradients(operator, data, weight, penalty, iterations)
 
         def envelope() -> Floats:
-            window = envelope_window(period, len(self.time))
+            window = _envelope_window(period, len(self.time))
             return np.sqrt(np.maximum(scipy.ndimage.uniform_filter1d(np.square(panels), window), 0))
 
         first, *later = self._passes
         panels = fit(np.ones((1, 1, 1), np.float32), first)
         if later:
-            threshold = self.threshold * background(envelope(), period)
+            threshold = self.threshold * _background(envelope(), period)
         for iterations in later:
-            panels = fit(sparse_weights(envelope(), threshold, period), iterations)
+            panels = fit(_sparse_weights(envelope(), threshold, period), iterations)
         return panels, operator.forward(panels) - data
 
     def _solve_fast(self, spread: Spread, data: Floats) -> tuple[Floats, Floats]:
@@ -140,31 +140,31 @@ class Inversion:
                 panel = solver.fit(weight, self.damping**2 * dot(weighted, weighted), iterations)
                 if number == len(self._passes):
                     break
-                envelope = moving_rms(panel, envelope_window(period, time.samples))[None]
+                envelope = moving_rms(panel, _envelope_window(period, time.samples))[None]
                 if threshold is None:
                     every = max(int(min(period, time.samples) / _BACKGROUND_STEPS_PER_PERIOD), 1)
-                    threshold = self.threshold * background(envelope, period, every)
-                weight = sparse_weights(envelope, threshold, period)[0]
+                    threshold = self.threshold * _background(envelope, period, every)
+                weight = _sparse_weights(envelope, threshold, period)[0]
             panels[gather], misfit[gather] = panel, solver.misfit
         return panels, misfit
 
 
 @functools.lru_cache(maxsize=4)
 def _white_noise(shape: tuple[int, ...]) -> Floats:
-    """Of unit energy. The response to it measures an operator's gain under any weights."""
+    """Noise of unit energy, whose response measures an operator's gain under any weights."""
     noise = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), shape)
     return noise / np.float32(np.sqrt(noise.size))
 
 
-def envelope_window(period: float, samples: int) -> int:
+def _envelope_window(period: float, samples: int) -> int:
     """The count of samples over which the RMS of a panel is its envelope."""
     return _odd(_ENVELOPE_PERIODS * period, samples)
 
 
-def background(envelope: Floats, period: float, every: int = 1) -> Floats:
-    """The envelope that noise and smearing give at each time: events are a minority.
+def _background(envelope: Floats, period: float, every: int = 1) -> Floats:
+    """The level of noise and smearing at each time: the envelope's median over the axis.
 
-    It is smooth, so it may be measured only at `every` so many samples.
+    `envelope` is (gather, axis, time). The level is smooth, so each `every`-th time is enough.
     """
     samples = envelope.shape[-1]
     median = np.median(envelope[..., ::every], axis=1, keepdims=True).repeat(every, axis=-1)
@@ -172,18 +172,18 @@ def background(envelope: Floats, period: float, every: int = 1) -> Floats:
     return scipy.ndimage.uniform_filter1d(median[..., :samples], window)
 
 
-def sparse_weights(envelope: Floats, threshold: Floats, period: float) -> Floats:
-    """The weights, in place of `envelope`. What stays under `threshold` gets the least."""
-    # Against the strongest event at or below each time, so that deep ones are not starved on
-    # data that decay.
+def _sparse_weights(envelope: Floats, threshold: Floats, period: float) -> Floats:
+    """Overwrite `envelope` with the weights, which are smallest where it is under `threshold`."""
+    # The reference level is the strongest event at or after each time, so that deep events keep
+    # their weight in data that decay.
     window = _odd(_LEVEL_PERIODS * period, envelope.shape[-1])
     level = scipy.ndimage.maximum_filter1d(envelope.max(axis=1, keepdims=True), window)
     level = np.maximum.accumulate(level[..., ::-1], axis=-1)[..., ::-1]
-    level = scipy.ndimage.uniform_filter1d(level, window) + _QUIETEST_LEVEL * level[..., :1]
+    level = scipy.ndimage.uniform_filter1d(level, window) + _MIN_LEVEL * level[..., :1]
     weights = np.maximum(envelope, threshold, out=envelope)
     weights -= threshold
     weights /= np.where(level > 0, level, np.inf)
-    weights += _LEAST_ENVELOPE
+    weights += _MIN_ENVELOPE
     return np.power(weights, _WEIGHT_POWER, out=weights)
 
 

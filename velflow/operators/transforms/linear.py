@@ -18,7 +18,6 @@ from velflow.operators.arguments import finite_vector, number, truth
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.fast import FastOperator
-from velflow.operators.transforms.half_derivative import half_derivative
 from velflow.operators.transforms.spreads import Spread, moveout_gains, rows_of, spreads
 
 FOOTPRINTS = "nearest", "linear", "box", "triangle"
@@ -117,7 +116,7 @@ def adjoint_block(
     panels = np.empty((len(block), len(values), axis.samples), np.float32)
     for spread in _spreads(block.offset, block.start, method, spacing):
         operator = spread_operator(
-            axis, values, method, spread.offset, spread.spacing, lasting=False
+            axis, values, method, spread.offset, spread.spacing, keep_plan=False
         )
         operator.adjoint(block.amplitude, spread.traces, panels, spread.gathers)
     return panels
@@ -141,7 +140,7 @@ def forward_block(
     amplitude = np.zeros((len(offset), axis.samples), np.float32)
     for spread in _spreads(offset, start, method, spacing):
         operator = spread_operator(
-            axis, values, method, spread.offset, spread.spacing, lasting=False
+            axis, values, method, spread.offset, spread.spacing, keep_plan=False
         )
         operator.forward(panels, spread.gathers, amplitude, spread.traces)
     return amplitude
@@ -160,16 +159,16 @@ def spread_operator(
     offset: NDArray[np.float64],
     spacing: float,
     *,
-    lasting: bool = True,
+    keep_plan: bool = True,
 ) -> ExactOperator | FastOperator:
     """A linear method on one set of absolute offsets, which ascend. See `FastOperator`."""
     if method.fast and len(offset):
-        return FastOperator(time, slowness_squared, offset, method.power, lasting=lasting)
+        return FastOperator(time, slowness_squared, offset, method.power, keep_plan=keep_plan)
     return ExactOperator(time, slowness_squared, method, offset, spacing)
 
 
 class ExactOperator:
-    """Follows each curve from trace to trace."""
+    """A linear method on one set of offsets, computed term by term along each hyperbola."""
 
     def __init__(
         self,
@@ -205,13 +204,13 @@ class ExactOperator:
             relative = np.abs(time.curvature(slowness_squared - reference, widest))
             self._arguments.update(breadth=relative * (method.antialias * spacing / widest))
         elif method.uses_spacing:
-            self._arguments.update(footprint="linear")  # What box and triangle are at w = 1.
+            self._arguments.update(footprint="linear")  # A box or triangle one sample wide.
         if (power := method.power) is not None:
             self._arguments.update(gains=moveout_gains(time, curvature, distance, power))
         self._plan: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        # A plan suits the processor that it was made on.
+        # A plan is specific to the processor that made it.
         return self.__dict__ | {"_plan": None}
 
     def adjoint(
@@ -239,7 +238,7 @@ class ExactOperator:
         amplitude: NDArray[np.float32],
         traces: NDArray[np.int64],
     ) -> None:
-        """For each `n`, set `amplitude[traces[n]]`, zero so far, from `panels[gathers[n]]`."""
+        """For each `n`, set `amplitude[traces[n]]`, which must be zero, from `panels[gathers[n]]`."""
         from velflow.kernels.hyperbolic.forward import forward
 
         def deliver(member: int, part: slice, sprayed: NDArray[np.float32]) -> None:
@@ -248,6 +247,8 @@ class ExactOperator:
         forward(self._planned(), panels, gathers, deliver)
 
     def _filter(self, gather: NDArray[np.float32], *, transposed: bool) -> NDArray[np.float32]:
+        from velflow.kernels.half_derivative import half_derivative
+
         if self._method.method == "veltran":
             return half_derivative(gather, transposed=transposed)
         if self._method.method == "pixel" and self._before_zero:

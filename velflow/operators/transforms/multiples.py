@@ -11,7 +11,7 @@ from velflow.operators.transforms.linear import forward_block
 
 # A sharp edge would cut wavelets short wherever the picks cross an axis value.
 _RAMP = 0.03
-_ROWS_AT_ONCE = 8  # So many stay in the cache.
+_ROWS_AT_ONCE = 8  # few enough to stay in the cache
 
 
 def model_multiples(

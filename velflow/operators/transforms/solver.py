@@ -9,7 +9,7 @@ from velflow.operators.transforms.transform import VelocityTransform
 
 Floats = NDArray[np.float32]
 
-#: The fall in the gradient's energy at which float32 can resolve no more.
+#: Stop when the gradient's energy falls to this fraction of its first, the limit of float32.
 CONVERGED = 1e-11
 
 
@@ -24,14 +24,14 @@ def conjugate_gradients(
     misfit = data.copy()
     solution = np.zeros((len(data), *operator.dims), np.float32)
     direction = np.zeros_like(solution)
-    previous = enough = np.zeros((len(data), 1, 1), np.float32)
+    previous = tolerance = np.zeros((len(data), 1, 1), np.float32)
     for iteration in range(iterations):
         gradient = operator.adjoint(misfit)
         gradient *= weight
         gradient -= penalty * solution
         energy = energy_of(gradient)
-        enough = enough if iteration else CONVERGED * energy
-        energy[energy <= enough] = 0
+        tolerance = tolerance if iteration else CONVERGED * energy
+        energy[energy <= tolerance] = 0
         if not energy.any():
             break
         direction *= _ratio(energy, previous)
@@ -49,5 +49,5 @@ def energy_of(values: Floats) -> Floats:
     return np.square(values).reshape(len(values), -1).sum(axis=1)[:, None, None]
 
 
-def _ratio(above: Floats, below: Floats) -> Floats:
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
+def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)

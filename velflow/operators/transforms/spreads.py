@@ -45,7 +45,7 @@ def spreads(
 def moveout_gains(
     time: TimeAxis, curvature: NDArray[np.float64], distance: NDArray[np.float64], power: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """`|s·x|^power` as a gain by row and one by trace. The first also turns `1/√t` to seconds."""
+    """`|s·x|^power` as a gain by row and one by trace. The first converts `1/√t` to seconds."""
     return (np.sqrt(np.abs(curvature)) * time.step) ** power / np.sqrt(time.step), distance**power
 
 

@@ -66,7 +66,7 @@ class LinearParameters(Parameters):
 
 @dataclass(frozen=True)
 class Coverage:
-    """Which traces a coherence cube's values rest on, as the attributes of `spectrum` keep it.
+    """Which traces went into a coherence cube, as recorded in the attributes of `spectrum`.
 
     `last_time` is the end of the traces, in seconds. Each panel is of `supergather` CMPs, and of
     the absolute offsets from `nearest_offset` to `farthest_offset`. None is no limit.
@@ -90,7 +90,7 @@ def spacing_of(
 ) -> NDArray[np.float32]:
     """Each gather's spacing, rounded as the cube stores it, so that `model` has the same one.
 
-    With `members`, it is that of the gathers in each row of those together; -1 is none.
+    With `members`, each row lists the gathers of one supergather, padded with -1.
     """
     offsets = [offset for _, offset in block]
     if members is not None:

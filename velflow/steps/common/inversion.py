@@ -67,7 +67,7 @@ class InvertParameters(AxisParameters, LinearParameters):
         "`invert` is exact by default, and `demultiple` fast where its options allow.",
     )
 
-    #: Whether the step is fast where it can be, unless it is told otherwise.
+    #: Whether the step uses the fast transform by default, where its options allow.
     prefers_fast: ClassVar[bool] = False
 
     @model_validator(mode="after")
@@ -82,7 +82,7 @@ class InvertParameters(AxisParameters, LinearParameters):
         return self
 
     def linear_method(self) -> LinearMethod:
-        """The method, by default with no weight or blur that the solver would have to undo."""
+        """The method, by default without weighting or antialiasing, which the solver would undo."""
         options = self.linear_options()
         usual = LinearMethod(self.method, **options)
         defaults: dict[str, Any] = {"weighting": "modeling", "antialias": 0.0}
