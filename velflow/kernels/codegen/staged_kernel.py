@@ -98,7 +98,8 @@ def pipeline(start: Value, stop: Value, *stages: Callable[[Any], Any]) -> Iterat
     """Pass each of `loop(start, stop)`, which may not be empty, through the `stages` in turn.
 
     This is software pipelining: each stage works one iteration ahead of the next, so instructions
-    find their operands ready and do not stall the processor. Stages return nested tuples of `Value`s.
+    find their operands ready and do not stall the processor. Stages return tuples of `Value`s,
+    which may be nested.
     """
 
     def result(index: Value, depth: int) -> Any:

@@ -158,7 +158,7 @@ def _band_edges(timing: Timing, first_time: float) -> Iterator[tuple[int, int]]:
 
 
 def _steps(earliest: float, first_time: float, lowest: float) -> Iterator[tuple[float, float]]:
-    """A band's grids, coarse and then fine: the step of each, and the smallest shift that it takes."""
+    """A band's grids, coarse and then fine: each one's step, and its smallest shift."""
     if earliest >= first_time**2:
         time = math.sqrt(earliest)
         # For curves that bend only slightly upward, one finer grid is cheaper than two grids.

@@ -93,7 +93,7 @@ def _linear_taps(
     index: Any,
     weights: Any,
 ) -> None:
-    """For each of `first:stop`, the first of the two samples that a curve reads, and their weights."""
+    """For each of `first:stop`, the earlier of the two samples on a curve, and their weights."""
     origin, weighted, stretch = timing
     last = len(index) - 1
     for k in range(stop - first):

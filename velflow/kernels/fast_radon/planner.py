@@ -294,7 +294,7 @@ class _Planner:
         return row
 
     def _allocate(self, row: Value) -> None:
-        """Reserve a row's memory. Its stores begin `2·REACH` samples early, at an aligned address."""
+        """Reserve a row's memory. Stores begin `2·REACH` samples early, at an aligned address."""
         first = self.rows[row, FIRST].to(INT64)
         self.rows[row, ADDRESS] = self.address.value + 2 * REACH - first
         self.address.add(_row_capacity(self.rows[row, STOP].to(INT64) - first))

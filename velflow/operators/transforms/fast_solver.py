@@ -69,7 +69,7 @@ class FastSolver:
 
 
 def dot(one: Floats, other: Floats) -> float:
-    """The inner product of two matrices. Not by BLAS, whose rounding depends on its thread count."""
+    """The inner product of two matrices. Not by BLAS, whose rounding varies with its threads."""
     return float(np.einsum("ij,ij->i", one, other).sum(dtype=np.float64))
 
 

@@ -238,7 +238,7 @@ class ExactOperator:
         amplitude: NDArray[np.float32],
         traces: NDArray[np.int64],
     ) -> None:
-        """For each `n`, set `amplitude[traces[n]]`, which must be zero, from `panels[gathers[n]]`."""
+        """Set each `amplitude[traces[n]]`, which must be zero, from `panels[gathers[n]]`."""
         from velflow.kernels.hyperbolic.forward import forward
 
         def deliver(member: int, part: slice, sprayed: NDArray[np.float32]) -> None:
