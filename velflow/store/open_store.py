@@ -29,6 +29,7 @@ from velflow.store.manifest import (
     read_contents,
     store_digest,
 )
+from velflow.store.netcdf import with_netcdf_attributes
 from velflow.store.publish import is_unfinished
 from velflow.store.quantize import as_read, read_layout
 from velflow.store.schema import conform, name_cmps, with_nmo_state
@@ -52,7 +53,7 @@ def open_store(path: PathLike) -> xr.Dataset:
     dataset = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
     if has_offsets(dataset) and {"fold", "max_offset"} <= set(variables):
         declare_sizes(variables["offset"], variables["fold"].values, variables["max_offset"].values)
-    dataset = with_nmo_state(dataset)
+    dataset = with_netcdf_attributes(with_nmo_state(dataset))
     dataset.encoding = {"source": str(folder)}
     return dataset
 

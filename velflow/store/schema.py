@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.store.gather_sizes import gather_sizes, has_offsets
+from velflow.store.netcdf import with_netcdf_attributes
 from velflow.store.provenance import steps_behind
 
 
@@ -194,6 +195,7 @@ def conform(data: xr.Dataset | xr.DataArray, expected: str | None = None) -> xr.
     if "time" in dims:
         _check_time(dataset["time"])
     dataset = labelled(_with_derived(with_nmo_state(dataset), unit), unit)
+    dataset = with_netcdf_attributes(dataset)
     dataset.attrs = dataset.attrs | {"length_unit": unit}
     dataset.encoding = data.encoding
     return dataset
