@@ -23,6 +23,10 @@ _HEAD_BYTES = 4096
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
+class CodePageError(InputError):
+    """A file that is text, but not in UTF-8."""
+
+
 def read_text(url: PathLike, *, any_code_page: bool = False) -> str:
     """The text at a path or URL, with no byte-order mark and with "\\n" ending its lines.
 
@@ -41,7 +45,7 @@ def read_text(url: PathLike, *, any_code_page: bool = False) -> str:
     except UnicodeDecodeError as error:
         if not (any_code_page and encoding == "utf-8"):
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise InputError(
+            raise CodePageError(
                 f"{name}, line {line}: the byte 0x{data[error.start]:02X} is not valid "
                 f"{encoding.upper()}. Save the file as UTF-8."
             ) from None

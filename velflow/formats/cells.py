@@ -54,19 +54,6 @@ def possible_headers(rows: list[str]) -> Iterator[tuple[int, str, list[str]]]:
             yield index, delimiter, next(split_rows([text], 0, delimiter))[1]
 
 
-def rows_beneath(
-    rows: list[str], index: int, delimiter: str, header: list[str]
-) -> Iterator[tuple[int, list[str]]]:
-    """The rows under the header at `index`, each with its line number and a cell a heading."""
-    for line, row in split_rows(rows, index + 1, delimiter):
-        if not any(row) or row[0].startswith("#") or row == header:
-            continue
-        # Blanks cannot show which cell is empty, so there the count must be exact.
-        if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
-            raise LineError(line, f"there are {len(row)} values, under {len(header)} headings.")
-        yield line, row + [""] * (len(header) - len(row))
-
-
 def number(text: str, line: int) -> float:
     """A finite number in plain notation."""
     if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text)):

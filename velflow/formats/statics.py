@@ -13,14 +13,22 @@ from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
 from velflow.formats import cells
 from velflow.formats.cells import LineError, quoted, squeezed
+from velflow.formats.column_units import (
+    LENGTH_SPELLINGS,
+    TIME_SPELLINGS,
+    ColumnUnit,
+    data_rows,
+    length_scale,
+)
 
 ENDS = ("source", "receiver")
 _MOST_TITLE_LINES = 200
 _SPELLINGS = {"source": "source|shot|src|sp|s", "receiver": "receiver|group|geophone|rec|rcv|r|g"}
-_STATIC = "(?:statics?|stat|shift|correction)(?:in)?(?P<unit>ms|msec|s|sec)?"
+_STATIC = f"(?:statics?|stat|shift|correction)(?:in)?(?P<unit>{'|'.join(TIME_SPELLINGS)})?"
+_LENGTH = f"(?P<unit>{'|'.join(LENGTH_SPELLINGS)})?"
 _HEADINGS = {
-    "x": "(?:x|easting)(?:m|ft)?",
-    "y": "(?:y|northing)(?:m|ft)?",
+    "x": f"(?:x|easting){_LENGTH}",
+    "y": f"(?:y|northing){_LENGTH}",
     "station": "(?:station|stn|peg)(?:no|number|id)?",
     "shot": "shot|ffid|fldr",
     "channel": "channel|chan|tracf",
@@ -44,11 +52,14 @@ class StationStatics:
     static: NDArray[np.float64]
 
 
-def read_statics(url: PathLike) -> dict[str, StationStatics]:
-    """The statics of "source" and "receiver", as far as the table has them."""
+def read_statics(url: PathLike, unit: str = "m") -> dict[str, StationStatics]:
+    """The statics of "source" and "receiver", as far as the table has them.
+
+    Positions come in the survey's `unit`, "m" or "ft".
+    """
     rows = read_text(url, any_code_page=True).split("\n")
     try:
-        return _parse(rows)
+        return _parse(rows, unit)
     except InputError as error:
         joint = "," if isinstance(error, LineError) else ":"
         raise InputError(f"{display(url)}{joint} {error}") from None
@@ -76,9 +87,14 @@ def _find_header(rows: list[str]) -> tuple[int, str, list[str], dict[str, int]]:
     )
 
 
-def _parse(rows: list[str]) -> dict[str, StationStatics]:
+def _parse(rows: list[str], unit: str) -> dict[str, StationStatics]:
     first, delimiter, header, roles = _find_header(rows)
-    table = dict(cells.rows_beneath(rows, first, delimiter, header))
+    units = {
+        at: _unit_in_heading(role, header[at])
+        for role, at in roles.items()
+        if role in ("x", "y", "static", *ENDS)
+    }
+    table = dict(data_rows(rows, first, delimiter, header, units))
     statics = {}
     for end in ENDS:
         at = roles.get(end, roles.get("static"))
@@ -91,8 +107,9 @@ def _parse(rows: list[str]) -> dict[str, StationStatics]:
             continue
         texts = {role: [table[line][each] for line in lines] for role, each in columns.items()}
         values = cells.numbers(texts, lines, delimiter, measured=("static",))
-        static = _in_milliseconds(np.array(values.pop("static")), header[at])
-        statics[end] = _distinct(keys, np.array(list(values.values())).T, static, lines)
+        static = _in_milliseconds(np.array(values.pop("static")), header[at], units[at].unit)
+        scales = [length_scale(units[roles[k]].unit, unit) if k in ("x", "y") else 1 for k in keys]
+        statics[end] = _distinct(keys, np.array(list(values.values())).T * scales, static, lines)
     if not statics:
         raise InputError("it holds no statics.")
     return statics
@@ -119,17 +136,24 @@ def _is_for(end: str, line: int, row: list[str], roles: dict[str, int]) -> bool:
     return end in named
 
 
-def _in_milliseconds(static: NDArray[np.float64], heading: str) -> NDArray[np.float64]:
-    name = squeezed(heading)
-    found = re.search(f"{_STATIC}$", name)
-    # `static_s` is squeezed to the same letters as `statics`.
-    is_seconds = bool(re.search(r"[\W_](s|sec)\W*$", heading.lower())) or name.endswith("staticsec")
-    if not is_seconds and not (found and found["unit"]) and 0 < np.abs(static).max() < 0.2:
+def _unit_in_heading(role: str, heading: str) -> ColumnUnit:
+    spellings = LENGTH_SPELLINGS if role in ("x", "y") else TIME_SPELLINGS
+    found = re.fullmatch(_HEADINGS[role], squeezed(heading))
+    spelling = found["unit"] if found else None
+    if spelling in (None, "s"):  # `shift_s` is squeezed to the same letters as `shifts`
+        spelling = "s" if re.search(r"[\W_]s\W*$", heading.lower()) else None
+    return ColumnUnit(spellings, spellings.get(spelling or ""))
+
+
+def _in_milliseconds(
+    static: NDArray[np.float64], heading: str, unit: str | None
+) -> NDArray[np.float64]:
+    if not unit and 0 < np.abs(static).max() < 0.2:
         raise InputError(
             f"the column {heading!r} has no unit, and its values look like seconds. Head it "
             f"`{heading}_s` or `{heading}_ms`."
         )
-    return static * 1e3 if is_seconds else static
+    return static * 1e3 if unit == "s" else static
 
 
 def _distinct(

@@ -6,7 +6,9 @@ guesses would make a base-60 number of `1400:45:25`, False of `no`, and leave `1
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ import yaml
 
 from velflow._errors import InputError
 from velflow.files.locations import redact
-from velflow.files.text import read_text
+from velflow.files.text import CodePageError, read_text
 
 #: The keys and list positions that lead to a value.
 Place = tuple[str | int, ...]
@@ -58,8 +60,27 @@ def read_document(path: Path) -> Document:
     if path.is_file() and path.stat().st_size > _MOST_BYTES:
         raise JobError(f"{path} is over {_MOST_BYTES // 2**20} MB, too large for a job file.")
     document = Document(path)
-    document.values = parse(read_text(path), document, ())
+    document.values = parse(_yaml_text(path), document, ())
     return document
+
+
+def _yaml_text(path: Path) -> str:
+    """A legacy code page cannot be identified, so only comments may use one."""
+    with suppress(CodePageError):
+        return read_text(path)
+    text = re.sub(r"[^\x00-\x7f]", "\ufffd", read_text(path, any_code_page=True))
+    uncommented = re.sub(r"(^|[ \t])#.*", "", text, flags=re.MULTILINE).split("\n")
+    lines = [number for number, line in enumerate(uncommented) if "\ufffd" in line]
+    with suppress(yaml.YAMLError):  # which `parse` reports
+        # In quotes, a # begins no comment.
+        scalars = (token for token in yaml.scan(text) if isinstance(token, yaml.ScalarToken))
+        lines += [token.start_mark.line for token in scalars if "\ufffd" in token.value]
+    if lines:
+        raise JobError(
+            f"{path}, line {min(lines) + 1}: This has a character in a legacy code page, which "
+            "cannot be identified. Save the file as UTF-8."
+        )
+    return text
 
 
 def parse(text: str, document: Document, place: Place, origin: str | None = None) -> Any:

@@ -7,18 +7,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from velflow.formats.cells import squeezed
-from velflow.formats.picks.units import TIME_SPELLINGS, VELOCITY_SPELLINGS
+from velflow.formats.column_units import LENGTH_SPELLINGS, TIME_SPELLINGS
+from velflow.formats.picks.units import VELOCITY_SPELLINGS
 
 _COUNTER = "(?:no|nr|num|number|id)?"
 _OF_MIDPOINT = "(?:cdp|cmp|bin|utm|world)?"
-_LENGTH = "(?:coord|coordinate)?(?:m|ft)?"
+_COORDINATE = "(?:coord|coordinate)?"
 _VELOCITY = "(?:velocity|velocities|vel|v)"
 _NAMES = {
     "cmp": f"(?:cdp|cmp){_COUNTER}",
     "inline": f"(?:inline|iline|il|inl){_COUNTER}",
     "crossline": f"(?:crossline|xline|xl|crl){_COUNTER}",
-    "x": f"{_OF_MIDPOINT}(?:x|east|easting){_LENGTH}",
-    "y": f"{_OF_MIDPOINT}(?:y|north|northing){_LENGTH}",
+    "x": f"{_OF_MIDPOINT}(?:x|east|easting){_COORDINATE}",
+    "y": f"{_OF_MIDPOINT}(?:y|north|northing){_COORDINATE}",
     "line": f"(?:seismic|2d|seis)?(?:line|profile)(?:name|{_COUNTER})",
     "survey": f"(?:seismic)?survey(?:name|{_COUNTER})",
     # The plural comes second, since `time_s` is squeezed to the same letters.
@@ -30,10 +31,13 @@ _NAMES = {
 }
 #: The units that a heading, or a row beneath it, may give.
 SPELLINGS = {
+    "x": LENGTH_SPELLINGS,
+    "y": LENGTH_SPELLINGS,
     "time": TIME_SPELLINGS,
     "z": TIME_SPELLINGS,
     "velocity": VELOCITY_SPELLINGS,
     "interval_velocity": VELOCITY_SPELLINGS,
+    "eta": {},
 }
 LABELS = ("survey", "line")
 UNDERSTOOD = (

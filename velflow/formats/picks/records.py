@@ -29,6 +29,7 @@ class Listing:
     unread: list[str] = field(default_factory=list)
     time_unit: str | None = None
     velocity_unit: str | None = None
+    length_units: dict[str, str | None] = field(default_factory=dict)
     remarks: str = ""
 
     def add(

@@ -6,15 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from velflow._errors import InputError
-from velflow.formats.cells import (
-    LineError,
-    numbers,
-    possible_headers,
-    quoted,
-    rows_beneath,
-    split_rows,
-    squeezed,
-)
+from velflow.formats.cells import LineError, numbers, possible_headers, quoted, split_rows
+from velflow.formats.column_units import ColumnUnit, data_rows
 from velflow.formats.picks import headings
 from velflow.formats.picks.headings import LABELS, Column, columns_to_read
 from velflow.formats.picks.records import Function, Listing, decimal
@@ -28,16 +21,14 @@ def parse(text: str) -> Listing:
     rows = text.split("\n")
     first, delimiter, header, columns = _find_header(rows)
     listing = Listing(remarks=" ".join(rows[:first]), is_interval=columns["velocity"].is_interval)
-    units = {role: columns[role].unit for role in _MEASURED}
+    units = {
+        role: ColumnUnit(headings.SPELLINGS[role], column.unit)
+        for role, column in columns.items()
+        if role in headings.SPELLINGS
+    }
+    by_position = {columns[role].position: unit for role, unit in units.items()}
     table: list[list[str]] = []
-    for line, row in rows_beneath(rows, first, delimiter, header):
-        named = not listing.line and {
-            role: headings.SPELLINGS[role].get(squeezed(row[columns[role].position]))
-            for role in _MEASURED
-        }
-        if named and all(named.values()) and not any(units.values()):
-            units = named  # a row of units beneath the header
-            continue
+    for line, row in data_rows(rows, first, delimiter, header, by_position):
         for role, column in columns.items():
             if not row[column.position] and role not in LABELS:
                 raise LineError(line, f"the {role} is missing. Fill it in, or remove the line.")
@@ -55,7 +46,8 @@ def parse(text: str) -> Listing:
     listing.time, listing.velocity = values.pop("time"), values.pop("velocity")
     listing.eta = values.pop("eta", None)
     listing.keys = values
-    listing.time_unit, listing.velocity_unit = units["time"], units["velocity"]
+    listing.time_unit, listing.velocity_unit = units["time"].unit, units["velocity"].unit
+    listing.length_units = {axis: units[axis].unit for axis in "xy" if axis in units}
     listing.unread = [
         header[at] for at in headings.unrecognised(header) if len({row[at] for row in table}) > 1
     ]

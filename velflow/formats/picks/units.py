@@ -24,10 +24,6 @@ METRES_PER_SECOND = {
 }
 
 # As they are once punctuation is gone and letters are small.
-_SECOND = ("s", "sec", "secs", "second", "seconds")
-TIME_SPELLINGS = dict.fromkeys(_SECOND, "s") | {
-    prefix + second: "ms" for prefix in ("m", "milli") for second in _SECOND
-}
 VELOCITY_SPELLINGS = {
     length + per + second: unit
     for unit, lengths in {

@@ -91,7 +91,9 @@ class StaticsParameters(Parameters):
             return None
         if not has_headers(gathers):
             raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
-        table = None if self.statics in (None, _FROM_HEADER) else read_statics(self.statics)
+        table = None
+        if self.statics not in (None, _FROM_HEADER):
+            table = read_statics(self.statics, length_unit(gathers))
         words = [name_or_place(word) for word in self.station_words or ()]
         if not words and any(each.keys == ("station",) for each in (table or {}).values()):
             raise InputError(
