@@ -83,7 +83,8 @@ def test_a_cmps_result_does_not_depend_on_its_block(name, line, tmp_path):
     part, whole, picks = line
     velflow.write(CALLS[name](part, picks), tmp_path / "kept.zarr")
     written = write_store(CALLS[name](whole, picks), tmp_path / "kept.zarr", overwrite=True)
-    velflow.write(CALLS[name](whole, picks), tmp_path / "fresh.zarr")
+    fresh = velflow.write(CALLS[name](whole, picks), tmp_path / "fresh.zarr")
+    fresh.isel(cmp=[0]).to_netcdf(tmp_path / "fresh.nc")  # which refuses most kinds of attribute
     assert store_bytes(tmp_path / "kept.zarr") == store_bytes(tmp_path / "fresh.zarr")
     # Shots, which that step works on, are numbered from the start of the line.
     assert written.blocks_reused or name == "continue_downward", written.why_all

@@ -21,7 +21,6 @@ from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_
 from velflow.formats.statics import ENDS, StationStatics, read_statics
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.conditioning.statics import datum_static
 from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers
 from velflow.steps.common.parameters import Flag, Parameters, Source
 from velflow.store.schema import length_unit
@@ -142,7 +141,8 @@ class Statics:
         words = self.form.read(headers)
         shift = self.sign * np.nansum([self.listed(words, end) for end in ENDS], axis=0) / 1e3
         if self.datum is not None:
-            shift += datum_static(_elevations(words), self.datum, self.replacement_velocity).sum(0)
+            # Rays are taken as vertical through the ground that is stripped off or filled in.
+            shift += ((self.datum - _elevations(words)) / self.replacement_velocity).sum(0)
         return shift
 
     def listed(self, words: HeaderWords, end: str) -> NDArray[np.float64]:
