@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from velflow import VelflowError
+from velflow import VelflowError, VelflowWarning
 from velflow.formats.picks.edits import read_edits
 from velflow.formats.picks.reader import read_pick_file
 from velflow.formats.statics import read_statics
@@ -30,6 +30,9 @@ def saved(tmp_path):
         f"cdp,time,velocity\n#,ms,ft/s\n{PICKS}",
         f"cdp,time,velocity\n,ms,ft/s\n{PICKS}" * 2,
         f"cdp time velocity\n    ms   ft/s\n{PICKS.replace(',', ' ')}",
+        f"cdp,time,velocity\n1,ms,ft/s\n{PICKS}",
+        "cdp,time,velocity,eta\n--,ms,ft/s,n/a\n1,20,4000,0\n1,60,5000,0\n",
+        "cdp elev time velocity\n# m ms ft/s\n1 9 20 4000\n1 9 60 5000\n",
         f"# cdp time velocity\n# - ms ft/s\n{PICKS.replace(',', ' ')}",
     ],
 )
@@ -42,6 +45,17 @@ def test_picks_and_edits_take_their_units_from_it(saved, text):
 def test_a_comment_that_mentions_a_unit_stays_a_comment(saved):
     picks = read_pick_file(saved("cdp time velocity\n# velocities in m/s\n1 0.5 2000\n"))
     assert (picks.time[0], picks.velocity[0]) == (0.5, 2000)
+    assert read_statics(saved("shot static\n# source s\n1 4\n"))["source"].static == [4]
+
+
+def test_a_unit_for_x_holds_for_y(saved):
+    assert read_pick_file(saved("x_km,y,t,v\n1,2,1,2000\n")).keys["y"] == [2000]
+    assert read_statics(saved("x_km,y,static\n1,2,4\n"))["source"].place.tolist() == [[1e3, 2e3]]
+
+
+def test_positions_in_an_unknown_unit_are_taken_in_the_survey_s(saved):
+    with pytest.warns(VelflowWarning, match="'UTM' is not a unit for 'x'"):
+        assert read_statics(saved("x,static\nUTM,ms\n7,4\n"))["source"].place == [[7]]
 
 
 @pytest.mark.parametrize("heading", ["shifts", "statics", "corrections"])
@@ -79,7 +93,8 @@ def test_statics_take_their_units_from_it(saved, head, milliseconds):
         (read_pick_file, f"cdp,z,v\n,m,m/s\n{PICKS}", "'m' is not a unit for 'z'"),
         (read_pick_file, "t,v,eta\ns,m/s,%\n1,2000,5\n", "'%' is not a unit for 'eta'"),
         (read_statics, "shot,static_ms\n,s\n1,4\n", "line 2: .*'static_ms' is in ms.*says s"),
-        (read_statics, "x,static\ndeg,ms\n1,4\n", "'deg' is not a unit for 'x'"),
+        (read_statics, "x,static\n#REF!,4\n1,4\n", "line 2: #REF! is a spreadsheet's error"),
+        (read_pick_file, f"cdp,t,v\n#N/A,9,1500\n{PICKS}", "line 2: #N/A is a spreadsheet's"),
     ],
 )
 def test_a_conflict_or_an_unknown_unit_is_an_error(saved, read, text, message):

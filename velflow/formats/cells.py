@@ -23,7 +23,7 @@ class LineError(InputError):
 
 
 def squeezed(name: str) -> str:
-    """`name` in small letters, without blanks or punctuation."""
+    """`name` in lower case, without blanks or punctuation."""
     return re.sub(r"[\W_]", "", name.lower())
 
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from velflow._errors import VelflowWarning
 from velflow.formats.cells import LineError, split_rows, squeezed
 from velflow.operators.units import METRES_PER_UNIT
 
@@ -16,11 +18,12 @@ TIME_SPELLINGS = dict.fromkeys(_SECOND, "s") | {
 }
 LENGTH_SPELLINGS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
-    **dict.fromkeys(("ft", "feet"), "ft"),
+    **dict.fromkeys(("ft", "feet", "foot", "ftus", "usft"), "ft"),
     "km": "km",
 }
 _METRES = METRES_PER_UNIT | {"km": 1000.0}
-_NO_UNIT = ("", "-", "none", "unitless", "dimensionless")
+_NO_UNIT = re.compile(r"[-–—]*|1|n/?a|no\.?|none|fraction|(unit|dimension)less", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|DIV/0!|[A-Z]+!)")
 
 
 @dataclass
@@ -36,9 +39,10 @@ class ColumnUnit:
         return None if unit and "/" in cell and "/" not in unit else unit
 
 
-def length_scale(unit: str | None, survey_unit: str) -> float:
-    """The factor from a column's unit of length to the survey's, which it has by default."""
-    return _METRES[unit or survey_unit] / _METRES[survey_unit]
+def length_scales(units: Mapping[str, str | None], survey_unit: str) -> dict[str, float]:
+    """The factors from the `units` of x and y to the survey's. One stated unit holds for both."""
+    default = next(filter(None, units.values()), survey_unit)
+    return {axis: _METRES[unit or default] / _METRES[survey_unit] for axis, unit in units.items()}
 
 
 def data_rows(
@@ -61,8 +65,10 @@ def data_rows(
                         f"this row says {unit}. Give one unit, at the top.",
                     )
                 units[at].unit = unit
+        elif _SPREADSHEET_ERROR.fullmatch(row[0]):
+            raise LineError(line, f"{row[0]} is a spreadsheet's error. Mend or remove the line.")
         elif not row[0].startswith("#"):
-            # Blanks cannot show which cell is empty, so there the count must be exact.
+            # Between blanks an empty cell cannot be seen, so every cell must be there.
             if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
                 raise LineError(line, f"there are {len(row)} values, under {len(header)} headings.")
             has_data = True
@@ -73,28 +79,40 @@ def _units_row(
     line: int, row: list[str], delimiter: str, header: list[str], units: dict[int, ColumnUnit]
 ) -> dict[int, str]:
     """The units that this row gives, by position: none if it is data or an ordinary comment."""
-    if any(re.match(r"[-+.]*[0-9]", cell) for cell in row):
+    if any(cell != "1" and re.match(r"[-+.]*[0-9]", cell) for cell in row):
         return {}
     is_comment = row[0].startswith("#")
     if is_comment:
         row = row[1:] if delimiter == " " and row[0] == "#" else [row[0][1:], *row[1:]]
-    cells = dict(enumerate(row))
-    if delimiter == " " and len(row) != len(header):
-        cells = dict(zip(sorted(units), row, strict=True)) if len(row) == len(units) else {}
-    cells = {
-        at: cells[at] for at in units if cells.get(at, "").strip("[]()").lower() not in _NO_UNIT
-    }
+    stated = {at: cell for at, cell in enumerate(row) if not _NO_UNIT.fullmatch(cell.strip("[]()"))}
+    kinds = [*units.values(), ColumnUnit(LENGTH_SPELLINGS)]
+    with_unit = {at for at, cell in stated.items() if any(kind.named_by(cell) for kind in kinds)}
+    if delimiter == " " and (is_comment or len(row) != len(header)):
+        if with_unit != stated.keys():
+            return {}
+        if len(row) != len(header):
+            return _in_order(list(stated.values()), units)
+    cells = {at: stated[at] for at in units if at in stated}
     named = {at: unit for at, cell in cells.items() if (unit := units[at].named_by(cell))}
     unknown = sorted(cells.keys() - named.keys())
-    if (
-        unknown
-        and not is_comment
-        and any(column.named_by(cell) for column in units.values() for cell in cells.values())
-    ):
-        known = ", ".join(dict.fromkeys(units[unknown[0]].spellings.values())) or "no unit"
-        raise LineError(
-            line,
-            f"{cells[unknown[0]][:40]!r} is not a unit for {header[unknown[0]]!r}, which takes "
-            f"{known}. Convert the column.",
-        )
-    return {} if unknown else named
+    if unknown and (is_comment or not with_unit & cells.keys()):
+        return {}
+    for at in unknown:
+        known = ", ".join(dict.fromkeys(units[at].spellings.values())) or "no unit"
+        problem = f"{cells[at][:40]!r} is not a unit for {header[at]!r}, which takes {known}."
+        if units[at].spellings is not LENGTH_SPELLINGS:
+            raise LineError(line, f"{problem} Convert the column.")
+        # Such as UTM, which names the projection.
+        warnings.warn(f"{problem} It is read in the survey's unit.", VelflowWarning, stacklevel=2)
+    return named
+
+
+def _in_order(cells: list[str], units: dict[int, ColumnUnit]) -> dict[int, str]:
+    """Give each column the next of these units that it can take, as they are not one a column."""
+    named = {}
+    for at, column in sorted(units.items()):
+        for index, cell in enumerate(cells):
+            if unit := column.named_by(cell):
+                named[at], cells = unit, cells[index + 1 :]
+                break
+    return named

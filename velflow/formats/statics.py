@@ -18,7 +18,7 @@ from velflow.formats.column_units import (
     TIME_SPELLINGS,
     ColumnUnit,
     data_rows,
-    length_scale,
+    length_scales,
 )
 
 ENDS = ("source", "receiver")
@@ -95,6 +95,7 @@ def _parse(rows: list[str], unit: str) -> dict[str, StationStatics]:
         if role in ("x", "y", "static", *ENDS)
     }
     table = dict(data_rows(rows, first, delimiter, header, units))
+    factors = length_scales({k: units[roles[k]].unit for k in "xy" if k in roles}, unit)
     statics = {}
     for end in ENDS:
         at = roles.get(end, roles.get("static"))
@@ -108,7 +109,7 @@ def _parse(rows: list[str], unit: str) -> dict[str, StationStatics]:
         texts = {role: [table[line][each] for line in lines] for role, each in columns.items()}
         values = cells.numbers(texts, lines, delimiter, measured=("static",))
         static = _in_milliseconds(np.array(values.pop("static")), header[at], units[at].unit)
-        scales = [length_scale(units[roles[k]].unit, unit) if k in ("x", "y") else 1 for k in keys]
+        scales = [factors.get(key, 1) for key in keys]
         statics[end] = _distinct(keys, np.array(list(values.values())).T * scales, static, lines)
     if not statics:
         raise InputError("it holds no statics.")

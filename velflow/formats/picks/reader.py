@@ -15,7 +15,7 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
 from velflow.formats.cells import LineError, quoted
-from velflow.formats.column_units import length_scale
+from velflow.formats.column_units import length_scales
 from velflow.formats.picks import seismic_unix, table, traces, units, vfunc
 from velflow.formats.picks.records import Listing
 
@@ -70,8 +70,8 @@ def read_pick_file(
         )
     scale = units.METRES_PER_SECOND[found] / units.METRES_PER_SECOND[f"{unit}/s"]
     picks = replace(picks, time=picks.time / (1 / seconds), velocity=picks.velocity * scale)
-    for axis, length_unit in listing.length_units.items():
-        picks.keys[axis] *= length_scale(length_unit, unit)
+    for axis, factor in length_scales(listing.length_units, unit).items():
+        picks.keys[axis] = picks.keys[axis] * factor
     return _from_layers(picks, display(url)) if listing.is_interval else picks
 
 

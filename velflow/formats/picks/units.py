@@ -23,7 +23,7 @@ METRES_PER_SECOND = {
     "kft/s": 1000 * METRES_PER_FOOT,
 }
 
-# As they are once punctuation is gone and letters are small.
+# In lower case, without punctuation.
 VELOCITY_SPELLINGS = {
     length + per + second: unit
     for unit, lengths in {
