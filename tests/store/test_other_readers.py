@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import yaml
 
 import velflow
 from tests.formats.segy_files import line
@@ -22,19 +23,8 @@ def gathers(tmp_path_factory):
     return velflow.ingest(line().write(folder / "line.sgy"), folder / "gathers.zarr")
 
 
-def fast_cube(gathers):
-    return velflow.scan(gathers, fast=True, **AXIS)
-
-
-def store_with_a_flag(gathers, folder):
-    """Released versions stored `fast` as JSON's true."""
-    cube = velflow.open(SAMPLES / "version-2/cube.zarr")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("velflow.store.schema.with_netcdf_attributes", lambda x: x, raising=False)
-        cube.spectrum.attrs["fast"] = True
-        velflow.write(cube, folder / "cube.zarr")
-    assert '"fast": true' in (folder / "cube.zarr/zarr.json").read_text()
-    return velflow.open(folder / "cube.zarr")
+def fast_cube(gathers, folder):
+    return velflow.write(velflow.scan(gathers, fast=True, **AXIS), folder / "cube.zarr")
 
 
 DATASETS = {
@@ -42,8 +32,8 @@ DATASETS = {
     "edited": lambda gathers, _: gathers.isel(cmp=slice(2)).copy(deep=True),
     "conditioned": lambda gathers, _: velflow.condition(gathers, agc=0.1),
     "traces": lambda gathers, _: velflow.open_segy(gathers.attrs["files"]),
-    "fast cube": lambda gathers, _: fast_cube(gathers),
-    "stored flag": store_with_a_flag,
+    "cube": lambda gathers, _: velflow.scan(gathers, **AXIS),
+    "fast cube": fast_cube,
     **{
         f"{path.parent.name} {path.stem}": lambda *_, path=path: velflow.open(path)
         for path in sorted(SAMPLES.glob("*/*.zarr"))
@@ -66,6 +56,14 @@ def test_trace_counts_stay_a_dict_and_are_json_in_netcdf(gathers, tmp_path):
     assert json.loads(loaded.attrs["trace_counts"]) == counts
     again = velflow.write(loaded, tmp_path / "again.zarr")
     assert (again.attrs["trace_counts"], again.attrs["files"]) == (counts, gathers.attrs["files"])
+
+
+def test_attributes_serve_as_the_dicts_and_flags_that_they_stand_for(gathers, tmp_path):
+    assert yaml.safe_load(yaml.safe_dump(gathers.attrs["trace_counts"]))["kept"] == 24
+    noted = velflow.write(gathers.assign_attrs(checked=True), tmp_path / "noted.zarr")
+    assert noted.attrs["checked"] is True
+    fast = fast_cube(gathers, tmp_path).spectrum.attrs["fast"]
+    velflow.VelocityTransform(gathers.time, [100, 200], velocity=[2000], method="sum", fast=fast)
 
 
 def test_xarray_reads_an_8_bit_cube_as_float64_unless_told_not_to_scale(gathers, tmp_path):

@@ -59,8 +59,8 @@ def number(value: Any, name: str, least: float) -> float:
 
 
 def truth(value: Any, name: str) -> bool:
-    """A real boolean: 0, 1 and text are refused."""
-    if not isinstance(value, bool | np.bool_):
+    """A boolean, or the 0 or 1 that a stored cube's attribute has for one. Text is refused."""
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+import yaml
 from numpy.typing import NDArray
 
 
@@ -23,8 +24,12 @@ class JsonDict(dict[str, Any], Number):  # type: ignore[misc]
         return np.array(json.dumps(self).encode(), dtype)
 
 
+for _dumper in (yaml.Dumper, yaml.SafeDumper):
+    _dumper.add_representer(JsonDict, yaml.SafeDumper.represent_dict)
+
+
 def with_netcdf_attributes(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with each bool attribute as 0 or 1, and each dict as a `JsonDict`."""
+    """`dataset` with `trace_counts` as a `JsonDict`, and `files` as a list."""
     dataset = dataset.copy()
     # A dataset that was read from netCDF has text for these: for `files`, if it lists just one.
     if isinstance(counts := dataset.attrs.get("trace_counts"), str):
@@ -32,10 +37,6 @@ def with_netcdf_attributes(dataset: xr.Dataset) -> xr.Dataset:
             dataset.attrs["trace_counts"] = json.loads(counts)
     if isinstance(files := dataset.attrs.get("files"), str):
         dataset.attrs["files"] = [files]
-    for attributes in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
-        for name, value in attributes.items():
-            if isinstance(value, bool):
-                attributes[name] = int(value)
-            elif isinstance(value, dict):
-                attributes[name] = JsonDict(value)
+    if isinstance(counts := dataset.attrs.get("trace_counts"), dict):
+        dataset.attrs["trace_counts"] = JsonDict(counts)
     return dataset

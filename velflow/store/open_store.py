@@ -53,6 +53,8 @@ def open_store(path: PathLike) -> xr.Dataset:
     dataset = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
     if has_offsets(dataset) and {"fold", "max_offset"} <= set(variables):
         declare_sizes(variables["offset"], variables["fold"].values, variables["max_offset"].values)
+    if "spectrum" in dataset and dataset["spectrum"].attrs.get("fast") is True:
+        dataset["spectrum"].attrs["fast"] = 1  # netCDF has no booleans
     dataset = with_netcdf_attributes(with_nmo_state(dataset))
     dataset.encoding = {"source": str(folder)}
     return dataset
