@@ -21,7 +21,7 @@ def random_bins(random, is_3d):
     shape = random.integers(2, 8, 2) if is_3d else (1, random.choice([2, 7, 23, 40]))
     inline, crossline = np.indices(shape).reshape(2, -1)
     kept = random.random(len(inline)) < random.choice([0.5, 0.9, 1])
-    kept[[0, -1]] = True
+    kept[random.choice(len(kept), 2, replace=False)] = True
     return inline[kept], crossline[kept]
 
 

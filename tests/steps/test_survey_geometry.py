@@ -7,9 +7,10 @@ import pytest
 import xarray as xr
 
 import velflow
-from tests.datasets import field_of, gathers_of
+from tests.datasets import field_of, gathers_of, noise_gathers
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.synthetic import SyntheticSurvey
+from velflow.store.schema import conform
 
 # CMPs are 40 m apart, and velocities swell by 5% over 12 km.
 LINE = SyntheticSurvey(cmps=600, fold=24, samples=500, offset_step=80, reflectors=4, noise=0.3)
@@ -51,6 +52,62 @@ def worst_error(field, indices):
 )
 def test_distant_cmps_are_picked_apart(picker, indices, numbers, placed):
     assert worst_error(picker(sparse_line(indices, numbers, placed)), indices) < 0.01
+
+
+def placed_at(x, y, **numbers):
+    coordinates = {"x": x, "y": y} | numbers
+    gathers = noise_gathers([8] * len(x)).assign_coords(
+        {name: ("cmp", np.asarray(values)) for name, values in coordinates.items()}
+    )
+    return conform(gathers.assign_coords(offset=gathers.offset * 0 + np.linspace(100, 2000, 8)))
+
+
+ROW, COLUMN = np.indices((6, 16)).reshape(2, -1)
+STEPS = np.arange(7)
+
+
+@pytest.mark.parametrize(
+    ("gathers", "pooled"),
+    [
+        (placed_at(25 * COLUMN + 4000 * (COLUMN // 4), 25 * ROW, inline=ROW, crossline=COLUMN), 20),
+        (
+            placed_at(
+                25 * COLUMN + 4000 * (ROW * COLUMN > 30), 25 * ROW, inline=ROW, crossline=COLUMN
+            ),
+            25,
+        ),
+        (placed_at(1000 * STEPS, 1000 * STEPS, inline=STEPS, crossline=STEPS), 1),
+        (placed_at(480 * COLUMN, 480 * ROW), 1),
+        (placed_at(np.where(STEPS == 3, 9.97e36, 25 * STEPS), 0 * STEPS), 5),
+    ],
+    ids=["patches", "a corner far away", "a diagonal", "a grid as one line", "a missing position"],
+)
+def test_numbers_that_mislead_pool_no_distant_cmps(gathers, pooled):
+    geometry = SurveyGeometry(gathers)
+    near = geometry.around(slice(None), geometry.narrowed(geometry.pair((5,), "")))
+    assert (near.index >= 0).sum(axis=1).max() == pooled
+    x = gathers.x.where(gathers.x < 1e30).values
+    apart = np.where(near.index >= 0, x[near.positions[near.index]] - x[:, None], 0)
+    assert np.nanmax(np.abs(apart)) <= 50
+
+
+def test_patches_whose_numbers_run_on_share_no_analysis_location():
+    gathers = placed_at(25 * COLUMN + 4000 * (COLUMN // 2), 25 * ROW, inline=ROW, crossline=COLUMN)
+    geometry = SurveyGeometry(gathers)
+    _, centres = geometry.tiles((9, 9), gathers.fold.values)
+    assert set(COLUMN[centres] // 2) == set(range(8))
+
+
+def test_every_finds_cmps_off_its_grid():
+    gathers = placed_at([25, 0, 25], [0, 25, 25], inline=[1, 2, 2], crossline=[2, 1, 2])
+    assert velflow.scan(gathers, every=5, velocity="1500:2000:250").sizes["cmp"] == 1
+
+
+def test_a_thin_supergather_is_warned_of_as_its_positions_may_be_wrong():
+    gathers = sparse_line(STEPS, STEPS, True).isel(trace=slice(None, None, 3))
+    in_centimetres = gathers.assign_coords(x=100 * gathers.x, y=100 * gathers.y)
+    with pytest.warns(velflow.VelflowWarning, match="4,000 m apart.* 8 traces.*scalar"):
+        velflow.autopick(in_centimetres)
 
 
 def test_eta_is_not_averaged_over_distant_cmps():

@@ -11,7 +11,7 @@ import xarray as xr
 from velflow._errors import InputError, VelflowWarning, collecting_warnings, listed
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.time_axis import TimeAxis
-from velflow.steps.autopick.default_settings import Choices, choose
+from velflow.steps.autopick.default_settings import Choices, choose, warn_of_thin_supergathers
 from velflow.store.schema import is_3d, length_unit
 
 # Surveys whose dominant frequencies differ by more than this factor need other filters.
@@ -39,11 +39,13 @@ def measure(surveys: Mapping[str | None, xr.Dataset], velocity_range: VelocityRa
     """The choices for the survey of median frequency, with velocities enough for all like it."""
     found: dict[str | None, Choices] = {}
     faults, said = [], []
+    geometries = {name: SurveyGeometry(gathers) for name, gathers in surveys.items()}
     for name, gathers in surveys.items():
         try:
             with collecting_warnings() as warned, warnings.catch_warnings():
                 warnings.simplefilter("ignore", VelflowWarning)
-                found[name] = choose(gathers, velocity_range)
+                found[name] = choose(gathers, velocity_range, geometries[name])
+                warn_of_thin_supergathers(gathers, geometries[name])
             said += [f"{name}: {text}" if name else text for text in warned]
         except InputError as error:  # the job fails that survey in its turn
             faults.append(InputError(f"{name}: {error}") if name else error)
@@ -69,9 +71,8 @@ def measure(surveys: Mapping[str | None, xr.Dataset], velocity_range: VelocityRa
     ranges = [found[name].velocity_range for name in alike]
     interval = max(TimeAxis.of(surveys[name]["time"].values).step for name in alike)
     widest = min(low for low, _ in ranges), max(high for _, high in ranges)
-    geometries = [SurveyGeometry(surveys[name]) for name in alike]
-    sizes = [each.pair(choices.supergather, "--supergather") for each in geometries]
-    is_common = all(x.narrowed(size) == size for x, size in zip(geometries, sizes, strict=True))
+    sizes = {name: geometries[name].pair(choices.supergather, "--supergather") for name in alike}
+    is_common = all(geometries[name].narrowed(size) == size for name, size in sizes.items())
     return Measured(replace(choices, velocity_range=widest), interval, typical, is_common, said)
 
 

@@ -28,12 +28,13 @@ MOST_POOLED_CMPS = 1000
 _RADIUS_SHARE, _LARGEST_RADIUS = 0.25, 300.0
 # Without positions, it is this many CMP, inline or crossline numbers.
 _RADIUS_NUMBERS = 16
-# A step along a line is a gap if it is this many times the usual one, and this share of the radius.
+# A step is a gap if it is this many times the usual one, and this share of the radius.
 _GAP_RATIO, _GAP_SHARE = 4, 0.25
 # Midpoints scatter within their bins, so a bin's size is also measured across this many CMPs.
 _BASELINE = 16
 _MOST_UNEVENNESS = 0.2
 _METRES_PER_DEGREE = 111_195.0
+_LARGEST_COORDINATE = 1e10  # beyond it, a value marks a missing position
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,16 @@ class Lattice:
         keys = line * self._width + column
         place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         present = (self._keys[place] == keys) & (column >= 0) & (column < self._width)
-        positions, found = np.unique(self._order[place[present]], return_inverse=True)
-        index = np.full(keys.shape, -1)
-        index[present] = found
-        return Neighbourhoods(positions, index, shift)
+        return _neighbourhoods(self._order[place], present, shift)
+
+
+def _neighbourhoods(
+    members: NDArray[np.int64], present: NDArray[np.bool_], shift: NDArray[np.int64]
+) -> Neighbourhoods:
+    positions, found = np.unique(members[present], return_inverse=True)
+    index = np.full(members.shape, -1)
+    index[present] = found
+    return Neighbourhoods(positions, index, shift)
 
 
 class SurveyGeometry(Lattice):
@@ -85,7 +92,7 @@ class SurveyGeometry(Lattice):
     Attributes
     ----------
     bins : (cmp, 2), each CMP's inline and crossline, counted from zero in the dataset's increment.
-    cells : the same, but where a 2-D line's positions jump and its numbers do not, the gap is kept.
+    cells : the same, but where the positions jump and the numbers do not, the gap is kept.
     bin_size : (2,), from one inline and one crossline to the next, in `unit`; NaN if unknown.
     radius : (2,), in bins: how far apart CMPs may be, and still be pooled.
     """
@@ -100,15 +107,28 @@ class SurveyGeometry(Lattice):
         self.bins, self._increment = np.stack(bins, axis=1), np.array(increments)
         self._points = _midpoints(dataset, self.unit)
         self._x_unit = dataset["x"].attrs.get("units") if "x" in dataset.coords else None
-        self.bin_size = np.array([self._bin_size(axis) for axis in (0, 1)])
 
-        distance = _LARGEST_RADIUS / METRES_PER_UNIT[self.unit]
+        self._reach = _LARGEST_RADIUS / METRES_PER_UNIT[self.unit]
         if "max_offset" in dataset.coords and (longest := float(dataset["max_offset"].max())) > 0:
-            distance = min(distance, _RADIUS_SHARE * longest)
+            self._reach = min(self._reach, _RADIUS_SHARE * longest)
+        self.bin_size = np.array([self._bin_size(axis) for axis in (0, 1)])
+        if np.isnan(self.bin_size).all():
+            self.bin_size[:] = self._diagonal_bin_size()
         by_numbers = _RADIUS_NUMBERS / self._increment
         # The margin is for positions that were rounded.
-        self.radius = np.where(self.bin_size > 0, 1.01 * distance / self.bin_size, by_numbers)
-        super().__init__(self.bins if self.is_3d else self._with_gaps(distance))
+        self.radius = np.where(self.bin_size > 0, 1.01 * self._reach / self.bin_size, by_numbers)
+        super().__init__(self.bins + np.transpose([self._gaps_before(axis) for axis in (0, 1)]))
+
+    def around(
+        self, points: slice | NDArray[np.integer], size: BinPair, stride: int = 1
+    ) -> Neighbourhoods:
+        """`Lattice.around`, without any CMP that lies far beyond where its numbers place it."""
+        near = super().around(points, size, stride)
+        members = near.positions[near.index]
+        expected = np.hypot(*(near.shift * np.nan_to_num(self.bin_size)).T)
+        distance = np.abs(self._points[members] - self._points[points][:, None])
+        is_far = distance > np.maximum(self._reach, _GAP_RATIO * expected)
+        return _neighbourhoods(members, (near.index >= 0) & ~is_far, near.shift)
 
     def pair(self, counts: tuple[int, ...], flag: str) -> BinPair:
         """A `BinCounts` parameter as (inlines, crosslines): N is N x N in 3-D, 1 x N in 2-D."""
@@ -124,10 +144,12 @@ class SurveyGeometry(Lattice):
 
     def every(self, counts: tuple[int, ...]) -> NDArray[np.int64]:
         """The positions of the CMPs that `--every` keeps."""
-        positions = np.flatnonzero(np.all(self.bins % self.pair(counts, "--every") == 0, axis=1))
-        if not positions.size:
-            raise InputError("--every leaves no CMP of this survey: use a smaller step.")
-        return positions
+        step = self.pair(counts, "--every")
+        positions = np.flatnonzero(np.all(self.bins % step == 0, axis=1))
+        # A narrow or ragged survey may slip between the grid's points.
+        return (
+            positions if positions.size else np.sort(self.tiles(step, np.ones(len(self.bins)))[1])
+        )
 
     def window(self, counts: tuple[int, ...], flag: str, most: int = MOST_POOLED_CMPS) -> BinPair:
         """`pair`, for a `flag` that joins CMPs. More than `most` are refused."""
@@ -208,7 +230,7 @@ class SurveyGeometry(Lattice):
             raise InputError(f"The CMPs have no `x` and `y` in m or ft.{held} {remedy}")
         if not self.bin_size[1] > 0:
             raise InputError(f"The CMPs' `x` and `y` do not change along the line. {remedy}")
-        least, typical, most = np.quantile(self._spacings(1, _BASELINE), [0.05, 0.5, 0.95])
+        least, typical, most = np.quantile(self._spacings(1, _BASELINE)[0], [0.05, 0.5, 0.95])
         if not most - least < 2 * _MOST_UNEVENNESS * typical:
             raise InputError(
                 f"The CMPs are not evenly spaced: by `x` and `y` they lie from {least:.3g} to "
@@ -216,33 +238,46 @@ class SurveyGeometry(Lattice):
             )
         return float(typical)
 
-    def _spacings(self, axis: int, lag: int) -> NDArray[np.float64]:
-        """The distance per bin between CMPs `lag` apart on the same line, along `axis`."""
+    def _spacings(
+        self, axis: int, lag: int
+    ) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
+        """For CMPs `lag` apart on one line along `axis`: the distance per bin, and their bins."""
         order = np.lexsort((self.bins[:, axis], self.bins[:, 1 - axis]))
         order = order[np.isfinite(self._points[order])]
         lag = max(min(lag, len(order) - 1), 1)
-        first, second = order[:-lag], order[lag:]
-        apart = self.bins[second] - self.bins[first]
+        apart = self.bins[order[lag:]] - self.bins[order[:-lag]]
         paired = (apart[:, 1 - axis] == 0) & (apart[:, axis] > 0)
-        return np.abs(self._points[second] - self._points[first])[paired] / apart[paired, axis]
+        first, second = order[:-lag][paired], order[lag:][paired]
+        spacing = np.abs(self._points[second] - self._points[first]) / apart[paired, axis]
+        return spacing, self.bins[first, axis], self.bins[second, axis]
 
     def _bin_size(self, axis: int) -> float:
         """Scatter inflates the distance between adjacent CMPs, and gaps that across many."""
-        found = (self._spacings(axis, lag) for lag in (1, _BASELINE))
+        found = (self._spacings(axis, lag)[0] for lag in (1, _BASELINE))
         sizes = [float(np.median(each)) for each in found if each.size]
+        if sizes and sizes[0] > self._reach / 2:  # too much for scatter: the path may double back
+            return sizes[0]
         return min(filter(None, sizes), default=math.nan)
 
-    def _with_gaps(self, radius: float) -> NDArray[np.int64]:
-        """`bins`, moved apart at each jump of the positions. `radius` is in `unit`."""
-        if not self.bin_size[1] > 0:
-            return self.bins
+    def _diagonal_bin_size(self) -> float:
+        """The size of a square bin, where no two CMPs share an inline or a crossline."""
         placed = np.flatnonzero(np.isfinite(self._points))
-        distance, apart = np.abs(np.diff(self._points[placed])), np.diff(self.bins[placed, 1])
-        usual = apart * max(np.median(distance / apart), self.bin_size[1])
-        is_gap = distance > np.maximum(_GAP_RATIO * usual, _GAP_SHARE * radius)
-        added = np.zeros_like(self.bins)
-        added[placed[1:], 1] = is_gap * (np.rint(distance / self.bin_size[1]) - apart)
-        return self.bins + added.cumsum(axis=0)
+        apart = np.hypot(*np.diff(self.bins[placed], axis=0).T)
+        spacing = np.abs(np.diff(self._points[placed]))[apart > 0] / apart[apart > 0]
+        return (float(np.median(spacing)) if spacing.size else 0) or math.nan
+
+    def _gaps_before(self, axis: int) -> NDArray[np.int64]:
+        """For each CMP, the bins that its number omits, where most lines' positions jump."""
+        spacing, first, second = self._spacings(axis, 1)
+        if not ((size := self.bin_size[axis]) > 0 and spacing.size):
+            return np.zeros(len(self.bins), np.int64)
+        is_gap = spacing > _GAP_RATIO * max(np.median(spacing), size)
+        is_gap &= spacing * (second - first) > _GAP_SHARE * self._reach
+        ends, end = np.unique(second, return_inverse=True)
+        gaps, pairs = np.bincount(end, is_gap), np.bincount(end)
+        added = np.bincount(end, is_gap * (spacing / size - 1) * (second - first))
+        added = np.rint(np.where(2 * gaps > pairs, added / gaps.clip(1), 0)).astype(np.int64)
+        return np.r_[0, added.cumsum()][np.searchsorted(ends, self.bins[:, axis], side="right")]
 
 
 def _count_bins(numbers: NDArray[np.number]) -> tuple[NDArray[np.int64], float]:
@@ -270,4 +305,5 @@ def _midpoints(dataset: xr.Dataset, unit: str) -> NDArray[np.complex128]:
         lengths = [_METRES_PER_DEGREE * (east * np.cos(np.radians(latitude)) + 1j * latitude)]
     if not lengths:
         return np.full(dataset.sizes["cmp"], np.nan, complex)
-    return np.sum(lengths, axis=0, dtype=complex) / METRES_PER_UNIT[unit]
+    points = np.sum(lengths, axis=0, dtype=complex) / METRES_PER_UNIT[unit]
+    return np.where(np.abs(points) < _LARGEST_COORDINATE, points, np.nan)

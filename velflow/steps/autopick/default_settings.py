@@ -31,6 +31,7 @@ _LARGE_SURVEY = 200  # CMPs
 _FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
 # A supergather has about 800 traces, but 3 to 13 CMPs on a line, and 1 to 5 a side in 3-D.
 _SUPERGATHER_TRACES, _LINE_SIZES, _GRID_SIZES = 800, (3, 13), (1, 5)
+_THIN_SUPERGATHER = 24  # traces
 # The range searched, against the slowest and fastest events of the rough pick. That follows the
 # multiples where they dominate, so the primaries may be much faster.
 _SLOWER, _FASTER, _WIDEST_RATIO = 0.73, 1.5, 3.0
@@ -130,6 +131,21 @@ def supergather_size(gathers: xr.Dataset, geometry: SurveyGeometry) -> BinPair:
         side = int(np.clip(round(math.sqrt(cmps)) | 1, *_GRID_SIZES))
         return side, side
     return 1, int(np.clip(int(cmps) | 1, *_LINE_SIZES))
+
+
+def warn_of_thin_supergathers(gathers: xr.Dataset, geometry: SurveyGeometry) -> None:
+    """Warn if distance leaves few traces in the default supergather, as wrong positions would."""
+    wanted = supergather_size(gathers, geometry)
+    size = geometry.narrowed(wanted)
+    if size != wanted and (traces := math.prod(size) * _usual_fold(gathers)) < _THIN_SUPERGATHER:
+        apart = geometry.in_words(1, axis=int(size[1] != wanted[1]))
+        warnings.warn(
+            f"CMPs seem to be {apart} apart, too far to join, so each pick rests on only {traces} "
+            "traces. If they are closer, check the coordinates and their scalar, or give "
+            f"`autopick` --supergather {'x'.join(map(str, geometry.counts(wanted)))}.",
+            VelflowWarning,
+            stacklevel=2,
+        )
 
 
 def location_spacing(geometry: SurveyGeometry, supergather: BinPair) -> BinPair:

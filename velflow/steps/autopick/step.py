@@ -108,6 +108,8 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     settings, guide = _settings(gathers, geometry, parameters), parameters.guide_for(gathers)
     usual = default_settings.supergather_size(gathers, geometry)
     size = geometry.pooling_window(parameters.supergather, usual, "--supergather")
+    if parameters.supergather is None:
+        default_settings.warn_of_thin_supergathers(gathers, geometry)
     every = default_settings.location_spacing(geometry, size)
     every = geometry.pair(parameters.every, "--every") if parameters.every else every
     locations, centres = geometry.tiles(every, gathers["fold"].values)
