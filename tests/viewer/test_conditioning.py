@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import yaml
 
 import velflow
 from tests.service.serving import run_here
 from tests.steps.test_statics import AT_RECEIVER, AT_SOURCE, LINE, WORDS, in_tenths, pulses
 from tests.viewer.test_routes import client_of, picture, unpacked
+from velflow.viewer.sources import find_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::velflow.VelflowWarning")
 
@@ -53,6 +55,10 @@ def shown_gather(client):
     return picture(unpacked(client.post("/api/cmps/1", json=trial))["gather"])
 
 
+def remarks(*paths):
+    return " ".join(find_sources(list(map(str, paths))).remarks)
+
+
 def likeness(shown, expected):
     unclipped = np.abs(shown) < np.abs(shown).max()
     return np.corrcoef(shown[unclipped], np.broadcast_to(expected, shown.shape)[unclipped])[0, 1]
@@ -73,6 +79,30 @@ def test_statics_are_applied_once_whichever_stores_are_named(folder, steps):
     stores += [[each, folder / "pick.zarr"] for each in folder.glob("[sl]*[0t].zarr")]
     for paths in stores:
         assert likeness(shown_gather(client_of(*paths)), pulses(0)) > 0.999, paths
+
+
+def test_stores_are_shown_with_the_statics_of_their_picks_or_with_a_remark(folder):
+    run_with(folder, f"{TABLE}, bandpass: '2,4,80,100', store: false")
+    gathers, table = velflow.open(folder / "gathers.zarr"), folder / "statics.csv"
+    velflow.write(velflow.condition(gathers, statics=table), folder / "shifted.zarr")
+    client = client_of(folder / "shifted.zarr", folder / "pick.zarr")
+    assert likeness(shown_gather(client), pulses(0)) > 0.999
+
+    velflow.export(folder / "shifted.zarr", folder / "shifted.sgy")
+    velflow.ingest(folder / "shifted.sgy", folder / "again.zarr")
+    assert "other gathers" in remarks(folder / "again.zarr", folder / "pick.zarr")
+
+    moved = folder.rename(folder.with_name(f"{folder.name} it's #3"))
+    stores = moved / "gathers.zarr", moved / "pick.zarr"
+    client = client_of(*stores)
+    assert likeness(shown_gather(client), pulses(0)) > 0.999 and not remarks(*stores)
+    settings = unpacked(client.get("/api/survey"))["settings"]
+    steps = yaml.safe_load(unpacked(client.post("/api/job-lines", json=settings))["text"])
+    assert steps[0]["condition"]["statics"] == str(moved / "statics.csv")
+    (moved / "statics.csv").touch()
+    assert "is newer than the field" in remarks(*stores)
+    (moved / "statics.csv").unlink()
+    assert "which is gone" in remarks(*stores)
 
 
 def test_steps_are_applied_in_their_order(folder):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,4 +104,6 @@ def job_lines(typed: Typed, sources: Sources) -> str:
     steps = [{name: values} for name, values in conditioning]
     steps += [{sources.scanner: scanning}, {"stack": typed.given(("stretch",))}]
     # Job files read every value as text, so numbers need no quotes.
-    return yaml.safe_dump(steps, sort_keys=False).replace("'", "")
+    return re.sub(
+        r"(?<= )'([-\w.,:]+)'$", r"\1", yaml.safe_dump(steps, sort_keys=False), flags=re.M
+    )

@@ -20,7 +20,7 @@ from velflow.steps.common.fields import FieldParameters
 from velflow.steps.common.velocities import PickUnits
 from velflow.steps.condition import ConditionStepParameters, condition
 from velflow.steps.revise import ReachParameters
-from velflow.store.manifest import ROOT
+from velflow.store.manifest import DIGEST_KEY, ROOT
 from velflow.store.open_store import as_dataset, open_store
 from velflow.store.provenance import inputs_of, provenance_of
 from velflow.store.schema import KINDS, kind_of
@@ -28,6 +28,10 @@ from velflow.store.schema import KINDS, kind_of
 _JOB_FILE, _EDITS_FILE = "job.yaml", "edits.csv"
 _SCANNING_STEPS = ("autopick", "scan")
 _MOST_NAMED = 20
+_SHIFT_OPTIONS = {
+    "statics": ("statics", "statics_sign", "station_words"),
+    "datum": ("datum", "replacement_velocity"),
+}
 
 
 class Revision(ReachParameters, FieldParameters):
@@ -215,6 +219,31 @@ def _steps_back(record: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
         record = next(iter(inputs), {}).get("provenance") or {}
 
 
+def _statics_to_apply(
+    values: dict[str, Any], field_url: str, history: Sequence[dict[str, Any]]
+) -> tuple[dict[str, Any], str | None]:
+    """A recorded `condition`, as far as its statics can be repeated, and a remark if in doubt.
+
+    `history` holds the parameters of the steps that the gathers have had, and the field has not.
+    """
+    for name, options in _SHIFT_OPTIONS.items():
+        if values.get(name) is not None and any(x.get(name) == values[name] for x in history):
+            values = values | dict.fromkeys(options)  # the gathers have had this shift
+    if not (table := values.get("statics")) or table == "header" or not is_local(table):
+        return values, None
+    places = Path(table), Path(field_url).parent / Path(table).name  # the folder may have moved
+    if not (found := next(filter(Path.is_file, places), None)):
+        remark = (
+            f"The field was picked with the statics of {table}, which is gone: these lack them."
+        )
+        return values | dict.fromkeys(_SHIFT_OPTIONS["statics"]), remark
+    root = Path(field_url, ROOT)
+    if root.is_file() and found.stat().st_mtime > root.stat().st_mtime:
+        remark = f"{found} is newer than the field, which may have been picked with other statics."
+        return values | {"statics": str(found)}, remark
+    return values | {"statics": str(found)}, None
+
+
 def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> Sources:
     urls: dict[str, str] = {}
     opened: dict[str, xr.Dataset] = {}
@@ -239,18 +268,29 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
             "This field has been revised already, so its edits cannot be taken back here. To "
             "change them, view the field that `revise` was given."
         )
-    steps = list(_steps_back(record))[::-1]
+    steps, history = list(_steps_back(record))[::-1], []
     for applied in _steps_back(provenance_of(opened["gathers"])):
         if applied in steps:  # or the statics of conditioned gathers would be applied twice
             steps.remove(applied)
+        else:
+            history.append(applied[1])
     recipe = _Recipe()
     for name, values in reversed(steps):
+        if name == "condition":
+            values, remark = _statics_to_apply(values, urls["velocity_field"], history)
+            remarks += [remark] if remark else []
         recipe.add(name, values)
         if name in ("demultiple", "model"):
             remarks.append(
                 f"The field was picked after `{name}`, which the page does not apply. To see the "
                 "same data, give it the gathers that that step wrote."
             )
+    is_shifted = any(step.values.keys() & _SHIFT_OPTIONS for step in recipe.conditioning)
+    if is_shifted and str(opened["gathers"].attrs.get(DIGEST_KEY)) not in str(record):
+        remarks.append(
+            "The field was picked from other gathers, after statics. The page applies those to "
+            "these gathers too, which is wrong if they have had them already."
+        )
     beside = Path(urls["velocity_field"]).parent if is_local(urls["velocity_field"]) else Path()
     return Sources(
         name=Path(display(urls["gathers"])).parent.name,

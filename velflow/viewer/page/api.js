@@ -21,7 +21,7 @@ export async function ask(path, body) {
   throw new Error(typeof detail === "string" ? detail : `The server failed (${response.status}).`);
 }
 
-/** The inverse of `pack` in packing.py. */
+/** The inverse of `pack` in binary_replies.py. */
 function unpack(buffer) {
   const start = 8 + new DataView(buffer).getUint32(0, true);
   const header = new TextDecoder().decode(new Uint8Array(buffer, 8, start - 8));
