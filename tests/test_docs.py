@@ -69,7 +69,8 @@ def test_the_source_files_that_are_named_exist(page):
 
 def test_the_layers_are_listed_as_they_are_enforced():
     contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
-    enforced = [layer.split(" | ") for layer in reversed(contract["contracts"][0]["layers"][:-1])]
+    layers = reversed(contract["contracts"][0]["layers"])
+    enforced = [layer.split(" | ") for layer in layers if not layer.startswith("_")]
     rows = re.findall(r"^\| (`\w+/`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
     assert [re.findall(r"\w+", row) for row in rows] == enforced
 

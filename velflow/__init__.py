@@ -6,6 +6,7 @@ The names in `__all__` are the public interface; the subpackages are private.
 import importlib
 from typing import Any
 
+from velflow import _code_identity  # noqa: F401 (it reads the sources before any of them loads)
 from velflow._catalog import STEPS
 from velflow._errors import VelflowError, VelflowWarning
 from velflow._version import __version__

@@ -17,6 +17,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from velflow._errors import RunError
+
 #: These decide when and where work runs, or show its results. They alter no value in a store.
 OUTER_LAYERS = ("analysis", "cli", "cluster", "figures", "jobs", "service", "viewer")
 
@@ -27,12 +29,13 @@ _MESSAGE_CALL = re.compile(
 # Three words or more and a full stop, without the characters that would suggest a pattern.
 _SENTENCE = re.compile(r"(?=.*\w .* )[^\\^*|[]*([\w)`}]\.|`\?)\s*", re.DOTALL)
 
-# Read at import, so that an edit during a long session is not credited to the code already loaded.
-_SOURCES = {
-    path.relative_to(_PACKAGE).as_posix(): path.read_bytes()
+# Read when velflow is imported, so that a later edit is not credited to code already loaded.
+_MODIFIED = {
+    path.relative_to(_PACKAGE).as_posix(): path.stat().st_mtime_ns
     for path in sorted(_PACKAGE.rglob("[!.]*"))
     if path.suffix in (".py", ".html") and path.name != "_version.py"
 }
+_SOURCES = {name: (_PACKAGE / name).read_bytes() for name in _MODIFIED}
 
 
 @cache
@@ -41,6 +44,20 @@ def code_identity(*also: str) -> str:
     skipped = tuple(f"{layer}/" for layer in OUTER_LAYERS if layer not in also)
     digests = _file_digests([name for name in sorted(_SOURCES) if not name.startswith(skipped)])
     return _digest(json.dumps(digests).encode())
+
+
+def check_code_unchanged() -> None:
+    """Refuse to go on after an edit or upgrade: modules load on first use, so they would mix."""
+    for name, modified in _MODIFIED.items():
+        path = _PACKAGE / name
+        if name.partition("/")[0] in OUTER_LAYERS:
+            continue
+        with suppress(OSError):
+            if path.stat().st_mtime_ns == modified:
+                continue
+            if _file_digest(name, path.read_bytes()) == _file_digest(name, _SOURCES[name]):
+                continue
+        raise RunError(f"velflow's {name} has changed since this Python began. Start it again.")
 
 
 def syntax_digest(source: bytes) -> str:
@@ -57,17 +74,17 @@ def _file_digests(names: Sequence[str]) -> dict[str, str]:
     for path in _cache_files():
         with suppress(OSError, ValueError, TypeError):
             cached |= json.loads(path.read_bytes())
-    if new := {keys[name]: _file_digest(name) for name in names if keys[name] not in cached}:
+    if new := {keys[x]: _file_digest(x, _SOURCES[x]) for x in names if keys[x] not in cached}:
         cached |= new
         _save_cache({key: cached[key] for key in keys.values() if key in cached})
     return {name: cached[keys[name]] for name in names}
 
 
-def _file_digest(name: str) -> str:
+def _file_digest(name: str, source: bytes) -> str:
     if name.endswith(".py"):
         with suppress(SyntaxError):  # a half-edited file that this run may never import
-            return syntax_digest(_SOURCES[name])
-    return _digest(_SOURCES[name])
+            return syntax_digest(source)
+    return _digest(source)
 
 
 def _cache_files() -> Iterator[Path]:
@@ -115,6 +132,8 @@ def _statements(node: ast.AST) -> Iterator[ast.stmt]:
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.stmt) and not isinstance(child, ast.ClassDef):
             yield child
+            yield from _statements(child)
+        elif isinstance(child, ast.ExceptHandler):
             yield from _statements(child)
 
 

@@ -122,11 +122,29 @@ def test_only_the_layers_that_make_a_result_count_for_it(package):
 
 def test_an_edit_is_not_credited_to_the_code_that_was_already_loaded(package):
     program = (
-        "from velflow._code_identity import code_identity\n"
+        "import velflow\n"
         "open('velflow/kernels/__init__.py', 'a').write('LIMIT = 1')\n"
+        "from velflow._code_identity import code_identity\n"
         "print(code_identity())"
     )
     assert run_in(package, program) == [code_identity()]
+
+
+WRITES_AFTER_EDITS = """
+import velflow
+for text in "# A comment.", "LIMIT = 1":
+    print(text, file=open("velflow/steps/stack.py", "a"), flush=True)
+    try:
+        velflow.write(velflow.open("in.zarr"), "out.zarr", overwrite=True)
+        print("written")
+    except velflow.VelflowError as error:
+        print(str(error).split()[1])
+"""
+
+
+def test_a_python_that_outlives_its_code_writes_no_store(package, tmp_path):
+    velflow.write(noise_gathers([3]), tmp_path / "in.zarr")
+    assert run_in(package, WRITES_AFTER_EDITS) == ["written", "steps/stack.py"]
 
 
 INTERRUPTED_COPY = """

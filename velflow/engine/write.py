@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 from dask.tokenize import tokenize
 
-from velflow._code_identity import code_identity
+from velflow._code_identity import check_code_unchanged, code_identity
 from velflow._errors import RunError, naming_keywords
 from velflow.cluster.preflight import check_access
 from velflow.engine.build_store import StoreBuilder, Written
@@ -41,6 +41,7 @@ def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> xr
 
 def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Written:
     """Do the work of `write`, and return how much was computed and reused."""
+    check_code_unchanged()
     dataset = conform(dataset)
     reads, plan = files_read(dataset), plan_store(dataset)
     check_output(output, overwrite=True)
