@@ -272,7 +272,9 @@ MANIFEST = """
     spec:
       replicas: 2
       securityContext: {supplementalGroups: [1000]}
-      volumes: [{csi: {readOnly: true, volumeAttributes: {max-size: "5"}}}]
+      volumes:
+        - secret: {defaultMode: 0644}
+        - csi: {readOnly: true, volumeAttributes: {max-size: "5"}}
       containers:
         - ports: [{containerPort: 8786}]
           args: [dask-worker, --nthreads, "1"]
@@ -289,6 +291,7 @@ def test_kubernetes_gets_what_a_yaml_reader_would_give_it(tmp_path):
 @pytest.mark.parametrize(
     ("text", "meant"),
     [
+        ("{job_extra: --qos=x}", {"job_extra": ["--qos=x"]}),
         ('{cores: "8", nanny: "false", job-cpu: 4}', {"cores": 8, "nanny": False, "job_cpu": 4}),
         ("{nanny: no, queue: no, name: 12}", {"nanny": False, "queue": "no", "name": "12"}),
         (

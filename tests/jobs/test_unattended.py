@@ -98,6 +98,31 @@ def test_a_damaged_store_displaces_no_good_version(job, monkeypatch, is_large):
     assert job.summary()["warnings"] == []
 
 
+def test_a_version_that_was_damaged_later_displaces_no_good_one(job):
+    job.edit("picks.csv}", "picks.csv, keep: 2}")
+    for velocity in (2000, 2100, 2200):
+        write_picks(job, velocity)
+        job.run()
+    oldest, newer = kept(job, "import_picks")
+    damage(newer)
+    write_picks(job, 2300)
+    assert "is damaged" in job.summary()["warnings"][0]
+    assert velflow.open(oldest).stacking_velocity.max() == 2000
+
+
+def test_a_comparison_that_cannot_be_renewed_says_that_it_is_old(job):
+    job.write(FIELD_JOB + "  - compare: {output: moved.json, warn_above: 2%}\n")
+    for velocity in (2000, 2500):
+        write_picks(job, velocity)
+        job.run()
+    for store in (*kept(job, "import_picks"), job.results / "import_picks.zarr"):
+        damage(store)
+    write_picks(job, 2200)
+    job.run()
+    (warning,) = job.summary()["warnings"]
+    assert "moved.json is of earlier results" in warning
+
+
 def test_compare_takes_the_last_good_version_or_waits_for_one(job):
     job.write(FIELD_JOB + "  - compare: {output: moved.json}\n")
     moved = job.folder / "moved.json"
@@ -203,6 +228,7 @@ def test_a_receiver_that_is_dead_refuses_or_is_unknown_fails_no_run(job, monkeyp
     [
         *(("http", status, status > 303) for status in (301, 302, 303, 307, 308)),
         ("json", 301, False),
+        ("json", 308, True),
     ],
 )
 def test_a_redirect_that_drops_the_message_is_no_delivery(job, scheme, status, is_delivered):
@@ -229,6 +255,14 @@ def test_a_variable_in_a_query_arrives_as_it_is(job, monkeypatch, address):
         job.refusal("--set", f"notify={address}")
     (url,) = map(urlsplit, receiver.paths)
     assert (url.path, parse_qs(url.query)) == ("/hook/", {"key": [key], "v": ["1"]})
+
+
+def test_a_variable_that_is_escaped_already_is_not_escaped_again(job, monkeypatch):
+    shutil.rmtree(job.folder / "raw")
+    with receiving() as receiver:
+        monkeypatch.setenv("SIG", "ab%2Fcd%3D")
+        job.refusal("--set", f"notify={receiver.url}/hook?sig=$SIG")
+    assert receiver.paths == ["/hook?sig=ab%2Fcd%3D"]
 
 
 def test_a_recovery_on_fewer_files_says_that_it_has_warnings(job):

@@ -40,18 +40,24 @@ def keep_current(step: JobStep, state: State, *, for_good: bool = False) -> None
     state.set_versions(step.output, versions)
 
 
-def forget_damaged(step: JobStep, state: State, *, thorough: bool = False) -> Iterator[str]:
-    """Drop the newest versions from the job's list while they are damaged, with a warning each.
+def forget_damaged(
+    step: JobStep, state: State, wanted: int, *, thorough: bool = False
+) -> Iterator[str]:
+    """Drop damaged versions from the job's list, with a warning each, until `wanted` are whole.
 
     They then displace no good version, and are not compared. Their files stay.
     """
     from velflow.engine.verify import is_damaged  # slow to import
 
-    while step.makes_store and (url := latest(step, state)):
+    for version in reversed(_remaining(step, state) if step.makes_store else []):
+        if not wanted:
+            return
+        url = (_versions_folder(step) / version.name).url
         with _storage_errors(step):
             if not is_damaged(Folder(url), thorough=thorough):
-                return
-        state.set_versions(step.output, _remaining(step, state)[:-1])
+                wanted -= 1
+                continue
+        state.set_versions(step.output, [x for x in _remaining(step, state) if x != version])
         yield (
             f"{display(url)} is damaged, so it no longer counts as an earlier version. "
             "`velflow verify` lists the damage. Delete it if you have no use for the rest."

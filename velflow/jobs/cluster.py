@@ -21,9 +21,13 @@ _TEXT_KEYWORDS = re.compile(
     r"(.*_)?(name|directory)|namespace|image|queue|account|project|walltime|interface|host"
 )
 #: Those that take a list, of which Dask would split a lone value into its letters.
-_LIST_KEYWORDS = re.compile(r"worker_extra_args|job_(script_prologue|\w*directives\w*)")
+_LIST_KEYWORDS = re.compile(
+    r"(worker_extra_args|job_script_prologue|job_\w*directives\w*)|(job_|env_)?extra|header_skip"
+)
 #: Kubernetes and the environment take only text in these fields, or directly beneath them.
-_TEXT_FIELDS = re.compile(r"env|args|command|values?|labels|annotations|nodeSelector|matchLabels")
+_TEXT_FIELDS = re.compile(
+    r"name|env|args|command|values?|labels|annotations|nodeSelector|matchLabels"
+)
 _YES_OR_NO = {"yes": True, "on": True, "no": False, "off": False}
 
 
@@ -113,7 +117,8 @@ def _keyword(name: str, value: Any) -> Any:
     """A keyword's name decides its type, whether or not its value is in quotes."""
     if isinstance(value, dict) and name in ("scheduler_options", "scheduler_kwargs"):
         return _keywords(value)
-    if isinstance(value, dict) and name == "job_extra_directives":  # HTCondor's submit commands
+    if isinstance(value, dict) and name in ("job_extra", "job_extra_directives"):
+        # HTCondor's submit commands
         return {key_name(key): _data(each, key, is_text=True) for key, each in value.items()}
     if not isinstance(value, str):
         return _data(value, name, is_text=isinstance(value, list))
@@ -132,6 +137,8 @@ def _data(value: Any, key: str, is_text: bool) -> Any:
         return [_data(each, "", is_text or is_text_field) for each in value]
     if isinstance(value, str) and (is_text or is_text_field or isinstance(value, Quoted)):
         return str(value)
+    if key in ("mode", "defaultMode") and re.fullmatch("0[0-7]+", str(value)):
+        return int(value, 8)  # a file's permissions
     return _scalar(value)
 
 

@@ -18,6 +18,7 @@ from velflow.jobs.job import Job
 from velflow.jobs.summary import as_text
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
+_ESCAPED = re.compile(r"([\w.~-]|%[0-9A-F]{2})+", re.ASCII | re.IGNORECASE)
 _TIMEOUT_SECONDS = 30
 _MOST_WARNINGS = 20
 _LONGEST_ERROR = 4000
@@ -60,6 +61,8 @@ def _headline(job: Job, now: RunOutcome, before: RunOutcome) -> tuple[str, str] 
     # A failure also ends when the survey that failed vanishes, and that is no success.
     if vanished and now.error is None and (recovered or "warnings" in job.notify.on):
         return f"no longer finds {listed(vanished)}", "warning"
+    if recovered and now.surveys and not before.surveys:  # it may have failed on one that is gone
+        return "ran again", "info"
     if recovered:
         return "ran again, with new warnings" if has_new_warnings else "succeeded again", "success"
     return ("has warnings", "warning") if has_new_warnings and "warnings" in job.notify.on else None
@@ -100,16 +103,20 @@ def _send(receiver: str, title: str, body: str, kind: str) -> str | None:
     try:
         import apprise
 
-        # After a 301, 302 or 303, requests would send a GET with no body, and that would succeed.
-        sender = apprise.Apprise(asset=apprise.AppriseAsset(http_redirects=False))
         url = _expanded(receiver)
-        if not sender.add([url]):
-            if url.lower().startswith(("http://", "https://")):
-                return _post(url, title, body, kind)
-            return "Apprise does not know this kind of address"
-        sent = sender.notify(
-            body, title, kind, body_format=apprise.NotifyFormat.TEXT, timeout=_TIMEOUT_SECONDS
-        )
+        # After a 301, 302 or 303, requests would send a GET with no body, and that would succeed.
+        # So redirects are followed only once Apprise has logged one that keeps the body.
+        for follows in (False, True):
+            sender = apprise.Apprise(asset=apprise.AppriseAsset(http_redirects=follows))
+            if not sender.add([url]):
+                if url.lower().startswith(("http://", "https://")):
+                    return _post(url, title, body, kind)
+                return "Apprise does not know this kind of address"
+            with apprise.LogCapture(level=logging.WARNING) as log:
+                text = apprise.NotifyFormat.TEXT
+                sent = sender.notify(body, title, kind, body_format=text, timeout=_TIMEOUT_SECONDS)
+                if sent or not re.search(r"error=30[78]\b", log.getvalue()):
+                    break
     except Exception as error:  # whatever the receiver does; the error's text may hold its address
         return f"sending ended in a {type(error).__name__}"
     return None if sent else "it did not answer, refused the message, or redirected it"
@@ -133,8 +140,8 @@ def _expanded(receiver: str) -> str:
         url, position = url + receiver[position : found.start()], found.end()
         value = os.environ[found[1] or found[2]].strip()
         if "?" in url:
-            is_escaped = "=" in re.split("[?&]", url)[-1]
+            is_escaped = "=" in re.split("[?&]", url)[-1] and not _ESCAPED.fullmatch(value)
         else:
-            is_escaped = "://" in url and "@" in receiver[position:].partition("?")[0]
+            is_escaped = "://" in url and "@" in re.split("[/?]", receiver[position:])[0]
         url += quote(value, safe="") if is_escaped else value
     return url + receiver[position:]

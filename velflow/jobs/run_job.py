@@ -141,6 +141,7 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
             if step.compared_step and not _has_version_to_compare(plan, step, summary):
                 record.state, record.reason = "up_to_date", None
                 record.notes.append(_NOTHING_TO_COMPARE)
+                _mark_as_old(plan, step, summary, record)
                 continue
             record.state = "running"
             observer.started(record)
@@ -152,7 +153,7 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
             with locating_errors(job, step):
                 state.finish(step.output, output_stamp(step), record.warnings)
                 if keep := plan.versions_to_keep(step):
-                    for text in backups.forget_damaged(step, state):
+                    for text in backups.forget_damaged(step, state, keep):
                         _warn(summary, text)
                     backups.prune(step, state, keep)
             _note(record, outcome)
@@ -162,9 +163,18 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
 def _has_version_to_compare(plan: JobPlan, step: JobStep, summary: Summary) -> bool:
     compared = plan.steps[step.compared_step or ""]
     with locating_errors(plan.job, step):
-        for text in backups.forget_damaged(compared, plan.state, thorough=True):
+        for text in backups.forget_damaged(compared, plan.state, 1, thorough=True):
             _warn(summary, text)
     return backups.latest(compared, plan.state) is not None
+
+
+def _mark_as_old(plan: JobPlan, step: JobStep, summary: Summary, record: StepSummary) -> None:
+    """A comparison that cannot be renewed must not pass for a new one, nor repeat its warnings."""
+    if (made := plan.state.made(step.output)) and made.stamp == output_stamp(step):
+        text = f"{display(step.output)} is of earlier results: no version is left to compare with."
+        plan.state.begin(step.output, plan.recipe(step), made.stamp)
+        plan.state.finish(step.output, made.stamp, [text])
+        _warn(summary, text, record)
 
 
 def _dry_run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> None:

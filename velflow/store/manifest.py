@@ -35,7 +35,8 @@ class DamagedStoreError(InputError):
         if folder is not None:
             message = (
                 f"{folder} is damaged: {message}\n"
-                "Restore it from a copy, or make it again with --overwrite."
+                "Restore it from a copy, or make it again with --overwrite. "
+                "If a job made it, delete it and run the job."
             )
         super().__init__(message)
 
