@@ -25,6 +25,8 @@ _LEAST_SEMBLANCE, _FULL_SEMBLANCE = 0.3, 0.7
 # In ln(velocity): how far a CMP is expected to be from the interpolated picks.
 _EXPECTED_CHANGE = 0.006
 _MOST_DEVIATIONS = 4
+# The fit's own error allows only for random noise, and not for multiples or overlapping events.
+_ERROR_FACTOR = 2.5
 _FEWEST_TRACES = 6
 
 
@@ -64,8 +66,8 @@ def _correction(
     by_velocity = lever[::half, None] * offset**2
     derivatives = np.stack([np.ones_like(by_velocity), by_velocity], axis=2)
     fit = fit_delays(windows, offset, derivatives, hann(half))
-    weight = cosine_ramp(fit.semblance, _LEAST_SEMBLANCE, _FULL_SEMBLANCE) / fit.error[:, 1] ** 2
-    weight *= fit.fold >= _FEWEST_TRACES
+    weight = cosine_ramp(fit.semblance, _LEAST_SEMBLANCE, _FULL_SEMBLANCE)
+    weight *= (fit.fold >= _FEWEST_TRACES) / (_ERROR_FACTOR * fit.error[:, 1]) ** 2
     width, samples = _SMOOTHING / _HALF_WINDOW, np.arange(len(lever))
     sums = np.array([weight * fit.change[:, 1], weight])
     # With a Gaussian whose peak is 1, so that the precisions of nearby windows add up.
