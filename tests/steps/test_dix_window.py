@@ -57,6 +57,14 @@ def test_a_field_without_the_attribute_passes_on_the_window_that_it_was_given(pi
     np.testing.assert_allclose(interval_velocities(revised), INTERVAL, rtol=0.002)
 
 
+def test_a_field_without_the_attribute_passes_on_the_window_of_its_frequency(picks):
+    field = velflow.import_picks(silence(1500), picks=picks)
+    del field.interval_velocity.attrs["dix_window"]
+    field.attrs["provenance"] = json.dumps({"step": "autopick", "parameters": {"frequency": 125}})
+    revised = velflow.revise(field, edits=picks.with_name("edits.csv"))
+    np.testing.assert_allclose(interval_velocities(revised), INTERVAL, rtol=0.002)
+
+
 def test_a_pick_file_on_a_short_record_gets_a_short_window(picks):
     field = velflow.import_picks(silence(150), picks=picks)
     np.testing.assert_allclose(interval_velocities(field), INTERVAL, rtol=0.002)

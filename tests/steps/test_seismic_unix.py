@@ -118,6 +118,14 @@ def test_statics_from_su_are_warned_of_until_their_sign_is_given(ingest, tmp_pat
     assert "came from SU" in capsys.readouterr().err
 
 
+def test_su_is_known_for_su_though_its_cmps_are_placed(tmp_path):
+    path = LINE.but(words={(99, "h"): 4}, su=True).write(tmp_path / "a.su")
+    with pytest.warns(VelflowWarning):
+        gathers = velflow.ingest(path, tmp_path / "a.zarr", header="cdp_x=73,cdp_y=77")
+    with pytest.warns(VelflowWarning, match="came from SU"):
+        velflow.condition(gathers, statics="header")
+
+
 def test_revision_2_has_three_words_for_the_source_s_direction(ingest, tmp_path):
     direction = {(219, "h"): 900, (221, "h"): -450, (223, "h"): 3478}
     gathers = ingest(line().but(order="<", revision=2, words=direction))

@@ -146,7 +146,7 @@ def best_trial(source: Source, head: bytes, options: ReadOptions) -> Trial | Non
 
 
 def _rank(trial: Trial) -> tuple[float, ...]:
-    """Among equals the first wins, and framings come in the order the standard would trust."""
+    """Ties go to the first, and framings that follow the standard come first."""
     framing = trial.framing
     if trial.support < Support.HEADERS:
         return (trial.support, -_magnitude(trial) if len(trial.traces) == 1 else 0)

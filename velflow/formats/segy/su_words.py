@@ -33,8 +33,8 @@ def su_places(headers: NDArray[np.uint8], order: ByteOrder) -> WordPlaces:
 
 
 def is_su(places: WordPlaces) -> bool:
-    """Whether headers with these places are SU's."""
-    return SU_PLACES.given.items() <= places.given.items()
+    """Whether headers with these places are SU's. The user may have placed the CMP's position."""
+    return SU_PLACES.given.keys() <= places.given.keys() and places.get("time_scalar") is None
 
 
 def clear_foreign_words(headers: NDArray[np.uint8], source: WordPlaces, target: WordPlaces) -> None:

@@ -40,12 +40,17 @@ class FieldParameters(Parameters):
 
 
 def _dix_window_of(field: xr.Dataset) -> float | None:
-    """A field that lacks the attribute may have the window among its step's parameters."""
+    """A field that lacks the attribute may have the window, or the frequency that gave it."""
     noted = field["interval_velocity"].attrs if "interval_velocity" in field else {}
-    for place in (noted, provenance_of(field).get("parameters")):
-        window = place.get("dix_window") if isinstance(place, dict) else None
-        if isinstance(window, int | float | np.number) and window > 0:
-            return float(window)
+    parameters = provenance_of(field).get("parameters")
+    for place, name in (
+        (noted, "dix_window"),
+        (parameters, "dix_window"),
+        (parameters, "frequency"),
+    ):
+        value = place.get(name) if isinstance(place, dict) else None
+        if isinstance(value, int | float | np.number) and value > 0:
+            return dix.WINDOW_PERIODS / float(value) if name == "frequency" else float(value)
     return None
 
 
