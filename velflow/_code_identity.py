@@ -33,7 +33,7 @@ _SENTENCE = re.compile(r"(?=.*\w .* )[^\\^*|[]*([\w)`}]\.|`\?)\s*", re.DOTALL)
 _MODIFIED = {
     path.relative_to(_PACKAGE).as_posix(): path.stat().st_mtime_ns
     for path in sorted(_PACKAGE.rglob("[!.]*"))
-    if path.suffix in (".py", ".html") and path.name != "_version.py"
+    if path.suffix in (".py", ".html") and path.name != "_version.py" and path.exists()
 }
 _SOURCES = {name: (_PACKAGE / name).read_bytes() for name in _MODIFIED}
 

@@ -32,7 +32,7 @@ def saved(tmp_path):
         f"cdp time velocity\n    ms   ft/s\n{PICKS.replace(',', ' ')}",
         f"cdp,time,velocity\n1,ms,ft/s\n{PICKS}",
         "cdp,time,velocity,eta\n--,ms,ft/s,n/a\n1,20,4000,0\n1,60,5000,0\n",
-        "cdp elev time velocity\n# m ms ft/s\n1 9 20 4000\n1 9 60 5000\n",
+        "cdp time velocity eta\n# ms ft/s\n1 20 4000 0\n1 60 5000 0\n",
         f"# cdp time velocity\n# - ms ft/s\n{PICKS.replace(',', ' ')}",
     ],
 )
@@ -45,7 +45,12 @@ def test_picks_and_edits_take_their_units_from_it(saved, text):
 def test_a_comment_that_mentions_a_unit_stays_a_comment(saved):
     picks = read_pick_file(saved("cdp time velocity\n# velocities in m/s\n1 0.5 2000\n"))
     assert (picks.time[0], picks.velocity[0]) == (0.5, 2000)
-    assert read_statics(saved("shot static\n# source s\n1 4\n"))["source"].static == [4]
+    assert read_statics(saved("shot static\n# S\n#TODO!\n1 4\n"))["source"].static == [4]
+
+
+def test_units_that_fit_no_columns_are_not_guessed_at(saved):
+    with pytest.warns(VelflowWarning, match="units on line 2 are ignored"):
+        assert read_statics(saved("shot uphole static\n# s ms\n1 9 4\n"))["source"].static == [4]
 
 
 def test_a_unit_for_x_holds_for_y(saved):
@@ -93,6 +98,8 @@ def test_statics_take_their_units_from_it(saved, head, milliseconds):
         (read_pick_file, f"cdp,z,v\n,m,m/s\n{PICKS}", "'m' is not a unit for 'z'"),
         (read_pick_file, "t,v,eta\ns,m/s,%\n1,2000,5\n", "'%' is not a unit for 'eta'"),
         (read_statics, "shot,static_ms\n,s\n1,4\n", "line 2: .*'static_ms' is in ms.*says s"),
+        (read_statics, "shot uphole static\ns ms\n1 9 4\n", "2 values, under 3 headings"),
+        (read_statics, "type shot static\nS 1\nS 2 4\n", "2 values, under 3 headings"),
         (read_statics, "x,static\n#REF!,4\n1,4\n", "line 2: #REF! is a spreadsheet's error"),
         (read_pick_file, f"cdp,t,v\n#N/A,9,1500\n{PICKS}", "line 2: #N/A is a spreadsheet's"),
     ],

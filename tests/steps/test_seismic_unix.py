@@ -126,6 +126,13 @@ def test_su_is_known_for_su_though_its_cmps_are_placed(tmp_path):
         velflow.condition(gathers, statics="header")
 
 
+def test_segy_is_not_taken_for_su_whatever_words_are_placed(tmp_path):
+    path = LINE.but(words={(197, "i"): 1234}).write(tmp_path / "a.sgy")
+    gathers = velflow.ingest(path, tmp_path / "a.zarr", header="cdp_x=73,cdp_y=77,time_scalar=none")
+    velflow.export(gathers, tmp_path / "b.sgy")
+    assert np.fromfile(tmp_path / "b.sgy", ">i4", 1, offset=3600 + 196) == 1234
+
+
 def test_revision_2_has_three_words_for_the_source_s_direction(ingest, tmp_path):
     direction = {(219, "h"): 900, (221, "h"): -450, (223, "h"): 3478}
     gathers = ingest(line().but(order="<", revision=2, words=direction))

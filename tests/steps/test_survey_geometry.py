@@ -98,6 +98,12 @@ def test_patches_whose_numbers_run_on_share_no_analysis_location():
     assert set(COLUMN[centres] // 2) == set(range(8))
 
 
+def test_a_cmp_with_a_stray_position_keeps_its_neighbours():
+    x = np.where((ROW == 2) & (COLUMN == 7), 0, 5e5 + 25 * COLUMN)
+    geometry = SurveyGeometry(placed_at(x, 25 * ROW, inline=ROW, crossline=COLUMN))
+    assert (geometry.around(np.flatnonzero(x == 0), (3, 3)).index >= 0).all()
+
+
 def test_every_finds_cmps_off_its_grid():
     gathers = placed_at([25, 0, 25], [0, 25, 25], inline=[1, 2, 2], crossline=[2, 1, 2])
     assert velflow.scan(gathers, every=5, velocity="1500:2000:250").sizes["cmp"] == 1

@@ -23,7 +23,7 @@ LENGTH_SPELLINGS = {
 }
 _METRES = METRES_PER_UNIT | {"km": 1000.0}
 _NO_UNIT = re.compile(r"[-–—]*|1|n/?a|no\.?|none|fraction|(unit|dimension)less", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|DIV/0!|[A-Z]+!)")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE|SPILL|CALC)!)")
 
 
 @dataclass
@@ -84,35 +84,33 @@ def _units_row(
     is_comment = row[0].startswith("#")
     if is_comment:
         row = row[1:] if delimiter == " " and row[0] == "#" else [row[0][1:], *row[1:]]
-    stated = {at: cell for at, cell in enumerate(row) if not _NO_UNIT.fullmatch(cell.strip("[]()"))}
-    kinds = [*units.values(), ColumnUnit(LENGTH_SPELLINGS)]
-    with_unit = {at for at, cell in stated.items() if any(kind.named_by(cell) for kind in kinds)}
-    if delimiter == " " and (is_comment or len(row) != len(header)):
-        if with_unit != stated.keys():
+
+    def is_unit(cell: str) -> bool:
+        return any(column.named_by(cell) for column in units.values())
+
+    cells = dict(enumerate(row))
+    if delimiter == " " and len(row) != len(header):
+        if not row or not all(map(is_unit, row)) or row == ["S"]:  # S heads a table's sources
             return {}
-        if len(row) != len(header):
-            return _in_order(list(stated.values()), units)
-    cells = {at: stated[at] for at in units if at in stated}
+        measured = [at for at in sorted(units) if units[at].spellings]
+        if len(row) != len(measured):
+            if is_comment:
+                _warn(f"The units on line {line} are ignored. Give one, or -, for each column.")
+            return {}
+        cells = dict(zip(measured, row, strict=True))
+    cells = {x: cells[x] for x in units if not _NO_UNIT.fullmatch(cells.get(x, "").strip("[]()"))}
     named = {at: unit for at, cell in cells.items() if (unit := units[at].named_by(cell))}
     unknown = sorted(cells.keys() - named.keys())
-    if unknown and (is_comment or not with_unit & cells.keys()):
+    if unknown and (is_comment or not any(map(is_unit, cells.values()))):
         return {}
     for at in unknown:
         known = ", ".join(dict.fromkeys(units[at].spellings.values())) or "no unit"
         problem = f"{cells[at][:40]!r} is not a unit for {header[at]!r}, which takes {known}."
         if units[at].spellings is not LENGTH_SPELLINGS:
             raise LineError(line, f"{problem} Convert the column.")
-        # Such as UTM, which names the projection.
-        warnings.warn(f"{problem} It is read in the survey's unit.", VelflowWarning, stacklevel=2)
+        _warn(f"{problem} It is ignored.")  # such as UTM, which names the projection
     return named
 
 
-def _in_order(cells: list[str], units: dict[int, ColumnUnit]) -> dict[int, str]:
-    """Give each column the next of these units that it can take, as they are not one a column."""
-    named = {}
-    for at, column in sorted(units.items()):
-        for index, cell in enumerate(cells):
-            if unit := column.named_by(cell):
-                named[at], cells = unit, cells[index + 1 :]
-                break
-    return named
+def _warn(text: str) -> None:
+    warnings.warn(text, VelflowWarning, stacklevel=3)

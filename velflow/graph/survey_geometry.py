@@ -33,6 +33,7 @@ _GAP_RATIO, _GAP_SHARE = 4, 0.25
 # Midpoints scatter within their bins, so a bin's size is also measured across this many CMPs.
 _BASELINE = 16
 _MOST_UNEVENNESS = 0.2
+_MOST_STRAYS = 0.2  # of the CMPs
 _METRES_PER_DEGREE = 111_195.0
 _LARGEST_COORDINATE = 1e10  # beyond it, a value marks a missing position
 
@@ -111,6 +112,7 @@ class SurveyGeometry(Lattice):
         self._reach = _LARGEST_RADIUS / METRES_PER_UNIT[self.unit]
         if "max_offset" in dataset.coords and (longest := float(dataset["max_offset"].max())) > 0:
             self._reach = min(self._reach, _RADIUS_SHARE * longest)
+        self._forget_stray_positions()
         self.bin_size = np.array([self._bin_size(axis) for axis in (0, 1)])
         if np.isnan(self.bin_size).all():
             self.bin_size[:] = self._diagonal_bin_size()
@@ -237,6 +239,15 @@ class SurveyGeometry(Lattice):
                 f"{most:.3g} {self.unit} apart. {remedy}"
             )
         return float(typical)
+
+    def _forget_stray_positions(self) -> None:
+        """A rare CMP that lies far from the two beside it, which agree, has a wrong position."""
+        order = np.lexsort(self.bins.T[::-1])
+        points = self._points[order]
+        step, across = np.abs(np.diff(points)), np.abs(points[2:] - points[:-2])
+        is_stray = np.minimum(step[1:], step[:-1]) > np.maximum(self._reach, _GAP_RATIO * across)
+        if is_stray.sum() <= _MOST_STRAYS * len(points):
+            self._points[order[1:-1][is_stray]] = np.nan
 
     def _spacings(
         self, axis: int, lag: int

@@ -61,10 +61,10 @@ def _headline(job: Job, now: RunOutcome, before: RunOutcome) -> tuple[str, str] 
     # A failure also ends when the survey that failed vanishes, and that is no success.
     if vanished and now.error is None and (recovered or "warnings" in job.notify.on):
         return f"no longer finds {listed(vanished)}", "warning"
-    if recovered and now.surveys and not before.surveys:  # it may have failed on one that is gone
-        return "ran again", "info"
-    if recovered:
-        return "ran again, with new warnings" if has_new_warnings else "succeeded again", "success"
+    if recovered and has_new_warnings:
+        return "ran again, with new warnings", "success"
+    if recovered:  # if its surveys were not recorded, it may have failed on one that is gone
+        return "ran again" if now.surveys and not before.surveys else "succeeded again", "success"
     return ("has warnings", "warning") if has_new_warnings and "warnings" in job.notify.on else None
 
 

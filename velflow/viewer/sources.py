@@ -227,7 +227,8 @@ def _statics_to_apply(
     `history` holds the parameters of the steps that the gathers have had, and the field has not.
     """
     for name, options in _SHIFT_OPTIONS.items():
-        if values.get(name) is not None and any(x.get(name) == values[name] for x in history):
+        is_applied = any(all(x.get(key) == values.get(key) for key in options) for x in history)
+        if values.get(name) is not None and is_applied:
             values = values | dict.fromkeys(options)  # the gathers have had this shift
     if not (table := values.get("statics")) or table == "header" or not is_local(table):
         return values, None
@@ -238,7 +239,7 @@ def _statics_to_apply(
         )
         return values | dict.fromkeys(_SHIFT_OPTIONS["statics"]), remark
     root = Path(field_url, ROOT)
-    if root.is_file() and found.stat().st_mtime > root.stat().st_mtime:
+    if root.is_file() and found.stat().st_ctime > root.stat().st_mtime:
         remark = f"{found} is newer than the field, which may have been picked with other statics."
         return values | {"statics": str(found)}, remark
     return values | {"statics": str(found)}, None
@@ -285,11 +286,13 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
                 f"The field was picked after `{name}`, which the page does not apply. To see the "
                 "same data, give it the gathers that that step wrote."
             )
-    is_shifted = any(step.values.keys() & _SHIFT_OPTIONS for step in recipe.conditioning)
+    is_shifted = any(
+        x.get(name) is not None for _, x in _steps_back(record) for name in _SHIFT_OPTIONS
+    )
     if is_shifted and str(opened["gathers"].attrs.get(DIGEST_KEY)) not in str(record):
         remarks.append(
-            "The field was picked from other gathers, after statics. The page applies those to "
-            "these gathers too, which is wrong if they have had them already."
+            "The field was picked from other gathers, after statics. The page may show other "
+            "statics, or the same ones twice."
         )
     beside = Path(urls["velocity_field"]).parent if is_local(urls["velocity_field"]) else Path()
     return Sources(

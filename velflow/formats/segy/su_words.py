@@ -16,7 +16,9 @@ from velflow.formats.segy.words import STANDARD_WORDS, Word, WordPlaces
 
 #: The SEG-Y words that are never read from SU. The line numbers are, since `segyread` and earlier
 #: releases of velflow leave them at SEG-Y's bytes.
-SU_PLACES = WordPlaces(dict.fromkeys(("cdp_x", "cdp_y", "time_scalar")))
+_UNREAD = dict.fromkeys(("cdp_x", "cdp_y", "time_scalar"))
+#: The last, SU's padding, marks the headers as SU's even if the user has placed the others.
+SU_PLACES = WordPlaces(_UNREAD | {"transduction_unit": None})
 
 _SU_WORDS, _SEGY_LINES, _MOVED_LINES = slice(180, 212), slice(188, 196), slice(220, 228)
 _LINES = {"inline": Word(221, "i4"), "crossline": Word(225, "i4")}
@@ -33,8 +35,8 @@ def su_places(headers: NDArray[np.uint8], order: ByteOrder) -> WordPlaces:
 
 
 def is_su(places: WordPlaces) -> bool:
-    """Whether headers with these places are SU's. The user may have placed the CMP's position."""
-    return SU_PLACES.given.keys() <= places.given.keys() and places.get("time_scalar") is None
+    """Whether headers with these places are SU's."""
+    return places.get("transduction_unit") is None or _UNREAD.items() <= places.given.items()
 
 
 def clear_foreign_words(headers: NDArray[np.uint8], source: WordPlaces, target: WordPlaces) -> None:
