@@ -6,6 +6,7 @@ those as keywords.
 
 import functools
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -40,6 +41,11 @@ class VelflowWarning(UserWarning):
         for collected in _collectors.get():
             collected.extend(map(str, args))
         super().__init__(*(_respelled(args) if _caller.get() == "python" else args))
+
+
+def warn(message: str) -> None:
+    """Issue a `VelflowWarning`, attributed to the caller of the function that warns."""
+    warnings.warn(message, VelflowWarning, stacklevel=3)
 
 
 @contextmanager

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from velflow._errors import VelflowWarning
+from velflow._errors import warn
 from velflow.formats.cells import LineError, split_rows, squeezed
 from velflow.operators.units import METRES_PER_UNIT
 
@@ -95,7 +94,7 @@ def _units_row(
         measured = [at for at in sorted(units) if units[at].spellings]
         if len(row) != len(measured):
             if is_comment:
-                _warn(f"The units on line {line} are ignored. Give one, or -, for each column.")
+                warn(f"The units on line {line} are ignored. Give one, or -, for each column.")
             return {}
         cells = dict(zip(measured, row, strict=True))
     cells = {x: cells[x] for x in units if not _NO_UNIT.fullmatch(cells.get(x, "").strip("[]()"))}
@@ -108,9 +107,5 @@ def _units_row(
         problem = f"{cells[at][:40]!r} is not a unit for {header[at]!r}, which takes {known}."
         if units[at].spellings is not LENGTH_SPELLINGS:
             raise LineError(line, f"{problem} Convert the column.")
-        _warn(f"{problem} It is ignored.")  # such as UTM, which names the projection
+        warn(f"{problem} It is ignored.")  # such as UTM, which names the projection
     return named
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, VelflowWarning, stacklevel=3)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -85,6 +85,14 @@ def _neighbourhoods(
     index = np.full(members.shape, -1)
     index[present] = found
     return Neighbourhoods(positions, index, shift)
+
+
+class _Pairs(NamedTuple):
+    """Pairs of CMPs on one line: the distance per bin between them, and each one's bin."""
+
+    spacing: NDArray[np.float64]
+    first: NDArray[np.int64]
+    second: NDArray[np.int64]
 
 
 class SurveyGeometry(Lattice):
@@ -232,7 +240,7 @@ class SurveyGeometry(Lattice):
             raise InputError(f"The CMPs have no `x` and `y` in m or ft.{held} {remedy}")
         if not self.bin_size[1] > 0:
             raise InputError(f"The CMPs' `x` and `y` do not change along the line. {remedy}")
-        least, typical, most = np.quantile(self._spacings(1, _BASELINE)[0], [0.05, 0.5, 0.95])
+        least, typical, most = np.quantile(self._pairs(1, _BASELINE).spacing, [0.05, 0.5, 0.95])
         if not most - least < 2 * _MOST_UNEVENNESS * typical:
             raise InputError(
                 f"The CMPs are not evenly spaced: by `x` and `y` they lie from {least:.3g} to "
@@ -249,10 +257,8 @@ class SurveyGeometry(Lattice):
         if is_stray.sum() <= _MOST_STRAYS * len(points):
             self._points[order[1:-1][is_stray]] = np.nan
 
-    def _spacings(
-        self, axis: int, lag: int
-    ) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
-        """For CMPs `lag` apart on one line along `axis`: the distance per bin, and their bins."""
+    def _pairs(self, axis: int, lag: int) -> _Pairs:
+        """The CMPs that are `lag` apart on one line along `axis`."""
         order = np.lexsort((self.bins[:, axis], self.bins[:, 1 - axis]))
         order = order[np.isfinite(self._points[order])]
         lag = max(min(lag, len(order) - 1), 1)
@@ -260,11 +266,11 @@ class SurveyGeometry(Lattice):
         paired = (apart[:, 1 - axis] == 0) & (apart[:, axis] > 0)
         first, second = order[:-lag][paired], order[lag:][paired]
         spacing = np.abs(self._points[second] - self._points[first]) / apart[paired, axis]
-        return spacing, self.bins[first, axis], self.bins[second, axis]
+        return _Pairs(spacing, self.bins[first, axis], self.bins[second, axis])
 
     def _bin_size(self, axis: int) -> float:
         """Scatter inflates the distance between adjacent CMPs, and gaps that across many."""
-        found = (self._spacings(axis, lag)[0] for lag in (1, _BASELINE))
+        found = (self._pairs(axis, lag).spacing for lag in (1, _BASELINE))
         sizes = [float(np.median(each)) for each in found if each.size]
         if sizes and sizes[0] > self._reach / 2:  # too much for scatter: the path may double back
             return sizes[0]
@@ -279,7 +285,7 @@ class SurveyGeometry(Lattice):
 
     def _gaps_before(self, axis: int) -> NDArray[np.int64]:
         """For each CMP, the bins that its number omits, where most lines' positions jump."""
-        spacing, first, second = self._spacings(axis, 1)
+        spacing, first, second = self._pairs(axis, 1)
         if not ((size := self.bin_size[axis]) > 0 and spacing.size):
             return np.zeros(len(self.bins), np.int64)
         is_gap = spacing > _GAP_RATIO * max(np.median(spacing), size)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow._errors import InputError, VelflowWarning
+from velflow._errors import InputError, warn
 from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
 from velflow.formats.cells import LineError, quoted
@@ -64,7 +63,7 @@ def read_pick_file(
         joint = "," if isinstance(error, LineError) else ":"
         raise InputError(f"{display(url)}{joint} {error}") from None
     if listing.unread and not picks.keys:
-        _warn(
+        warn(
             f"{display(url)}: no column places the picks, so they are one function for all CMPs. "
             f"Not recognised: {quoted(listing.unread)}. If that is a place, head it `cdp`."
         )
@@ -84,10 +83,6 @@ def _parser(url: PathLike) -> Callable[[], Listing]:
         raise
     reader = next((f for f in (vfunc, seismic_unix) if f.SIGNATURE.search(text)), table)
     return partial(reader.parse, text)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, VelflowWarning, stacklevel=3)
 
 
 def _rows_of_line(listing: Listing, wanted: str | None) -> NDArray[np.int64]:
@@ -178,7 +173,7 @@ def _from_layers(picks: Picks, name: str) -> Picks:
             etas.append(np.interp(time, base, picks.eta[first:end]))
         begins_at_zero |= is_sparse and len(base) > 1 and base[0] == 0 and speed[0] != speed[1]
     if begins_at_zero:
-        _warn(
+        warn(
             f"{name}: each interval velocity is taken as that of the layer above its time, so "
             "those at time zero go unused. If the times are the layers' tops, give their bases."
         )

@@ -17,7 +17,7 @@ from velflow.formats.segy.words import STANDARD_WORDS, Word, WordPlaces
 #: The SEG-Y words that are never read from SU. The line numbers are, since `segyread` and earlier
 #: releases of velflow leave them at SEG-Y's bytes.
 _UNREAD = dict.fromkeys(("cdp_x", "cdp_y", "time_scalar"))
-#: The last, SU's padding, marks the headers as SU's even if the user has placed the others.
+#: `transduction_unit` is padding in SU. Its absence marks SU even if the user places the others.
 SU_PLACES = WordPlaces(_UNREAD | {"transduction_unit": None})
 
 _SU_WORDS, _SEGY_LINES, _MOVED_LINES = slice(180, 212), slice(188, 196), slice(220, 228)

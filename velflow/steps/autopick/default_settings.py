@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow._errors import InputError, VelflowWarning
+from velflow._errors import InputError, warn
 from velflow.graph.rows import GatherRows
 from velflow.graph.survey_geometry import BinPair, SurveyGeometry
 from velflow.operators.autopick.estimate_settings import (
@@ -83,7 +82,7 @@ def choose(
         "every": "About the width of a supergather; each CMP between is refined by itself.",
     }
     if size != wanted:
-        apart = geometry.in_words(1, axis=int(size[1] != wanted[1]))
+        apart = _spacing_in_words(geometry, size, wanted)
         reasons["supergather"] += f" CMPs are {apart} apart: too far to join more."
     if estimate.velocities is None:
         reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
@@ -112,13 +111,13 @@ def check_pickable(gathers: xr.Dataset) -> None:
 
 def warn_of_thin_data(gathers: xr.Dataset) -> None:
     if (fold := _usual_fold(gathers)) < _FEWEST_OFFSETS:
-        _warn(
+        warn(
             f"The fold is only {fold}, so velocities rest on the traces of neighbouring CMPs, if "
             "those have other offsets. If the gathers should be larger, check how `ingest` sorted "
             "them: --key, or --bin-size."
         )
     elif gathers.sizes["cmp"] == 1:
-        _warn(
+        warn(
             "There is only one CMP, so no neighbours can lower its noise or confirm its picks. If "
             "the file holds more, check how `ingest` sorted it: --key."
         )
@@ -138,14 +137,17 @@ def warn_of_thin_supergathers(gathers: xr.Dataset, geometry: SurveyGeometry) -> 
     wanted = supergather_size(gathers, geometry)
     size = geometry.narrowed(wanted)
     if size != wanted and (traces := math.prod(size) * _usual_fold(gathers)) < _THIN_SUPERGATHER:
-        apart = geometry.in_words(1, axis=int(size[1] != wanted[1]))
-        warnings.warn(
+        apart = _spacing_in_words(geometry, size, wanted)
+        warn(
             f"CMPs seem to be {apart} apart, too far to join, so each pick rests on only {traces} "
             "traces. If they are closer, check the coordinates and their scalar, or give "
-            f"`autopick` --supergather {'x'.join(map(str, geometry.counts(wanted)))}.",
-            VelflowWarning,
-            stacklevel=2,
+            f"`autopick` --supergather {'x'.join(map(str, geometry.counts(wanted)))}."
         )
+
+
+def _spacing_in_words(geometry: SurveyGeometry, size: BinPair, wanted: BinPair) -> str:
+    """The distance between CMPs along an axis on which `size` falls short of `wanted`."""
+    return geometry.in_words(1, axis=int(size[1] != wanted[1]))
 
 
 def location_spacing(geometry: SurveyGeometry, supergather: BinPair) -> BinPair:
@@ -185,12 +187,12 @@ def _velocity_range(
     estimate: SurveyEstimate, given: Range | None, unit: str
 ) -> tuple[float, float]:
     if estimate.is_flat:
-        _warn(
+        warn(
             "The events are flat, as if these gathers had had NMO elsewhere: the picks will mean "
             "nothing. Give gathers from before it."
         )
     elif estimate.velocities is None:
-        _warn(
+        warn(
             f"The test gathers show no reflection from {_span(estimate.searched)} {unit}. The "
             "traces seem to be noise, or their offsets wrong: look at a gather with `velflow plot`."
         )
@@ -201,7 +203,7 @@ def _velocity_range(
     if lowest >= highest:
         raise InputError(f"--velocity-range {lowest:g}:{highest:g} is empty: give both its ends.")
     if given and estimate.velocities and (lowest > 1.05 * low or highest < 0.95 * high):
-        _warn(
+        warn(
             f"--velocity-range {lowest:g}:{highest:g} misses events: the test gathers have some "
             f"from {_span(estimate.velocities)} {unit}. Unless those are noise, give "
             f"{measured[0]:g}:{measured[1]:g}, or leave it out."
@@ -215,7 +217,3 @@ def _span(ends: tuple[float, float]) -> str:
 
 def _rounded(value: float) -> float:
     return float(f"{value:.2g}")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, VelflowWarning, stacklevel=3)

@@ -43,15 +43,15 @@ def _dix_window_of(field: xr.Dataset) -> float | None:
     """A field that lacks the attribute may have the window, or the frequency that gave it."""
     noted = field["interval_velocity"].attrs if "interval_velocity" in field else {}
     parameters = provenance_of(field).get("parameters")
-    for place, name in (
-        (noted, "dix_window"),
-        (parameters, "dix_window"),
-        (parameters, "frequency"),
-    ):
-        value = place.get(name) if isinstance(place, dict) else None
-        if isinstance(value, int | float | np.number) and value > 0:
-            return dix.WINDOW_PERIODS / float(value) if name == "frequency" else float(value)
-    return None
+    if window := _positive(noted, "dix_window") or _positive(parameters, "dix_window"):
+        return window
+    frequency = _positive(parameters, "frequency")
+    return dix.WINDOW_PERIODS / frequency if frequency else None
+
+
+def _positive(record: object, name: str) -> float | None:
+    value = record.get(name) if isinstance(record, dict) else None
+    return float(value) if isinstance(value, int | float | np.number) and value > 0 else None
 
 
 def field_outputs(sample_count: int, dix_window: float, *, eta: bool = False) -> dict[str, Output]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow._errors import InputError, VelflowWarning
+from velflow._errors import InputError, warn
 from velflow.formats.picks import seismic_unix, table, units, vfunc
 from velflow.formats.picks.records import Function
 from velflow.graph.rows import CmpRows, serial_blocks
@@ -33,7 +32,7 @@ def export_picks(
     _check_kind(store, variable)
     keys, unit = key_names(store), length_unit(store)
     if "eta" in store and name != "csv":
-        _warn(f"The field's `eta` is left out, as {_NAMES[name]} cannot hold it: export to CSV.")
+        warn(f"The field's `eta` is left out, as {_NAMES[name]} cannot hold it: export to CSV.")
         store = store.drop_vars("eta")
     if name == "su":
         keys = (_cdp_name(store, chosen),)
@@ -53,15 +52,11 @@ def export_picks(
         if name != "csv" and not units.need_no_unit(low, high, f"{unit}/s"):
             file.write(f"{_COMMENT_MARKS[name]} velocities in {unit}/s\n")
     if not units.are_possible(low, high, f"{unit}/s"):
-        _warn(
+        warn(
             f"The velocities run from {low:g} to {high:g} {unit}/s, which no earth has, so "
             "velflow will not read this file back. Check their values and their unit."
         )
     return f"picks at {len(chosen):,} CMPs, in {unit}/s, as {_NAMES[name]}"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, VelflowWarning, stacklevel=3)
 
 
 def _check_kind(store: xr.Dataset, variable: str | None) -> None:
@@ -85,7 +80,7 @@ def _cdp_name(store: xr.Dataset, chosen: NDArray[np.int64]) -> str:
         )
     if has_distinct_cdps(store):
         return "cdp"
-    _warn(
+    warn(
         "The survey has no CDP number of its own for each bin, so the file counts the bins from "
         "0. Gathers exported with --headers none are numbered to match; CSV and VFUNC place "
         "picks by inline and crossline."
