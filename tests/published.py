@@ -26,12 +26,17 @@ PUBLISHED = {
 }
 
 
+def picks_of(picks, data):
+    """A value of `PUBLISHED` as a list, since it may name a table in the folder `data`."""
+    if not isinstance(picks, str):
+        return picks
+    table = np.genfromtxt(data / picks, delimiter=",", skip_header=1)
+    return [(int(cmp), t, v, 0.025) for cmp, t, v in table if 0.6 < t < 3.5]
+
+
 def errors_against(field, picks, data):
-    """Each pick's relative error in `field`, and its limit. `picks` may name a table in `data`."""
-    if isinstance(picks, str):
-        table = np.genfromtxt(data / picks, delimiter=",", skip_header=1)
-        picks = [(int(cmp), t, v, 0.025) for cmp, t, v in table if 0.6 < t < 3.5]
-    velocity = field.stacking_velocity
+    """Each pick's relative error in `field`, and its limit."""
+    picks, velocity = picks_of(picks, data), field.stacking_velocity
     found = [velocity.sel(cmp=cmp or field.cmp[0]).interp(time=time) for cmp, time, *_ in picks]
     published, limit = np.array([pick[2:] for pick in picks]).T
     return np.array(found) / published - 1, limit

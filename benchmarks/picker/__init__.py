@@ -1,0 +1,1 @@
+"""Fitting `autopick`'s model, and measuring it on gathers of many kinds."""
