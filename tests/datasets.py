@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from velflow.operators.synthetic import SyntheticSurvey
+from velflow.operators.velocity.doubt import Doubt
 
 
 def gathers_of(survey=None, **options):
@@ -57,6 +58,19 @@ def field_of(survey):
     velocity = [np.interp(survey.time, truth.time, truth.stacking_velocity) for truth in truths]
     variable = ("cmp", "time"), np.array(velocity), {"units": f"{survey.units}/s"}
     return xr.Dataset({"stacking_velocity": variable}, coordinates)
+
+
+def with_doubt(field, *patches):
+    """`field`, trusted but in `patches`: each a `Doubt` and a mask. Later ones lie on top."""
+    doubt = xr.zeros_like(field.stacking_velocity, np.uint8).drop_attrs()
+    for cause, mask in patches:
+        doubt = doubt.where(~mask, np.uint8(cause))
+    confidence = xr.where(doubt == Doubt.NONE, 0.9, 0.2).astype(np.float32)
+    return field.assign(confidence=confidence.variable, doubt=doubt.variable)
+
+
+def between(coordinate, first, last):
+    return (coordinate >= first) & (coordinate <= last)
 
 
 def with_unreadable_samples(gathers):

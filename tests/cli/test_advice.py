@@ -8,6 +8,8 @@ import click
 
 import velflow
 from velflow.cli.main import velflow as cli
+from velflow.operators.velocity.doubt import Doubt
+from velflow.steps.common.causes import CAUSES
 
 PACKAGE = Path(velflow.__file__).parent
 
@@ -26,3 +28,16 @@ def test_messages_name_only_flags_that_exist():
         if flag not in known
     }
     assert "--select" in known and not unknown
+
+
+def test_every_doubt_has_a_remedy_whose_commands_have_its_flags():
+    assert [Doubt.NONE, *CAUSES] == list(Doubt)
+    context, unknown = click.Context(cli), set()
+    for cause in CAUSES.values():
+        advised = re.findall(r"`velflow (\S+) ?(\S*)`", cause.remedy)
+        assert advised
+        for name, flag in advised:
+            known = [x for p in cli.get_command(context, name).params for x in p.opts]
+            if flag and flag not in known:
+                unknown.add(f"{name} {flag}")
+    assert unknown <= {"analyze --mute"}

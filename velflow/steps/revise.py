@@ -17,9 +17,15 @@ from velflow.files.locations import display
 from velflow.formats.picks.edits import read_edits
 from velflow.graph.blocks import map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
-from velflow.operators.velocity.edits import Edit, Reach, reaching, revised
+from velflow.operators.velocity.edits import Edit, Reach, reaching, revised, revised_doubt
 from velflow.steps.common.definition import store_step
-from velflow.steps.common.fields import FieldParameters, field_dataset, field_outputs, field_values
+from velflow.steps.common.fields import (
+    FieldParameters,
+    field_dataset,
+    field_outputs,
+    field_values,
+    has_doubt,
+)
 from velflow.steps.common.parameters import Flag, Parameters
 from velflow.steps.common.velocities import PickUnits
 from velflow.store.schema import key_names, length_unit, places_of
@@ -90,21 +96,24 @@ def revise(field: xr.Dataset, parameters: ReviseParameters) -> xr.Dataset:
 
     velocity = CmpRows(field["stacking_velocity"])
     confidence = CmpRows(field["confidence"]) if "confidence" in field else None
+    doubt = CmpRows(field["doubt"]) if has_doubt(field) else None
     dix_window = parameters.dix_window_after(field, time)
     variables = map_cmps(
         partial(_revise, time, reach, dix_window),
         lambda block: (
             velocity.take(block),
             confidence and confidence.take(block),
+            doubt and doubt.take(block),
             places[block],
             reaching(edits, places[block], reach),
         ),
         split_cmps(len(places), 96 * len(time), _MOST_CMPS_PER_BLOCK),
-        field_outputs(len(time), dix_window),
+        field_outputs(len(time), dix_window, doubt=doubt is not None),
     )
+    kept = {str(name): array.variable for name, array in field.data_vars.items()}
     if confidence is None:
         del variables["confidence"]
-    kept = {str(name): array.variable for name, array in field.data_vars.items()}
+        kept.pop("doubt", None)  # nothing tells where it still holds
     return field_dataset(kept | variables, field)
 
 
@@ -152,10 +161,13 @@ def _revise(
     dix_window: float,
     velocity: NDArray[np.floating],
     confidence: NDArray[np.floating] | None,
+    doubt: NDArray[Any] | None,
     places: NDArray[Any],
     edits: list[Edit],
 ) -> dict[str, NDArray[Any]]:
     if confidence is None:
         confidence = np.zeros_like(velocity)
-    velocity, confidence = revised(velocity, confidence, places, time, edits, reach)
-    return field_values(velocity, confidence, time, dix_window)
+    velocity, after = revised(velocity, confidence, places, time, edits, reach)
+    if doubt is not None:
+        doubt = revised_doubt(doubt, confidence, after)
+    return field_values(velocity, after, time, dix_window, doubt=doubt)

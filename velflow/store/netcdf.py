@@ -29,8 +29,11 @@ for _dumper in (yaml.Dumper, yaml.SafeDumper):
 
 
 def with_netcdf_attributes(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with `trace_counts` as a `JsonDict`, and `files` as a list."""
+    """`dataset` with `trace_counts` as a `JsonDict`, `files` as a list, and typed flags."""
     dataset = dataset.copy()
+    # CF wants flags of their variable's type, which JSON forgets.
+    if (doubt := dataset.variables.get("doubt")) is not None and "flag_values" in doubt.attrs:
+        doubt.attrs["flag_values"] = np.asarray(doubt.attrs["flag_values"], doubt.dtype)
     # A dataset that was read from netCDF has text for these: for `files`, if it lists just one.
     if isinstance(counts := dataset.attrs.get("trace_counts"), str):
         with suppress(ValueError):

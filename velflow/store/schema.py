@@ -80,6 +80,7 @@ _LABELS = {
     "stacking_velocity": ("stacking velocity", "{L}/s"),
     "interval_velocity": ("interval velocity", "{L}/s"),
     "confidence": ("confidence", "1"),
+    "doubt": ("likely cause of doubt", "1"),
     "eta": ("anellipticity", "1"),
     "eta_error": ("standard error of the anellipticity", "1"),
     "depth": ("depth", "{L}"),

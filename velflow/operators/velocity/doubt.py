@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 #: A confidence of this or more says that the velocity is within `TOLERANCE` of the truth.
 TRUSTED, TOLERANCE = 0.5, 0.03
@@ -28,3 +32,12 @@ class Doubt(IntEnum):
     ABOVE_REFLECTIONS = 7
     #: The pick is held at the end of the velocity range, or of the corridor about a guide.
     AT_LIMIT = 8
+    #: The pick was trusted until an edit drew it away. Only `revise` gives this.
+    NEAR_EDIT = 9
+
+
+def doubt_where_untrusted(doubt: NDArray[Any], confidence: NDArray[Any]) -> NDArray[np.uint8]:
+    """`doubt`, but `NONE` where `confidence` is trusted, or where xarray left no code, as NaN."""
+    # In float32, as it is stored: rounding may lift a confidence to the threshold.
+    is_trusted = confidence.astype(np.float32, copy=False) >= TRUSTED
+    return np.where(np.isin(doubt, list(Doubt)) & ~is_trusted, doubt, 0).astype(np.uint8)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-#: A velocity this far, as a fraction, from a pick keeps half of that pick's confidence.
-_TRUSTED_TO = 0.03
+from velflow.operators.velocity.doubt import TOLERANCE, TRUSTED, Doubt, doubt_where_untrusted
+
 _TINY = 1e-12
 
 
@@ -89,13 +89,21 @@ def revised(
         for row in np.flatnonzero(distance == 0):
             blended[row] += _between_samples(blended[row], time, edit)
     result[affected] = blended
-    # Halfway between two picks that disagree, the velocity has the confidence of neither.
-    disagreement = gap / (automatic * _TRUSTED_TO)
+    # A velocity that is `TOLERANCE` from a pick keeps half of that pick's confidence. So halfway
+    # between two picks that disagree, the velocity has the confidence of neither.
+    disagreement = gap / (automatic * TOLERANCE)
     trust[affected] = np.fmax(
         trust[affected] * 0.5 ** np.square(share * disagreement),
         share * 0.5 ** np.square((1 - share) * disagreement),
     )
     return result, trust
+
+
+def revised_doubt(
+    doubt: NDArray[Any], before: NDArray[np.floating], after: NDArray[np.floating]
+) -> NDArray[np.uint8]:
+    """The `doubt` once edits have changed the confidence from `before` to `after`."""
+    return doubt_where_untrusted(np.where(before >= TRUSTED, Doubt.NEAR_EDIT, doubt), after)
 
 
 def _distance(edit: Edit, places: NDArray[np.number]) -> NDArray[np.float64]:

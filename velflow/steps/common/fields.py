@@ -12,11 +12,16 @@ from pydantic import Field
 
 from velflow.graph.blocks import Output
 from velflow.operators.velocity import dix
+from velflow.operators.velocity.doubt import Doubt, doubt_where_untrusted
 from velflow.steps.common.parameters import Parameters
 from velflow.store.provenance import provenance_of
 from velflow.store.schema import cmp_coordinates, labelled, length_unit
 
 _VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
+_DOUBT_FLAGS = {
+    "flag_values": [doubt.value for doubt in Doubt],
+    "flag_meanings": " ".join(doubt.name.lower() for doubt in Doubt),
+}
 
 
 class FieldParameters(Parameters):
@@ -54,9 +59,18 @@ def _positive(record: object, name: str) -> float | None:
     return float(value) if isinstance(value, int | float | np.number) and value > 0 else None
 
 
-def field_outputs(sample_count: int, dix_window: float, *, eta: bool = False) -> dict[str, Output]:
+def has_doubt(field: xr.Dataset) -> bool:
+    """Whether a conformed `field` says why its velocities are not trusted."""
+    return all(n in field and field[n].dims == ("cmp", "time") for n in ("confidence", "doubt"))
+
+
+def field_outputs(
+    sample_count: int, dix_window: float, *, eta: bool = False, doubt: bool = False
+) -> dict[str, Output]:
     """The `outputs` of a `map_cmps` whose function returns `field_values`."""
     outputs = dict.fromkeys(_VARIABLES + ("eta",) * eta, Output({"time": sample_count}))
+    if doubt:
+        outputs["doubt"] = Output({"time": sample_count}, np.uint8, _DOUBT_FLAGS)
     interval = Output({"time": sample_count}, attrs={"dix_window": float(dix_window)})
     return outputs | {"interval_velocity": interval}
 
@@ -67,10 +81,18 @@ def field_values(
     time: NDArray[np.float64],
     dix_window: float,
     eta: NDArray[np.floating] | None = None,
+    *,
+    doubt: NDArray[np.integer] | None = None,
 ) -> dict[str, NDArray[Any]]:
-    """One block of a field, each array (cmp, time), with its interval velocities."""
+    """One block of a field, each array (cmp, time), with its interval velocities.
+
+    `doubt` needs a cause wherever the confidence is not trusted. Elsewhere it is set to 0.
+    """
     interval_velocity = dix.interval_velocity(stacking_velocity, time, dix_window)
-    values = dict(zip(_VARIABLES, (stacking_velocity, interval_velocity, confidence), strict=True))
+    arrays = (stacking_velocity, interval_velocity, confidence)
+    values: dict[str, NDArray[Any]] = dict(zip(_VARIABLES, arrays, strict=True))
+    if doubt is not None:
+        values["doubt"] = doubt_where_untrusted(doubt, confidence)
     return values if eta is None else values | {"eta": eta}
 
 

@@ -12,6 +12,9 @@ from pydantic import Field, model_validator
 from velflow.graph.rows import CmpRows, evenly_spread
 from velflow.graph.survey_geometry import BinPair, SurveyGeometry
 from velflow.operators.velocity import dix
+from velflow.operators.velocity.doubt import Doubt
+from velflow.steps.common.causes import CAUSES
+from velflow.steps.common.fields import has_doubt
 from velflow.steps.common.parameters import Source
 from velflow.steps.common.velocities import PickUnits, Velocities
 from velflow.store.schema import length_unit
@@ -20,6 +23,7 @@ _DEFAULT_CORRIDOR = 0.2
 _REVIEWED_CMPS = 200
 # Warn if under half of the CMPs have an event, or over 5% of the picks are at an end of the axis.
 _FEWEST_PICKED, _MOST_AT_AN_END = 0.5, 0.05
+_MOST_BETTERED = 0.1  # of the samples below the first reflection
 
 
 class GuideParameters(PickUnits):
@@ -77,7 +81,30 @@ def corridor_about(guide: NDArray[np.floating], share: float) -> NDArray[Any]:
 
 
 def review_picks(field: xr.Dataset, *, trusted: float, range_flag: str) -> list[str]:
-    """Warn of picks at the limits, or of few events: those with a confidence of `trusted`."""
+    """Warn of picks that another velocity betters, of picks at the limits, or of few events.
+
+    An event has a confidence of `trusted`.
+    """
+    return _review_doubt(field) + _review_search(field, trusted, range_flag)
+
+
+def _review_doubt(field: xr.Dataset) -> list[str]:
+    if not has_doubt(field):
+        return []
+    sample = evenly_spread(field.sizes["cmp"], _REVIEWED_CMPS)
+    doubt = CmpRows(field["doubt"]).take(sample).compute()
+    below = np.count_nonzero(doubt != Doubt.ABOVE_REFLECTIONS)
+    share = np.count_nonzero(doubt == Doubt.BETTER_VELOCITY) / (below or 1)
+    if share <= _MOST_BETTERED:
+        return []
+    cause = CAUSES[Doubt.BETTER_VELOCITY]
+    return [
+        f"{share:.0%} of the picks below the first reflection may be wrong. {cause.meaning} "
+        f"{cause.remedy}"
+    ]
+
+
+def _review_search(field: xr.Dataset, trusted: float, range_flag: str) -> list[str]:
     if "confidence" not in field or "searched" not in field["stacking_velocity"].attrs:
         return []
     sample = evenly_spread(field.sizes["cmp"], _REVIEWED_CMPS)
