@@ -10,6 +10,7 @@ from tests.datasets import field_of, gathers_of
 from tests.service.serving import run_here
 from velflow.formats.picks.edits import write_edits
 from velflow.operators.synthetic import SyntheticSurvey
+from velflow.operators.velocity.doubt import TRUSTED
 
 JOB = """\
 inputs: gathers.zarr
@@ -35,7 +36,7 @@ class Mistake(NamedTuple):
     right: float
 
 
-def write_survey(folder, index, *, eta=None, **options):
+def write_survey(folder, index, *, eta=None, doubt=None, **options):
     """Write gathers, automatic picks and the job, and run it."""
     survey = SyntheticSurvey(fold=24, samples=500, reflectors=4, noise=0.3, **options)
     truth = survey.truth(index)
@@ -51,6 +52,8 @@ def write_survey(folder, index, *, eta=None, **options):
     )
     field["stacking_velocity"] *= 1 - 0.1 * wrongness
     field["confidence"] = 0.9 - 0.8 * wrongness
+    if doubt is not None:
+        field["doubt"] = xr.where(field.confidence < TRUSTED, doubt.value, 0).astype(np.uint8)
     if eta is not None:
         field["eta"] = xr.full_like(wrongness, eta)
     velflow.write(gathers_of(survey), folder / "gathers.zarr")

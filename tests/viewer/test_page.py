@@ -10,6 +10,7 @@ from tests.datasets import store_bytes
 from tests.processes import Processes
 from tests.service.serving import TOKEN, run_here
 from tests.viewer.surveys import write_survey
+from velflow.operators.velocity.doubt import Doubt
 
 expect = pytest.importorskip("playwright.sync_api").expect
 expect.set_options(timeout=120_000)
@@ -150,6 +151,30 @@ def test_a_wrong_pick_on_a_line_is_corrected_for_good(tmp_path, view, browser_pa
     press(page, "Enter")
     page.click("#copy")
     expect(page.locator("#notices")).to_contain_text("- condition: bandpass: 4,8,60,80 agc: 0.4")
+
+
+def test_the_cause_of_a_doubt_is_told_until_an_edit_ends_it(tmp_path, view, browser_page):
+    page, mistake = browser_page, write_survey(tmp_path, 9, cmps=20, doubt=Doubt.MULTIPLES)
+    page.goto(f"{view(tmp_path).url}#10")
+    settle(page)
+
+    def read_out(plot, x, seconds):
+        page.mouse.move(*page.evaluate(PIXELS, [plot, x, seconds]))
+        return page.inner_text("#readout")
+
+    assert read_out("#survey", 10, mistake.time).endswith("multiples")
+    assert read_out("#survey", 2, mistake.time).endswith("confidence 0.90")
+    assert read_out("#panel", mistake.right, mistake.time).endswith("multiples")
+    assert page.locator("#panel .cause-name").all_text_contents() == ["multiples"]
+    bar = page.locator("#panel .cause").bounding_box()
+    page.mouse.move(bar["x"] + bar["width"] / 2, bar["y"] + bar["height"] / 2)
+    assert "Pick the faster trend" in page.text_content("#panel .surface title")
+
+    click(page, "#panel", mistake.right, mistake.time)
+    expect(page.locator("#saved")).to_have_text("Saved to edits.csv")
+    settle(page)
+    assert read_out("#survey", 10, mistake.time).endswith("confidence 1.00")
+    assert read_out("#panel", mistake.right, mistake.time).endswith("m/s")
 
 
 def test_a_3d_survey_in_feet_behind_a_token(tmp_path, view, browser_page):

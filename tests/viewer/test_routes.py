@@ -15,6 +15,7 @@ from tests.viewer.surveys import JOB, write_survey
 from velflow.cli.main import run
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.synthetic import SyntheticSurvey
+from velflow.operators.velocity.doubt import Doubt
 from velflow.service.access import Access
 from velflow.viewer.api import Viewer, create_app
 from velflow.viewer.sources import find_sources
@@ -59,6 +60,30 @@ def save(client, cmp, now, was=(), **options):
     return client.post(
         "/api/edits", json={"changes": [{"place": [cmp], "was": was, "now": now}]}, **options
     )
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+def test_it_shows_the_doubt_that_revise_will_write(tmp_path, lines):
+    mistake = write_survey(tmp_path, 4, cmps=12, lines=lines, doubt=Doubt.MULTIPLES)
+    client = client_of(tmp_path)
+    survey = unpacked(client.get("/api/survey"))
+    assert survey["causes"]["2"]["name"] == "multiples"
+    place, picks = [int(numbers[9]) for numbers in survey["places"]], [[mistake.time, 4000]]
+    trial = {"settings": survey["settings"], "picks": picks}
+    shown = unpacked(client.post("/api/cmps/9/correction", json=trial))["doubt"]
+    change = {"place": place, "was": [], "now": picks}
+    client.post("/api/edits", json={"changes": [change]}).raise_for_status()
+    edits = tmp_path / "edits.csv"
+    written = velflow.revise(tmp_path / "automatic.zarr", edits=edits, reach=6).doubt.compute()
+    assert set(np.unique(written)) == {Doubt.NONE, Doubt.MULTIPLES, Doubt.NEAR_EDIT}
+    np.testing.assert_array_equal(shown, written[9])
+
+    window = {"variable": "confidence", "ranges": [[0, 9999]] * len(place), "across": 0}
+    if lines > 1:
+        window["time"] = mistake.time
+        written = velflow.grid(written.sel(time=mistake.time, method="nearest")).T
+    overview = unpacked(client.post("/api/overview", json=window))
+    np.testing.assert_array_equal(overview["doubt"].reshape(written.shape), written)
 
 
 def test_it_shows_what_revise_nmo_and_stack_will_write(folder):

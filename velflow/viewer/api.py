@@ -18,9 +18,11 @@ from pydantic import BaseModel, ConfigDict
 from velflow._errors import InputError, VelflowError
 from velflow.figures.places import typical_cmps
 from velflow.files.locations import is_local, redact
+from velflow.operators.velocity.doubt import TRUSTED
 from velflow.operators.velocity.edits import Edit
 from velflow.service.access import Access
 from velflow.service.web_app import Bearer, guarded_app, require_token
+from velflow.steps.common.causes import CAUSES
 from velflow.steps.revise import usable_edits
 from velflow.store.manifest import ROOT
 from velflow.store.schema import is_by_shot
@@ -116,6 +118,8 @@ class Viewer:
             "layout": _digest(*(axis.tobytes() for axis in axes), stores.unit.encode()),
             "hasStack": stores.digests[-1] is not None,
             "hasConfidence": stores.confidence is not None,
+            "trusted": TRUSTED,
+            "causes": {doubt.value: cause._asdict() for doubt, cause in CAUSES.items()},
             "unit": stores.unit,
             "keys": [names.get(key, key) for key in stores.keys],
             "places": list(stores.places.T.astype(np.float64)),

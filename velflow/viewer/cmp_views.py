@@ -93,10 +93,14 @@ class CmpViews:
         gather = stores.conditioned.take(stores.in_gathers[own], settings.conditioning)
         corrected = self._corrected(gather, velocity, eta, settings.stretch)
         interval = dix.interval_velocity(velocity[0], stores.field_time, stores.dix_window)
+        doubt = None
+        if stores.doubt:
+            doubt = stores.revised_doubt(own, stores.revised(own, edits, "confidence"))
         return {
             "velocity": velocity[0],
             "interval": interval,
             "eta": None if eta is None else eta[0],
+            "doubt": None if doubt is None else doubt[0],
             "impossible": _impossible(velocity[0], interval, stores.field_time, stores.unit),
             "neighbours": list(functions[~is_own]),
             "gather": seismic_raster(

@@ -15,7 +15,8 @@ from velflow.figures.places import keys_of
 from velflow.files.locations import display
 from velflow.graph.rows import CmpRows
 from velflow.graph.survey_geometry import SurveyGeometry
-from velflow.operators.velocity.edits import Edit, revised
+from velflow.operators.velocity.edits import Edit, revised, revised_doubt
+from velflow.steps.common.fields import has_doubt
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.steps.condition import ConditionStepParameters
 from velflow.store.folder import Folder
@@ -86,6 +87,7 @@ class Stores:
         self.confidence, self.eta = (
             Rows(self.field[name]) if name in self.field else None for name in ("confidence", "eta")
         )
+        self.doubt = Rows(self.field["doubt"]) if has_doubt(self.field) else None
 
     def _check_fit(self) -> None:
         names = f"{display(self.sources.gathers)} and {display(self.sources.field)}"
@@ -118,6 +120,18 @@ class Stores:
         confidence = self.confidence[rows] if self.confidence and is_confidence else 0 * velocity
         both = revised(velocity, confidence, places, self.field_time, edits, self.reach)
         return both[is_confidence]
+
+    def revised_doubt(
+        self,
+        indices: Positions,
+        confidence: NDArray[np.float32],
+        read: Callable[[Rows, Positions], NDArray[np.float32]] = Rows.__getitem__,
+    ) -> NDArray[np.uint8] | None:
+        """The doubt that goes with a `revised` confidence, at the samples that `read` takes."""
+        if self.doubt is None or self.confidence is None:
+            return None
+        rows = self.in_field[indices]
+        return revised_doubt(read(self.doubt, rows), read(self.confidence, rows), confidence)
 
 
 def digests_of(sources: Sources) -> list[str | None]:

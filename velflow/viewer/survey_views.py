@@ -51,21 +51,30 @@ class SurveyViews:
             raise InputError("That view does not fit this survey. Reload the page.")
         places, time = stores.stack[1:] if is_stack else (stores.places, stores.field_time)
         chosen, is_whole = _choose(places, window, _MOST_SLICE_LINES if is_map else _MOST_COLUMNS)
+        is_confidence, doubt = window.variable == "confidence", None
         if window.time is not None:
             sample = int(np.abs(time - window.time).argmin())
             if is_stack:
                 values = self._time_slice(stores.stack[0], chosen.tobytes(), sample)
             else:
                 values = self._revised_slice(window.variable, chosen, sample, edits)
+            if is_confidence:
+                doubt = stores.revised_doubt(
+                    chosen, values, lambda rows, at: self._time_slice(rows, at.tobytes(), sample)
+                )
+            if doubt is not None:
+                doubt = np.nan_to_num(_on_map(places[chosen], doubt)[2]).astype(np.uint8)
             x, y, values = _on_map(places[chosen], values)
         elif is_stack:
             x, y, values = places[chosen, window.across], time, stores.stack[0][chosen]
         else:
             step = math.ceil(len(time) / _MOST_OVERLAY_SAMPLES)
             values = stores.revised(chosen, edits, window.variable)[:, ::step]
+            if is_confidence:
+                doubt = stores.revised_doubt(chosen, values, lambda rows, at: rows[at][:, ::step])
             x, y = places[chosen, window.across], time[::step]
 
-        answer: dict[str, Any] = {"isWhole": is_whole, "isMap": is_map}
+        answer: dict[str, Any] = {"isWhole": is_whole, "isMap": is_map, "doubt": doubt}
         if is_stack:
             return answer | seismic_raster(x, y, values)
         known = values[np.isfinite(values)]
@@ -118,7 +127,7 @@ def _choose(places: NDArray[Any], window: Window, most: int) -> tuple[Positions,
 
 
 def _on_map(
-    places: NDArray[Any], values: NDArray[np.float32]
+    places: NDArray[Any], values: NDArray[Any]
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.float32]]:
     """The crosslines, the inlines, and `values` on their grid, with NaN in empty bins."""
     (inlines, row), (crosslines, column) = (np.unique(n, return_inverse=True) for n in places.T)

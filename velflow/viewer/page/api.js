@@ -1,7 +1,7 @@
 // Requests to the server, and the notices that tell of their failures.
 
 const TOKEN = "velflow-token";
-const ARRAYS = { int8: Int8Array, int16: Int16Array, float32: Float32Array, float64: Float64Array };
+const ARRAYS = { uint8: Uint8Array, int8: Int8Array, int16: Int16Array, float32: Float32Array, float64: Float64Array };
 
 export const find = (selector) => document.querySelector(selector);
 

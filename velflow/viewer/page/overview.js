@@ -2,13 +2,12 @@
 
 import { ask, find, latest } from "./api.js";
 import { Axis, Plot } from "./plot.js";
-import { SEISMIC, colourMap, extentOf, valueAt } from "./raster.js";
+import { SEISMIC, cellAt, colourMap, extentOf, valueAt } from "./raster.js";
 
 const SETTLING_MILLISECONDS = 150;
 const tinted = (colour, opacity) => Object.assign(d3.rgb(colour), { opacity });
 // What can be trusted is left clear, so that the eye goes to the rest.
-const doubt = d3.scaleLinear().domain([0, 0.5, 1]);
-doubt.range([tinted("#ff3b1f", 0.34), tinted("#ffc21f", 0.16), tinted("#ffe9a0", 0)]);
+const DOUBT_TINTS = [tinted("#ff3b1f", 0.34), tinted("#ffc21f", 0.16), tinted("#ffe9a0", 0)];
 
 export class Overview {
   #layers = {};
@@ -122,6 +121,7 @@ export class Overview {
     if (overlay) {
       const isVelocity = overlay.variable === "velocity";
       const ends = isVelocity ? overlay.range : [0, 1];
+      const doubt = d3.scaleLinear().domain([0, this.survey.trusted, 1]).range(DOUBT_TINTS);
       const hue = isVelocity ? (share) => d3.interpolateSpectral(0.92 * (1 - share)) : doubt;
       const opacityOf = (share) => (isVelocity ? 0.5 : d3.rgb(doubt(share)).opacity);
       const colourAt = (share) => tinted(hue(share), stack ? opacityOf(share) : 1);
@@ -155,6 +155,8 @@ export class Overview {
     const value = overlay?.x.length ? valueAt(overlay, x, y) : undefined;
     if (value !== undefined) {
       words.push(overlay.variable === "velocity" ? survey.speed(value) : `confidence ${value.toFixed(2)}`);
+      const cause = survey.causes[overlay.doubt?.[cellAt(overlay, x, y)]];
+      if (cause) words.push(cause.name);
     }
     this.page.point(plot.isMap ? {} : { time: y }, words);
   }

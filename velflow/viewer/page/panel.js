@@ -4,6 +4,8 @@ import { Axis, Plot } from "./plot.js";
 import { colourMap, nearest, valueAt } from "./raster.js";
 
 const GRIP_PIXELS = 10;
+const CAUSE_BAR_PIXELS = 7;
+const CAUSE_LABEL_PIXELS = 14;
 // An edit stands for the automatic picks within this share of its reach in time.
 const REPLACED_WITHIN = 0.15;
 // The power brings out weak primaries beside strong multiples.
@@ -17,6 +19,7 @@ export class Panel {
     this.axis.reset(survey.velocityRange, survey.usualVelocities);
     const plot = (this.plot = new Plot("#panel", this.axis, time, { labelsY: true }));
     plot.mark = () => this.mark();
+    this.advice = plot.surface.append("title");
     this.#makeDraggable();
     plot.makeZoomable();
     plot.on("mousemove", (velocity, seconds) => this.#point(velocity, seconds));
@@ -77,6 +80,8 @@ export class Panel {
       .text(([top]) => `Impossible interval velocity${top >= lastEdit ? ": add a pick below" : ""}`)
       .attr("x", plot.width - 6).attr("y", ([top]) => Math.min(Math.max(y(top), 0) + 13, plot.height - 4));
 
+    this.#markCauses();
+
     // A point every other pixel is enough, and keeps a drag quick.
     const [first, last] = plot.yAxis.domain.map((time) => nearest(survey.fieldTime, time));
     const samples = [...d3.range(first, last, Math.ceil((2 * (last - first + 1)) / plot.height)), last];
@@ -98,6 +103,20 @@ export class Panel {
         .attr("r", isEdited ? 5.5 : 4.5).attr("cx", ({ pick }) => x(pick[1])).attr("cy", ({ pick }) => y(pick[0]))
         .classed("near", ({ pick }) => String(pick) === String(this.near?.pick));
     }
+  }
+
+  /** A bar at the left edge beside each stretch that is not trusted, named if there is room. */
+  #markCauses() {
+    const { plot, survey } = this;
+    const doubt = this.correction?.doubt ?? [];
+    const edge = (sample) => Math.min(Math.max(plot.y(survey.fieldTime[0] + (sample - 0.5) * survey.step), 0), plot.height);
+    const starts = d3.range(doubt.length + 1).filter((at) => doubt[at] !== doubt[at - 1]);
+    const spans = d3.pairs(starts, (first, end) => ({ cause: survey.causes[doubt[first]], top: edge(first), bottom: edge(end) }))
+      .filter(({ cause, top, bottom }) => cause && bottom > top);
+    plot.join("rect", "cause", spans).attr("width", CAUSE_BAR_PIXELS).attr("fill", ({ cause }) => cause.colour)
+      .attr("y", ({ top }) => top).attr("height", ({ top, bottom }) => bottom - top);
+    plot.join("text", "cause-name", spans.filter(({ top, bottom }) => bottom - top >= CAUSE_LABEL_PIXELS))
+      .text(({ cause }) => cause.name).attr("x", CAUSE_BAR_PIXELS + 4).attr("y", ({ top, bottom }) => (top + bottom) / 2 + 4);
   }
 
   #handles() {
@@ -169,6 +188,10 @@ export class Panel {
     const words = [survey.seconds(time), survey.speed(velocity)];
     if (cmp) words.push(`semblance ${valueAt(cmp.panel, velocity, time).toFixed(2)}`);
     if (correction) words.push(`interval ${survey.speed(this.sample(correction.interval, time))}`);
+    const cause = correction?.doubt && survey.causes[this.sample(correction.doubt, time)];
+    if (cause) words.push(cause.name);
+    const isOnBar = cause && this.plot.x(velocity) <= CAUSE_BAR_PIXELS + GRIP_PIXELS;
+    this.advice.text(isOnBar ? `${cause.meaning}\n${cause.remedy}` : "");
     this.page.point({ time, velocity }, words);
   }
 }

@@ -31,9 +31,14 @@ export function nearest(centres, value) {
   return after > 0 && value - centres[after - 1] < centres[after] - value ? after - 1 : after;
 }
 
+/** The place in a raster's arrays of the cell at a point. */
+export function cellAt(raster, x, y) {
+  return nearest(raster.x, x) * raster.y.length + nearest(raster.y, y);
+}
+
 /** The value at a point, or undefined. */
 export function valueAt(raster, x, y) {
-  const value = raster.values[nearest(raster.x, x) * raster.y.length + nearest(raster.y, y)];
+  const value = raster.values[cellAt(raster, x, y)];
   return value === missingOf(raster) ? undefined : value * raster.scale;
 }
 
