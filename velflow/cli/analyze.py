@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import shlex
+import textwrap
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,11 +19,13 @@ from velflow.analysis.request import AnalyzeParameters, Request
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options, given, parameter_options
 from velflow.cluster.connect import use_cluster
+from velflow.figures.doubts import Doubts, Finding
 from velflow.figures.places import name_place
-from velflow.figures.trust import TRUSTED, Trust, time_span
+from velflow.figures.trust import Trust, time_span
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import read_job
 from velflow.jobs.summary import StepSummary, SurveySummary
+from velflow.operators.velocity.doubt import TRUSTED
 from velflow.store.open_store import open_store
 
 if TYPE_CHECKING:
@@ -29,6 +33,8 @@ if TYPE_CHECKING:
 
 _LITTLE_TRUST = 0.35
 _PLACES_NAMED = 3
+_CAUSES_NAMED, _PLACES_OF_A_CAUSE, _LEAST_CAUSE_SHARE = 3, 2, 0.02
+_WIDTH = 100
 _UNITS = {"bandpass": " Hz", "agc": " s", "frequency": " Hz", "window": " s"}
 
 
@@ -142,15 +148,35 @@ def _verdict(survey: Finished) -> list[str]:
         times = trust.doubtful_times(position)
         places.append(name_place(field, position) + f" from {times}" * bool(times))
     where = f"Look first at {'; '.join(places).replace('Inline', 'inline')}."
+    findings = doubts.findings if (doubts := Doubts.of(field)) else []
+    main = [x for x in findings if x.share >= _LEAST_CAUSE_SHARE][:_CAUSES_NAMED] or findings[:1]
     if survey.name:
-        return [f"{survey.name}: {trust.share:.0%} can be trusted. {where}"]
+        why = "".join(f" Main doubt: {x.cause.name}, {x.where(1)}." for x in main[:1])
+        return [f"{survey.name}: {trust.share:.0%} can be trusted.{why} {where}"]
     said = f"{trust.share:.0%} of the velocities can be trusted (confidence {TRUSTED} or more)"
     span = trust.trusted_times()
     lines = [f"{said}, mostly from {time_span(*span)}." if span else f"{said}."]
-    if trust.share < _LITTLE_TRUST:
+    if main:
+        lines += ["Why the rest cannot (in job.yaml, a step's flags are its keys):"]
+        lines += [line for found in main for line in _explained(found)]
+    elif trust.share < _LITTLE_TRUST:
         lines.append(
             "The rest may stack well, but these data do not fix them to 3%. The usual causes are "
             "offsets\nshorter than the depth, a low fold, statics, and multiples that hide the "
             "primaries."
         )
     return [*lines, where]
+
+
+def _explained(found: Finding) -> list[str]:
+    name, _, meaning, remedy = found.cause
+    heading = f"{name.capitalize()} ({found.percentage}), mostly {found.where(_PLACES_OF_A_CAUSE)}."
+    # No line breaks inside a command, so that it can be copied.
+    advice = re.sub("`.*?`", lambda command: command[0].replace(" ", "\0"), f"{meaning} {remedy}")
+    return [
+        line.replace("\0", " ")
+        for text, indent in ((heading, "  "), (advice, "    "))
+        for line in textwrap.wrap(
+            text, _WIDTH, initial_indent=indent, subsequent_indent="    ", break_on_hyphens=False
+        )
+    ]

@@ -114,9 +114,8 @@ def draw_columns(
         extent=(left, right, down[-1] + half, down[0] - half),
         origin="upper",
         aspect="auto",
-        interpolation="hanning",
         interpolation_stage="data",
-        **colours,
+        **{"interpolation": "hanning", **colours},
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from velflow.figures import pictures
 from velflow.figures.canvas import INK, new_figure
 from velflow.figures.cmp_views import draw_frame
 from velflow.figures.conditioning_views import BeforeAndAfter
+from velflow.figures.doubts import Doubts, doubt_of
 from velflow.figures.places import (
     at_same_cmp,
     find_cmp,
@@ -29,15 +30,23 @@ from velflow.figures.places import (
     typical_cmps,
     vertical_of,
 )
-from velflow.figures.survey_views import draw_against_time, draw_over_cmps, draw_section
-from velflow.figures.trust import TRUSTED, Trust
+from velflow.figures.survey_views import (
+    draw_against_time,
+    draw_causes_against_time,
+    draw_over_cmps,
+    draw_section,
+)
+from velflow.figures.trust import Trust
+from velflow.operators.velocity.doubt import TRUSTED, Doubt
+from velflow.steps.common.causes import CAUSES
+from velflow.steps.common.fields import has_doubt
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import is_3d, key_names, kind_of, length_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHOSEN_CMPS, _LEAST_TRUSTED = 3, 10
+_CHOSEN_CMPS, _LEAST_TRUSTED, _CAUSE_PLACES = 3, 10, 4
 _SLICE_DEPTHS = (0.25, 0.5, 0.75)  # of the traces' length
 
 
@@ -59,13 +68,17 @@ class Picture:
 
 @dataclass(frozen=True)
 class Chapter:
-    """`table` is a row of headings and rows of cells, shown after the first picture."""
+    """`table` is a row of headings and rows of cells, shown after the first picture.
+
+    With `is_prose` the cells are sentences, which may have `code`, and not figures.
+    """
 
     anchor: str
     heading: str
     text: str
     pictures: list[Picture]
     table: list[tuple[str, ...]] = field(default_factory=list)
+    is_prose: bool = False
 
 
 class ReportedStores:
@@ -128,7 +141,7 @@ def chapters(survey: ReportedStores, cmps: Sequence[float] | None) -> list[Chapt
     """Every chapter that the stores allow, with these CMPs or else typical ones."""
     chosen = _chosen_cmps(survey, cmps)
     every = [_fold(survey), _conditioning(survey), chosen]
-    every += [_velocities(survey), _stacks(survey), _trust(survey)]
+    every += [_velocities(survey), _stacks(survey), _trust(survey), _causes(survey)]
     return [chapter for chapter in every if chapter.pictures]
 
 
@@ -230,6 +243,12 @@ def _least_trusted_picture(survey: ReportedStores, one: xr.Dataset) -> Iterator[
     return survey.cmp_picture(one, remark)
 
 
+def _likely_cause(trust: Trust, position: int) -> str:
+    """The commonest cause within a CMP's longest doubt."""
+    codes = doubt_of(trust.field.isel(cmp=[position]))[0, trust.longest_doubt(position)]
+    return CAUSES[Doubt(int(np.bincount(codes[codes > 0]).argmax()))].name if codes.any() else ""
+
+
 def _trust(survey: ReportedStores) -> Chapter:
     shown: list[Picture] = []
     table: list[tuple[str, ...]] = []
@@ -243,6 +262,8 @@ def _trust(survey: ReportedStores) -> Chapter:
             "Trusted": [f"{share:.0%}" for share in trust.by_cmp[lowest]],
             "Longest doubt": [trust.doubtful_times(position) for position in lowest],
         }
+        if has_doubt(store):
+            columns["Likely cause"] = [_likely_cause(trust, position) for position in lowest]
         if (fold := fold_of(store)) is not None:
             columns["Fold"] = [f"{value:,.0f}" for value in fold[lowest]]
         table = [tuple(columns), *zip(*columns.values(), strict=True)]
@@ -251,3 +272,34 @@ def _trust(survey: ReportedStores) -> Chapter:
         "CMPs to check first, whose picks rest on the least signal."
     )
     return Chapter("confidence", "Trust", text, shown, table)
+
+
+def _causes_figure(doubts: Doubts, position: int) -> Figure:
+    """The line through a CMP, after a map in 3-D; and how the causes change with time."""
+    field, figure = doubts.field, new_figure(pictures.WIDTH, 4.8)
+    ratios = (2, 2, 1) if is_3d(field) else (3, 1)
+    *maps, section, by_time = figure.subplots(1, len(ratios), width_ratios=ratios)
+    line = line_through(field, position)
+    for axes in maps:
+        draw_over_cmps(axes, field, "doubt", doubts.commonest, "Commonest cause in each bin")
+        axes.axhline(field["inline"].values[position], color=INK, lw=0.8, ls=(0, (4, 4)))
+    codes = line.dataset["doubt"].copy(data=doubt_of(line.dataset))
+    draw_section(section, replace(line, dataset=line.dataset.assign(doubt=codes)), "doubt")
+    draw_causes_against_time(by_time, field, {x.doubt: x.by_time for x in doubts.findings})
+    return figure
+
+
+def _causes(survey: ReportedStores) -> Chapter:
+    shown: list[Picture] = []
+    table: list[tuple[str, ...]] = []
+    if (trust := survey.trust) and (doubts := Doubts.of(trust.field)) and doubts.findings:
+        shown = [Picture.of(_causes_figure(doubts, trust.to_check(1)[0]), name_of(trust.field))]
+        table = [("Cause", "Share", "Mostly", "Why", "What to do")]
+        for found in doubts.findings:
+            name, _, meaning, remedy = found.cause
+            table.append((name, found.percentage, found.where(_CAUSE_PLACES), meaning, remedy))
+    text = (
+        "The likely cause wherever a velocity is not trusted; the rest is white. Shares are of "
+        "all CMPs and times."
+    )
+    return Chapter("causes", "Causes", text, shown, table, is_prose=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, draw_columns, integer_ticks, label_axes, label_of
 from velflow.figures.places import Line, vertical_of
 from velflow.graph.survey_geometry import SurveyGeometry
+from velflow.operators.velocity.doubt import Doubt
+from velflow.steps.common.causes import CAUSES
 from velflow.store.schema import is_3d
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLOUR_MAPS = {"confidence": "magma", "fold": "cividis", "size": "Reds"}
+_DOUBT_COLOURS = [CAUSES[doubt].colour if doubt else "white" for doubt in Doubt]
 
 
 def draw_section(
@@ -30,7 +34,7 @@ def draw_section(
     values = canvas.balanced(array.values) if gain and name == "amplitude" else array.values
     scale = _colours(colours or name, values)
     image = draw_columns(axes, across.values, down.values, values, scale)
-    if name != "amplitude":
+    if name not in ("amplitude", "doubt"):
         add_colour_bar(axes, image)
     integer_ticks(axes.xaxis)
     title = ", ".join(filter(None, [label_of(array), line.name]))
@@ -56,6 +60,24 @@ def draw_against_time(axes: Axes, dataset: xr.Dataset, shares: NDArray[Any], tit
     axes.margins(y=0)
     axes.yaxis.set_inverted(True)
     label_axes(axes, title, down=label_of(dataset["time"]))
+
+
+def draw_causes_against_time(
+    axes: Axes, dataset: xr.Dataset, shares: Mapping[Doubt, NDArray[Any]]
+) -> None:
+    """Each cause's share of the CMPs at each time, piled up; and the figure's legend."""
+    time = dataset["time"].values
+    left = np.zeros(len(time))
+    for doubt, share in shares.items():
+        cause = CAUSES[doubt]
+        axes.fill_betweenx(time, left, left + share, color=cause.colour, lw=0, label=cause.name)
+        left = left + share
+    axes.set_xlim(0, 1)
+    axes.margins(y=0)
+    axes.yaxis.set_inverted(True)
+    label_axes(axes, "Share of the CMPs", down=label_of(dataset["time"]))
+    style: dict[str, Any] = {"frameon": False, "fontsize": 9, "labelcolor": canvas.INK}
+    axes.figure.legend(loc="outside lower center", ncols=5, **style)
 
 
 def _draw_profile(axes: Axes, dataset: xr.Dataset, values: NDArray[Any], title: str) -> None:
@@ -89,10 +111,10 @@ def _draw_map(axes: Axes, dataset: xr.Dataset, name: str, values: NDArray[Any], 
         origin="lower",
         extent=(extent[0], extent[1], extent[2], extent[3]),
         aspect="auto",
-        interpolation="nearest",
-        **_colours(name, values),
+        **{"interpolation": "nearest", **_colours(name, values)},
     )
-    add_colour_bar(axes, image)
+    if name != "doubt":
+        add_colour_bar(axes, image)
     integer_ticks(axes.xaxis)
     integer_ticks(axes.yaxis)
     label_axes(axes, title, label_of(dataset["crossline"]), label_of(dataset["inline"]))
@@ -105,6 +127,11 @@ def _colours(name: str, values: NDArray[Any]) -> dict[str, Any]:
         return canvas.signed_colours(values, "RdBu_r")
     if name == "trust":  # red below one half, and blue above
         return {"cmap": "RdYlBu", "vmin": 0, "vmax": 1}
+    if name == "doubt":  # a blend of two codes would be a third cause
+        from matplotlib.colors import ListedColormap
+
+        ends = {"vmin": -0.5, "vmax": len(Doubt) - 0.5}
+        return {"cmap": ListedColormap(_DOUBT_COLOURS), "interpolation": "nearest", **ends}
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
     if name == "eta":  # so that a trace of it does not look like much

@@ -10,10 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.figures.places import fold_of
+from velflow.operators.velocity.doubt import TRUSTED
 from velflow.store.schema import places_of
 
-#: The confidence from which a velocity is trusted.
-TRUSTED = 0.5
 _LEAST_FOLD_SHARE = 0.5
 _APART = 12.5  # half the default reach of an edit
 
@@ -75,18 +74,20 @@ class Trust:
         fold = np.ones(len(self.by_cmp)) if fold is None else fold
         return least_trusted_first(self.mean_confidence, fold, places_of(self.field), most)
 
-    def doubtful_times(self, position: int) -> str:
-        """The longest stretch of a CMP that is not trusted, in words; or "" if there is none.
+    def longest_doubt(self, position: int) -> slice:
+        """The longest stretch of a CMP's samples that is not trusted. It may be empty.
 
         What lies above the survey's first trusted reflection, as water does, is left out.
         """
         is_doubtful = ~(self.field["confidence"][position].values >= TRUSTED)
         is_doubtful[: np.argmax(self.by_time > 0.5)] = False
         edges = np.flatnonzero(np.diff(is_doubtful, prepend=False, append=False)).reshape(-1, 2)
-        if not len(edges):
-            return ""
-        first, end = edges[np.diff(edges).argmax()]
-        return time_span(*self.field["time"].values[[first, end - 1]])
+        return slice(*edges[np.diff(edges).argmax()]) if len(edges) else slice(0)
+
+    def doubtful_times(self, position: int) -> str:
+        """The `longest_doubt` in words, or "" if there is none."""
+        times = self.field["time"].values[self.longest_doubt(position)]
+        return time_span(times[0], times[-1]) if times.size else ""
 
 
 def time_span(first: float, last: float) -> str:

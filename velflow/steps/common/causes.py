@@ -57,7 +57,7 @@ CAUSES = {
         "better velocity",
         "#a3123a",
         "Another velocity flattens the gathers better.",
-        "Compare the two in `velflow view`. If the picks follow direct or refracted waves, remove "
+        "Check the picks in `velflow view`. If they follow direct or refracted waves, remove "
         "those with `velflow analyze --mute`; else steer them with `velflow analyze --guide`.",
     ),
     Doubt.ABOVE_REFLECTIONS: Cause(
