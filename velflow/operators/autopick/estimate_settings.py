@@ -1,4 +1,4 @@
-"""Estimating a survey's signal band and range of velocities from a few raw supergathers.
+"""Estimating a survey's signal band, range of velocities and mute from a few raw supergathers.
 
 The strongest part of a raw spectrum is often ground roll or swell. So the band is taken to be where
 the traces are coherent along hyperbolas.
@@ -14,30 +14,36 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.autopick.peaks import MOST_SEMBLANCE, semblance_peaks
-from velflow.operators.autopick.posterior import ROUGH, VelocityGrid, first_reflection
-from velflow.operators.autopick.supergather_picker import AGC_PERIODS, SupergatherPicker
+from velflow.operators.autopick.balance import AGC_PERIODS, balanced, decimated
+from velflow.operators.autopick.first_arrivals import TopMute, top_mute_of
+from velflow.operators.autopick.panel_geometry import PanelGeometry
+from velflow.operators.autopick.panels import semblance_panel
+from velflow.operators.autopick.peaks import FEWEST_TRACES, Peaks, semblance_peaks
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.moveout import DEFAULT_STRETCH, nmo_block
+from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.spectrum import usual_spectrum
 from velflow.operators.time_axis import TimeAxis
-from velflow.operators.transforms.coherence import semblance, significance
+from velflow.operators.transforms.coherence import significance
 
 Floats = NDArray[np.float64]
+Samples = NDArray[np.float32]
 
-# In multiples of the dominant frequency: the corners of a trial band and of a wide one, and the
-# limits on the edges of a measured passband.
-_TRIAL_BAND = np.array([0.3, 0.5, 2.0, 2.6])
-_WIDE_BAND = np.array([0.25, 0.45, 3, 4])
-_LOW_EDGE, _HIGH_EDGE = (0.5, 0.75), (1.6, 2.0)
-_FEWEST_PERIODS, _ENOUGH_PERIODS = 8, 20  # in a trace
+#: The corners of the passband, in multiples of the dominant frequency.
+BAND = np.array([0.3, 0.55, 1.8, 2.4])
+#: The window in which `mute_silence` compares levels, in periods.
+SILENCE_PERIODS = 2
+
+_FEWEST_PERIODS = 8  # in a trace
+_LEAST_POWER = 1e-3  # of the spectrum's middle, for an octave to be tried
 # Another octave must score this many times the middle of the spectrum to be preferred.
 _CLEARLY_BETTER = 1.25
-_GENTLE_STRETCH = 1.25
-_CLEAR = 12  # noise rarely gives a peak of this significance
-_FEWEST_EVENTS = 1  # per gather; with no more clear peaks than this, the data count as noise
+# An event is a peak of at least this significance, evenness and share, which noise rarely gives.
+_CLEAR, _EVEN, _DOMINANT = 10, 0.75, 0.7
+_SLOWEST = 0.55  # of the events' median velocity; ground roll and aliases are slower still
+_GENTLE_STRETCH = 1.3
+_SPECTRUM_PERIODS = 5  # the length of the windows about the events
 
 
 class SampledGathers(NamedTuple):
@@ -48,69 +54,78 @@ class SampledGathers(NamedTuple):
 
 
 class SurveyEstimate(NamedTuple):
-    """`frequency` and the four `corners` are in Hz.
+    """`frequency` is the dominant one, in Hz.
 
-    `velocities` are the slowest and fastest that a rough pick found, or None if it found no
-    reflection; `searched` is the range scanned. `is_flat` says that the events have no moveout.
+    `velocities` are those of the slowest and fastest events, or None if none was found; `searched`
+    is the range scanned. `is_flat` says that the events have no moveout.
     """
 
     frequency: float
-    corners: tuple[float, ...]
     velocities: tuple[float, float] | None
     searched: tuple[float, float]
     is_flat: bool = False
+    mute: TopMute | None = None
 
 
-class _FirstPick(NamedTuple):
-    """A rough pick of one supergather: its velocity `function`, and those of its `clear` events.
+class _Trial(NamedTuple):
+    """One supergather in one band.
 
-    `score` rates its hyperbolic events, and `flat_excess` is how much higher flat ones would rate.
+    `score` rates its hyperbolic `events`, and `flat_excess` is how much higher flat ones would rate.
     """
 
-    function: Floats
-    clear: Floats
+    sample: SampledGathers
+    traces: Samples
+    geometry: PanelGeometry
+    events: Peaks
     score: float
     flat_excess: float
 
 
 def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> SurveyEstimate:
     """Measure the reflections in `samples`, whose traces are at `time`, in seconds."""
-    trials = {
-        f: [_first_pick(each, time, f) for each in samples]
+    octaves = {
+        f: [trial for sample in samples if (trial := _trial(sample, time, f))]
         for f in _trial_frequencies(samples, time)
     }
-    scores = {f: sum(first.score for first in picks) for f, picks in trials.items()}
-    scores[next(iter(trials))] *= _CLEARLY_BETTER
+    scores = {f: sum(trial.score for trial in trials) for f, trials in octaves.items()}
+    scores[middle := next(iter(octaves))] *= _CLEARLY_BETTER
     frequency = max(scores, key=scores.__getitem__)
-    first_picks, offset = trials[frequency], np.concatenate([each.block.offset for each in samples])
-    searched = _measurable(np.abs(offset), time, 1 / frequency)
-    is_flat = sum(first.flat_excess for first in first_picks) > 0
-    clear = np.concatenate([first.clear for first in first_picks])
-    if len(clear) < _FEWEST_EVENTS * len(first_picks) + 1 and not is_flat:
-        frequency = next(iter(trials))
-        return SurveyEstimate(frequency, tuple(frequency * _TRIAL_BAND), None, searched)
-    frequency, corners = _coherent_band(samples, first_picks, time, frequency)
-    velocities = None
-    if len(clear):  # Ground roll and aliases give a few peaks that are far slower than the rest.
-        velocities = float(clear[clear > 0.55 * np.median(clear)].min()), float(clear.max())
-    return SurveyEstimate(frequency, corners, velocities, searched, is_flat)
+    trials = octaves[frequency]
+    distance = np.abs(np.concatenate([sample.block.offset for sample in samples]))
+    searched = _measurable(distance, time, 1 / frequency)
+    is_flat = sum(trial.flat_excess for trial in trials) > 0
+    if sum(len(trial.events.time) for trial in trials) < max(len(trials), 1):
+        return SurveyEstimate(middle, None, searched, is_flat)
+    events = Peaks._make(map(np.concatenate, zip(*(each.events for each in trials), strict=True)))
+    events = events.chosen(events.velocity > _SLOWEST * np.median(events.velocity))
+    gathers = [(trial.traces, trial.geometry) for trial in trials]
+    return SurveyEstimate(
+        _coherent_frequency(trials, time, frequency),
+        (float(events.velocity.min()), float(events.velocity.max())),
+        searched,
+        is_flat,
+        None if is_flat else top_mute_of(gathers, events, distance.max(), _GENTLE_STRETCH),
+    )
+
+
+def _frequency_limits(time: Floats) -> tuple[float, float]:
+    interval = TimeAxis.of(time).step
+    return _FEWEST_PERIODS / (len(time) * interval), 1 / (2 * interval * BAND[-1])
 
 
 def _trial_frequencies(samples: Sequence[SampledGathers], time: Floats) -> list[float]:
     """The middle of the median spectrum, and the octaves about it that hold some power."""
     frequency, power = usual_spectrum([each.block for each in samples], time)
-    lowest, highest = _FEWEST_PERIODS * frequency[0], frequency[-1] / 2.5
-    if power is None:
+    lowest, highest = _frequency_limits(time)
+    if power is None or not power.any():
         return [highest / 2]
-    middle = min(
-        max(math.exp(np.average(np.log(frequency), weights=power + 1e-30)), lowest), highest
-    )
-    octaves = [middle * 2**step for step in (0, 1, -1, 2)]
-    strength = [power[(frequency > f / 1.4) & (frequency < f * 1.4)].sum() / f for f in octaves]
+    middle = min(max(math.exp(np.average(np.log(frequency), weights=power)), lowest), highest)
+    octaves = middle * 2.0 ** np.array([0, 1, -1, 2, -2])
+    strength = [power[np.abs(np.log2(frequency / f)) < 1 / 2].sum() / f for f in octaves]
     return [middle] + [
-        f
+        float(f)
         for f, each in zip(octaves[1:], strength[1:], strict=True)
-        if lowest <= f <= highest and each > 1e-3 * strength[0]
+        if lowest <= f <= highest and each > _LEAST_POWER * strength[0]
     ]
 
 
@@ -119,84 +134,70 @@ def _measurable(distance: Floats, time: Floats, period: float) -> tuple[float, f
 
     Slower hyperbolas have too few traces inside the mute, and faster ones too little moveout.
     """
-    near = max(float(np.quantile(distance, 0.25)), float(distance.max()) / 20)
-    slowest = near / (0.5 * time[-1])
+    slowest = float(np.mean(distance)) / time[-1]
     return slowest, max(float(distance.max()) / (3 * period), 4 * slowest)
 
 
-def _first_pick(sample: SampledGathers, time: Floats, frequency: float) -> _FirstPick:
-    period, nothing = 1 / frequency, _FirstPick(np.full(len(time), np.nan), np.empty(0), 0, 0)
-    if not sample.block.offset.any():
-        return nothing
-    clean = Conditioning(time, tuple(frequency * _TRIAL_BAND), True, agc=AGC_PERIODS * period)
-    limits = _measurable(np.abs(sample.block.offset), time, period)
-    grid = VelocityGrid(period, time[-1], *limits)
-    picker = SupergatherPicker(time, grid, period, DEFAULT_STRETCH)
-    merged = _merged(clean(sample.block), sample.shift, time, period)
-    if (prepared := picker.prepared(*merged)) is None:
-        return nothing
-    traces, geometry = prepared
-    flat = semblance(traces, geometry.time, geometry.offset, slowness_squared=[0], window=period)[0]
-    flat = significance(np.minimum(flat, MOST_SEMBLANCE), len(traces))
-    flat_score = _score(flat, grid.row(geometry.time), 1)
-    peaks = semblance_peaks(traces, geometry, period)
-    if (first := first_reflection(peaks)) is None:
-        return nothing._replace(flat_excess=flat_score)
-    picked = grid.posterior(grid.log_likelihood(peaks, ROUGH), peaks.time[first]).quantile()
-    miss = np.abs(np.log(peaks.velocity / np.interp(peaks.time, grid.time, picked)))
-    dominates = (peaks.share > 0.9) & (peaks.significance > 1.5 * _CLEAR) & (peaks.resolution < 0.5)
-    clear = (peaks.significance > _CLEAR) & (peaks.resolution < 1)
-    clear &= dominates | (miss < np.maximum(peaks.resolution / 4, 0.06))
-    score = _score(peaks.significance, grid.row(peaks.time), peaks.resolution)
-    excess = flat_score - _score(peaks.significance, grid.row(peaks.time), 1)
-    return _FirstPick(np.interp(time, grid.time, picked), peaks.velocity[clear], score, excess)
-
-
 def _merged(
-    block: GatherBlock, shift: NDArray[np.int64], time: Floats, period: float
-) -> tuple[NDArray[np.float32], Floats]:
-    return supergather(block, range(len(block)), shift, period / TimeAxis.of(time).step)
+    sample: SampledGathers, conditioning: Conditioning, period: float
+) -> tuple[Samples, Floats]:
+    block, samples = conditioning(sample.block), period / TimeAxis.of(conditioning.time).step
+    return supergather(block, range(len(block)), sample.shift, samples)
 
 
-def _score(
-    significance: NDArray[np.floating], row: NDArray[np.int64], resolution: Floats | float
-) -> float:
+def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | None:
+    period = 1 / frequency
+    clean = Conditioning(
+        time,
+        tuple(frequency * BAND),
+        edit_traces=True,
+        agc=AGC_PERIODS * period,
+        mute_silence=SILENCE_PERIODS * period,
+    )
+    traces, offset = _merged(sample, clean, period)
+    if len(offset) < FEWEST_TRACES or not offset.any():
+        return None
+    limits = _measurable(offset, time, period)
+    traces, geometry = decimated(
+        traces, PanelGeometry(time, offset, period, DEFAULT_STRETCH, *limits)
+    )
+    traces = balanced(traces, geometry)
+    peaks = semblance_peaks(traces, geometry, period)
+    is_event = (peaks.significance > _CLEAR) & (peaks.evenness > _EVEN)
+    events = peaks.chosen(is_event & (peaks.share > _DOMINANT) & (peaks.resolution < 1))
+    # A faint slowness, since the panel's folds need a velocity.
+    flat = semblance_panel(traces, geometry, period, np.array([np.finfo(np.float32).eps / limits[1]]))
+    flat_score = _score(significance(flat[0], len(offset)), geometry.time[:: geometry.time_step] / period)
+    excess = flat_score - 2 * _score(events.significance, events.time / period)
+    score = _score(events.significance, events.time / period, events.resolution)
+    return _Trial(sample, traces, geometry, events, score, excess)
+
+
+def _score(significance: Floats, periods: Floats, resolution: Floats | float = 1) -> float:
     """The sum, over the record's periods, of the best peak's weight by significance and width."""
+    row = periods.clip(0).astype(np.int64)
     best = np.zeros(row.max(initial=0) + 1)
     clearness = np.log(np.maximum(significance / _CLEAR, 1))
     np.maximum.at(best, row, clearness / np.sqrt(np.maximum(resolution, 0.1)))
     return float(best.sum())
 
 
-def _coherent_band(
-    samples: Sequence[SampledGathers], first_picks: Sequence[_FirstPick], time: Floats, trial: float
-) -> tuple[float, tuple[float, ...]]:
-    """The dominant frequency and the corners of what stacks in phase along the first picks."""
-    interval = TimeAxis.of(time).step
-    frequency = np.fft.rfftfreq(len(time), interval)
-    wide = Conditioning(time, tuple(trial * _WIDE_BAND), agc=AGC_PERIODS / trial)
-    stacked, total = np.zeros((2, len(frequency)))
-    for sample, first in zip(samples, first_picks, strict=True):
-        if len(first.clear):
-            traces, offset = _merged(wide(sample.block), sample.shift, time, 1 / trial)
-            block = GatherBlock.single(traces, offset)
-            flat = nmo_block(block, time, first.function[None], _GENTLE_STRETCH).amplitude
-            spectra = scipy.fft.rfft(flat)
-            stacked += np.abs(spectra.sum(axis=0)) ** 2
-            total += (np.abs(spectra) ** 2).sum(axis=0)
-    width = trial / 6 / frequency[1]
-    stacked, total = scipy.ndimage.gaussian_filter1d([stacked, total], width)
-    signal = np.maximum(stacked - total, 0)
-    coherence = signal / (total + 1e-2 * total.max() + 1e-30)
-    if not signal.any():
-        return trial, tuple(trial * _TRIAL_BAND)
-    passed = frequency[coherence > 0.3 * coherence.max()]
-    # Weighted toward high frequencies, which resolve velocity best. NMO lowered all by about 10%.
-    dominant = 1.1 * float(np.average(frequency, weights=signal * frequency))
-    # In a record of few periods, only the upper part of the band separates adjacent events.
-    dominant = max(dominant, min(_ENOUGH_PERIODS / time[-1], 1.2 * trial))
-    dominant = min(dominant, frequency[-1] / 2.5)
-    # If a trial band above the dominant frequency won, it did so by leaving out ground roll.
-    low = float(np.clip(_TRIAL_BAND[1] * trial, *np.multiply(_LOW_EDGE, dominant)))
-    high = float(np.clip(1.1 * passed[-1], *np.multiply(_HIGH_EDGE, dominant)))
-    return dominant, (0.55 * low, low, high, 1.28 * high)
+def _coherent_frequency(trials: Sequence[_Trial], time: Floats, frequency: float) -> float:
+    """The dominant frequency of what stacks in phase along the events, in a band twice as wide."""
+    period = 1 / frequency
+    corners = tuple(frequency * BAND * [1, 1, 2, 2])
+    wide = Conditioning(time, corners, edit_traces=True, agc=AGC_PERIODS * period)
+    moments = np.zeros(2)
+    for trial in trials:
+        traces, offset = _merged(trial.sample, wide, period)
+        geometry = PanelGeometry(time, offset, period, DEFAULT_STRETCH, 0, math.inf)
+        events = trial.events._replace(fold=geometry.fold(trial.events.time, trial.events.velocity))
+        windows = events.windows(traces, geometry, _SPECTRUM_PERIODS)
+        spectra = scipy.fft.rfft(windows * np.hanning(windows.shape[-1]).astype(np.float32))
+        signal = np.abs(spectra.sum(axis=1)) ** 2 - (np.abs(spectra) ** 2).sum(axis=1)
+        signal = (signal / events.fold.clip(1)[:, None] ** 2).sum(axis=0).clip(0)
+        # Weighted toward high frequencies, which resolve velocity best.
+        hertz = np.fft.rfftfreq(windows.shape[-1], geometry.interval)
+        moments += signal @ hertz**2, signal @ hertz
+    lowest, highest = _frequency_limits(time)
+    return min(max(moments[0] / moments[1], lowest), highest) if moments.all() else frequency

@@ -1,70 +1,115 @@
-"""The geometry of a supergather's velocity panels: their axis, and how finely they resolve."""
+"""A supergather's velocity panels: semblance, and a sparse Radon panel."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-_STEPS_PER_PERIOD = 3.7
-_FEWEST_VELOCITIES, _MOST_VELOCITIES = 64, 3000
+from velflow.operators.autopick.panel_geometry import PanelGeometry
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.time_axis import TimeAxis
+from velflow.operators.transforms.inversion import Inversion
+from velflow.operators.transforms.linear import LinearMethod
+from velflow.operators.transforms.transform import VelocityTransform
+
+Floats = NDArray[np.float64]
+Samples = NDArray[np.float32]
+
+#: The power of the noise that every trace is taken to have, after AGC has made its power 1. With
+#: none, the tails of clean wavelets would be as coherent as any event.
+NOISE_FLOOR = 0.02
+
+_RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
+_ITERATIONS, _DAMPING = 18, 0.1
+_SMEAR = 0.15  # of the resolution: how far a sparse panel spreads an event along its axis
 
 
-@dataclass(frozen=True)
-class PanelGeometry:
-    """`time` and `period` are in seconds; `offset` is absolute and ascends.
+def semblance_panel(
+    traces: Samples, geometry: PanelGeometry, window: float, slowness: Floats
+) -> Samples:
+    """(slowness, decimated time): semblance (Neidell and Taner, 1971) over `window` seconds.
 
-    The axis runs from `slowest` to `fastest`. `stretch` is the mute of the panels.
+    Every trace inside the stretch mute counts, with `NOISE_FLOOR` added to its power.
+    """
+    from velflow.kernels.fast_radon.bands import Timing
+    from velflow.kernels.fast_radon.coherence import CoherenceSums
+    from velflow.kernels.semblance import ENERGY, PLANES, STACK, padded_length
+
+    axis, farthest = TimeAxis.of(geometry.time), geometry.offset[-1]
+    sums = np.empty((PLANES["semblance"], len(slowness), padded_length(axis.samples)), np.float32)
+    CoherenceSums(
+        Timing(axis.samples, axis.origin, stretch=geometry.stretch),
+        axis.curvature(slowness**2, farthest),
+        geometry.offset / farthest,
+    ).fill(traces, 1.0, sums)
+    kept = np.s_[:, : axis.samples : geometry.time_step]
+    stack, energy = (
+        scipy.ndimage.uniform_filter1d(each, _odd(window / axis.step))[kept]
+        for each in (sums[STACK] ** 2, sums[ENERGY])
+    )
+    fold = geometry.fold(geometry.time[:: geometry.time_step], 1 / slowness[:, None])
+    fold = np.maximum(fold, 1).astype(np.float32)
+    panel = (stack / (fold * (energy + NOISE_FLOOR * fold))).clip(0, 1 - NOISE_FLOOR)
+    return _smoothed(panel, geometry.kept_per_period / 2)
+
+
+class SparsePanel:
+    """The sparse `veltran` panel of `traces` (Thorson and Claerbout, 1985).
+
+    It separates weak primaries from strong multiples, which swamp their semblance.
     """
 
-    time: NDArray[np.float64]
-    offset: NDArray[np.float64]
-    period: float
-    stretch: float
-    slowest: float
-    fastest: float
-
-    @cached_property
-    def slowness(self) -> NDArray[np.float64]:
-        """Descending, in steps that move the widest live trace by about a quarter period."""
-        dense = np.geomspace(1 / self.fastest, 1 / self.slowest, 256)
-        # On slow hyperbolas, only the near traces are recorded inside the mute.
-        widest = np.minimum(
-            self.offset[-1], math.sqrt(1 - self.stretch**-2) * self.time[-1] / dense
+    def __init__(self, traces: Samples, geometry: PanelGeometry) -> None:
+        time, axis = geometry.time, geometry.slowness**2
+        inversion = Inversion(
+            time, axis, _RADON, True, _ITERATIONS, _DAMPING, 0, 1 / geometry.period
         )
-        steps = (
-            np.cumsum(np.diff(dense, prepend=dense[0]) * widest) * _STEPS_PER_PERIOD / self.period
+        block = GatherBlock.single(traces, geometry.offset)
+        self._panel = inversion.solve(block, np.zeros(1, np.float32))[0][0]
+        self._traces, self._geometry = traces, geometry
+        self._transform = VelocityTransform(
+            time,
+            geometry.offset,
+            slowness_squared=axis,
+            weighting=_RADON.weighting,
+            antialias=_RADON.antialias,
+            fast=True,
         )
-        count = min(max(math.ceil(steps[-1]) + 1, _FEWEST_VELOCITIES), _MOST_VELOCITIES)
-        return np.interp(np.linspace(steps[-1], 0, count), steps, dense)
 
-    @property
-    def interval(self) -> float:
-        return float(self.time[-1] - self.time[0]) / (len(self.time) - 1)
+    def power(self) -> Samples:
+        """(slowness, decimated time): the power that each event has on the traces."""
+        geometry, step = self._geometry, self._geometry.time_step
+        time, turn = geometry.time[::step], math.tau * geometry.interval / geometry.period
+        # `veltran` divides by √t, and takes a half derivative.
+        amplitude = self._panel[:, ::step] * np.sqrt(turn / np.maximum(time, geometry.period))
+        reach = _SMEAR * geometry.resolution(time, 1 / geometry.slowness[:, None])
+        reach /= np.abs(np.gradient(np.log(geometry.slowness)))[:, None]
+        gathered = _triangle_sums(amplitude, 1 + 2 * reach)
+        return _smoothed(np.square(gathered, dtype=np.float32), geometry.kept_per_period)
 
-    @property
-    def time_step(self) -> int:
-        """The decimation of a panel of power, which needs only about four samples a period."""
-        return max(int(self.period / self.interval / 4), 1)
+    def traces_without(self, share: NDArray[np.floating]) -> Samples:
+        """The traces, less this `share` (slowness, time) of what the panel explains."""
+        explained = self._transform.forward(self._panel * share.astype(np.float32))
+        return (self._traces - explained) * (self._traces != 0)
 
-    def widest(self, tau: NDArray[Any], velocity: NDArray[Any]) -> NDArray[np.float64]:
-        """The offset at which the mute, the end of the traces or the end of the spread sets in."""
-        tau = np.maximum(tau, 0)
-        squares = np.minimum((self.stretch**2 - 1) * tau**2, self.time[-1] ** 2 - tau**2)
-        return np.minimum(np.sqrt(np.maximum(squares, 0)) * velocity, self.offset[-1])
 
-    def fold(self, tau: NDArray[Any], velocity: NDArray[Any]) -> NDArray[np.int64]:
-        """How many traces are live on each hyperbola."""
-        return np.searchsorted(self.offset, self.widest(tau, velocity), side="right")
+def _triangle_sums(values: Floats, reach: Floats) -> Floats:
+    """Sums along the first axis, with weights that fall from 1 to 0 at each sample's `reach`."""
+    count = len(values)
+    twice = np.pad(values, ((count + 1, count), (0, 0))).cumsum(axis=0).cumsum(axis=0)
+    reach = np.rint(np.minimum(reach, count)).astype(np.int64)
+    row = np.arange(count, 2 * count)[:, None]
+    ends = sum(np.take_along_axis(twice, row + side * reach, 0) for side in (-1, 1))
+    return (ends - 2 * twice[count : 2 * count]) / reach
 
-    def resolution(self, tau: NDArray[Any], velocity: NDArray[Any]) -> NDArray[np.float64]:
-        """The step in ln(velocity) that changes the moveout across the live traces by a period."""
-        far = self.widest(tau, velocity) / velocity
-        near = np.minimum(self.offset[0] / velocity, 0.9 * far)
-        tau = np.maximum(tau, self.interval)
-        moveout = far**2 / np.hypot(tau, far) - near**2 / np.hypot(tau, near)
-        return self.period / np.maximum(moveout, 1e-3 * self.period)
+
+def _smoothed(panel: Samples, length: float) -> Samples:
+    """Along time, by a Gaussian as wide as a box of `length` samples."""
+    return scipy.ndimage.gaussian_filter1d(panel, length / math.pi, axis=1)
+
+
+def _odd(samples: float) -> int:
+    return int(max(samples, 2)) | 1

@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.autopick.panels import PanelGeometry
-from velflow.operators.gather_block import GatherBlock
-from velflow.operators.transforms.coherence import coherence_block, significance
+from velflow.operators.autopick.panel_geometry import PanelGeometry
+from velflow.operators.autopick.panels import NOISE_FLOOR, semblance_panel
+from velflow.operators.transforms.coherence import significance
 
 Floats = NDArray[np.float64]
+Samples = NDArray[np.float32]
 
-#: Higher semblance is taken as this, so that a noise-free event is not infinitely significant.
-MOST_SEMBLANCE = 0.99
-_FEWEST_TRACES = 3
+#: No velocity is measured from fewer traces. It is also the count of partial stacks in `evenness`.
+FEWEST_TRACES = 4
 _LEAST_SIGNIFICANCE = 2.5
-_STRONG = 0.3  # the semblance above which a peak has side lobes worth predicting
 _FLANK = 0.6  # of the resolution: the weaker of two peaks this close is a ripple on the other
-# A sparse panel smears an event over this share of the resolution. It is summed back with a blend
-# of Gaussians of these widths, in axis steps.
-_SMEAR, _SMEAR_STEPS = 0.15, (0.7, 2.0, 5.6)
 
 
 class Peaks(NamedTuple):
@@ -31,6 +26,8 @@ class Peaks(NamedTuple):
 
     `resolution` and `fold` are as in `PanelGeometry`. `significance` is the peak's power over what
     noise gives on average, and `share` its power over that of the strongest peak at that time.
+    `evenness` is the semblance of partial stacks from near to far: low for a side lobe, or for a
+    straight event that touches the hyperbola.
     """
 
     time: Floats
@@ -39,65 +36,46 @@ class Peaks(NamedTuple):
     fold: NDArray[np.int64]
     significance: Floats
     share: Floats
+    evenness: Floats
 
     def chosen(self, which: NDArray[Any]) -> Peaks:
         return Peaks._make(values[which] for values in self)
 
+    def windows(self, traces: Samples, geometry: PanelGeometry, periods: float) -> Samples:
+        """(peak, trace, lag): so many `periods` about each arrival; zeros beyond its fold."""
+        from velflow.kernels.windows import read_windows
 
-def semblance_peaks(traces: NDArray[np.float32], geometry: PanelGeometry, window: float) -> Peaks:
-    """The peaks of semblance (Neidell and Taner, 1971), over a `window` in seconds."""
-    block = GatherBlock.single(traces, geometry.offset)
-    panel = coherence_block(
-        block,
-        geometry.time,
-        geometry.slowness**2,
-        window=window,
-        stretch=geometry.stretch,
-        min_fold=_FEWEST_TRACES,
-        time_step=geometry.time_step,
-        fast=True,
-    )[0]
-    per_period = geometry.period / geometry.interval / geometry.time_step
-    panel = scipy.ndimage.gaussian_filter1d(panel, per_period / 6, axis=1, truncate=3)
-    peaks, height = _peaks(panel, geometry, (5, _odd(per_period)), _odd(per_period))
-    height = np.maximum(height - _side_lobes(peaks, height, geometry), 0)
-    found = significance(np.minimum(height, MOST_SEMBLANCE), peaks.fold)
-    return _significant(peaks._replace(significance=found), geometry.period)
+        arrival = np.hypot(self.time[:, None], geometry.offset / self.velocity[:, None])
+        arrival[np.arange(len(traces)) >= self.fold[:, None]] = np.nan
+        length = round(periods * geometry.period / geometry.interval) | 1
+        return read_windows(traces, (arrival - geometry.time[0]) / geometry.interval, length)
 
 
-def radon_peaks(panel: NDArray[np.float32], noise_power: Floats, geometry: PanelGeometry) -> Peaks:
-    """The peaks of a sparse `veltran` panel (Thorson and Claerbout, 1985).
+def semblance_peaks(traces: Samples, geometry: PanelGeometry, window: float) -> Peaks:
+    """The peaks of semblance over a `window` in seconds."""
+    peaks = _maxima(semblance_panel(traces, geometry, window, geometry.slowness), geometry)
+    found = significance(peaks.significance, peaks.fold)
+    return _measured(peaks._replace(significance=found), traces, geometry)
 
-    It separates weak primaries from strong multiples, which swamp their semblance. `noise_power` is
-    the mean square, at each recorded time, of what the panel leaves unexplained.
-    """
-    time, step, per_period = geometry.time, geometry.time_step, geometry.period / geometry.interval
-    # The amplitude on the traces: `veltran` divides by √t, and takes a half derivative.
-    gain = np.sqrt(2 * math.sin(math.pi / per_period) / np.maximum(time, 1.5 * geometry.period))
-    amplitude = (panel * gain.astype(np.float32))[:, ::step]
-    rows = geometry.resolution(time[::step], 1 / geometry.slowness[:, None])
-    rows /= np.abs(np.gradient(np.log(geometry.slowness)))[:, None]
-    place = np.interp(_SMEAR * rows, _SMEAR_STEPS, range(len(_SMEAR_STEPS))).astype(np.float32)
-    gathered = np.zeros_like(amplitude)
-    for index, width in enumerate(_SMEAR_STEPS):
-        smooth = scipy.ndimage.gaussian_filter1d(amplitude, width, 0, mode="constant", truncate=3)
-        gathered += (
-            np.maximum(1 - np.abs(place - index), 0) * smooth * (width * math.sqrt(math.tau))
+
+def radon_peaks(power: Samples, misfit: Samples, traces: Samples, geometry: PanelGeometry) -> Peaks:
+    """The peaks of a sparse panel's `power`. `misfit` is what it leaves of the `traces`."""
+    peaks = _maxima(power, geometry)
+    squares, live = (
+        scipy.ndimage.gaussian_filter1d(
+            each.sum(axis=0, dtype=np.float64), 2 * geometry.period / geometry.interval
         )
-    per_period /= step
-    power = scipy.ndimage.gaussian_filter1d(gathered**2, per_period / 3, axis=1, truncate=3)
-    peaks, height = _peaks(power, geometry, (3, 3), _odd(3 * per_period))
-    middle = 0.6 * geometry.widest(peaks.time, peaks.velocity) / peaks.velocity
-    noise = np.interp(np.hypot(peaks.time, middle), time, noise_power)
-    return _significant(peaks._replace(significance=height * peaks.fold / noise), geometry.period)
+        for each in (misfit**2, traces != 0)
+    )
+    middle = np.hypot(peaks.time, geometry.offset[peaks.fold // 2] / peaks.velocity)
+    noise = np.interp(middle, geometry.time, (squares + 1) / (live + 1)) + NOISE_FLOOR
+    found = peaks.significance * peaks.fold / noise
+    return _measured(peaks._replace(significance=found), traces, geometry)
 
 
-def _peaks(
-    panel: NDArray[np.float32], geometry: PanelGeometry, apart: tuple[int, int], nearby: int
-) -> tuple[Peaks, Floats]:
-    """The local maxima, placed between samples by parabolas, and their heights."""
-    is_peak = (panel == scipy.ndimage.maximum_filter(panel, apart)) & (panel > 1e-6 * panel.max())
-    is_peak[:, geometry.time[:: geometry.time_step] <= geometry.period / 2] = False
+def _maxima(panel: Samples, geometry: PanelGeometry) -> Peaks:
+    """The local maxima, placed between samples by parabolas. `significance` holds their heights."""
+    is_peak = (panel == scipy.ndimage.maximum_filter(panel, 3)) & (panel > 0)
     row, column = (index + 1 for index in np.nonzero(is_peak[1:-1, 1:-1]))
     height = panel[row, column].astype(np.float64)
     between = [
@@ -106,41 +84,30 @@ def _peaks(
     ]
     velocity = 1 / np.interp(row + between[0], np.arange(len(panel)), geometry.slowness)
     tau = geometry.time[0] + (column + between[1]) * geometry.time_step * geometry.interval
-    strongest = scipy.ndimage.maximum_filter1d(panel.max(axis=0), nearby)[column]
+    nearby = round(2 * geometry.kept_per_period) | 1
+    share = height / scipy.ndimage.maximum_filter1d(panel.max(axis=0), nearby)[column]
     resolution, fold = geometry.resolution(tau, velocity), geometry.fold(tau, velocity)
-    return Peaks(tau, velocity, resolution, fold, height, height / strongest), height
+    return Peaks(tau, velocity, resolution, fold, height, share, share)
 
 
-def _side_lobes(peaks: Peaks, height: Floats, geometry: PanelGeometry) -> Floats:
-    """The semblance that a stronger event at the same time would give at each peak.
-
-    Any hyperbola stays in phase with an event over the near offsets: their Fresnel zone.
-    """
-    strong = np.flatnonzero(height > _STRONG)
-    is_near = np.abs(peaks.time[:, None] - peaks.time[strong]) < 1.5 * geometry.period
-    peak, source = np.nonzero(is_near & (peaks.fold[strong] * height[strong] > 10))
-    source = strong[source]
-    time, velocity, level = peaks.time[peak], peaks.velocity[peak], height[source]
-    curvature = np.abs(velocity**-2 - peaks.velocity[source] ** -2)
-    cycles = curvature * geometry.widest(time, velocity) ** 2 / (2 * time * geometry.period)
-    in_phase = np.minimum(0.9 / np.sqrt(cycles + 1e-9), 1)
-    lobe = (level * in_phase) ** 2 / (level * in_phase + 1 - level)
-    lobes = np.zeros(len(height))
-    np.maximum.at(lobes, peak, lobe * (level > height[peak]) * (cycles > 0.5))
-    return lobes
+def _vertex(before: Samples, peak: Floats, after: Samples) -> Floats:
+    bend = 2 * (before + after - 2 * peak)
+    return np.divide(before - after, bend, out=np.zeros(len(peak)), where=bend < 0)
 
 
-def _vertex(before: NDArray[Any], peak: Floats, after: NDArray[Any]) -> Floats:
-    before, peak, after = (np.log(np.maximum(each, 1e-2 * peak)) for each in (before, peak, after))
-    return (before - after) / np.minimum(2 * (before + after - 2 * peak), -1e-9)
+def _measured(peaks: Peaks, traces: Samples, geometry: PanelGeometry) -> Peaks:
+    """The significant peaks in order of time, with their `evenness`."""
+    peaks = peaks.chosen((peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= FEWEST_TRACES))
+    peaks = _without_ripples(peaks.chosen(np.argsort(peaks.time)), geometry.period)
+    part = np.arange(len(traces)) * FEWEST_TRACES // peaks.fold[:, None]
+    members = (part[:, None] == np.arange(FEWEST_TRACES)[:, None]).astype(np.float32)
+    stacks = members @ peaks.windows(traces, geometry, 1)
+    whole = np.square(stacks.sum(axis=1)).sum(axis=1, dtype=np.float64)
+    parts = np.square(stacks).sum(axis=(1, 2)) + NOISE_FLOOR
+    return peaks._replace(evenness=whole / (FEWEST_TRACES * parts))
 
 
-def _significant(peaks: Peaks, period: float) -> Peaks:
-    """The significant peaks, without the ripples on the flanks of a broad peak."""
-    peaks = peaks.chosen(
-        (peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= _FEWEST_TRACES)
-    )
-    peaks = peaks.chosen(np.argsort(peaks.time))
+def _without_ripples(peaks: Peaks, period: float) -> Peaks:
     place, kept = np.log(peaks.velocity), np.ones(len(peaks.time), bool)
     for lag in range(1, len(kept)):
         first = np.flatnonzero(peaks.time[lag:] - peaks.time[:-lag] < period / 2)
@@ -150,7 +117,3 @@ def _significant(peaks: Peaks, period: float) -> Peaks:
         weaker = np.where(np.less(*peaks.significance[pair]), *pair)
         kept[weaker[np.abs(np.subtract(*place[pair])) < _FLANK * peaks.resolution[weaker]]] = False
     return peaks.chosen(kept)
-
-
-def _odd(samples: float) -> int:
-    return max(int(samples) | 1, 3)

@@ -36,7 +36,8 @@ def band_pass(
     flanks = [end - start for start, end in (corners[:2], corners[2:]) if end > 0]
     ringing = 2 / max(min(flanks) * interval, 2 / count)
     length = scipy.fft.next_fast_len(count + round(ringing), real=True)
-    spectrum = scipy.fft.rfft(traces, length)
+    # Against the padding, a bias would be a step at each end, which the filter would pass.
+    spectrum = scipy.fft.rfft(_without_bias(traces) if corners[1] > 0 else traces, length)
     spectrum *= pass_band(np.fft.rfftfreq(length, interval), corners)
     filtered = np.ascontiguousarray(scipy.fft.irfft(spectrum, length, overwrite_x=True)[:, :count])
     for row in np.flatnonzero((traces[:, 0] == 0) | (traces[:, -1] == 0)):
@@ -47,3 +48,9 @@ def band_pass(
     muted = scipy.ndimage.minimum_filter1d(traces[rows] == 0, _SHORTEST_MUTE, axis=1)
     filtered[rows] *= ~scipy.ndimage.maximum_filter1d(muted, _SHORTEST_MUTE, axis=1)
     return filtered
+
+
+def _without_bias(traces: NDArray[np.float32]) -> NDArray[np.float32]:
+    live = traces != 0
+    count = np.maximum(np.count_nonzero(live, axis=1), 1).astype(np.float32)
+    return traces - live * (traces.sum(axis=1) / count)[:, None]

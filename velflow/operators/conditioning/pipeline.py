@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,13 @@ from numpy.typing import NDArray
 
 from velflow.operators.conditioning import bad_traces, gains
 from velflow.operators.conditioning.bandpass import band_pass
-from velflow.operators.conditioning.mutes import MuteCurve, inner_mute, top_mute
+from velflow.operators.conditioning.mutes import (
+    MuteCurve,
+    inner_mute,
+    silence_mute,
+    silent_samples,
+    top_mute,
+)
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sinc import shift_traces
 from velflow.operators.time_axis import TimeAxis
@@ -28,10 +35,11 @@ class EditCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Conditioning:
-    """What to do to raw traces. `time`, `agc` and `mute_taper` are in seconds, `bandpass` in Hz.
+    """What to do to raw traces. `bandpass` is in Hz, and times and windows are in seconds.
 
     Spikes go first, or the filter would smear them. Bad traces are found after it, since it may
-    have repaired them. Mutes come last, or AGC would undo their tapers.
+    have repaired them. Silence is found before the gains, which would hide it. Mutes come last, or
+    AGC would undo their tapers.
     """
 
     time: NDArray[np.float64]
@@ -42,6 +50,7 @@ class Conditioning:
     mute: MuteCurve | None = None
     inner_mute: MuteCurve | None = None
     mute_taper: float | None = None
+    mute_silence: float | None = None
 
     def __call__(self, block: GatherBlock) -> GatherBlock:
         return self.apply(block)[0]
@@ -64,16 +73,28 @@ class Conditioning:
             block = replace(block, amplitude=cleaned)
         if statics is not None:
             block = replace(block, amplitude=shift_traces(block.amplitude, statics / interval))
+        weights = self._mutes(block, interval)
         if self.time_power:
             block = gains.gain_by_time(block, self.time, self.time_power)
         if self.agc:
             block = gains.automatic_gain(block, round(self.agc / 2 / interval))
-        taper = _TAPER_SAMPLES * interval if self.mute_taper is None else self.mute_taper
-        for weights, curve in ((top_mute, self.mute), (inner_mute, self.inner_mute)):
-            if curve:
-                muted = block.amplitude * weights(block.offset, self.time, curve, taper)
-                block = replace(block, amplitude=muted)
+        if weights is not None:
+            block = replace(block, amplitude=block.amplitude * weights)
         return block, EditCounts(*counts)
+
+    def _mutes(self, block: GatherBlock, interval: float) -> NDArray[np.float32] | None:
+        """(trace, time): the weights of all the mutes together."""
+        taper = _TAPER_SAMPLES * interval if self.mute_taper is None else self.mute_taper
+        weights = [top_mute(block.offset, self.time, self.mute, taper)] if self.mute else []
+        if self.mute_silence:
+            # In deep water the silence comes after the direct wave, which the top mute removes.
+            beneath = block.amplitude * weights[0] if weights else block.amplitude
+            window = max(round(self.mute_silence / interval), 2)
+            if (silent := silent_samples(beneath, window)).any():
+                weights.append(silence_mute(silent, len(self.time), window))
+        if self.inner_mute:
+            weights.append(inner_mute(block.offset, self.time, self.inner_mute, taper))
+        return reduce(np.multiply, weights) if weights else None
 
     def _clean(
         self, traces: NDArray[np.float32], offset: NDArray[np.float64], interval: float

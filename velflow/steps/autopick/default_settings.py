@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 from velflow._errors import InputError, warn
 from velflow.graph.rows import GatherRows
 from velflow.graph.survey_geometry import BinPair, SurveyGeometry
+from velflow.operators.autopick.balance import AGC_PERIODS
 from velflow.operators.autopick.estimate_settings import (
+    BAND,
+    SILENCE_PERIODS,
     SampledGathers,
     SurveyEstimate,
     estimate_settings,
 )
-from velflow.operators.autopick.supergather_picker import AGC_PERIODS
+from velflow.operators.autopick.first_arrivals import TopMute
+from velflow.operators.conditioning.mutes import MuteCurve
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.store.schema import is_nmo_corrected, length_unit
@@ -31,17 +35,19 @@ _FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
 # A supergather has about 800 traces, but 3 to 13 CMPs on a line, and 1 to 5 a side in 3-D.
 _SUPERGATHER_TRACES, _LINE_SIZES, _GRID_SIZES = 800, (3, 13), (1, 5)
 _THIN_SUPERGATHER = 24  # traces
-# The range searched, against the slowest and fastest events of the rough pick. That follows the
-# multiples where they dominate, so the primaries may be much faster.
-_SLOWER, _FASTER, _WIDEST_RATIO = 0.73, 1.5, 3.0
+# The range searched, against the slowest and fastest clear events. Those may all be multiples, so
+# the primaries may be much faster.
+_SLOWER, _FASTER, _WIDEST_RATIO = 0.75, 1.3, 3.0
 
 
 @dataclass(frozen=True)
 class Choices:
-    """Frequencies are in Hz, `agc` and `window` in seconds. `reasons` explains each by name."""
+    """Frequencies are in Hz, and times and windows in seconds. `reasons` explains each by name."""
 
     bandpass: tuple[float, ...]
     agc: float
+    mute: MuteCurve | None
+    mute_silence: float | None
     frequency: float
     window: float
     velocity_range: tuple[float, float]
@@ -53,7 +59,14 @@ class Choices:
         """The parameters of `condition`, scaled to another dominant `frequency` if one is given."""
         ratio = (frequency or self.frequency) / self.frequency
         bandpass = tuple(ratio * corner for corner in self.bandpass)
-        return {"bandpass": bandpass, "edit_traces": True, "agc": self.agc / ratio}
+        return {
+            "bandpass": bandpass,
+            "edit_traces": True,
+            "agc": self.agc / ratio,
+            "mute": self.mute,
+            "mute_taper": self.mute and _rounded(0.5 / self.frequency),
+            "mute_silence": self.mute_silence and self.mute_silence / ratio,
+        }
 
 
 def choose(
@@ -75,6 +88,8 @@ def choose(
     reasons = {
         "bandpass": "The band in which the traces agree along hyperbolas.",
         "agc": f"{AGC_PERIODS} periods, so that strong noise cannot dominate a gather.",
+        "mute_silence": "Also what precedes each trace's first arrival, or the sea floor, which "
+        "AGC would lift to full strength.",
         "frequency": "The dominant frequency of the reflections.",
         "window": "About one period.",
         "velocity_range": "As given." if velocity_range else f"{seen}.",
@@ -86,10 +101,24 @@ def choose(
         reasons["supergather"] += f" CMPs are {apart} apart: too far to join more."
     if estimate.velocities is None:
         reasons["bandpass"] = reasons["frequency"] = "From the traces' spectrum alone."
-    corners = tuple(map(_rounded, estimate.corners))
+    corners, mute = tuple(map(_rounded, frequency * BAND)), None
+    if estimate.mute:
+        mute = _curve(estimate.mute)
+        reasons["mute"] = (
+            f"OFFSET:TIME, just beneath first arrivals of about {_rounded(estimate.mute.speed):,g} "
+            f"{unit}, and above any reflection that overtakes them."
+        )
     agc, window = _rounded(AGC_PERIODS / frequency), _rounded(1.1 / frequency)
     supergather, every = map(geometry.counts, (size, location_spacing(geometry, size)))
-    return Choices(corners, agc, frequency, window, limits, supergather, every, reasons)
+    silence = _rounded(SILENCE_PERIODS / frequency)
+    return Choices(
+        corners, agc, mute, silence, frequency, window, limits, supergather, every, reasons
+    )
+
+
+def _curve(mute: TopMute) -> MuteCurve:
+    pairs = zip(mute.offset, mute.time, strict=True)
+    return tuple((_rounded(offset, 3), _rounded(time, 3)) for offset, time in pairs)
 
 
 def check_pickable(gathers: xr.Dataset) -> None:
@@ -197,7 +226,9 @@ def _velocity_range(
             "traces seem to be noise, or their offsets wrong: look at a gather with `velflow plot`."
         )
     low, high = estimate.velocities or estimate.searched
-    measured = _rounded(_SLOWER * low), _rounded(max(_FASTER * high, _WIDEST_RATIO * low))
+    # The shallowest reflections have the fewest traces, and may have been missed.
+    top = min(low, estimate.mute.speed / _SLOWER**0.5) if estimate.mute else low
+    measured = _rounded(_SLOWER * top), _rounded(max(_FASTER * high, _WIDEST_RATIO * low))
     measured = measured if estimate.velocities else (_rounded(low), _rounded(high))
     lowest, highest = (a or b for a, b in zip(given or (None, None), measured, strict=True))
     if lowest >= highest:
@@ -215,5 +246,5 @@ def _span(ends: tuple[float, float]) -> str:
     return " to ".join(f"{_rounded(end):,g}" for end in ends)
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.2g}")
+def _rounded(value: float, digits: int = 2) -> float:
+    return float(f"{value:.{digits}g}")

@@ -16,6 +16,8 @@ from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.parameters import Flag, Parameters, flag_name
 
+_DURATIONS = ("agc", "mute_taper", "mute_silence")
+
 
 def _listed(value: Any) -> Any:
     if isinstance(value, str):
@@ -73,7 +75,7 @@ class GainParameters(Parameters):
         names = [field.name for field in fields(Conditioning) if field.name != "time"]
         chosen = {name: getattr(self, name) for name in names if name in type(self).model_fields}
         conditioning = Conditioning(time, **chosen)
-        check_seconds(time, agc=conditioning.agc, mute_taper=conditioning.mute_taper)
+        check_seconds(time, **{name: chosen.get(name) for name in _DURATIONS})
         _check_band(conditioning.bandpass, time)
         _check_mutes(conditioning, time)
         return conditioning
@@ -99,6 +101,12 @@ class ConditionParameters(GainParameters):
     )
     mute_taper: float | None = Field(
         None, ge=0, description="The length of a mute's taper, in seconds; by default ten samples."
+    )
+    mute_silence: float | None = Field(
+        None,
+        gt=0,
+        description="Set to zero the silence above each trace's first arrival, or above the sea "
+        "floor. It is found from levels in windows this long, in seconds: about two periods.",
     )
 
 

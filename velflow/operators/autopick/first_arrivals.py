@@ -1,0 +1,53 @@
+"""The direct wave of a survey, and the top mute that removes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.autopick.panel_geometry import PanelGeometry
+from velflow.operators.autopick.peaks import Peaks
+
+Floats = NDArray[np.float64]
+
+# The direct wave is sought at these ratios to the velocity of the first reflection.
+_DIRECT_SPEEDS = np.geomspace(0.65, 1.25)
+_NODES = 6
+
+
+class TopMute(NamedTuple):
+    """The `speed` of the direct wave, and the mute's `time` in seconds at each `offset`."""
+
+    speed: float
+    offset: Floats
+    time: Floats
+
+
+def top_mute_of(
+    gathers: Sequence[tuple[NDArray[np.float32], PanelGeometry]],
+    events: Peaks,
+    farthest: float,
+    stretch: float,
+) -> TopMute:
+    """A mute two periods beneath the direct wave, out to the `farthest` offset.
+
+    Fast reflections overtake the direct wave, so the mute bends to stay a period above the
+    `events`, as far out as NMO would stretch them by no more than `stretch`.
+    """
+    speeds = _DIRECT_SPEEDS * events.velocity[events.time.argmin()]
+    energy = np.zeros(len(speeds))
+    for traces, geometry in gathers:
+        lags = np.linspace(0, geometry.period)[:, None]
+        for trace, offset in zip(traces, geometry.offset, strict=True):
+            along = np.interp(offset / speeds + lags, geometry.time, trace**2, right=0)
+            energy += along.sum(axis=0)
+    speed, period = float(speeds[energy.argmax()]), gathers[0][1].period
+    offset = np.linspace(0, farthest, _NODES)
+    moveout = offset / events.velocity[:, None]
+    arrival = np.hypot(events.time[:, None], moveout)
+    wanted = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2)).min(axis=0)
+    return TopMute(speed, offset, np.minimum(offset / speed + 2 * period, wanted - period).clip(0))
