@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 #: The significance at which a peak is as likely to be an event as noise.
 CLEAR = 10
-_NEARBY = 5  # periods, on either side of a peak
+NEARBY = 5  # periods, on either side of a peak
 _SAME_VELOCITY = 0.03  # in ln(velocity)
 
 
@@ -29,7 +29,7 @@ def cues_of(peaks: Peaks, events: Peaks, grid: VelocityGrid) -> dict[str, Floats
     around = _BoxSums(events, weight, grid)
     is_multiple = peg_legs(events, events, grid.period)
     primaries = _BoxSums(events, weight * (1 - is_multiple), grid)
-    before, after, last = row - _NEARBY, row + _NEARBY, grid.shape[1]
+    before, after, last = row - NEARBY, row + NEARBY, grid.shape[1]
     floor_time = events.time[floor] if floor is not None else math.inf
     bounced = events.time > 2 * floor_time - grid.period
     ringing = (weight * is_multiple).sum() / ((weight * bounced).sum() + 1)
@@ -47,7 +47,7 @@ def cues_of(peaks: Peaks, events: Peaks, grid: VelocityGrid) -> dict[str, Floats
         "slower": np.log1p(around(before, after, 0, column - apart)),
         "faster": np.log1p(around(before, after, column + apart, last)),
         "faster_above": np.log1p(primaries(row // 2, row, column + apart, last)),
-        "slower_below": np.log1p(primaries(row, 3 * row // 2 + _NEARBY, 0, column - apart)),
+        "slower_below": np.log1p(primaries(row, 3 * row // 2 + NEARBY, 0, column - apart)),
         "slower_multiples": np.log1p(around(before, after, 0, column - apart))
         - np.log1p(primaries(before, after, 0, column - apart)),
         "support": np.log1p(primaries(before, after, column - apart, column + apart)),
@@ -69,6 +69,12 @@ def first_reflection(peaks: Peaks) -> int | None:
     return int(clear[0]) if len(clear) else None
 
 
+def first_time_of(*panels: Peaks) -> float:
+    """The time of the earliest peak that may well be a reflection; NaN if there is none."""
+    times = [peaks.time[event_weight(peaks) > 1 / 4] for peaks in panels]
+    return float(min(np.concatenate(times), default=math.nan))
+
+
 def peg_legs(peaks: Peaks, sources: Peaks, period: float) -> Floats:
     """From 0 to 1, how well each peak matches a `sources` event bounced once more in the top layer.
 
@@ -83,7 +89,7 @@ def peg_legs(peaks: Peaks, sources: Peaks, period: float) -> Floats:
     peak, source = np.nonzero(np.abs(late) < 3)
     fast = np.log(peaks.velocity[peak] / velocity[source]) / (0.1 * peaks.resolution[peak] + STEP)
     # A weak source cannot account for a much stronger peak.
-    enough = np.minimum(2 * event_weight(sources)[source] / event_weight(peaks)[peak], 1)
+    enough = np.minimum(2 * event_weight(sources)[source] / (event_weight(peaks)[peak] + 1e-9), 1)
     surely = np.zeros(len(peaks.time))
     np.maximum.at(surely, peak, enough * np.exp(-(late[peak, source] ** 2 + fast**2) / 2))
     return surely

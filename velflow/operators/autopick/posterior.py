@@ -110,6 +110,10 @@ class Posterior:
         edges = self.grid.log_velocity + STEP / 2
         return np.exp([np.interp(share, row, edges) for row in self._cumulative])
 
+    def deviation(self) -> Floats:
+        """The interquartile range of ln(velocity), which is near its standard deviation."""
+        return np.log(self.quantile(3 / 4) / self.quantile(1 / 4))
+
     def chance_below(self, velocity: Floats) -> Floats:
         """The chance that the truth is slower than `velocity`, at each of the grid's times."""
         edges = np.exp(self.grid.log_velocity + STEP / 2)

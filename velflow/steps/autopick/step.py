@@ -7,34 +7,30 @@ neighbours' evidence too. The third interpolates the picks to every CMP, and ref
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from pydantic import Field
 
-from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
-from velflow.operators.autopick.posterior import VelocityGrid
+from velflow.operators.autopick.peaks import FEWEST_TRACES
+from velflow.operators.autopick.posterior import STEP
 from velflow.operators.autopick.refine_cmp import refined
-from velflow.operators.autopick.supergather_picker import Evidence, LocationPicks, SupergatherPicker
-from velflow.operators.conditioning.pipeline import Conditioning
+from velflow.operators.autopick.supergather_picker import Evidence, LocationPicks
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
-from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
+from velflow.operators.velocity.doubt import Doubt
 from velflow.operators.velocity.interpolation import Blend, blend
 from velflow.steps.autopick import default_settings
 from velflow.steps.autopick.settings import AutopickParameters, Settings, settings_for
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
-from velflow.steps.common.parameters import BinCounts, VelocityRange
-from velflow.steps.common.picker_options import GuideParameters, corridor_about, review_picks
+from velflow.steps.common.picker_options import corridor_about, review_picks
 
 _LOCATIONS_AT_ONCE = 8
 
@@ -72,12 +68,13 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         )
 
     panel = Output({"time": times, "velocity": velocities})
+    first_time, spread = Output(dtype=np.float64), Output({"measure": 3}, np.float64)
     blocks = split_cmps(len(centres), math.prod(size) * rows.bytes_per_cmp, _LOCATIONS_AT_ONCE)
     found = map_cmps(
         partial(_evidence, settings),
         supergathers,
         blocks,
-        dict(zip(Evidence._fields, (panel, panel, Output(dtype=np.float64)), strict=True)),
+        dict(zip(Evidence._fields, (panel, panel, panel, first_time, spread), strict=True)),
     )
     evidence = [CmpRows(found[name]) for name in Evidence._fields]
     inlines, crosslines = np.where(
@@ -105,7 +102,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         partial(_field, settings),
         cmps,
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
-        field_outputs(gathers.sizes["time"], settings.dix_window),
+        field_outputs(gathers.sizes["time"], settings.dix_window, doubt=True),
     )
     variables["stacking_velocity"].attrs["searched"] = list(settings.limits)
     return field_dataset(variables, gathers)
@@ -122,7 +119,8 @@ def _evidence(
     period = picker.grid.period / TimeAxis.of(picker.time).step
     for index, own in enumerate(members):
         traces, offset = supergather(block, own[own >= 0], shift[own >= 0], period)
-        found.append(picker.evidence(traces, offset, settings.corridor_at(guides, index)))
+        corridor = settings.corridor_at(guides, index)
+        found.append(picker.evidence(picker.findings(traces, offset, corridor)))
     return dict(zip(Evidence._fields, zip(*found, strict=True), strict=True))
 
 
@@ -161,16 +159,19 @@ def _field(
         else guides.astype(float)
     )
     confidence, deviation = np.zeros((2, *velocity.shape))
+    doubt = np.empty(velocity.shape, np.uint8)
+    doubt[:] = np.where(block.fold < FEWEST_TRACES, Doubt.LOW_FOLD, Doubt.NOISE)[:, None]
     for cmp, (source, weight) in enumerate(zip(*mix, strict=True)):
         used = (weight > 0) & np.isfinite(picks[source, 0, 0])
         if used.any():
             between = picker.between(picks[source[used]], weight[used])
-            velocity[cmp], confidence[cmp], deviation[cmp] = between
+            velocity[cmp], confidence[cmp], deviation[cmp], doubt[cmp] = between
     free = refined(
         settings.conditioning(block), time, velocity, deviation, grid.period, picker.stretch
     )
     velocity = free.clip(low, high)
     if guides is not None:
         velocity = velocity.clip(*corridor_about(guides, settings.corridor))
-    confidence[np.abs(velocity / free - 1) > 0.005] = 0
-    return field_values(velocity, confidence, time, settings.dix_window)
+    is_held = np.abs(velocity / free - 1) > STEP
+    confidence[is_held], doubt[is_held] = 0, Doubt.AT_LIMIT
+    return field_values(velocity, confidence, time, settings.dix_window, doubt=doubt)
