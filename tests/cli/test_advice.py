@@ -40,4 +40,4 @@ def test_every_doubt_has_a_remedy_whose_commands_have_its_flags():
             known = [x for p in cli.get_command(context, name).params for x in p.opts]
             if flag and flag not in known:
                 unknown.add(f"{name} {flag}")
-    assert unknown <= {"analyze --mute"}
+    assert not unknown

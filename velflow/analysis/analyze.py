@@ -96,6 +96,9 @@ def analyze(
     ----------
     velocity_range
         The velocities to search, in m/s or ft/s. By default they are chosen from the data.
+    mute
+        "auto", the default, mutes the direct wave and the silence above the first arrivals, and
+        "none" mutes nothing. Pairs of offset and seconds are used for the direct wave's mute.
     guide
         The path of a velocity field or a pick file, to pick near.
     edits
@@ -157,7 +160,7 @@ def _write_job(
     with _naming_flags():
         ingested, _, _ = _run(ingest_only, listener)
     gathers = {survey.survey_name: open_store(wire(survey)[0].output) for survey in ingested}
-    measured = measure(gathers, request.parameters.velocity_range)
+    measured = measure(gathers, request.parameters.velocity_range, request.parameters.mute)
     listener.measured(measured)
 
     steps = [ingest_step(request), *later_steps(request, measured), *more_steps]

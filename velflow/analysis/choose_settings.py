@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from velflow._errors import InputError, VelflowWarning, collecting_warnings, listed
 from velflow.graph.survey_geometry import SurveyGeometry
+from velflow.operators.conditioning.mutes import MuteCurve
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.default_settings import Choices, choose, warn_of_thin_supergathers
+from velflow.steps.common.conditioning import ConditionParameters
 from velflow.store.schema import is_3d, length_unit
 
 # Surveys whose dominant frequencies differ by more than this factor need other filters.
@@ -35,13 +38,22 @@ class Measured:
     warnings: list[str]
 
 
-def measure(surveys: Mapping[str | None, xr.Dataset], velocity_range: VelocityRange) -> Measured:
-    """The choices for the survey of median frequency, with velocities enough for all like it."""
+def measure(
+    surveys: Mapping[str | None, xr.Dataset],
+    velocity_range: VelocityRange,
+    mute: MuteCurve | None = None,
+) -> Measured:
+    """The choices for the survey of median frequency, with a range and a mute for all like it.
+
+    A `mute` takes the place of the measured one. If it is empty, nothing is muted.
+    """
     found: dict[str | None, Choices] = {}
     faults, said = [], []
     geometries = {name: SurveyGeometry(gathers) for name, gathers in surveys.items()}
     for name, gathers in surveys.items():
         try:
+            if mute:
+                ConditionParameters.parse({"mute": mute}).conditioning(gathers)
             with collecting_warnings() as warned, warnings.catch_warnings():
                 warnings.simplefilter("ignore", VelflowWarning)
                 found[name] = choose(gathers, velocity_range, geometries[name])
@@ -73,7 +85,35 @@ def measure(surveys: Mapping[str | None, xr.Dataset], velocity_range: VelocityRa
     widest = min(low for low, _ in ranges), max(high for _, high in ranges)
     sizes = {name: geometries[name].pair(choices.supergather, "--supergather") for name in alike}
     is_common = all(geometries[name].narrowed(size) == size for name, size in sizes.items())
+    choices = _with_mute(choices, mute, [found[name].mute for name in alike])
     return Measured(replace(choices, velocity_range=widest), interval, typical, is_common, said)
+
+
+def _with_mute(
+    choices: Choices, given: MuteCurve | None, measured: Sequence[MuteCurve | None]
+) -> Choices:
+    if given is not None:
+        mute, reason = tuple(given), "As given."
+    elif len(measured) > 1:
+        mute = _earliest(measured)
+        reason = "OFFSET:TIME, the earliest of the mutes beneath each survey's first arrivals."
+    else:
+        return choices
+    choices = replace(choices, mute=mute or None, reasons=choices.reasons | {"mute": reason})
+    if given is not None and not given:
+        choices = replace(choices, mute_silence=None)
+    used = {name: why for name, why in choices.reasons.items() if getattr(choices, name)}
+    return replace(choices, reasons=used)
+
+
+def _earliest(curves: Sequence[MuteCurve | None]) -> tuple[tuple[float, float], ...]:
+    """A mute that takes from no survey more than its own would. Empty if one has none."""
+    if not all(curves):
+        return ()
+    points = [np.transpose(curve) for curve in curves if curve]
+    offset = min((each[0] for each in points), key=lambda offsets: offsets[-1])
+    time = np.min([np.interp(offset, *each) for each in points], axis=0)
+    return tuple((float(x), float(f"{t:.3g}")) for x, t in zip(offset, time, strict=True))
 
 
 def _kind(gathers: xr.Dataset) -> tuple[str, bool]:

@@ -93,7 +93,7 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
         WrittenStep(
             "condition",
             {"store": False, **choices.conditioning()},
-            "Each step that reads these gathers computes them. Mutes and statics go here too.",
+            "Each step that reads these gathers computes them. Statics go here too.",
             choices.reasons,
         ),
         WrittenStep(
@@ -134,6 +134,8 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
 
 def as_typed(name: str, value: Any) -> str:
     """A number, or the tuple of the parameter `name`, as it is written after a flag."""
+    if name == "mute":
+        return ",".join(f"{offset:.12g}:{seconds:.12g}" for offset, seconds in value)
     if isinstance(value, tuple):
         separator = {"velocity_range": ":", "supergather": "x", "every": "x"}.get(name, ",")
         return separator.join(as_typed(name, each) for each in value)

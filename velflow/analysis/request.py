@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,6 +18,7 @@ from velflow.formats.segy.source import find_sources
 from velflow.jobs.job import Job
 from velflow.jobs.step_graph import JobStep
 from velflow.jobs.surveys import surveys_of
+from velflow.steps.common.conditioning import Mute
 from velflow.steps.common.parameters import Flag, Parameters, Source, VelocityRange, flag_name
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.folder import Folder
@@ -29,6 +30,11 @@ JOB_FILE, EDITS_FILE = "job.yaml", "edits.csv"
 class _PickingParameters(Parameters):
     velocity_range: VelocityRange | None = Field(
         None, description="The velocities to search, in m/s or ft/s. Default: from the data."
+    )
+    mute: Annotated[Mute | None, Flag("auto|none|CURVE")] = Field(
+        None,
+        description="The top mute. `auto`, the default, removes the direct wave and the silence "
+        "above the first arrivals. A CURVE of OFFSET:TIME,... is used for the direct wave's.",
     )
     guide: Source | None = Field(
         None, description="Pick near these velocities: a velocity field or a pick file."
@@ -44,6 +50,16 @@ class _PickingParameters(Parameters):
         "FOLDER/NAME.",
     )
 
+    @field_validator("mute", mode="wrap")
+    @classmethod
+    def _is_a_word_or_a_curve(cls, value: Any, as_curve: Callable[[Any], Any]) -> Any:
+        """`auto` becomes None, and `none` a curve without points."""
+        if not isinstance(value, str) or ":" in value:
+            return as_curve(value)
+        if value.lower() not in ("auto", "none"):
+            raise ValueError("give auto, none, or pairs of OFFSET:TIME, as in 100:0.2,3000:2.1")
+        return None if value.lower() == "auto" else ()
+
     @field_validator("guide", "edits")
     @classmethod
     def _is_a_path(cls, value: Any) -> Any:
@@ -57,7 +73,12 @@ class AnalyzeParameters(_PickingParameters, IngestParameters):
 
 
 # The step of the job that takes each of these. The others are `ingest`'s.
-_TAKEN_BY = {"velocity_range": "autopick", "guide": "autopick", "edits": "revise"}
+_TAKEN_BY = {
+    "velocity_range": "autopick",
+    "mute": "condition",
+    "guide": "autopick",
+    "edits": "revise",
+}
 
 
 @dataclass(frozen=True)
@@ -141,6 +162,12 @@ class Request:
             elif name == "velocity_range":  # an end that is left open was measured
                 ends = (step and step.recorded.get(name)) or (None, None)
                 is_same = all(a in (None, b) for a, b in zip(asked or (), ends, strict=False))
+            elif name == "mute" and not asked:  # a measured mute may have been edited or removed
+                values = step.recorded if step else {}
+                is_same = asked is None or not (values.get(name) or values.get("mute_silence"))
+                if not (is_same or written):
+                    yield "it has `mute_silence`, unlike --mute none"
+                    continue
             else:
                 is_same = step is not None and step.recorded.get(name) == asked
             if not is_same:

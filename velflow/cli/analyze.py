@@ -35,7 +35,7 @@ _LITTLE_TRUST = 0.35
 _PLACES_NAMED = 3
 _CAUSES_NAMED, _PLACES_OF_A_CAUSE, _LEAST_CAUSE_SHARE = 3, 2, 0.02
 _WIDTH = 100
-_UNITS = {"bandpass": " Hz", "agc": " s", "frequency": " Hz", "window": " s"}
+_UNITS = {"bandpass": " Hz", "agc": " s", "mute_silence": " s", "frequency": " Hz", "window": " s"}
 
 
 class _ConsoleListener(Listener):
@@ -49,8 +49,11 @@ class _ConsoleListener(Listener):
         say(f"\nChosen from {measured.survey or 'the data'}:")
         reasons = measured.choices.reasons
         values = [as_typed(n, getattr(measured.choices, n)) + _UNITS.get(n, "") for n in reasons]
+        width = max(len(value) for n, value in zip(reasons, values, strict=True) if n != "mute")
         for (name, reason), value in zip(reasons.items(), values, strict=True):
-            say(f"  {name:<15} {value:<{max(map(len, values))}}  {reason}")
+            # A curve is too long for the column, so its reason goes beneath it.
+            gap = "  " if len(value) <= width else "\n" + " " * (width + 20)
+            say(f"  {name:<15} {value:<{width}}{gap}{reason}")
 
     def note(self, text: str) -> None:
         say(text)
