@@ -42,6 +42,7 @@ _CLEARLY_BETTER = 1.25
 # An event is a peak of at least this significance, evenness and share, which noise rarely gives.
 _CLEAR, _EVEN, _DOMINANT = 10, 0.75, 0.7
 _SLOWEST = 0.55  # of the events' median velocity; ground roll and aliases are slower still
+_FLAT_MARGIN = 5  # in the score: deep events on a short spread are nearly flat too
 _GENTLE_STRETCH = 1.3
 _SPECTRUM_PERIODS = 5  # the length of the windows about the events
 
@@ -168,7 +169,7 @@ def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | N
     # A faint slowness, since the panel's folds need a velocity.
     flat = semblance_panel(traces, geometry, period, np.array([np.finfo(np.float32).eps / limits[1]]))
     flat_score = _score(significance(flat[0], len(offset)), geometry.time[:: geometry.time_step] / period)
-    excess = flat_score - 2 * _score(events.significance, events.time / period)
+    excess = flat_score - 2 * _score(events.significance, events.time / period) - _FLAT_MARGIN
     score = _score(events.significance, events.time / period, events.resolution)
     return _Trial(sample, traces, geometry, events, score, excess)
 

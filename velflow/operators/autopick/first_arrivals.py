@@ -45,6 +45,8 @@ def top_mute_of(
         for trace, offset in zip(traces, geometry.offset, strict=True):
             along = np.interp(offset / speeds + lags, geometry.time, trace**2, right=0)
             energy += along.sum(axis=0)
+    # Where no direct wave stands out, as in deep water, the first reflection's velocity is taken.
+    energy /= np.cosh(2 * np.log(_DIRECT_SPEEDS))
     speed, period = float(speeds[energy.argmax()]), gathers[0][1].period
     offset = np.linspace(0, farthest, _NODES)
     moveout = offset / events.velocity[:, None]

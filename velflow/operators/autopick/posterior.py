@@ -31,6 +31,8 @@ class EarthModel(NamedTuple):
     ----------
     usual, above, below
         The most likely q, and the scales of its Laplace distribution on either side.
+    rare
+        A floor on the density of faster layers, against the most likely, for chalk and salt.
     change
         The chance, in a period, that a new layer begins.
     leap, leap_size
@@ -40,6 +42,7 @@ class EarthModel(NamedTuple):
     usual: float
     above: float
     below: float
+    rare: float
     change: float
     leap: float
     leap_size: float
@@ -89,6 +92,7 @@ class VelocityGrid:
         shift = np.log((periods + np.exp(2 * _LAYERS)) / (periods + 1)) / 2 / STEP
         excess = _LAYERS - earth.usual
         start = np.exp(-np.maximum(excess / earth.above, -excess / earth.below), dtype=np.float32)
+        start += (excess > 0) * np.float32(earth.rare)
         chances = float(earth.change), float(earth.leap), earth.leap_size / STEP
         found = forward_backward(likelihood, shift, start / start.sum(), chances)
         return Posterior(self, np.pad(found, ((first, 0), (0, 0)), "edge"))
