@@ -1,6 +1,7 @@
 """Gathers with known velocities, from every source that we have.
 
-A case is named SOURCE/ITEM/TREATMENT, and is made again from its name alone. Those of `gathers` and
+A case is named SOURCE/ITEM/TREATMENT, and is made again from its name alone. A #NUMBER
+after the treatment draws it afresh. Those of `gathers` and
 `field` need VELFLOW_TEST_DATA to name the folder of public test data.
 """
 
@@ -43,7 +44,7 @@ def make(name):
     case = _SOURCES[source](item)
     if treatment == "untouched":
         return case
-    treat = (TREATMENTS | UNSEEN_TREATMENTS)[treatment]
+    treat = (TREATMENTS | UNSEEN_TREATMENTS)[treatment.partition("#")[0]]
     whole = case.gathers.isel(cmp=case.cmp)
     whole = whole.isel(trace=np.isfinite(whole.offset.values))
     time = whole.time.values

@@ -19,25 +19,22 @@ def multiply_odds(
     grid: NDArray[np.float32],
     row: NDArray[np.int64],
     peaks: NDArray[np.float32],
-    reach: float,
 ) -> None:
-    """Multiply each peak's `row` by its likelihood ratio against noise, at every velocity.
+    """Multiply each peak's `row` by its likelihood ratio against a stray, at every velocity.
 
-    A row of `peaks` holds its ln(velocity), the standard deviation of that, and its odds against
-    noise as a primary and as a multiple. A multiple is slower than the primaries, mostly by less
-    than `reach`.
+    A row of `peaks` holds its ln(velocity), the standard deviation of that, and its odds as a
+    primary and as a multiple, which is slower than the primaries.
     """
-    one, half, per_reach = np.float32(1), np.float32(0.5), np.float32(1 / reach)
+    one, half = np.float32(1), np.float32(0.5)
     for peak in range(len(peaks)):
         centre, precision = peaks[peak, 0], one / peaks[peak, 1]
         primary, multiple, line = peaks[peak, 2], peaks[peak, 3], odds[row[peak]]
         for index in range(len(grid)):
-            gap = grid[index] - centre
-            miss, far = gap * precision, gap * per_reach
+            miss = (grid[index] - centre) * precision
             # For a primary, Student's t with three degrees of freedom; for a multiple, a soft step.
             cosine = one / np.sqrt(one + miss * miss)
             above, near = half + half * miss * cosine, cosine * cosine
-            line[index] *= one + primary * near * near + multiple * above / (one + far * far)
+            line[index] *= one + primary * near * near + multiple * above
 
 
 @kernel
@@ -46,22 +43,22 @@ def _redraw(
     taken: NDArray[np.float32],
     given: NDArray[np.float32],
     chances: tuple[float, float, float],
+    direction: int,
 ) -> None:
     """Mix the kinds of layer: a share of their sum by `taken` goes to each by `given`."""
-    change, leap, leap_steps = chances
+    change, drop, drop_steps = chances
     total = np.zeros(states.shape[1], np.float32)
     for layer in range(len(states)):
         line, weight = states[layer], taken[layer]
         for index in range(len(total)):
             total[index] += weight * line[index]
-    # A leap has Laplace's distribution, which is one running mean up the axis and one down it.
-    mixed, kept = total * np.float32(change), math.exp(-1 / leap_steps)
-    up = down = 0.0
+    # A drop has an exponential distribution, which is a running mean in its `direction`.
+    mixed, kept = total * np.float32(change), math.exp(-1 / drop_steps)
+    running, source, target = 0.0, total[::direction], mixed[::direction]
     for index in range(len(total)):
-        up, down = kept * up + total[index], kept * down + total[-1 - index]
-        mixed[index] += up * leap * (1 - kept) / 2
-        mixed[-1 - index] += down * leap * (1 - kept) / 2
-    stay = np.float32(1 - change - leap)
+        running = kept * running + (1 - kept) * source[index]
+        target[index] += drop * running
+    stay = np.float32(1 - change - drop)
     for layer in range(len(states)):
         line, weight = states[layer], given[layer]
         for index in range(len(total)):
@@ -109,7 +106,7 @@ def forward_backward(
 
     The hidden state is a velocity and a kind of layer. Kind `j` is drawn with the chance
     ``start[j]``, and adds ``shift[time, j]`` to the velocity index in the step to `time`. `chances`
-    are those, in one step, of a new kind and of a leap in velocity, and a leap's mean size.
+    are those, in one step, of a new kind and of a drop in velocity, and a drop's mean size.
     """
     (times, count), layers = likelihood.shape, len(start)
     forward, every = np.empty((times, layers, count), np.float32), np.ones_like(start)
@@ -118,7 +115,7 @@ def forward_backward(
     _apply_likelihood(forward[0], likelihood[0])
     for time in range(1, times):
         mixed = forward[time - 1].copy()
-        _redraw(mixed, every, start, chances)
+        _redraw(mixed, every, start, chances, -1)
         _shift(mixed, shift[time], forward[time])
         _apply_likelihood(forward[time], likelihood[time])
 
@@ -132,6 +129,6 @@ def forward_backward(
         posterior[time] /= posterior[time].sum()
         _apply_likelihood(backward, likelihood[time])
         _shift(backward, -shift[time], moved)
-        _redraw(moved, start, every, chances)
+        _redraw(moved, start, every, chances, 1)
         backward, moved = moved, backward
     return posterior

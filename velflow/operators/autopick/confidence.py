@@ -9,10 +9,10 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.autopick.cues import CLEAR, NEARBY
-from velflow.operators.autopick.likelihood import Weights, weighted_sum
+from velflow.operators.autopick.cues import NEARBY, CuedPeaks
+from velflow.operators.autopick.model import Weights, weighted_sum
 from velflow.operators.autopick.panel_geometry import PanelGeometry
-from velflow.operators.autopick.peaks import FEWEST_TRACES, Peaks
+from velflow.operators.autopick.peaks import CLEAR, FEWEST_TRACES, distinct_step
 from velflow.operators.autopick.posterior import STEP, Posterior, VelocityGrid
 from velflow.operators.velocity.doubt import TOLERANCE, TRUSTED, Doubt
 
@@ -35,12 +35,12 @@ class Flatness(NamedTuple):
     of_primaries: NDArray[np.float32]
 
     @classmethod
-    def of(cls, peaks: Peaks, is_multiple: Floats, grid: VelocityGrid) -> Flatness:
-        grids = np.zeros((2, *grid.shape), np.float32)
+    def of(cls, semblance: CuedPeaks, grid: VelocityGrid) -> Flatness:
+        peaks, grids = semblance.peaks, np.zeros((2, *grid.shape), np.float32)
         place = grid.row(peaks.time), grid.column(np.log(peaks.velocity))
         height = np.log(peaks.significance / CLEAR * 2).clip(0) * peaks.evenness**2
         np.maximum.at(grids[0], place, height)
-        np.maximum.at(grids[1], place, height * (1 - is_multiple))
+        np.maximum.at(grids[1], place, height * (1 - semblance.cues["peg_leg"]))
         return cls._make(grids)
 
 
@@ -54,12 +54,14 @@ def signs_of(
     resolution = geometry.resolution(grid.time, velocity)
     ratio = STEP * np.arange(-grid.shape[1] // 2, grid.shape[1] // 2)
     columns = grid.column(np.log(velocity)[:, None] + ratio)
-    every, primaries = (_along_picks(each, columns) for each in flatness)
-    apart = (2 * TOLERANCE + resolution / FEWEST_TRACES)[:, None]
+    sheared = [np.take_along_axis(each, columns, axis=1) for each in flatness]
+    every, primaries = map(_averaged, sheared)
+    apart = TOLERANCE + distinct_step(resolution)[:, None]
     own = every[:, np.abs(ratio).argmin()]
     return {
         "constant": np.ones_like(own),
         "log_odds": scipy.special.logit(chance.clip(_SUREST, 1 - _SUREST)),
+        "event": 1.0 * (sheared[0] * (np.abs(ratio) < apart)).any(axis=1),
         "flatness": np.sqrt(own),
         "faster_rival": (primaries * (ratio > apart)).max(axis=1) / (own + _FAINT),
         "slower_rival": (primaries * (ratio < -apart)).max(axis=1) / (own + _FAINT),
@@ -70,9 +72,8 @@ def signs_of(
     }
 
 
-def _along_picks(flatness: NDArray[np.float32], columns: NDArray[np.int64]) -> Floats:
+def _averaged(sheared: NDArray[np.float32]) -> Floats:
     """(time, ratio to the picks): the mean flatness over nearby times, within the tolerance."""
-    sheared = np.take_along_axis(flatness, columns, axis=1)
     widened = scipy.ndimage.maximum_filter1d(sheared, round(2 * TOLERANCE / STEP) | 1, axis=1)
     return scipy.ndimage.gaussian_filter1d(widened.astype(np.float64), NEARBY / 2, axis=0)
 

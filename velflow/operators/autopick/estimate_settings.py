@@ -18,7 +18,7 @@ from velflow.operators.autopick.balance import AGC_PERIODS, balanced, decimated
 from velflow.operators.autopick.first_arrivals import TopMute, top_mute_of
 from velflow.operators.autopick.panel_geometry import PanelGeometry
 from velflow.operators.autopick.panels import semblance_panel
-from velflow.operators.autopick.peaks import FEWEST_TRACES, Peaks, semblance_peaks
+from velflow.operators.autopick.peaks import CLEAR, FEWEST_TRACES, Peaks, semblance_peaks
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.gather_block import GatherBlock
@@ -39,8 +39,8 @@ _FEWEST_PERIODS = 8  # in a trace
 _LEAST_POWER = 1e-3  # of the spectrum's middle, for an octave to be tried
 # Another octave must score this many times the middle of the spectrum to be preferred.
 _CLEARLY_BETTER = 1.25
-# An event is a peak of at least this significance, evenness and share, which noise rarely gives.
-_CLEAR, _EVEN, _DOMINANT = 10, 0.75, 0.7
+# An event is a peak of `CLEAR` significance, and this evenness and share, which noise rarely gives.
+_EVEN, _DOMINANT = 0.75, 0.7
 _SLOWEST = 0.55  # of the events' median velocity; ground roll and aliases are slower still
 _FLAT_MARGIN = 5  # in the score: deep events on a short spread are nearly flat too
 _GENTLE_STRETCH = 1.3
@@ -89,14 +89,14 @@ def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> Survey
         for f in _trial_frequencies(samples, time)
     }
     scores = {f: sum(trial.score for trial in trials) for f, trials in octaves.items()}
-    scores[middle := next(iter(octaves))] *= _CLEARLY_BETTER
+    scores[next(iter(octaves))] *= _CLEARLY_BETTER
     frequency = max(scores, key=scores.__getitem__)
     trials = octaves[frequency]
     distance = np.abs(np.concatenate([sample.block.offset for sample in samples]))
     searched = _measurable(distance, time, 1 / frequency)
     is_flat = sum(trial.flat_excess for trial in trials) > 0
     if sum(len(trial.events.time) for trial in trials) < max(len(trials), 1):
-        return SurveyEstimate(middle, None, searched, is_flat)
+        return SurveyEstimate(frequency, None, searched, is_flat)
     events = Peaks._make(map(np.concatenate, zip(*(each.events for each in trials), strict=True)))
     events = events.chosen(events.velocity > _SLOWEST * np.median(events.velocity))
     gathers = [(trial.traces, trial.geometry) for trial in trials]
@@ -164,13 +164,15 @@ def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | N
     )
     traces = balanced(traces, geometry)
     peaks = semblance_peaks(traces, geometry, period)
-    is_event = (peaks.significance > _CLEAR) & (peaks.evenness > _EVEN)
+    is_event = (peaks.significance > CLEAR) & (peaks.evenness > _EVEN)
     events = peaks.chosen(is_event & (peaks.share > _DOMINANT) & (peaks.resolution < 1))
     # A faint slowness, since the panel's folds need a velocity.
     flat = semblance_panel(traces, geometry, period, np.array([np.finfo(np.float32).eps / limits[1]]))
     flat_score = _score(significance(flat[0], len(offset)), geometry.time[:: geometry.time_step] / period)
     excess = flat_score - 2 * _score(events.significance, events.time / period) - _FLAT_MARGIN
     score = _score(events.significance, events.time / period, events.resolution)
+    # Where no peak is clearly an event, the best of the others still tell which band to use.
+    score += _score(2 * peaks.significance, peaks.time / period) / CLEAR
     return _Trial(sample, traces, geometry, events, score, excess)
 
 
@@ -178,7 +180,7 @@ def _score(significance: Floats, periods: Floats, resolution: Floats | float = 1
     """The sum, over the record's periods, of the best peak's weight by significance and width."""
     row = periods.clip(0).astype(np.int64)
     best = np.zeros(row.max(initial=0) + 1)
-    clearness = np.log(np.maximum(significance / _CLEAR, 1))
+    clearness = np.log(np.maximum(significance / CLEAR, 1))
     np.maximum.at(best, row, clearness / np.sqrt(np.maximum(resolution, 0.1)))
     return float(best.sum())
 

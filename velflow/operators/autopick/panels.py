@@ -23,7 +23,7 @@ Samples = NDArray[np.float32]
 NOISE_FLOOR = 0.02
 
 _RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
-_ITERATIONS, _DAMPING = 18, 0.1
+_ITERATIONS, _DAMPING = 12, 0.1
 _SMEAR = 0.15  # of the resolution: how far a sparse panel spreads an event along its axis
 
 

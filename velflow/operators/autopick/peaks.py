@@ -11,13 +11,16 @@ from numpy.typing import NDArray
 from velflow.operators.autopick.panel_geometry import PanelGeometry
 from velflow.operators.autopick.panels import NOISE_FLOOR, semblance_panel
 from velflow.operators.transforms.coherence import significance
+from velflow.operators.velocity.doubt import TOLERANCE
 
 Floats = NDArray[np.float64]
 Samples = NDArray[np.float32]
 
 #: No velocity is measured from fewer traces. It is also the count of partial stacks in `evenness`.
 FEWEST_TRACES = 4
-_LEAST_SIGNIFICANCE = 2.5
+#: The significance at which a peak is about as likely to be an event as noise.
+CLEAR = 10
+_LEAST_SIGNIFICANCE = CLEAR / 4
 _FLANK = 0.6  # of the resolution: the weaker of two peaks this close is a ripple on the other
 
 
@@ -49,6 +52,11 @@ class Peaks(NamedTuple):
         arrival[np.arange(len(traces)) >= self.fold[:, None]] = np.nan
         length = round(periods * geometry.period / geometry.interval) | 1
         return read_windows(traces, (arrival - geometry.time[0]) / geometry.interval, length)
+
+
+def distinct_step(resolution: Floats) -> Floats:
+    """How far apart two values of ln(velocity) must be to belong to different events."""
+    return TOLERANCE + resolution / 4
 
 
 def semblance_peaks(traces: Samples, geometry: PanelGeometry, window: float) -> Peaks:
@@ -102,7 +110,7 @@ def _measured(peaks: Peaks, traces: Samples, geometry: PanelGeometry) -> Peaks:
     part = np.arange(len(traces)) * FEWEST_TRACES // peaks.fold[:, None]
     members = (part[:, None] == np.arange(FEWEST_TRACES)[:, None]).astype(np.float32)
     stacks = members @ peaks.windows(traces, geometry, 1)
-    whole = np.square(stacks.sum(axis=1)).sum(axis=1, dtype=np.float64)
+    whole = np.square(stacks.sum(axis=1)).sum(axis=1, dtype=np.float64) + NOISE_FLOOR
     parts = np.square(stacks).sum(axis=(1, 2)) + NOISE_FLOOR
     return peaks._replace(evenness=whole / (FEWEST_TRACES * parts))
 

@@ -1,7 +1,7 @@
 """How probable each stacking velocity is at each time, given a likelihood on a grid.
 
 The function follows Dix's (1955) equation through layers whose velocities change as real ones do,
-and now and then leaps, as it does between dips. Times count in periods and velocities in ratios, so
+and now and then drops, as it does beneath a dip. Times count in periods and velocities in ratios, so
 nothing here depends on the survey's scale.
 """
 
@@ -31,21 +31,18 @@ class EarthModel(NamedTuple):
     ----------
     usual, above, below
         The most likely q, and the scales of its Laplace distribution on either side.
-    rare
-        A floor on the density of faster layers, against the most likely, for chalk and salt.
     change
         The chance, in a period, that a new layer begins.
-    leap, leap_size
-        The chance, in a period, that ln(velocity) breaks from Dix's equation, and the mean break.
+    drop, drop_size
+        The chance, in a period, that ln(velocity) drops against Dix's equation, and the mean drop.
     """
 
     usual: float
     above: float
     below: float
-    rare: float
     change: float
-    leap: float
-    leap_size: float
+    drop: float
+    drop_size: float
 
 
 @dataclass(frozen=True)
@@ -79,11 +76,19 @@ class VelocityGrid:
         return np.clip(steps, 0, len(self.log_velocity) - 1).astype(np.int64)
 
     def posterior(
-        self, log_likelihood: NDArray[np.floating], first_time: float, earth: EarthModel
+        self,
+        log_likelihood: NDArray[np.floating],
+        first_time: float,
+        earth: EarthModel,
+        corridor: Floats | None = None,
     ) -> Posterior:
-        """Above `first_time`, in seconds, the velocity is constant."""
+        """Above `first_time`, in seconds, the velocity is constant. `corridor` is (2, time)."""
         from velflow.kernels.posterior import forward_backward
 
+        if corridor is not None:
+            slowest, fastest = np.log(corridor)[..., None]
+            beyond = np.maximum(slowest - self.log_velocity, self.log_velocity - fastest)
+            log_likelihood = log_likelihood - beyond.clip(0) / STEP
         first = int(self.row(np.array(first_time)))
         relative = log_likelihood[first:] - log_likelihood[first:].max(axis=1, keepdims=True)
         likelihood = np.exp(np.maximum(relative, -_MOST_EVIDENCE), dtype=np.float32)
@@ -92,8 +97,7 @@ class VelocityGrid:
         shift = np.log((periods + np.exp(2 * _LAYERS)) / (periods + 1)) / 2 / STEP
         excess = _LAYERS - earth.usual
         start = np.exp(-np.maximum(excess / earth.above, -excess / earth.below), dtype=np.float32)
-        start += (excess > 0) * np.float32(earth.rare)
-        chances = float(earth.change), float(earth.leap), earth.leap_size / STEP
+        chances = float(earth.change), float(earth.drop), earth.drop_size / STEP
         found = forward_backward(likelihood, shift, start / start.sum(), chances)
         return Posterior(self, np.pad(found, ((first, 0), (0, 0)), "edge"))
 

@@ -1,0 +1,75 @@
+"""Finding the peaks of one supergather: as it was recorded, and with its multiples subtracted."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.autopick.balance import balanced, decimated
+from velflow.operators.autopick.cues import CuedPeaks, Events, first_time_of
+from velflow.operators.autopick.model import PickerModel
+from velflow.operators.autopick.panel_geometry import PanelGeometry
+from velflow.operators.autopick.panels import SparsePanel
+from velflow.operators.autopick.peaks import Peaks, radon_peaks, semblance_peaks
+from velflow.operators.autopick.posterior import VelocityGrid
+from velflow.operators.velocity.doubt import TOLERANCE
+
+Floats = NDArray[np.float64]
+
+# The demultiple cut lies below this quantile of the posterior, by this share of the resolution.
+_SURELY_SLOWER, _CUT_MARGIN = 0.05, 0.3
+
+
+class Findings:
+    """The peaks of a supergather's `traces`, within any `corridor` (2, grid time) of velocity.
+
+    `window` is that of semblance, and `first_time` that of the earliest peak that might be a
+    reflection, or NaN; both are in seconds.
+    """
+
+    def __init__(
+        self,
+        traces: NDArray[np.float32],
+        geometry: PanelGeometry,
+        grid: VelocityGrid,
+        window: float,
+        corridor: Floats | None = None,
+    ) -> None:
+        traces, geometry = decimated(traces, geometry)
+        traces = balanced(traces, geometry)
+        self.geometry, self._grid, self._window, self._corridor = geometry, grid, window, corridor
+        self._panel = panel = SparsePanel(traces, geometry)
+        semblance = self._inside(semblance_peaks(traces, geometry, window))
+        misfit = panel.traces_without(np.ones(1))
+        sparse = self._inside(radon_peaks(panel.power(), misfit, traces, geometry))
+        self.first_time, events = first_time_of(semblance, sparse), Events(sparse, grid)
+        self.recorded = {"semblance": events.cued(semblance), "sparse": events.cued(sparse, sparse=1)}
+        self._events = events
+
+    def panels(self, model: PickerModel) -> dict[str, CuedPeaks]:
+        """The `recorded` peaks, and those of semblance once what is surely slower is subtracted."""
+        if math.isnan(self.first_time):
+            return self.recorded
+        grid, geometry = self._grid, self.geometry
+        evidence = model.log_likelihood(self.recorded, grid)
+        rough = grid.posterior(evidence, self.first_time, model.earth, self._corridor)
+        slowest = np.interp(geometry.time, grid.time, rough.quantile(_SURELY_SLOWER))
+        cut = slowest / (1 + _CUT_MARGIN * geometry.resolution(geometry.time, slowest).clip(0, 1))
+        beneath = (1 - 1 / (geometry.slowness[:, None] * cut)) / TOLERANCE
+        rest = balanced(self._panel.traces_without(np.clip(beneath + 1 / 2, 0, 1)), geometry)
+        peaks = self._inside(semblance_peaks(rest, geometry, self._window))
+        # The subtraction leaves a false ridge along the cut.
+        clearance = np.log(peaks.velocity / np.interp(peaks.time, geometry.time, cut))
+        clearance /= peaks.resolution
+        kept = clearance > _CUT_MARGIN / 2
+        near_cut = np.exp(-2 * clearance[kept])
+        demultipled = self._events.cued(peaks.chosen(kept), demultipled=1, near_cut=near_cut)
+        return self.recorded | {"demultipled": demultipled}
+
+    def _inside(self, peaks: Peaks) -> Peaks:
+        if self._corridor is None:
+            return peaks
+        slowest, fastest = self._corridor[:, self._grid.row(peaks.time)]
+        return peaks.chosen((peaks.velocity >= slowest) & (peaks.velocity <= fastest))
