@@ -119,13 +119,13 @@ def reference_picks():
 
 
 @functools.cache
-def _read(path):
+def read(path):
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         return velflow.ingest(DATA / path, f"{scratch}/gathers.zarr").compute()
 
 
 def _gathers(name):
-    return Case(_read(f"gathers/{name}.sgy"), 0, *reference_picks()[name])
+    return Case(read(f"gathers/{name}.sgy"), 0, *reference_picks()[name])
 
 
 def _field(item):
@@ -133,7 +133,7 @@ def _field(item):
     stem, _, number = item.partition("@")
     path = next(path for path in PUBLISHED if Path(path).stem == stem)
     picks = [pick for pick in picks_of(PUBLISHED[path], DATA) if str(pick[0] or "") == number]
-    gathers = _read(path)
+    gathers = read(path)
     cmp = gathers.cmp.values.tolist().index(int(number)) if number else 0
     return Case(gathers, cmp, *np.transpose([pick[1:3] for pick in picks]))
 

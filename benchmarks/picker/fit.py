@@ -5,18 +5,17 @@
 It needs VELFLOW_TEST_DATA to name the folder of public test data, and about ten minutes.
 """
 
-import multiprocessing
 import os
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import dask
 import numpy as np
 import scipy
 
 from benchmarks.picker import examples
 from benchmarks.picker.gradient import Target, gradient
+from benchmarks.picker.scores import in_processes
 from velflow.operators.autopick import fitted_model
 from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.posterior import EarthModel
@@ -54,18 +53,6 @@ _STEPS = 400
 _LONGEST_GRADIENT = 6  # of one example, so that a hopeless one cannot rule a batch
 _LOST = 0.04  # the mean error at which an example is drawn more often
 _WORKERS = len(os.sched_getaffinity(0))
-
-
-def in_processes(function, items):
-    """`function` may be a closure, since the workers are forks of this process."""
-    global _task
-    _task = lambda index: function(items[index])  # noqa: E731
-    with dask.config.set(scheduler="synchronous"), multiprocessing.get_context("fork").Pool() as pool:
-        return pool.map(_run_task, range(len(items)), 4)
-
-
-def _run_task(index):
-    return _task(index)
 
 
 def all_examples():

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from velflow.operators.autopick.confidence import Flatness, confidence_from, doubt_from, signs_of
 from velflow.operators.autopick.findings import Findings
-from velflow.operators.autopick.fitted_model import MODEL
 from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.panel_geometry import PanelGeometry
 from velflow.operators.autopick.peaks import FEWEST_TRACES
@@ -60,7 +59,7 @@ class SupergatherPicker:
     grid: VelocityGrid
     window: float
     stretch: float
-    model: PickerModel = MODEL
+    model: PickerModel
 
     def findings(
         self, traces: Samples, offset: Floats, corridor: Floats | None = None

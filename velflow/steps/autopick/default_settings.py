@@ -29,6 +29,9 @@ from velflow.store.schema import is_nmo_corrected, length_unit
 
 Range = tuple[float | None, float | None]
 
+#: The length of semblance's window, in periods.
+WINDOW_PERIODS = 1.1
+
 _SAMPLED_PLACES = 3
 _LARGE_SURVEY = 200  # CMPs
 _FEWEST_SAMPLES, _FEWEST_OFFSETS = 32, 4
@@ -108,7 +111,7 @@ def choose(
             f"OFFSET:TIME, just beneath first arrivals of about {_rounded(estimate.mute.speed):,g} "
             f"{unit}, and above any reflection that overtakes them."
         )
-    agc, window = _rounded(AGC_PERIODS / frequency), _rounded(1.1 / frequency)
+    agc, window = _rounded(AGC_PERIODS / frequency), _rounded(WINDOW_PERIODS / frequency)
     supergather, every = map(geometry.counts, (size, location_spacing(geometry, size)))
     silence = _rounded(SILENCE_PERIODS / frequency)
     return Choices(

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from velflow._errors import InputError
 from velflow.graph.survey_geometry import SurveyGeometry
+from velflow.operators.autopick.fitted_model import MODEL
 from velflow.operators.autopick.posterior import VelocityGrid
 from velflow.operators.autopick.supergather_picker import SupergatherPicker
 from velflow.operators.conditioning.pipeline import Conditioning
@@ -102,7 +103,8 @@ def settings_for(
     grid = VelocityGrid(
         1 / frequency, float(time[-1]), *np.multiply(_BEYOND_RANGE, (low, high)).tolist()
     )
-    picker = SupergatherPicker(time, grid, parameters.window or 1.1 / frequency, parameters.stretch)
+    window = parameters.window or default_settings.WINDOW_PERIODS / frequency
+    picker = SupergatherPicker(time, grid, window, parameters.stretch, MODEL)
     return Settings(
         conditioning,
         picker,
