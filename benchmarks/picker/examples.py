@@ -32,7 +32,7 @@ def names():
         *(f"field/{item}/untouched" for item in _FIELD),
         *(f"field/viking_gather/{t}" for t in treatments),
         *(f"field/cdp601to610@601/{t}" for t in treatments[1::2]),
-        *(f"rays/{s}/{treatments[s // 6 % 2 * s // 12 % len(treatments)]}" for s in range(360)),
+        *(f"rays/{s}/{treatments[s // 6 % 2 * s // 12 % len(treatments)]}" for s in range(432)),
         *(f"layers/{seed}/untouched" for seed in range(36)),
         *(f"earths/{kind}-{seed}/untouched" for seed in range(20, 38) for kind in earths.KINDS),
         *(f"earths/{kind}-{seed}/untouched" for seed in range(50, 66) for kind in marine),

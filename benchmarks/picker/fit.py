@@ -29,7 +29,8 @@ def _weights(unknown, **guessed):
 #: Which cues and signs count where, and a first guess at their weights.
 START = PickerModel(
     primary=_weights(
-        "sparse demultipled near_cut fold slower_multiples alike_nearby alike_above out_of_reach",
+        "sparse demultipled near_cut slower_multiples alike_nearby faster_nearby alike_above "
+        "faster_above out_of_reach",
         constant=-1,
         strength=2,
         excess_strength=1,
@@ -45,10 +46,10 @@ START = PickerModel(
     ),
     deviation=_weights("sparse", constant=-2, resolution=1, excess_strength=-0.5),
     power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.4},
-    earth=EarthModel(usual=0.2, above=0.1, below=0.1, change=0.15, drop=1e-3, drop_size=0.06),
+    earth=EarthModel(usual=0.2, above=0.1, below=0.1, change=0.15, drop=1e-3),
     confidence=_weights("constant log_odds flatness faster_rival slower_rival resolution fall"),
 )
-_BATCH, _RATE, _DECAY = 28, 0.05, 2e-4
+_BATCH, _RATE, _DECAY = 28, 0.05, 2e-3
 _STEPS = 400
 _LONGEST_GRADIENT = 6  # of one example, so that a hopeless one cannot rule a batch
 _LOST = 0.04  # the mean error at which an example is drawn more often
@@ -124,7 +125,7 @@ class _Scale:
         every = [cued.cues for each in panels for cued in each.values()]
         for index in np.flatnonzero(self.is_cue):
             field, name = self._keys[index]
-            values = np.concatenate([x.get(name, 0 * x["fold"])[x["strength"] > 0] for x in every])
+            values = np.concatenate([x.get(name, 0 * x["share"])[x["strength"] > 0] for x in every])
             self._matrix[index, index] = 1 / values.std()
             self._matrix[self._keys.index((field, "constant")), index] = -values.mean() / values.std()
 

@@ -45,8 +45,10 @@ def ray_gather(seed):
     events = [primaries, _multiples(rng, primaries, is_marine)]
     if rng.random() < 0.5:
         events.append(_strays(rng, primaries, length / period, 1.1, 2.5))
-    if not is_marine and rng.random() < 0.3:  # converted waves
-        events.append(_strays(rng, primaries, length / period, 0.6, 0.85))
+    if rng.random() < 0.5:  # a cloud of diffractions, from rough beds
+        events.append(_strays(rng, primaries, 8 * length / period, 1.03, rng.uniform(1.2, 1.8)))
+    if rng.random() < 0.35:  # converted waves, or the flanks of diffractions
+        events.append(_strays(rng, primaries, rng.choice([1, 12]) * length / period, 0.6, 0.85))
     start, velocity, amplitude = (each[:, None] for each in np.concatenate(events, axis=1))
 
     moveout = offset / velocity
@@ -83,7 +85,7 @@ def _stacking_velocity(rng, time, first, top, setting):
     count = rng.integers(3, 14)
     formation = np.searchsorted(np.sort(rng.random(count)), depth)
     is_hard = setting == "hard_rock"
-    trend = 1 + (0.15 * rng.random() if is_hard else _spread(rng, 0.3, 2)) * depth
+    trend = 1 + (0.15 * rng.random() if is_hard else _spread(rng, 0.15, 2)) * depth
     contrast = rng.laplace(0, 0.04 if is_hard else 0.08, count + 1).clip(-0.3, 0.5)
     step = 1 if is_hard else rng.uniform(1.02, 1.3)
     interval = np.where(time > first, step * trend * np.exp(contrast[formation]), 1)
@@ -94,7 +96,7 @@ def _stacking_velocity(rng, time, first, top, setting):
 
 
 def _primaries(rng, time, truth, first, period, is_marine):
-    count = max(round((time[-1] - first) / period * _spread(rng, 0.05, 1.5)), 2)
+    count = max(round((time[-1] - first) / period * _spread(rng, 0.06, 2.5)), 2)
     start = np.append(first, rng.uniform(first + period, time[-1], count))
     amplitude = np.append(rng.uniform(0.1, 0.5 if is_marine else 0.2), rng.laplace(0, 0.04, count))
     if count < 12:  # where there are few, each is worth the name
@@ -129,6 +131,7 @@ def _strays(rng, primaries, periods, least, most):
     start = rng.uniform(primaries.time[0], primaries.time.max(), count)
     velocity = np.interp(start, primaries.time[order], primaries.velocity[order])
     strength = np.abs(primaries.amplitude[1:]).mean() * rng.uniform(0.2, 0.8)
+    strength *= min(len(primaries.time) / count, 1) ** 0.25
     return [start, velocity * _spread(rng, least, most, count), rng.normal(0, strength, count)]
 
 

@@ -21,6 +21,7 @@ Floats = NDArray[np.float64]
 STEP = 0.004
 # The kinds of layer, as ln(interval velocity / stacking velocity).
 _LAYERS = np.arange(-0.4, 1.2, 0.1)
+_USUAL_DROP = 0.05  # in ln(velocity), which is that from a dip of 18° to none
 _MOST_EVIDENCE = 25  # at one time, in the log-likelihood
 
 
@@ -33,8 +34,8 @@ class EarthModel(NamedTuple):
         The most likely q, and the scales of its Laplace distribution on either side.
     change
         The chance, in a period, that a new layer begins.
-    drop, drop_size
-        The chance, in a period, that ln(velocity) drops against Dix's equation, and the mean drop.
+    drop
+        The chance, in a period, that the velocity drops against Dix's equation.
     """
 
     usual: float
@@ -42,7 +43,6 @@ class EarthModel(NamedTuple):
     below: float
     change: float
     drop: float
-    drop_size: float
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class VelocityGrid:
         shift = np.log((periods + np.exp(2 * _LAYERS)) / (periods + 1)) / 2 / STEP
         excess = _LAYERS - earth.usual
         start = np.exp(-np.maximum(excess / earth.above, -excess / earth.below), dtype=np.float32)
-        chances = float(earth.change), float(earth.drop), earth.drop_size / STEP
+        chances = float(earth.change), float(earth.drop), _USUAL_DROP / STEP
         found = forward_backward(likelihood, shift, start / start.sum(), chances)
         return Posterior(self, np.pad(found, ((first, 0), (0, 0)), "edge"))
 
