@@ -21,7 +21,7 @@ import xarray as xr
 import velflow
 from benchmarks import earths, surveys
 from benchmarks.picker.ray_gathers import ray_gather
-from benchmarks.picker.treatments import TREATMENTS, UNSEEN_TREATMENTS, Gather
+from benchmarks.picker.treatments import PARTIAL_SPREADS, TREATMENTS, UNSEEN_TREATMENTS, Gather
 from tests.datasets import gathers_of
 from tests.published import PUBLISHED, picks_of
 from velflow.operators.demo_line import DemoLine
@@ -44,7 +44,7 @@ def make(name):
     case = _SOURCES[source](item)
     if treatment == "untouched":
         return case
-    treat = (TREATMENTS | UNSEEN_TREATMENTS)[treatment.partition("#")[0]]
+    treat = (TREATMENTS | PARTIAL_SPREADS | UNSEEN_TREATMENTS)[treatment.partition("#")[0]]
     whole = case.gathers.isel(cmp=case.cmp)
     whole = whole.isel(trace=np.isfinite(whole.offset.values))
     time = whole.time.values

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks import earths
 from benchmarks.picker import cases
-from benchmarks.picker.treatments import TREATMENTS
+from benchmarks.picker.treatments import PARTIAL_SPREADS, TREATMENTS
 from velflow.graph.rows import GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.autopick.findings import Findings
@@ -19,14 +19,17 @@ from velflow.steps.autopick.settings import AutopickParameters, settings_for
 from velflow.store.schema import conform
 
 #: Each source's share of the fit.
-SHARES = {"gathers": 0.26, "field": 0.12, "rays": 0.24, "layers": 0.04, "earths": 0.34}
+SHARES = {"gathers": 0.27, "field": 0.12, "rays": 0.23, "layers": 0.04, "earths": 0.34}
 _FIELD = "cdp601to610@601 loma_blanca@28 loma_blanca@44 shallow_land short_streamer".split()
+_MARINE = ("field/viking_gather", "field/cdp601to610@601")
 
 
 def names():
     """All the cases of the fit. Other seeds of `earths` are left for measuring."""
     treatments, more_strays = list(TREATMENTS), [f"scattered#{draw}" for draw in (2, 3, 4)]
     marine = ("chalk", "shelf", "overpressure")
+    partial = [f"gathers/{name}" for name in cases.reference_picks()]
+    partial += [f"earths/{kind}-{seed}" for seed in range(20, 28) for kind in marine]
     return [
         *(f"gathers/{x}/{t}" for x in cases.reference_picks() for t in treatments + more_strays),
         *(f"field/{item}/untouched" for item in _FIELD),
@@ -36,6 +39,8 @@ def names():
         *(f"layers/{seed}/untouched" for seed in range(36)),
         *(f"earths/{kind}-{seed}/untouched" for seed in range(20, 38) for kind in earths.KINDS),
         *(f"earths/{kind}-{seed}/untouched" for seed in range(50, 66) for kind in marine),
+        *(f"{item}/{part}" for item in partial for part in PARTIAL_SPREADS),
+        *(f"{x}/{part}#{draw}" for x in _MARINE for part in PARTIAL_SPREADS for draw in range(6)),
     ]
 
 
@@ -57,6 +62,10 @@ class Example:
     def is_picked(self):
         """Whether the right velocities are someone's few picks, and not a generator's truth."""
         return self.source in ("gathers", "field")
+
+    @property
+    def is_partial(self):
+        return self.name.split("/")[2].partition("#")[0] in PARTIAL_SPREADS
 
     def checked(self, model):
         """At each reference time, the relative error of the picks, and their signs by name."""

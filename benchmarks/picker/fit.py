@@ -29,12 +29,11 @@ def _weights(unknown, **guessed):
 #: Which cues and signs count where, and a first guess at their weights.
 START = PickerModel(
     primary=_weights(
-        "sparse demultipled near_cut slower_multiples alike_nearby faster_nearby alike_above "
+        "sparse demultipled near_cut slower_multiples alike_nearby alike_above "
         "faster_above out_of_reach",
         constant=-1,
         strength=2,
         excess_strength=1,
-        share=0.5,
         evenness=4,
         resolution=-0.5,
     ),
@@ -47,12 +46,13 @@ START = PickerModel(
     deviation=_weights("sparse", constant=-2, resolution=1, excess_strength=-0.5),
     power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.4},
     earth=EarthModel(usual=0.2, above=0.1, below=0.1, change=0.15, drop=1e-3),
-    confidence=_weights("constant log_odds flatness faster_rival slower_rival resolution fall"),
+    confidence=_weights("constant log_odds flatness faster_rival slower_rival on_multiples fall resolution near_gap"),
 )
 _BATCH, _RATE, _DECAY = 28, 0.05, 2e-3
-_STEPS = 400
+_STEPS = 350
 _LONGEST_GRADIENT = 6  # of one example, so that a hopeless one cannot rule a batch
-_LOST = 0.04  # the mean error at which an example is drawn more often
+# The mean error at which an example is drawn more often. Many of `rays` are past hope, from noise.
+_LOST = {"gathers": 0.04, "field": 0.04, "earths": 0.015, "layers": 0.015, "rays": np.inf}
 _WORKERS = len(os.sched_getaffinity(0))
 
 
@@ -62,19 +62,19 @@ def all_examples():
 
 def first_guess(known):
     """A model from all but the twelve public gathers, to go on from with any of those."""
-    others = [each for each in known if each.source != "gathers"]
+    others = [each for each in known if each.source != "gathers" and not each.is_partial]
     return _descended(START, others, _chances(others), np.random.default_rng(0))
 
 
 def fitted(model, known):
     """`model`, taken on to the `known` examples, with more of those on which it loses the trend."""
+    every, known = known, [each for each in known if not each.is_partial]
     rng, chance, boost = np.random.default_rng(1), _chances(known), np.ones(len(known))
     for _ in range(2):
         errors = in_processes(lambda each: abs(each.checked(model)[0]).mean(), known)  # noqa: B023
-        # Many of `rays` are past hope, from noise.
-        boost += (np.array(errors) > _LOST) * [0.5 if x.source == "rays" else 2 for x in known]
+        boost += 2 * np.greater(errors, [_LOST[each.source] for each in known])
         model = _descended(model, known, chance * boost, rng)
-    return calibrated(model, known)
+    return calibrated(model, every)
 
 
 def _chances(known):
@@ -125,7 +125,7 @@ class _Scale:
         every = [cued.cues for each in panels for cued in each.values()]
         for index in np.flatnonzero(self.is_cue):
             field, name = self._keys[index]
-            values = np.concatenate([x.get(name, 0 * x["share"])[x["strength"] > 0] for x in every])
+            values = np.concatenate([x.get(name, 0 * x["constant"])[x["strength"] > 0] for x in every])
             self._matrix[index, index] = 1 / values.std()
             self._matrix[self._keys.index((field, "constant")), index] = -values.mean() / values.std()
 

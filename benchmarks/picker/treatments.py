@@ -197,6 +197,11 @@ def quantized(gather, rng):
     return gather.having(np.rint(gather.data / step).clip(-127, 127))
 
 
+def _part_of_spread(gather, start, rng):
+    near, far = np.quantile(abs(gather.offset), [start, start + rng.uniform(0.2, 0.35)])
+    return gather.keeping((abs(gather.offset) >= near) & (abs(gather.offset) <= far))
+
+
 TREATMENTS = {
     "untouched": lambda g, rng: g,
     "muted": muted,
@@ -216,6 +221,11 @@ TREATMENTS = {
     "reversed_channels": lambda g, rng: g.having(np.where(some(g, 0.08, rng), -g.data, g.data)),
     "missing_traces": lambda g, rng: g.keeping(~some(g, 0.25, rng)[:, 0]),
     "no_near_traces": lambda g, rng: g.keeping(abs(g.offset) > np.percentile(abs(g.offset), 12)),
+}
+#: As at the ends of a line. These often hide the velocities, and teach the picker when to doubt.
+PARTIAL_SPREADS = {
+    "near_traces": lambda g, rng: _part_of_spread(g, 0, rng),
+    "far_traces": lambda g, rng: _part_of_spread(g, rng.uniform(0.2, 0.65), rng),
 }
 UNSEEN_TREATMENTS = {
     **{

@@ -19,9 +19,12 @@ from velflow.operators.velocity.doubt import TOLERANCE, TRUSTED, Doubt
 Floats = NDArray[np.float64]
 
 #: A velocity is trusted if it has this chance of being within `TOLERANCE`.
-TRUSTED_CHANCE = 0.9
+TRUSTED_CHANCE = 0.85
 _SUREST = 1e-3  # no posterior is taken to leave less chance than this, for or against
 _FAINT = 0.1  # in flatness: less than this is noise
+_SLIGHT_RISE = 0.08  # in ln(velocity) since half the time; that of a multiple is none
+_COARSE = 0.3  # the resolution at which statics of a tenth of a period cost the tolerance
+_CONTINUOUS = 0.3
 
 
 class Flatness(NamedTuple):
@@ -40,35 +43,44 @@ class Flatness(NamedTuple):
         place = grid.row(peaks.time), grid.column(np.log(peaks.velocity))
         height = np.log(peaks.significance / CLEAR * 2).clip(0) * peaks.evenness**2
         np.maximum.at(grids[0], place, height)
-        np.maximum.at(grids[1], place, height * (1 - semblance.cues["peg_leg"]))
+        # Where the predicted multiples abound, so do others.
+        is_multiple = np.maximum(semblance.cues["peg_leg"], 2 * semblance.cues["ringing"])
+        np.maximum.at(grids[1], place, height * (1 - is_multiple))
         return cls._make(grids)
 
 
 def signs_of(
     velocity: Floats, posterior: Posterior, flatness: Flatness, geometry: PanelGeometry
 ) -> dict[str, Floats]:
-    """What bears on the trust in `velocity`, by name, at each time of the posterior's grid."""
+    """What bears on the trust in `velocity`, at each time of the posterior's grid.
+
+    docs/picking.md defines each sign.
+    """
     grid = posterior.grid
     chance = posterior.chance_below(velocity / (1 - TOLERANCE))
     chance -= posterior.chance_below(velocity / (1 + TOLERANCE))
-    resolution = geometry.resolution(grid.time, velocity)
-    ratio = STEP * np.arange(-grid.shape[1] // 2, grid.shape[1] // 2)
+    resolution, widest = geometry.resolution(grid.time, velocity), geometry.widest(grid.time, velocity)
+    # Rivals are the picks times a constant ratio.
+    middle = grid.shape[1] // 2
+    ratio, apart = STEP * np.arange(-middle, middle), TOLERANCE + distinct_step(resolution)[:, None]
     columns = grid.column(np.log(velocity)[:, None] + ratio)
     sheared = [np.take_along_axis(each, columns, axis=1) for each in flatness]
     every, primaries = map(_averaged, sheared)
-    apart = TOLERANCE + distinct_step(resolution)[:, None]
-    own = every[:, np.abs(ratio).argmin()]
+    own = every[:, middle] + _FAINT
+    rise = np.log(velocity / velocity[np.arange(len(velocity)) // 2]).clip(0)
     return {
         "constant": np.ones_like(own),
         "log_odds": scipy.special.logit(chance.clip(_SUREST, 1 - _SUREST)),
         "event": 1.0 * (sheared[0] * (np.abs(ratio) < apart)).any(axis=1),
-        "flatness": np.sqrt(own),
-        "faster_rival": (primaries * (ratio > apart)).max(axis=1) / (own + _FAINT),
-        "slower_rival": (primaries * (ratio < -apart)).max(axis=1) / (own + _FAINT),
-        "slower_events": (every * (ratio < -apart)).max(axis=1) / (own + _FAINT),
-        "resolution": np.log(resolution),
-        "fold": np.log1p(geometry.fold(grid.time, velocity)),
+        "flatness": np.log(own / _FAINT),
+        "faster_rival": np.log1p((every * (ratio > apart)).max(axis=1) / own),
+        "slower_rival": np.log1p((primaries * (ratio < -apart)).max(axis=1) / own),
+        "slower_events": np.log1p((every * (ratio < -apart)).max(axis=1) / own),
+        "on_multiples": (every - primaries)[:, middle] / own * np.exp(-rise / _SLIGHT_RISE),
         "fall": 1 - velocity / np.maximum.accumulate(velocity),
+        "resolution": np.minimum(resolution, 2),
+        "near_gap": (geometry.offset[0] / np.maximum(widest, geometry.offset[1])) ** 2,
+        "fold": np.log1p(geometry.fold(grid.time, velocity)),
     }
 
 
@@ -86,11 +98,12 @@ def confidence_from(signs: dict[str, Floats], weights: Weights) -> Floats:
 
 def doubt_from(signs: dict[str, Floats]) -> NDArray[np.int64]:
     """The likeliest `Doubt` at each time, were the velocity not trusted."""
+    is_faint = signs["flatness"] < 1
     causes = {
-        Doubt.LOW_FOLD: signs["fold"] < math.log1p(2 * FEWEST_TRACES),
-        Doubt.BETTER_VELOCITY: signs["faster_rival"] > 2,
-        Doubt.MULTIPLES: signs["slower_events"] > 1,
-        Doubt.SHORT_SPREAD: signs["resolution"] > 0,
-        Doubt.NOISE: signs["flatness"] ** 2 < _FAINT,
+        Doubt.BETTER_VELOCITY: np.maximum(signs["faster_rival"], signs["slower_rival"]) > 1,
+        Doubt.LOW_FOLD: signs["fold"] < math.log(3 * FEWEST_TRACES),
+        Doubt.MULTIPLES: np.maximum(signs["slower_events"], signs["on_multiples"] * 2) > 1 / 2,
+        Doubt.NOISE: is_faint & (signs["continuity"] < _CONTINUOUS),
+        Doubt.SHORT_SPREAD: np.maximum(signs["resolution"], signs["near_gap"]) > _COARSE,
     }
     return np.select(list(causes.values()), list(causes), Doubt.RESIDUAL_MOVEOUT)

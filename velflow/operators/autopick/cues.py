@@ -55,7 +55,6 @@ class Events:
             "constant": 1,
             "strength": np.minimum(strength, 1),
             "excess_strength": np.maximum(strength - 1, 0),
-            "share": np.log(peaks.share),
             "evenness": peaks.evenness,
             "resolution": np.log(peaks.resolution),
             "peg_leg": self.peg_legs(peaks),
@@ -63,7 +62,6 @@ class Events:
             "slower_multiples": np.log1p(self._all(nearby, (0, slower)))
             - np.log1p(primaries(nearby, (0, slower))),
             "alike_nearby": np.log1p(primaries(nearby, (slower, faster))),
-            "faster_nearby": np.log1p(primaries(nearby, (faster, fastest))),
             "alike_above": np.log1p(primaries(above, (slower - round(_SAME_TREND / STEP), faster))),
             "faster_above": np.log1p(primaries(above, (faster, fastest))),
             "out_of_reach": np.log1p(primaries((0, row - 2), (0, fastest))) / (1 + within_reach),

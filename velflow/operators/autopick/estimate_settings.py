@@ -75,8 +75,6 @@ class _Trial(NamedTuple):
     """
 
     sample: SampledGathers
-    traces: Samples
-    geometry: PanelGeometry
     events: Peaks
     score: float
     flat_excess: float
@@ -99,13 +97,14 @@ def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> Survey
         return SurveyEstimate(frequency, None, searched, is_flat)
     events = Peaks._make(map(np.concatenate, zip(*(each.events for each in trials), strict=True)))
     events = events.chosen(events.velocity > _SLOWEST * np.median(events.velocity))
-    gathers = [(trial.traces, trial.geometry) for trial in trials]
+    frequency = _coherent_frequency(trials, time, frequency)
+    gathers = [each for trial in trials if (each := _prepared(trial.sample, time, frequency))]
     return SurveyEstimate(
-        _coherent_frequency(trials, time, frequency),
+        frequency,
         (float(events.velocity.min()), float(events.velocity.max())),
         searched,
         is_flat,
-        None if is_flat else top_mute_of(gathers, events, distance.max(), _GENTLE_STRETCH),
+        None if is_flat or not gathers else top_mute_of(gathers, events, distance.max(), _GENTLE_STRETCH),
     )
 
 
@@ -146,7 +145,10 @@ def _merged(
     return supergather(block, range(len(block)), sample.shift, samples)
 
 
-def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | None:
+def _prepared(
+    sample: SampledGathers, time: Floats, frequency: float
+) -> tuple[Samples, PanelGeometry] | None:
+    """The supergather as the picker would see it at this dominant `frequency`, but unmuted."""
     period = 1 / frequency
     clean = Conditioning(
         time,
@@ -162,18 +164,24 @@ def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | N
     traces, geometry = decimated(
         traces, PanelGeometry(time, offset, period, DEFAULT_STRETCH, *limits)
     )
-    traces = balanced(traces, geometry)
+    return balanced(traces, geometry), geometry
+
+
+def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | None:
+    if (prepared := _prepared(sample, time, frequency)) is None:
+        return None
+    (traces, geometry), period = prepared, 1 / frequency
     peaks = semblance_peaks(traces, geometry, period)
     is_event = (peaks.significance > CLEAR) & (peaks.evenness > _EVEN)
     events = peaks.chosen(is_event & (peaks.share > _DOMINANT) & (peaks.resolution < 1))
     # A faint slowness, since the panel's folds need a velocity.
-    flat = semblance_panel(traces, geometry, period, np.array([np.finfo(np.float32).eps / limits[1]]))
-    flat_score = _score(significance(flat[0], len(offset)), geometry.time[:: geometry.time_step] / period)
+    flat = semblance_panel(traces, geometry, period, np.array([np.finfo(np.float32).eps / geometry.fastest]))
+    flat_score = _score(significance(flat[0], len(traces)), geometry.time[:: geometry.time_step] / period)
     excess = flat_score - 2 * _score(events.significance, events.time / period) - _FLAT_MARGIN
     score = _score(events.significance, events.time / period, events.resolution)
     # Where no peak is clearly an event, the best of the others still tell which band to use.
     score += _score(2 * peaks.significance, peaks.time / period) / CLEAR
-    return _Trial(sample, traces, geometry, events, score, excess)
+    return _Trial(sample, events, score, excess)
 
 
 def _score(significance: Floats, periods: Floats, resolution: Floats | float = 1) -> float:

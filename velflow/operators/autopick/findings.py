@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.autopick.balance import balanced, decimated
-from velflow.operators.autopick.cues import CuedPeaks, Events, first_time_of
+from velflow.operators.autopick.cues import NEARBY, CuedPeaks, Events, first_time_of
 from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.panel_geometry import PanelGeometry
 from velflow.operators.autopick.panels import SparsePanel
 from velflow.operators.autopick.peaks import Peaks, radon_peaks, semblance_peaks
 from velflow.operators.autopick.posterior import VelocityGrid
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import nmo_block
 from velflow.operators.velocity.doubt import TOLERANCE
 
 Floats = NDArray[np.float64]
@@ -41,17 +42,18 @@ class Findings:
         traces = balanced(traces, geometry)
         self.geometry, self._grid, self._window, self._corridor = geometry, grid, window, corridor
         self._panel = panel = SparsePanel(traces, geometry)
-        semblance = self._inside(semblance_peaks(traces, geometry, window))
+        every = semblance_peaks(traces, geometry, window)
+        semblance = self._inside(every)
         misfit = panel.traces_without(np.ones(1))
         sparse = self._inside(radon_peaks(panel.power(), misfit, traces, geometry))
         self.first_time, events = first_time_of(semblance, sparse), Events(sparse, grid)
         self.recorded = {"semblance": events.cued(semblance), "sparse": events.cued(sparse, sparse=1)}
-        self._events = events
+        #: Those of semblance outside the corridor too, to check the picks against.
+        self.unbounded = self.recorded["semblance"] if corridor is None else events.cued(every)
+        self._events, self._traces = events, traces
 
     def panels(self, model: PickerModel) -> dict[str, CuedPeaks]:
         """The `recorded` peaks, and those of semblance once what is surely slower is subtracted."""
-        if math.isnan(self.first_time):
-            return self.recorded
         grid, geometry = self._grid, self.geometry
         evidence = model.log_likelihood(self.recorded, grid)
         rough = grid.posterior(evidence, self.first_time, model.earth, self._corridor)
@@ -67,6 +69,20 @@ class Findings:
         near_cut = np.exp(-2 * clearance[kept])
         demultipled = self._events.cued(peaks.chosen(kept), demultipled=1, near_cut=near_cut)
         return self.recorded | {"demultipled": demultipled}
+
+    def continuity(self, velocity: Floats) -> Floats:
+        """At the grid's times, how neighbouring traces correlate after NMO with `velocity`.
+
+        It stays high under residual moveout, which spoils semblance as noise does.
+        """
+        geometry, time = self.geometry, self._grid.time
+        block = GatherBlock.single(self._traces, geometry.offset)
+        function = np.interp(geometry.time, time, velocity)[None]
+        flat = nmo_block(block, geometry.time, function, geometry.stretch).amplitude
+        sums = [(flat[1:] * flat[:-1]).sum(axis=0), np.square(flat).sum(axis=0) + 1]
+        width = NEARBY / 2 * geometry.period / geometry.interval
+        shared, power = scipy.ndimage.gaussian_filter1d(sums, width)
+        return np.interp(time, geometry.time, shared / power)
 
     def _inside(self, peaks: Peaks) -> Peaks:
         if self._corridor is None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.autopick.panel_geometry import PanelGeometry
@@ -16,6 +17,8 @@ Floats = NDArray[np.float64]
 
 # The direct wave is sought at these ratios to the velocity of the first reflection.
 _DIRECT_SPEEDS = np.geomspace(0.65, 1.25)
+_LONGEST_RINGING = 4  # periods
+_LOUD = 1.5  # in power, which AGC has made 1 on average
 _NODES = 6
 
 
@@ -33,23 +36,25 @@ def top_mute_of(
     farthest: float,
     stretch: float,
 ) -> TopMute:
-    """A mute two periods beneath the direct wave, out to the `farthest` offset.
+    """A mute beneath the direct wave and its ringing, out to the `farthest` offset.
 
     Fast reflections overtake the direct wave, so the mute bends to stay a period above the
     `events`, as far out as NMO would stretch them by no more than `stretch`.
     """
-    speeds = _DIRECT_SPEEDS * events.velocity[events.time.argmin()]
-    energy = np.zeros(len(speeds))
+    speeds, period = _DIRECT_SPEEDS * events.velocity[events.time.argmin()], gathers[0][1].period
+    lags, count = np.linspace(0, _LONGEST_RINGING * period), 0
+    power = np.zeros((len(lags), len(speeds)))
     for traces, geometry in gathers:
-        lags = np.linspace(0, geometry.period)[:, None]
         for trace, offset in zip(traces, geometry.offset, strict=True):
-            along = np.interp(offset / speeds + lags, geometry.time, trace**2, right=0)
-            energy += along.sum(axis=0)
+            power += np.interp(offset / speeds + lags[:, None], geometry.time, trace**2, right=0)
+        count += len(traces)
+    power = scipy.ndimage.uniform_filter1d(power / count, len(lags) // _LONGEST_RINGING, axis=0)
     # Where no direct wave stands out, as in deep water, the first reflection's velocity is taken.
-    energy /= np.cosh(2 * np.log(_DIRECT_SPEEDS))
-    speed, period = float(speeds[energy.argmax()]), gathers[0][1].period
+    best = (power[lags <= period].max(axis=0) / np.cosh(2 * np.log(_DIRECT_SPEEDS))).argmax()
+    length = period + max(lags[power[:, best] > _LOUD].max(initial=0), period)
     offset = np.linspace(0, farthest, _NODES)
     moveout = offset / events.velocity[:, None]
     arrival = np.hypot(events.time[:, None], moveout)
     wanted = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2)).min(axis=0)
-    return TopMute(speed, offset, np.minimum(offset / speed + 2 * period, wanted - period).clip(0))
+    time = np.minimum(offset / speeds[best] + length, wanted - period).clip(0)
+    return TopMute(float(speeds[best]), offset, time)

@@ -28,13 +28,14 @@ _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
 class Evidence(NamedTuple):
     """All that is kept of a supergather. The first three are on a `VelocityGrid`.
 
-    `first_time` is as in `Findings`. `spread` holds the nearest and farthest offset, and the
+    `continuity` and `first_time` are as in `Findings`. `spread` holds the nearest and farthest offset, and the
     count of traces.
     """
 
     log_likelihood: Samples
     flatness_of_all: Samples
     flatness_of_primaries: Samples
+    continuity: Floats
     first_time: float
     spread: Floats
 
@@ -70,13 +71,17 @@ class SupergatherPicker:
         return Findings(traces, self._geometry(offset), self.grid, self.window, corridor)
 
     def evidence(self, found: Findings | None) -> Evidence:
-        if found is None:
-            nothing = np.zeros(self.grid.shape, np.float32)
-            return Evidence(nothing, nothing, nothing, math.nan, np.zeros(3))
+        grid = self.grid
+        if found is None or math.isnan(found.first_time):
+            nothing = np.zeros(grid.shape, np.float32)
+            return Evidence(nothing, nothing, nothing, 0 * grid.time, math.nan, np.zeros(3))
+        evidence = self.model.log_likelihood(found.panels(self.model), grid)
+        velocity = grid.posterior(evidence, found.first_time, self.model.earth).quantile()
         offset = found.geometry.offset
         return Evidence(
-            self.model.log_likelihood(found.panels(self.model), self.grid),
-            *Flatness.of(found.recorded["semblance"], self.grid),
+            evidence,
+            *Flatness.of(found.unbounded, grid),
+            found.continuity(velocity),
             found.first_time,
             np.array([offset[0], offset[-1], len(offset)]),
         )
@@ -118,7 +123,7 @@ class SupergatherPicker:
         nearest, farthest, count = own.spread
         geometry = self._geometry(np.linspace(nearest, farthest, round(count)))
         flatness = Flatness(own.flatness_of_all, own.flatness_of_primaries)
-        return signs_of(velocity, posterior, flatness, geometry)
+        return signs_of(velocity, posterior, flatness, geometry) | {"continuity": own.continuity}
 
     def between(self, picks: NDArray[np.floating], weight: Floats) -> LocationPicks:
         """Interpolate `picks` (location, part of `LocationPicks`, time) to the traces' times.

@@ -68,13 +68,13 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         )
 
     panel = Output({"time": times, "velocity": velocities})
-    first_time, spread = Output(dtype=np.float64), Output({"measure": 3}, np.float64)
+    others = Output({"time": times}), Output(dtype=np.float64), Output({"measure": 3}, np.float64)
     blocks = split_cmps(len(centres), math.prod(size) * rows.bytes_per_cmp, _LOCATIONS_AT_ONCE)
     found = map_cmps(
         partial(_evidence, settings),
         supergathers,
         blocks,
-        dict(zip(Evidence._fields, (panel, panel, panel, first_time, spread), strict=True)),
+        dict(zip(Evidence._fields, (panel, panel, panel, *others), strict=True)),
     )
     evidence = [CmpRows(found[name]) for name in Evidence._fields]
     inlines, crosslines = np.where(
