@@ -57,7 +57,10 @@ def _treated_meet_targets(found):
         lost = [name.partition("/")[2] for name, each in treated.items() if each.mean > LOST]
         error, trusted = pooled(treated.values())
         share, wrong = 100 * len(lost) / len(treated), 100 * np.mean(error[trusted] > WRONG)
-        print(f"  {len(treated)} cases of treatments {kind}, {trusted.mean():.0%} trusted. Lost:", *lost)
+        print(
+            f"  {len(treated)} cases of treatments {kind}, {trusted.mean():.0%} trusted. Lost:",
+            *lost,
+        )
         met.append(verdict("off by over 5%, at most 4", share, share <= 4))
         met.append(verdict("trusted picks over 6% off, under 1", wrong, wrong < 1))
     return all(met)

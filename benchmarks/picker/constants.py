@@ -29,7 +29,9 @@ class Move(NamedTuple):
 
 def _sources():
     for package in _PACKAGES:
-        for path in sorted(Path(importlib.import_module(package).__file__).parent.glob("[a-z]*.py")):
+        for path in sorted(
+            Path(importlib.import_module(package).__file__).parent.glob("[a-z]*.py")
+        ):
             yield f"{package}.{path.stem}", path
 
 
@@ -42,7 +44,9 @@ def moved_constants():
             if type(value) in (int, float) and value not in (0, 1, 2):
                 for factor in (0.9, 1.1):
                     new = value * factor if isinstance(value, float) else round(value * factor)
-                    moves += [Move(module, node.lineno, node.col_offset, value, new)] * (new != value)
+                    moves += [Move(module, node.lineno, node.col_offset, value, new)] * (
+                        new != value
+                    )
     return moves
 
 
@@ -54,7 +58,11 @@ class _MovingLoader(importlib.machinery.SourceFileLoader):
     def get_code(self, name):
         tree = ast.parse(Path(self.path).read_text())
         for node in ast.walk(tree):
-            if isinstance(node, ast.Constant) and self._move[:3] == (name, node.lineno, node.col_offset):
+            if isinstance(node, ast.Constant) and self._move[:3] == (
+                name,
+                node.lineno,
+                node.col_offset,
+            ):
                 node.value = self._move.new
         return compile(tree, self.path, "exec")
 

@@ -20,7 +20,7 @@ from velflow.store.schema import conform
 
 #: Each source's share of the fit.
 SHARES = {"gathers": 0.27, "field": 0.12, "rays": 0.23, "layers": 0.04, "earths": 0.34}
-_FIELD = "cdp601to610@601 loma_blanca@28 loma_blanca@44 shallow_land short_streamer".split()
+_FIELD = ["cdp601to610@601", "loma_blanca@28", "loma_blanca@44", "shallow_land", "short_streamer"]
 _MARINE = ("field/viking_gather", "field/cdp601to610@601")
 
 

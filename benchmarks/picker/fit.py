@@ -46,7 +46,9 @@ START = PickerModel(
     deviation=_weights("sparse", constant=-2, resolution=1, excess_strength=-0.5),
     power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.4},
     earth=EarthModel(usual=0.2, above=0.1, below=0.1, change=0.15, drop=1e-3),
-    confidence=_weights("constant log_odds flatness faster_rival slower_rival on_multiples fall resolution near_gap"),
+    confidence=_weights(
+        "constant log_odds flatness faster_rival slower_rival on_multiples fall resolution near_gap"
+    ),
 )
 _BATCH, _RATE, _DECAY = 28, 0.05, 2e-3
 _STEPS = 350
@@ -125,9 +127,13 @@ class _Scale:
         every = [cued.cues for each in panels for cued in each.values()]
         for index in np.flatnonzero(self.is_cue):
             field, name = self._keys[index]
-            values = np.concatenate([x.get(name, 0 * x["constant"])[x["strength"] > 0] for x in every])
+            values = np.concatenate(
+                [x.get(name, 0 * x["constant"])[x["strength"] > 0] for x in every]
+            )
             self._matrix[index, index] = 1 / values.std()
-            self._matrix[self._keys.index((field, "constant")), index] = -values.mean() / values.std()
+            self._matrix[self._keys.index((field, "constant")), index] = (
+                -values.mean() / values.std()
+            )
 
     def numbers_of(self, model):
         fields = model._asdict() | {"earth": model.earth._asdict()}

@@ -78,7 +78,9 @@ def gradient(model, panels, target, nudged):
         by_peak = _by_peak(by_evidence, axis, grid.row(cued.peaks.time), table) * model.power[name]
         by_peak[:, 2] *= 1 - (STEP / table[:, 1]) ** 2
         for cue, values in cued.cues.items():
-            for field, each in zip(("primary", "multiple", "deviation"), values @ by_peak, strict=True):
+            for field, each in zip(
+                ("primary", "multiple", "deviation"), values @ by_peak, strict=True
+            ):
                 found[field, cue] = found.get((field, cue), 0) + each
     return found
 
@@ -99,6 +101,8 @@ def _by_peak(by_evidence, axis, rows, table):
             share = line[index] / (one + on + above)
             by_primary += share * on
             by_multiple += share * above
-            by_deviation += share * near * miss * (np.float32(4) * on * miss - half * multiple * cosine)
+            by_deviation += (
+                share * near * miss * (np.float32(4) * on * miss - half * multiple * cosine)
+            )
         found[peak, 0], found[peak, 1], found[peak, 2] = by_primary, by_multiple, by_deviation
     return found

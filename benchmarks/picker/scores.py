@@ -11,7 +11,7 @@ import velflow
 from benchmarks.picker import cases
 from velflow.operators.velocity.doubt import TRUSTED
 
-#: In per cent: a mean error beyond the first has lost the trend, and a pick beyond the second is wrong.
+#: In per cent: the mean error at which the trend is lost, and the error at which a pick is wrong.
 LOST, WRONG = 5, 6
 
 
@@ -32,7 +32,8 @@ def score(case):
     with warnings.catch_warnings(action="ignore"):
         field = velflow.autopick(case.gathers).isel(cmp=case.cmp).compute()
     velocity, confidence = (
-        np.interp(case.time, field.time, field[name]) for name in ("stacking_velocity", "confidence")
+        np.interp(case.time, field.time, field[name])
+        for name in ("stacking_velocity", "confidence")
     )
     return Score(100 * abs(velocity / case.velocity - 1), confidence >= TRUSTED)
 

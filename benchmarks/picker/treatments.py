@@ -60,7 +60,7 @@ def muted(gather, rng):
 
 
 def muted_then_mixed(gather, rng):
-    """A harsh mute, and then a filter across traces that leaks a little of each event sideways into it."""
+    """A harsh mute, and then a filter across traces that leaks a little of each event into it."""
     data, order = (
         muted(gather._replace(slowest=0.8 * gather.slowest), rng).data,
         np.argsort(abs(gather.offset)),
@@ -101,7 +101,7 @@ def crossfeed(gather, rng):
 
 
 def hiss(gather, rng):
-    """Instrument noise up to the Nyquist frequency, which fills the silence before the first arrivals."""
+    """Instrument noise up to the Nyquist frequency, which fills the silence at the top."""
     return gather.having(gather.data + 0.05 * gather.level * rng.standard_normal(gather.data.shape))
 
 

@@ -38,11 +38,16 @@ def test_the_direct_wave_is_muted_for_a_reason_and_autopick_agrees(analyze):
     status, said, job = analyze()
     assert status == 0 and re.search(r"about 1,500 m/s[^:]*\n +mute: 0:", job)
     assert "first arrivals" in said
-    offset, time = np.array(re.findall(r"([\d.]+):([\d.]+)", re.search("mute: .*", job)[0]), float).T
+    offset, time = np.array(
+        re.findall(r"([\d.]+):([\d.]+)", re.search("mute: .*", job)[0]), float
+    ).T
     edge = np.interp(OFFSET, offset, time)
     assert np.all(edge[:30] > OFFSET[:30] / DIRECT + 0.04)
     assert np.all(edge < np.hypot(TIMES[-2], OFFSET / trend(TIMES[-2])) - 0.04)
-    ours, raw = velflow.open("out/autopick.zarr"), velflow.autopick(velflow.open("out/gathers.zarr"))
+    ours, raw = (
+        velflow.open("out/autopick.zarr"),
+        velflow.autopick(velflow.open("out/gathers.zarr")),
+    )
     np.testing.assert_allclose(ours.stacking_velocity, raw.stacking_velocity, rtol=1e-4)
     np.testing.assert_allclose(ours.confidence, raw.confidence, atol=1e-3)
 
@@ -65,7 +70,11 @@ def test_a_given_mute_is_written_and_recognised_again(analyze, given, lines):
 
 @pytest.mark.parametrize(
     ("given", "complaint"),
-    [("off", "auto, none, or pairs"), ("0:100,2000:1250", "not milliseconds"), ("9:1,3:2", "ascend")],
+    [
+        ("off", "auto, none, or pairs"),
+        ("0:100,2000:1250", "not milliseconds"),
+        ("9:1,3:2", "ascend"),
+    ],
 )
 def test_a_bad_mute_is_refused_before_a_job_is_written(analyze, given, complaint):
     status, said, job = analyze("--mute", given)
@@ -76,6 +85,7 @@ def test_lines_share_the_earliest_of_their_mutes():
     lines = {"slow": conform(land(1350)), "fast": conform(land(1750))}
     curves = [measure(some, None).choices.mute for some in ({None: x} for x in lines.values())]
     slow, fast, common = (
-        np.interp(1000, *np.transpose(curve)) for curve in (*curves, measure(lines, None).choices.mute)
+        np.interp(1000, *np.transpose(curve))
+        for curve in (*curves, measure(lines, None).choices.mute)
     )
     assert slow > fast + 0.1 and common == pytest.approx(fast, abs=0.01)

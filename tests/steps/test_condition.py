@@ -108,13 +108,15 @@ def test_a_bias_leaves_no_ringing_at_the_ends_of_a_filtered_trace():
 def test_the_silence_above_the_sea_floor_is_muted_and_not_lifted_by_agc():
     floor = np.hypot(2, OFFSET / 1500)[:, None]
     noise = np.random.default_rng(0).standard_normal((len(OFFSET), len(TIME)))
-    traces = noise * np.where(TIME < floor, 0.01, 1)
+    traces = noise * np.where(floor > TIME, 0.01, 1)
     lifted, muted = (conditioned(traces, agc=0.4, mute_silence=x).values for x in (None, 0.08))
-    assert lifted[TIME < floor - 0.3].std() > 0.9 and not muted[TIME < floor - 0.2].any()
-    np.testing.assert_array_equal(muted[TIME > floor], lifted[TIME > floor])
+    assert lifted[floor - 0.3 > TIME].std() > 0.9 and not muted[floor - 0.2 > TIME].any()
+    np.testing.assert_array_equal(muted[floor < TIME], lifted[floor < TIME])
 
 
 def test_weak_reflections_above_a_bright_one_are_not_taken_for_silence():
     noise = 0.02 * np.random.default_rng(0).standard_normal((len(OFFSET), len(TIME)))
     traces = noise + 0.1 * ricker(TIME - 0.5, 25) + 5 * ricker(TIME - 2, 25)
-    np.testing.assert_allclose(conditioned(traces, mute_silence=0.08)[:, 115:], traces[:, 115:], atol=1e-6)
+    np.testing.assert_allclose(
+        conditioned(traces, mute_silence=0.08)[:, 115:], traces[:, 115:], atol=1e-6
+    )

@@ -24,13 +24,13 @@ _SUREST = 1e-3  # no posterior is taken to leave less chance than this, for or a
 _FAINT = 0.1  # in flatness: less than this is noise
 _SLIGHT_RISE = 0.08  # in ln(velocity) since half the time; that of a multiple is none
 _COARSE = 0.3  # the resolution at which statics of a tenth of a period cost the tolerance
-_CONTINUOUS = 0.3
+_CONTINUOUS = 0.3  # neighbouring traces that correlate so well hold more than noise
 
 
 class Flatness(NamedTuple):
     """How well each velocity flattens the gather at each time of a grid, whatever the model says.
 
-    The first is from all the peaks of semblance, and the second from those that are not predicted
+    The first is from all the peaks of semblance, and the second from those that are unlikely to be
     multiples.
     """
 
@@ -59,7 +59,10 @@ def signs_of(
     grid = posterior.grid
     chance = posterior.chance_below(velocity / (1 - TOLERANCE))
     chance -= posterior.chance_below(velocity / (1 + TOLERANCE))
-    resolution, widest = geometry.resolution(grid.time, velocity), geometry.widest(grid.time, velocity)
+    resolution, widest = (
+        geometry.resolution(grid.time, velocity),
+        geometry.widest(grid.time, velocity),
+    )
     # Rivals are the picks times a constant ratio.
     middle = grid.shape[1] // 2
     ratio, apart = STEP * np.arange(-middle, middle), TOLERANCE + distinct_step(resolution)[:, None]

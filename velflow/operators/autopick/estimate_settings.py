@@ -71,7 +71,7 @@ class SurveyEstimate(NamedTuple):
 class _Trial(NamedTuple):
     """One supergather in one band.
 
-    `score` rates its hyperbolic `events`, and `flat_excess` is how much higher flat ones would rate.
+    `score` rates its hyperbolic `events`, and `flat_excess` is how much higher flat ones rate.
     """
 
     sample: SampledGathers
@@ -104,7 +104,9 @@ def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> Survey
         (float(events.velocity.min()), float(events.velocity.max())),
         searched,
         is_flat,
-        None if is_flat or not gathers else top_mute_of(gathers, events, distance.max(), _GENTLE_STRETCH),
+        None
+        if is_flat or not gathers
+        else top_mute_of(gathers, events, distance.max(), _GENTLE_STRETCH),
     )
 
 
@@ -175,8 +177,12 @@ def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | N
     is_event = (peaks.significance > CLEAR) & (peaks.evenness > _EVEN)
     events = peaks.chosen(is_event & (peaks.share > _DOMINANT) & (peaks.resolution < 1))
     # A faint slowness, since the panel's folds need a velocity.
-    flat = semblance_panel(traces, geometry, period, np.array([np.finfo(np.float32).eps / geometry.fastest]))
-    flat_score = _score(significance(flat[0], len(traces)), geometry.time[:: geometry.time_step] / period)
+    flat = semblance_panel(
+        traces, geometry, period, np.array([np.finfo(np.float32).eps / geometry.fastest])
+    )
+    flat_score = _score(
+        significance(flat[0], len(traces)), geometry.time[:: geometry.time_step] / period
+    )
     excess = flat_score - 2 * _score(events.significance, events.time / period) - _FLAT_MARGIN
     score = _score(events.significance, events.time / period, events.resolution)
     # Where no peak is clearly an event, the best of the others still tell which band to use.

@@ -47,7 +47,10 @@ class Findings:
         misfit = panel.traces_without(np.ones(1))
         sparse = self._inside(radon_peaks(panel.power(), misfit, traces, geometry))
         self.first_time, events = first_time_of(semblance, sparse), Events(sparse, grid)
-        self.recorded = {"semblance": events.cued(semblance), "sparse": events.cued(sparse, sparse=1)}
+        self.recorded = {
+            "semblance": events.cued(semblance),
+            "sparse": events.cued(sparse, sparse=1),
+        }
         #: Those of semblance outside the corridor too, to check the picks against.
         self.unbounded = self.recorded["semblance"] if corridor is None else events.cued(every)
         self._events, self._traces = events, traces

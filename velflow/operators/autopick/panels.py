@@ -100,10 +100,10 @@ def _triangle_sums(values: Floats, reach: Floats) -> Floats:
     """Sums along the first axis, with weights that fall from 1 to 0 at each sample's `reach`."""
     count = len(values)
     twice = np.pad(values, ((count + 1, count), (0, 0))).cumsum(axis=0).cumsum(axis=0)
-    reach = np.rint(np.minimum(reach, count)).astype(np.int64)
+    steps = np.rint(np.minimum(reach, count)).astype(np.int64)
     row = np.arange(count, 2 * count)[:, None]
-    ends = sum(np.take_along_axis(twice, row + side * reach, 0) for side in (-1, 1))
-    return (ends - 2 * twice[count : 2 * count]) / reach
+    ends = np.take_along_axis(twice, row - steps, 0) + np.take_along_axis(twice, row + steps, 0)
+    return (ends - 2 * twice[count : 2 * count]) / steps
 
 
 def _smoothed(panel: Samples, length: float) -> Samples:

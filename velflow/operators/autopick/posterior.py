@@ -1,8 +1,8 @@
 """How probable each stacking velocity is at each time, given a likelihood on a grid.
 
 The function follows Dix's (1955) equation through layers whose velocities change as real ones do,
-and now and then drops, as it does beneath a dip. Times count in periods and velocities in ratios, so
-nothing here depends on the survey's scale.
+and now and then drops, as it does beneath a dip. Times count in periods and velocities in ratios,
+so nothing here depends on the survey's scale.
 """
 
 from __future__ import annotations

@@ -28,8 +28,8 @@ _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
 class Evidence(NamedTuple):
     """All that is kept of a supergather. The first three are on a `VelocityGrid`.
 
-    `continuity` and `first_time` are as in `Findings`. `spread` holds the nearest and farthest offset, and the
-    count of traces.
+    `continuity` and `first_time` are as in `Findings`. `spread` holds the nearest and farthest
+    offset, and the count of traces.
     """
 
     log_likelihood: Samples
@@ -107,7 +107,9 @@ class SupergatherPicker:
             return LocationPicks(velocity, 0 * velocity, deviation, 0 * velocity + Doubt.NOISE)
         if neighbours:
             # They have the same multiples, so their agreement adds nothing to the confidence.
-            found = self.grid.posterior(pooled / (1 + weight), first_time, self.model.earth, corridor)
+            found = self.grid.posterior(
+                pooled / (1 + weight), first_time, self.model.earth, corridor
+            )
         signs = self.signs(velocity, found, own)
         # Above the first event on the picks, nothing was measured, and the velocity holds.
         first = signs["event"].argmax()

@@ -38,8 +38,10 @@ def remove_spikes(traces: Traces) -> tuple[Traces, int]:
         lags = np.arange(4, 4 + _SPIKE_SURROUNDINGS)
         around = np.pad(bend[row], lags[-1])[places[:, None] + lags[-1] + np.r_[-lags, lags]]
         places = places[bend[row, places] > _SPIKE_RATIO * around.max(axis=1)]
+        if not len(places):
+            continue
         good = np.setdiff1d(np.arange(traces.shape[1]), places[:, None] + [-1, 0, 1])
-        if len(places) and len(good):
+        if len(good):
             cleaned = cleaned if spiky else traces.copy()
             cleaned[row] = np.interp(np.arange(traces.shape[1]), good, traces[row, good])
             spiky += 1
