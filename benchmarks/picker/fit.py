@@ -22,39 +22,51 @@ from velflow.operators.autopick.posterior import EarthModel
 from velflow.operators.velocity.doubt import TOLERANCE
 
 
-def _weights(unknown, **guessed):
-    return guessed | dict.fromkeys(unknown.split(), 0.0)
-
-
-#: Which cues and signs count where, and a first guess at their weights.
+#: Which cues and signs count where, and a first guess at their weights. That comes from fits
+#: without the twelve public gathers; from zeros, the descent can end in a poorer minimum.
 START = PickerModel(
-    primary=_weights(
-        "sparse demultipled near_cut slower_multiples alike_nearby alike_above "
-        "faster_above out_of_reach",
-        constant=-1,
-        strength=2,
-        excess_strength=1,
-        evenness=4,
-        resolution=-0.5,
-    ),
-    multiple=_weights(
-        "constant sparse demultipled resolution ringing alike_above faster_above",
-        strength=2,
-        excess_strength=0.5,
-        peg_leg=3,
-    ),
-    deviation=_weights("sparse", constant=-2, resolution=1, excess_strength=-0.5),
-    power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.4},
-    earth=EarthModel(usual=0.2, above=0.1, below=0.1, change=0.15, drop=1e-3),
-    confidence=_weights(
-        "constant log_odds flatness faster_rival slower_rival on_multiples fall resolution near_gap"
+    primary={
+        "constant": -1,
+        "sparse": -1.3,
+        "demultipled": 0.5,
+        "near_cut": -5,
+        "strength": 1.6,
+        "excess_strength": 1.2,
+        "share": 0.3,
+        "evenness": 4,
+        "resolution": -1,
+        "slower_multiples": 3,
+        "alike_nearby": -1.5,
+        "alike_above": -1,
+        "faster_above": 0,
+        "out_of_reach": -1,
+        "below_floor": -10,
+    },
+    multiple={
+        "constant": -5,
+        "sparse": -1,
+        "demultipled": -1,
+        "strength": 2.3,
+        "excess_strength": 0.2,
+        "resolution": -1,
+        "peg_leg": 5.5,
+        "ringing": 6,
+        "alike_above": -0.3,
+        "faster_above": -0.3,
+    },
+    deviation={"constant": -2.2, "sparse": 1.5, "resolution": 1.2, "excess_strength": -0.5},
+    power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.3},
+    earth=EarthModel(usual=0.15, above=0.13, below=0.07, change=0.15, drop=3e-4),
+    confidence=dict.fromkeys(
+        ("constant", "log_odds", "flatness", "faster_rival", "slower_rival", "on_multiples")
+        + ("fall", "resolution", "near_gap"),
+        0,
     ),
 )
-_BATCH, _RATE, _DECAY = 28, 0.05, 2e-3
+_BATCH, _RATE, _DECAY = 28, 0.03, 2e-3
 _STEPS = 350
 _LONGEST_GRADIENT = 6  # of one example, so that a hopeless one cannot rule a batch
-# The mean error at which an example is drawn more often. Many of `rays` are past hope, from noise.
-_LOST = {"gathers": 0.04, "field": 0.04, "earths": 0.015, "layers": 0.015, "rays": np.inf}
+_LOST = 0.04  # the mean error at which an example is drawn more often
 _WORKERS = len(os.sched_getaffinity(0))
 
 
@@ -74,7 +86,8 @@ def fitted(model, known):
     rng, chance, boost = np.random.default_rng(1), _chances(known), np.ones(len(known))
     for _ in range(2):
         errors = in_processes(lambda each: abs(each.checked(model)[0]).mean(), known)  # noqa: B023
-        boost += 2 * np.greater(errors, [_LOST[each.source] for each in known])
+        # Many of `rays` are past hope, from noise.
+        boost += 2 * np.greater(errors, _LOST) * [each.source != "rays" for each in known]
         model = _descended(model, known, chance * boost, rng)
     return calibrated(model, every)
 
@@ -151,7 +164,7 @@ class _Scale:
     def slope_of(self, derivatives):
         slope = np.nan_to_num([derivatives.get(key, 0) for key in self._keys]) @ self._matrix
         slope[~self._is_prior] /= max(np.linalg.norm(slope[~self._is_prior]) / _LONGEST_GRADIENT, 1)
-        return slope
+        return slope.clip(-_LONGEST_GRADIENT, _LONGEST_GRADIENT)
 
 
 def calibrated(model, known):

@@ -51,10 +51,12 @@ class Events:
         nearby, above = (row - NEARBY, row + NEARBY), (row // 2, row - 1)
         strength = np.log(peaks.significance / CLEAR)
         within_reach = primaries((0, row - 2), (column - round(_WITHIN_REACH / STEP), fastest))
+        floor_velocity = self._floor.velocity.max(initial=grid.slowest)
         cues = {
             "constant": 1,
             "strength": np.minimum(strength, 1),
             "excess_strength": np.maximum(strength - 1, 0),
+            "share": np.log(peaks.share),
             "evenness": peaks.evenness,
             "resolution": np.log(peaks.resolution),
             "peg_leg": self.peg_legs(peaks),
@@ -64,6 +66,7 @@ class Events:
             "alike_nearby": np.log1p(primaries(nearby, (slower, faster))),
             "alike_above": np.log1p(primaries(above, (slower - round(_SAME_TREND / STEP), faster))),
             "faster_above": np.log1p(primaries(above, (faster, fastest))),
+            "below_floor": np.clip(1 - peaks.velocity / floor_velocity, 0, _WITHIN_REACH),
             "out_of_reach": np.log1p(primaries((0, row - 2), (0, fastest))) / (1 + within_reach),
         }
         zeros = np.zeros(len(row))
