@@ -19,6 +19,7 @@ NEARBY = 5
 # In ln(velocity), how much slower an earlier event may be and still be of a peak's own trend, or
 # of a trend that could lead to it.
 _SAME_TREND, _WITHIN_REACH = 0.1, 0.3
+_FLOORS_TRIED = 4
 _PREDICTION_ERROR = 0.1  # of the resolution, in the velocity of a predicted multiple
 
 
@@ -34,13 +35,11 @@ class Events:
 
     def __init__(self, peaks: Peaks, grid: VelocityGrid) -> None:
         self._peaks, self._grid, self._weight = peaks, grid, event_weight(peaks)
-        clear = np.flatnonzero((self._weight > 1 / 2) & (peaks.resolution < 2))
-        self._floor = peaks.chosen(clear[:1])
-        multiples = self._weight * self.peg_legs(peaks)
+        self._floor = max(self._possible_floors(), key=self._ringing_beneath)
+        self._ringing = self._ringing_beneath(self._floor)
+        multiples = self._weight * self._peg_legs(peaks, self._floor)
         self._all = _BoxSums(peaks, self._weight, grid)
         self._primaries = _BoxSums(peaks, self._weight - multiples, grid)
-        self._first_multiple = 2 * self._floor.time.min(initial=math.inf) - grid.period
-        self._ringing = multiples.sum() / (self._weight @ (peaks.time > self._first_multiple) + 1)
 
     def cued(self, peaks: Peaks, **known: Floats | float) -> CuedPeaks:
         """`known` are further cues, such as the kind of panel."""
@@ -59,8 +58,8 @@ class Events:
             "share": np.log(peaks.share),
             "evenness": peaks.evenness,
             "resolution": np.log(peaks.resolution),
-            "peg_leg": self.peg_legs(peaks),
-            "ringing": self._ringing * (peaks.time > self._first_multiple),
+            "peg_leg": self._peg_legs(peaks, self._floor),
+            "ringing": self._ringing * self._may_have_bounced(peaks, self._floor),
             "slower_multiples": np.log1p(self._all(nearby, (0, slower)))
             - np.log1p(primaries(nearby, (0, slower))),
             "alike_nearby": np.log1p(primaries(nearby, (slower, faster))),
@@ -72,23 +71,39 @@ class Events:
         zeros = np.zeros(len(row))
         return CuedPeaks(peaks, {name: zeros + cue for name, cue in (cues | known).items()})
 
-    def peg_legs(self, peaks: Peaks) -> Floats:
-        """From 0 to 1, how well each peak matches an event that bounced once more in the top layer.
+    def _possible_floors(self) -> list[Peaks]:
+        """The earliest events, each by itself. The first may be the multiple of a muted floor."""
+        early = np.flatnonzero(self._weight > 1 / 4)[:_FLOORS_TRIED]
+        first = self._peaks.chosen(early[:1])
+        others = [self._peaks.chosen(index[None]) for index in early[1:]]
+        return [first, *others, first._replace(time=first.time / 2)]
+
+    def _may_have_bounced(self, peaks: Peaks, floor: Peaks) -> NDArray[np.bool_]:
+        return peaks.time > 2 * floor.time.min(initial=math.inf) - self._grid.period
+
+    def _ringing_beneath(self, floor: Peaks) -> float:
+        """The share of the events, of those late enough, that are peg-legs from this `floor`."""
+        late = self._weight @ self._may_have_bounced(self._peaks, floor)
+        return float(self._weight @ self._peg_legs(self._peaks, floor) / (late + 2))
+
+    def _peg_legs(self, peaks: Peaks, floor: Peaks) -> Floats:
+        """From 0 to 1, how well each peak matches an event that bounced once more off the `floor`.
 
         Both the time and time × velocity² of a multiple are sums over its legs.
         """
-        sources, floor, match = self._peaks, self._floor, np.zeros(len(peaks.time))
+        sources, match = self._peaks, np.zeros(len(peaks.time))
         if not len(floor.time):
             return match
         time = sources.time + floor.time
         square = sources.time * sources.velocity**2 + floor.time * floor.velocity**2
-        late = 2 * (peaks.time[:, None] - time) / self._grid.period
-        peak, source = np.nonzero(np.abs(late) < NEARBY)
+        period = self._grid.period
+        peak, source = np.nonzero(np.abs(peaks.time[:, None] - time) < period)
+        late = 2 * (peaks.time[peak] - time[source]) / period
         fast = np.log(peaks.velocity[peak] / np.sqrt(square / time)[source])
         fast /= _PREDICTION_ERROR * peaks.resolution[peak] + STEP
         # A weak source cannot account for a much stronger peak.
         enough = np.minimum(2 * self._weight[source] / event_weight(peaks)[peak], 1)
-        np.maximum.at(match, peak, enough * np.exp(-(late[peak, source] ** 2 + fast**2) / 2))
+        np.maximum.at(match, peak, enough * np.exp(-(late**2 + fast**2) / 2))
         return match
 
 

@@ -186,7 +186,7 @@ def _trial(sample: SampledGathers, time: Floats, frequency: float) -> _Trial | N
     excess = flat_score - 2 * _score(events.significance, events.time / period) - _FLAT_MARGIN
     score = _score(events.significance, events.time / period, events.resolution)
     # Where no peak is clearly an event, the best of the others still tell which band to use.
-    score += _score(2 * peaks.significance, peaks.time / period) / CLEAR
+    score += _score(2 * peaks.significance, peaks.time / period) / CLEAR**2
     return _Trial(sample, events, score, excess)
 
 

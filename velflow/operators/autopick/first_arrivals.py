@@ -51,8 +51,9 @@ def top_mute_of(
     power = scipy.ndimage.uniform_filter1d(power / count, len(lags) // _LONGEST_RINGING, axis=0)
     # Where no direct wave stands out, as in deep water, the first reflection's velocity is taken.
     best = (power[lags <= period].max(axis=0) / np.cosh(2 * np.log(_DIRECT_SPEEDS))).argmax()
-    length = period + max(lags[power[:, best] > _LOUD].max(initial=0), period)
     offset = np.linspace(0, farthest, _NODES)
+    # The ringing lengthens with distance. At near offsets, more would cut a shallow sea floor.
+    length = period + lags[power[:, best] > _LOUD].max(initial=period) * offset / farthest
     moveout = offset / events.velocity[:, None]
     arrival = np.hypot(events.time[:, None], moveout)
     wanted = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2)).min(axis=0)
