@@ -80,10 +80,9 @@ def treatments(scratch, options):
 def rotation(scratch, options):
     """Both again, each third of the gathers with a model that was fitted without it."""
     known, found = fit.all_examples(), {}
-    start = fit.first_guess(known)
     for fold in range(_FOLDS):
         left_out = list(cases.reference_picks())[fold::_FOLDS]
-        model = fit.fitted(start, [x for x in known if x.name.split("/")[1] not in left_out])
+        model = fit.fitted([x for x in known if x.name.split("/")[1] not in left_out])
         with patch.object(settings, "MODEL", model):
             found |= scores(_names(left_out, TREATMENTS | UNSEEN_TREATMENTS))
     return all([_untouched_meet_targets(found), _treated_meet_targets(found)])

@@ -2,7 +2,7 @@
 
     python -m benchmarks.picker.fit
 
-It needs VELFLOW_TEST_DATA to name the folder of public test data, and about ten minutes.
+It needs VELFLOW_TEST_DATA to name the folder of public test data, and about seven minutes.
 """
 
 import os
@@ -35,6 +35,7 @@ START = PickerModel(
         "share": 0.3,
         "evenness": 4,
         "resolution": -1,
+        "peg_leg": -3,
         "slower_multiples": 3,
         "alike_nearby": -1.5,
         "alike_above": -1,
@@ -74,20 +75,15 @@ def all_examples():
     return [each for each in in_processes(examples.example, examples.names()) if each]
 
 
-def first_guess(known):
-    """A model from all but the twelve public gathers, to go on from with any of those."""
-    others = [each for each in known if each.source != "gathers" and not each.is_partial]
-    return _descended(START, others, _chances(others), np.random.default_rng(0))
-
-
-def fitted(model, known):
-    """`model`, taken on to the `known` examples, with more of those on which it loses the trend."""
+def fitted(known):
+    """A model for the `known` examples, with more weight on those where it loses the trend."""
+    model = START
     every, known = known, [each for each in known if not each.is_partial]
     rng, chance, boost = np.random.default_rng(1), _chances(known), np.ones(len(known))
     for _ in range(2):
         errors = in_processes(lambda each: abs(each.checked(model)[0]).mean(), known)  # noqa: B023
         # Many of `rays` are past hope, from noise.
-        boost += 2 * np.greater(errors, _LOST) * [each.source != "rays" for each in known]
+        boost += 3 * np.greater(errors, _LOST) * [each.source != "rays" for each in known]
         model = _descended(model, known, chance * boost, rng)
     return calibrated(model, every)
 
@@ -206,4 +202,4 @@ def source_text(model):
 if __name__ == "__main__":
     known = all_examples()
     print(f"Fitting on {len(known)} of {len(examples.names())} cases", flush=True)
-    Path(fitted_model.__file__).write_text(source_text(fitted(first_guess(known), known)))
+    Path(fitted_model.__file__).write_text(source_text(fitted(known)))

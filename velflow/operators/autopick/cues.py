@@ -20,6 +20,8 @@ NEARBY = 5
 # of a trend that could lead to it.
 _SAME_TREND, _WITHIN_REACH = 0.1, 0.3
 _FLOORS_TRIED = 4
+# The share of events that match a predicted multiple by chance, and beneath any hard sea floor.
+_CHANCE_MATCH, _FULL_RINGING = 0.1, 0.35
 _PREDICTION_ERROR = 0.1  # of the resolution, in the velocity of a predicted multiple
 
 
@@ -35,9 +37,10 @@ class Events:
 
     def __init__(self, peaks: Peaks, grid: VelocityGrid) -> None:
         self._peaks, self._grid, self._weight = peaks, grid, event_weight(peaks)
-        self._floor = max(self._possible_floors(), key=self._ringing_beneath)
-        self._ringing = self._ringing_beneath(self._floor)
+        self._floor = max(self._possible_floors(), key=self._explained_by)
         multiples = self._weight * self._peg_legs(peaks, self._floor)
+        late = self._weight @ self._may_have_bounced(peaks, self._floor)
+        self._ringing = min(multiples.sum() / (late + 1), _FULL_RINGING)
         self._all = _BoxSums(peaks, self._weight, grid)
         self._primaries = _BoxSums(peaks, self._weight - multiples, grid)
 
@@ -81,10 +84,10 @@ class Events:
     def _may_have_bounced(self, peaks: Peaks, floor: Peaks) -> NDArray[np.bool_]:
         return peaks.time > 2 * floor.time.min(initial=math.inf) - self._grid.period
 
-    def _ringing_beneath(self, floor: Peaks) -> float:
-        """The share of the events, of those late enough, that are peg-legs from this `floor`."""
-        late = self._weight @ self._may_have_bounced(self._peaks, floor)
-        return float(self._weight @ self._peg_legs(self._peaks, floor) / (late + 2))
+    def _explained_by(self, floor: Peaks) -> float:
+        """The weight of the events that are peg-legs from this `floor`, beyond what chance gives."""
+        by_chance = _CHANCE_MATCH * self._may_have_bounced(self._peaks, floor)
+        return float(self._weight @ (self._peg_legs(self._peaks, floor) - by_chance))
 
     def _peg_legs(self, peaks: Peaks, floor: Peaks) -> Floats:
         """From 0 to 1, how well each peak matches an event that bounced once more off the `floor`.

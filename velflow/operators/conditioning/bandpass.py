@@ -51,6 +51,8 @@ def band_pass(
 
 
 def _without_bias(traces: NDArray[np.float32]) -> NDArray[np.float32]:
+    """A trace that ends in a zero shows no bias, and the mean of a sparse one is its signal."""
     live = traces != 0
     count = np.maximum(np.count_nonzero(live, axis=1), 1).astype(np.float32)
-    return traces - live * (traces.sum(axis=1) / count)[:, None]
+    is_dense = live[:, -1] & (count > traces.shape[1] / 2)
+    return traces - live * (is_dense * traces.sum(axis=1) / count)[:, None]

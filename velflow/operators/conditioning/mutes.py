@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +13,9 @@ from velflow.operators.tapers import cosine_ramp
 #: Pairs of absolute offset, ascending, and time in seconds. Between them the curve is straight.
 MuteCurve = Sequence[tuple[float, float]]
 
-# Silence ends with a jump of this ratio, and is quieter by the second than the rest of the trace.
-_JUMP, _QUIETER = 4, 2
+# Silence ends with a jump of this ratio, is quieter by the second than the rest of the trace, and
+# never exceeds its own mean level by the third.
+_JUMP, _QUIETER, _STEADY = 4, 2, 3
 
 
 def top_mute(
@@ -42,8 +44,9 @@ def inner_mute(
 def silent_samples(traces: NDArray[np.float32], window: int) -> NDArray[np.int64]:
     """How many samples of each trace lie safely above its first arrival, or above the sea floor.
 
-    RMS levels are compared in windows of `window` samples. A jump alone may be ground roll or a
-    bright reflector, and quiet alone may be due to a gain, so it takes both.
+    RMS levels are compared in windows of `window` samples. A jump alone may be ground roll, quiet
+    alone may be due to a gain, and a level that is not steady holds weak reflections. Only beside
+    a far greater jump, as from a direct wave to a deep sea floor, are those given up.
     """
     count = traces.shape[1] // window
     if count < 4:
@@ -51,12 +54,22 @@ def silent_samples(traces: NDArray[np.float32], window: int) -> NDArray[np.int64
     windows = traces[:, : count * window].reshape(len(traces), count, window)
     level = np.sqrt(np.einsum("twl,twl->tw", windows, windows, dtype=np.float64))
     live = level > 0
-    # The harmonic mean, which the loud parts of the trace cannot raise.
-    inverse = np.divide(1, level, out=np.zeros_like(level), where=live)
-    number, total = (each[:, :0:-1].cumsum(axis=1)[:, :0:-1] for each in (live, inverse))
-    before = np.maximum.accumulate(level[:, :-2], axis=1)
-    ends = (np.maximum(level[:, 1:-1], level[:, 2:]) > _JUMP * before) & (before > 0)
-    ends &= number > _QUIETER * before * total
+    nonzero = np.where(live, level, 1)
+
+    # Each column from here on is for a silence that ends with that window.
+    def above(values: NDArray[Any]) -> NDArray[Any]:
+        return values.cumsum(axis=1)[:, :-2]
+
+    def beneath(values: NDArray[Any]) -> NDArray[Any]:
+        return values[:, ::-1].cumsum(axis=1)[:, ::-1][:, 2:]
+
+    loudest = np.maximum.accumulate(level, axis=1)[:, :-2]
+    arrival = np.maximum(level[:, 1:-1], level[:, 2:])
+    mean_above = np.exp(above(np.log(nonzero)) / above(live).clip(1))
+    is_steady = loudest < _STEADY * mean_above
+    ends = (loudest > 0) & (arrival > np.where(is_steady, _JUMP, _JUMP**2) * loudest)
+    # Against the harmonic mean beneath, which the loud parts of the trace cannot raise.
+    ends &= beneath(live) > _QUIETER * loudest * beneath(live / nonzero)
     # The arrival may begin at the very end of the last silent window, so that is kept.
     return window * (ends * np.arange(count - 2)).max(axis=1)
 
