@@ -81,11 +81,22 @@ def test_a_bad_mute_is_refused_before_a_job_is_written(analyze, given, complaint
     assert status == 2 and complaint in said and job is None
 
 
-def test_lines_share_the_earliest_of_their_mutes():
-    lines = {"slow": conform(land(1350)), "fast": conform(land(1750))}
-    curves = [measure(some, None).choices.mute for some in ({None: x} for x in lines.values())]
-    slow, fast, common = (
-        np.interp(1000, *np.transpose(curve))
-        for curve in (*curves, measure(lines, None).choices.mute)
-    )
-    assert slow > fast + 0.1 and common == pytest.approx(fast, abs=0.01)
+def test_a_computed_curve_is_recognised_again(analyze):
+    for _ in range(2):
+        velflow.analyze("line.sgy", "out", mute=[(0, 0.1), (2000, 4 / 3)])
+
+
+def test_no_first_arrivals_are_reported_where_there_are_none():
+    gathers = conform(scene(reflections(TIMES), cmps=3))
+    assert "no direct wave" in measure({None: gathers}, None).choices.reasons["mute"]
+
+
+def mute_at(offset, **lines):
+    return np.interp(offset, *np.transpose(measure(lines, None).choices.mute))
+
+
+def test_lines_share_the_earliest_of_their_mutes_out_to_the_longest_spread():
+    slow, fast = conform(land(1350)), conform(land(1750).isel(trace=slice(24)))
+    assert mute_at(1000, slow=slow) > mute_at(1000, fast=fast) + 0.1
+    assert mute_at(1000, slow=slow, fast=fast) == pytest.approx(mute_at(1000, fast=fast), abs=0.01)
+    assert mute_at(2400, slow=slow, fast=fast) == pytest.approx(mute_at(2400, slow=slow), abs=0.01)

@@ -29,6 +29,14 @@ def test_weaker_faster_events_do_not_draw_a_strong_trend(seed, ratios):
     np.testing.assert_allclose(found.stacking_velocity, trend(TIMES), rtol=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_weak_primaries_win_over_a_ringing_sea_floor(seed):
+    bounces = [[0.5 * order, 1500, 2 * (-0.8) ** order] for order in range(1, 5)]
+    times = np.array([0.8, 1.2, 1.7, 2.1])
+    gathers = scene(bounces, reflections(times, amplitude=0.3), noise=0.1, cmps=3, seed=seed)
+    np.testing.assert_allclose(picked(gathers, times).stacking_velocity, trend(times), rtol=0.02)
+
+
 @pytest.mark.parametrize("degrees", [25, 35])
 def test_dipping_beds_over_flat_ones_are_followed_though_they_break_dix(degrees):
     times = np.arange(0.5, 2, 0.09) + 0.02 * np.sin(np.arange(17) ** 2)

@@ -120,3 +120,15 @@ def test_weak_reflections_above_a_bright_one_are_not_taken_for_silence():
     np.testing.assert_allclose(
         conditioned(traces, mute_silence=0.08)[:, 115:], traces[:, 115:], atol=1e-6
     )
+
+
+def test_weak_reflections_above_bright_beds_are_not_taken_for_silence():
+    noise = np.random.default_rng(0).standard_normal((len(OFFSET), len(TIME)))
+    traces = noise * np.where(TIME < 2, 0.01, 0.6) + 0.15 * ricker(TIME - 0.13, 25)
+    assert np.all(conditioned(traces, mute_silence=0.08)[:, 30:] != 0)
+
+
+def test_a_lone_spike_is_not_taken_for_a_bias():
+    # The peak is the area under the filter: 2 × 48.5 Hz × 4 ms.
+    peak = conditioned(1.0 * (TIME == 2), bandpass="6,12,50,65").max()
+    assert peak == pytest.approx(0.388, abs=0.002)

@@ -107,12 +107,13 @@ def _with_mute(
 
 
 def _earliest(curves: Sequence[MuteCurve | None]) -> tuple[tuple[float, float], ...]:
-    """A mute that takes from no survey more than its own would. Empty if one has none."""
-    if not all(curves):
-        return ()
+    """A mute that takes from no survey more than its own would. Empty if none has one."""
     points = [np.transpose(curve) for curve in curves if curve]
-    offset = min((each[0] for each in points), key=lambda offsets: offsets[-1])
-    time = np.min([np.interp(offset, *each) for each in points], axis=0)
+    if not points:
+        return ()
+    offset = np.unique(np.concatenate([offsets for offsets, _ in points]))
+    # A survey has no say beyond its own spread.
+    time = np.min([np.interp(offset, *each, right=np.inf) for each in points], axis=0)
     return tuple((float(x), float(f"{t:.3g}")) for x, t in zip(offset, time, strict=True))
 
 

@@ -135,7 +135,7 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
 def as_typed(name: str, value: Any) -> str:
     """A number, or the tuple of the parameter `name`, as it is written after a flag."""
     if name == "mute":
-        return ",".join(f"{offset:.12g}:{seconds:.12g}" for offset, seconds in value)
+        return ",".join(":".join(repr(float(x)).removesuffix(".0") for x in pair) for pair in value)
     if isinstance(value, tuple):
         separator = {"velocity_range": ":", "supergather": "x", "every": "x"}.get(name, ",")
         return separator.join(as_typed(name, each) for each in value)

@@ -54,9 +54,10 @@ class _PickingParameters(Parameters):
     @classmethod
     def _is_a_word_or_a_curve(cls, value: Any, as_curve: Callable[[Any], Any]) -> Any:
         """`auto` becomes None, and `none` a curve without points."""
-        if not isinstance(value, str) or ":" in value:
+        is_word = isinstance(value, str | bool) and ":" not in str(value)
+        if not is_word:
             return as_curve(value)
-        if value.lower() not in ("auto", "none"):
+        if str(value).lower() not in ("auto", "none"):
             raise ValueError("give auto, none, or pairs of OFFSET:TIME, as in 100:0.2,3000:2.1")
         return None if value.lower() == "auto" else ()
 

@@ -23,9 +23,13 @@ _NODES = 6
 
 
 class TopMute(NamedTuple):
-    """The `speed` of the direct wave, and the mute's `time` in seconds at each `offset`."""
+    """The `speed` of the direct wave, and the mute's `time` in seconds at each `offset`.
+
+    Unless a direct wave `is_seen`, the speed is only near that of the first reflection.
+    """
 
     speed: float
+    is_seen: bool
     offset: Floats
     time: Floats
 
@@ -49,7 +53,7 @@ def top_mute_of(
             power += np.interp(offset / speeds + lags[:, None], geometry.time, trace**2, right=0)
         count += len(traces)
     power = scipy.ndimage.uniform_filter1d(power / count, len(lags) // _LONGEST_RINGING, axis=0)
-    # Where no direct wave stands out, as in deep water, the first reflection's velocity is taken.
+    # Where no direct wave stands out, as in deep water, favour the first reflection's velocity.
     best = (power[lags <= period].max(axis=0) / np.cosh(2 * np.log(_DIRECT_SPEEDS))).argmax()
     offset = np.linspace(0, farthest, _NODES)
     # The ringing lengthens with distance. At near offsets, more would cut a shallow sea floor.
@@ -58,4 +62,6 @@ def top_mute_of(
     arrival = np.hypot(events.time[:, None], moveout)
     wanted = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2)).min(axis=0)
     time = np.minimum(offset / speeds[best] + length, wanted - period).clip(0)
-    return TopMute(float(speeds[best]), offset, time)
+    return TopMute(
+        float(speeds[best]), bool(power[lags <= period, best].max() > 2 * _LOUD), offset, time
+    )

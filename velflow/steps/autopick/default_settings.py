@@ -41,6 +41,7 @@ _THIN_SUPERGATHER = 24  # traces
 # The range searched, against the slowest and fastest clear events. Those may all be multiples, so
 # the primaries may be much faster.
 _SLOWER, _FASTER, _WIDEST_RATIO = 0.75, 1.3, 3.0
+_OVER_DIRECT = 1.155
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def choose(
     reasons = {
         "bandpass": "The band in which the traces agree along hyperbolas.",
         "agc": f"{AGC_PERIODS} periods, so that strong noise cannot dominate a gather.",
-        "mute_silence": "Also what precedes each trace's first arrival, or the sea floor, which "
+        "mute_silence": "Mutes what precedes each trace's first arrival, or the sea floor, which "
         "AGC would lift to full strength.",
         "frequency": "The dominant frequency of the reflections.",
         "window": "About one period.",
@@ -107,10 +108,11 @@ def choose(
     corners, mute = tuple(map(_rounded, frequency * BAND)), None
     if estimate.mute:
         mute = _curve(estimate.mute)
-        reasons["mute"] = (
-            f"OFFSET:TIME, just beneath first arrivals of about {_rounded(estimate.mute.speed):,g} "
-            f"{unit}, and above any reflection that overtakes them."
-        )
+        speed = f"about {_rounded(estimate.mute.speed):,g} {unit}"
+        where = f"just beneath first arrivals of {speed}"
+        if not estimate.mute.is_seen:
+            where = f"beneath a line of {speed}, though no direct wave stands out"
+        reasons["mute"] = f"OFFSET:TIME, {where}, and above any reflection that overtakes it."
     agc, window = _rounded(AGC_PERIODS / frequency), _rounded(WINDOW_PERIODS / frequency)
     supergather, every = map(geometry.counts, (size, location_spacing(geometry, size)))
     silence = _rounded(SILENCE_PERIODS / frequency)
@@ -229,8 +231,9 @@ def _velocity_range(
             "traces seem to be noise, or their offsets wrong: look at a gather with `velflow plot`."
         )
     low, high = estimate.velocities or estimate.searched
-    # The shallowest reflections have the fewest traces, and may have been missed.
-    top = min(low, estimate.mute.speed / _SLOWER**0.5) if estimate.mute else low
+    # The shallowest reflections have the fewest traces, and may have been missed. They are
+    # seldom much faster than the direct wave.
+    top = min(low, _OVER_DIRECT * estimate.mute.speed) if estimate.mute else low
     measured = _rounded(_SLOWER * top), _rounded(max(_FASTER * high, _WIDEST_RATIO * low))
     measured = measured if estimate.velocities else (_rounded(low), _rounded(high))
     lowest, highest = (a or b for a, b in zip(given or (None, None), measured, strict=True))
