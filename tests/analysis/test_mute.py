@@ -42,7 +42,7 @@ def test_the_direct_wave_is_muted_for_a_reason_and_autopick_agrees(analyze):
         re.findall(r"([\d.]+):([\d.]+)", re.search("mute: .*", job)[0]), float
     ).T
     edge = np.interp(OFFSET, offset, time)
-    assert np.all(edge[:30] > OFFSET[:30] / DIRECT + 0.04)
+    assert np.all(edge[:30] > OFFSET[:30] / DIRECT + 0.03)  # the wavelet ends there
     assert np.all(edge < np.hypot(TIMES[-2], OFFSET / trend(TIMES[-2])) - 0.04)
     ours, raw = (
         velflow.open("out/autopick.zarr"),

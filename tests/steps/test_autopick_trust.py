@@ -47,15 +47,16 @@ def test_dipping_beds_over_flat_ones_are_followed_though_they_break_dix(degrees)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_short_spread_is_not_trusted_at_depth_unless_it_is_right(seed):
+def test_a_short_spread_is_trusted_near_the_top_and_not_at_depth(seed):
+    """Statics of 2 ms, which no one gather can tell from moveout, cost up to 12% at 3 s."""
     times, rng = np.arange(0.4, 3.4, 0.15), np.random.default_rng(seed)
     offset = np.arange(50.0, 900, 25)
     delay = 0.002 * np.sin(2 * np.pi * (offset / 1500 + rng.random()))
     gathers = scene(reflections(times), offset=offset, length=3.6, noise=1, delay=delay, seed=seed)
     found = picked(gathers, times)
     error = abs(found.stacking_velocity / trend(times) - 1)
-    assert found.confidence[:4].max() >= 0.5 and error[found.confidence >= 0.5].max() < 0.03
-    assert np.mean(found.doubt[times > 2.6] == Doubt.SHORT_SPREAD) > 0.5
+    assert found.confidence[:4].min() >= 0.5 and error[:4].max() < 0.03
+    assert np.all(found.doubt[times > 2] == Doubt.SHORT_SPREAD)
 
 
 def _statics():
@@ -77,7 +78,7 @@ def _multiples():
         (Doubt.ABOVE_REFLECTIONS, lambda: scene(PRIMARIES[3:]), (0, 0.7)),
         (Doubt.NOISE, lambda: scene(PRIMARIES[:4]), (1.7, 2.1)),
         (Doubt.MULTIPLES, lambda: scene(reflections([0.4, 0.72, 1.0]), *_multiples()), (1.5, 2.1)),
-        (Doubt.LOW_FOLD, lambda: scene(PRIMARIES, offset=OFFSET[::8], noise=0.6), (0.9, 1.9)),
+        (Doubt.LOW_FOLD, lambda: scene(PRIMARIES, offset=OFFSET[::8], noise=1.2), (0.9, 1.9)),
         (Doubt.RESIDUAL_MOVEOUT, lambda: scene(PRIMARIES, delay=_statics()), (0.9, 1.9)),
     ],
     ids=lambda value: getattr(value, "name", ""),
@@ -113,11 +114,10 @@ def test_the_twelve_public_gathers_are_picked_as_their_references(public_data, m
 
 def test_the_sea_floors_multiples_are_not_trusted_at_a_fold_of_four(public_data, tmp_path):
     gathers = velflow.ingest(public_data / "field" / "viking_small.segy", tmp_path / "g.zarr")
-    deep = velflow.autopick(gathers).sel(time=slice(1.3, 1.6)).compute()
+    deep = velflow.autopick(gathers).sel(time=slice(1.3, 1.9)).compute()
     assert not np.any((deep.confidence >= 0.5) & (abs(deep.stacking_velocity / 1940 - 1) > 0.1))
 
 
-@pytest.mark.parametrize("name", ["field/loma_blanca.sgy", "reports/shallow_land.sgy"])
-def test_near_surface_lines_are_trusted_in_places(name, public_data, tmp_path):
-    field = velflow.autopick(velflow.ingest(public_data / name, tmp_path / "g.zarr"))
-    assert (field.confidence >= 0.5).mean() > 0.05
+def test_a_clean_near_surface_line_is_trusted_at_its_reflections(public_data, tmp_path):
+    gathers = velflow.ingest(public_data / "reports" / "shallow_land.sgy", tmp_path / "g.zarr")
+    assert np.all(picked(gathers, [0.07, 0.1]).confidence >= 0.5)

@@ -23,7 +23,11 @@ TRUSTED_CHANCE = 0.85
 _SUREST = 1e-3  # no posterior is taken to leave less chance than this, for or against
 _FAINT = 0.1  # in flatness: less than this is noise
 _SLIGHT_RISE = 0.08  # in ln(velocity) since half the time; that of a multiple is none
-_COARSE = 0.3  # the resolution at which statics of a tenth of a period cost the tolerance
+# In periods: the error of moveout that statics and overlapping events leave at all times alike.
+_MOVEOUT_ERROR = 0.06
+# A velocity that falls by this share is more often a multiple's than an inversion's.
+_SUSPECT_FALL = 0.05
+_CLEARLY_BETTER = math.log1p(1.5)  # a rival, against the picks
 _CONTINUOUS = 0.3  # neighbouring traces that correlate so well hold more than noise
 
 
@@ -95,18 +99,30 @@ def _averaged(sheared: NDArray[np.float32]) -> Floats:
 
 def confidence_from(signs: dict[str, Floats], weights: Weights) -> Floats:
     """From 0 to 1: the fitted chance of being right, bent so that `TRUSTED_CHANCE` is `TRUSTED`."""
-    chance = scipy.special.expit(weighted_sum(signs, weights))
-    return chance ** (math.log(TRUSTED) / math.log(TRUSTED_CHANCE))
+    chance = scipy.special.expit(weighted_sum(signs, weights)) * _chance_by_spread(signs)
+    confidence = chance ** (math.log(TRUSTED) / math.log(TRUSTED_CHANCE))
+    confidence /= 1 + (signs["fall"] / _SUSPECT_FALL) ** 4
+    return np.where(_has_better(signs), confidence * TRUSTED, confidence)
 
 
 def doubt_from(signs: dict[str, Floats]) -> NDArray[np.int64]:
     """The likeliest `Doubt` at each time, were the velocity not trusted."""
-    is_faint = signs["flatness"] < 1
+    multiples = np.maximum(signs["slower_events"] - signs["slower_rival"], signs["on_multiples"])
     causes = {
-        Doubt.BETTER_VELOCITY: np.maximum(signs["faster_rival"], signs["slower_rival"]) > 1,
+        Doubt.BETTER_VELOCITY: _has_better(signs),
         Doubt.LOW_FOLD: signs["fold"] < math.log(3 * FEWEST_TRACES),
-        Doubt.MULTIPLES: np.maximum(signs["slower_events"], signs["on_multiples"] * 2) > 1 / 2,
-        Doubt.NOISE: is_faint & (signs["continuity"] < _CONTINUOUS),
-        Doubt.SHORT_SPREAD: np.maximum(signs["resolution"], signs["near_gap"]) > _COARSE,
+        Doubt.SHORT_SPREAD: _chance_by_spread(signs) < 0.9,
+        Doubt.MULTIPLES: (multiples > 1 / 3) | (signs["fall"] > _SUSPECT_FALL),
+        Doubt.NOISE: (signs["flatness"] < 1) & (signs["continuity"] < _CONTINUOUS),
     }
     return np.select(list(causes.values()), list(causes), Doubt.RESIDUAL_MOVEOUT)
+
+
+def _has_better(signs: dict[str, Floats]) -> NDArray[np.bool_]:
+    return np.maximum(signs["faster_rival"], signs["slower_rival"]) > _CLEARLY_BETTER
+
+
+def _chance_by_spread(signs: dict[str, Floats]) -> Floats:
+    """What the offsets allow, however many events agree. Far ones alone hide the multiples."""
+    error = _MOVEOUT_ERROR * signs["resolution"]
+    return scipy.special.erf(TOLERANCE / (math.sqrt(2) * error)) * (1 - signs["near_gap"] ** 4)
