@@ -183,6 +183,7 @@ def condition(
     mute: ArrayLike | Sequence[Any] | slice | None = None,
     inner_mute: ArrayLike | Sequence[Any] | slice | None = None,
     mute_taper: float | None = None,
+    mute_silence: float | None = None,
     time_power: float = 0,
     agc: float | None = None,
     statics: _Source | None = None,
@@ -214,6 +215,9 @@ def condition(
         Set to zero all that is later than this curve, out to its last offset.
     mute_taper
         The length of a mute's taper, in seconds; by default ten samples.
+    mute_silence
+        Set to zero the silence above each trace's first arrival, or above the sea floor. It is
+        found from levels in windows this long, in seconds: about two periods.
     time_power
         Multiply each trace by this power of time, before AGC.
     agc

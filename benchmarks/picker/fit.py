@@ -21,7 +21,6 @@ from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.posterior import EarthModel
 from velflow.operators.velocity.doubt import TOLERANCE
 
-
 #: Which cues and signs count where, and a first guess at their weights. That comes from fits
 #: without the twelve public gathers; from zeros, the descent can end in a poorer minimum.
 START = PickerModel(
