@@ -21,6 +21,9 @@ from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.posterior import EarthModel
 from velflow.operators.velocity.doubt import TOLERANCE
 
+_SIGNS = (
+    "constant log_odds flatness faster_rival slower_rival on_multiples fall resolution near_gap"
+)
 #: Which cues and signs count where, and a first guess at their weights. That comes from fits
 #: without the twelve public gathers; from zeros, the descent can end in a poorer minimum.
 START = PickerModel(
@@ -57,11 +60,7 @@ START = PickerModel(
     deviation={"constant": -2.2, "sparse": 1.5, "resolution": 1.2, "excess_strength": -0.5},
     power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.3},
     earth=EarthModel(usual=0.15, above=0.13, below=0.07, change=0.15, drop=3e-4),
-    confidence=dict.fromkeys(
-        ("constant", "log_odds", "flatness", "faster_rival", "slower_rival", "on_multiples")
-        + ("fall", "resolution", "near_gap"),
-        0,
-    ),
+    confidence=dict.fromkeys(_SIGNS.split(), 0),
 )
 _BATCH, _RATE, _DECAY = 28, 0.03, 2e-3
 _STEPS = 350

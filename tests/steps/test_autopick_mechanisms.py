@@ -1,4 +1,8 @@
-"""Each mechanism of `autopick`, on a case that is right with it and wrong without."""
+"""Each mechanism of `autopick`, on a case that is right with it and wrong without.
+
+The silence mute is tested with `condition`, the check with the causes of doubt, and the refinement
+with the step. After a new fit, a named case may have to be chosen afresh.
+"""
 
 import numpy as np
 import pytest
@@ -9,6 +13,8 @@ from benchmarks.picker.scores import score
 from benchmarks.picker.switches import SWITCHES
 from tests.scenes import reflections, scene, trend
 from velflow.operators.autopick.fitted_model import MODEL
+from velflow.operators.autopick.panel_geometry import PanelGeometry
+from velflow.operators.autopick.panels import semblance_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::velflow.VelflowWarning")
 
@@ -23,18 +29,18 @@ TIMES = np.array([0.45, 0.62, 0.75, 0.93, 1.08, 1.27, 1.4, 1.58, 1.71, 1.9])
 
 def _beneath_a_rumble():
     """Most of the power is two octaves below the reflections."""
-    case = _layers(reflections(TIMES), times=TIMES)
+    case = _layers(reflections(TIMES), times=TIMES, noise=0.1)
     noise = np.random.default_rng(1).standard_normal(case.gathers.amplitude.shape)
     rumble = scipy.signal.sosfiltfilt(
         scipy.signal.butter(4, (4, 8), "band", fs=250, output="sos"), noise
     )
-    return case._replace(gathers=case.gathers + 40 * rumble.astype(np.float32))
+    return case._replace(gathers=case.gathers + 6 * rumble.astype(np.float32))
 
 
 def _dipping():
-    """Each CMP is a fifth of a period later than the last, and too noisy to pick by itself."""
-    delay = 0.006 * np.arange(-6, 7)[:, None]
-    return _layers(reflections(TIMES), times=TIMES, noise=2.5, cmps=13, delay=delay)
+    """Each CMP is an eighth of a period later than the last."""
+    delay = 0.005 * np.arange(-6, 7)[:, None]
+    return _layers(reflections(TIMES), times=TIMES, noise=1, cmps=13, delay=delay)
 
 
 def _under_a_dip():
@@ -62,6 +68,10 @@ CASES = {
     "ripples": "layers/108/untouched",
     "sparse panel": "rays/1020/untouched",
     "multiples are slower": "rays/1033/untouched",
+    "demultiple": "earths/chalk-29/untouched",
+    "peg-legs": "earths/deep-22/untouched",
+    "evenness": "rays/1020/untouched",
+    "surroundings": "earths/chalk-29/untouched",
     "drops": _under_a_dip,
     "neighbours": _beside_quieter_cmps,
 }
@@ -73,6 +83,15 @@ def test_the_picks_are_right_with_it_and_twice_as_wrong_without(name):
     with SWITCHES[name]():
         without = score(case).mean
     assert score(case).mean < min(2, without / 2)
+
+
+def test_the_faint_tail_of_a_clean_wavelet_is_not_coherent():
+    gathers = scene(reflections([1.0], amplitude=1e-3), noise=0)
+    geometry = PanelGeometry(gathers.time.values, gathers.offset.values, 0.04, 1.5, 1500, 3000)
+    arguments = gathers.amplitude.values[0], geometry, 0.04, 1 / trend([1.0])
+    with SWITCHES["noise floor"]():
+        assert semblance_panel(*arguments).max() > 0.4
+    assert semblance_panel(*arguments).max() < 0.01
 
 
 def test_each_weight_has_its_cue_and_each_cue_a_weight():

@@ -85,7 +85,7 @@ class Events:
         return peaks.time > 2 * floor.time.min(initial=math.inf) - self._grid.period
 
     def _explained_by(self, floor: Peaks) -> float:
-        """The weight of the events that are peg-legs from this `floor`, beyond what chance gives."""
+        """The weight of the events that are peg-legs from this `floor`, beyond chance."""
         by_chance = _CHANCE_MATCH * self._may_have_bounced(self._peaks, floor)
         return float(self._weight @ (self._peg_legs(self._peaks, floor) - by_chance))
 
