@@ -113,7 +113,7 @@ def _earliest(curves: Sequence[MuteCurve | None]) -> tuple[tuple[float, float], 
         return ()
     offset = np.unique(np.concatenate([offsets for offsets, _ in points]))
     # A survey has no say beyond its own spread.
-    time = np.min([np.interp(offset, *each, right=np.inf) for each in points], axis=0)
+    time = np.min([np.interp(offset, x, t, right=np.inf) for x, t in points], axis=0)
     return tuple((float(x), float(f"{t:.3g}")) for x, t in zip(offset, time, strict=True))
 
 

@@ -18,7 +18,8 @@ Floats = NDArray[np.float64]
 # The direct wave is sought at these ratios to the velocity of the first reflection.
 _DIRECT_SPEEDS = np.geomspace(0.65, 1.25)
 _LONGEST_RINGING = 4  # periods
-_LOUD = 1.5  # in power, which AGC has made 1 on average
+_LOUD, _STANDS_OUT = 1.5, 2  # in power, which AGC has made 1 on average
+_WIDEST_STRETCH = 2
 _NODES = 6
 
 
@@ -43,7 +44,8 @@ def top_mute_of(
     """A mute beneath the direct wave and its ringing, out to the `farthest` offset.
 
     Fast reflections overtake the direct wave, so the mute bends to stay a period above the
-    `events`, as far out as NMO would stretch them by no more than `stretch`.
+    `events`, as far out as NMO would stretch them by no more than `stretch`. If no direct wave
+    stands out, it spares them farther than NMO does.
     """
     speeds, period = _DIRECT_SPEEDS * events.velocity[events.time.argmin()], gathers[0][1].period
     lags, count = np.linspace(0, _LONGEST_RINGING * period), 0
@@ -58,10 +60,10 @@ def top_mute_of(
     offset = np.linspace(0, farthest, _NODES)
     # The ringing lengthens with distance. At near offsets, more would cut a shallow sea floor.
     length = period + lags[power[:, best] > _LOUD].max(initial=period) * offset / farthest
+    is_seen = bool(power[lags <= period, best].max() > _STANDS_OUT)
+    stretch = stretch if is_seen else _WIDEST_STRETCH
     moveout = offset / events.velocity[:, None]
     arrival = np.hypot(events.time[:, None], moveout)
     wanted = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2)).min(axis=0)
     time = np.minimum(offset / speeds[best] + length, wanted - period).clip(0)
-    return TopMute(
-        float(speeds[best]), bool(power[lags <= period, best].max() > 2 * _LOUD), offset, time
-    )
+    return TopMute(float(speeds[best]), is_seen, offset, time)

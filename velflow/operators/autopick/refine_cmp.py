@@ -26,7 +26,7 @@ _LEAST_SEMBLANCE, _FULL_SEMBLANCE = 0.3, 0.7
 _EXPECTED_CHANGE = 0.006
 _MOST_DEVIATIONS = 4
 # The fit's own error allows only for random noise, and not for multiples or overlapping events.
-_ERROR_FACTOR = 2.5
+_ERROR_FACTOR = 3.5
 _FEWEST_TRACES = 6
 
 
