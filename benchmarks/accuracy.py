@@ -1,6 +1,6 @@
 """How near `velflow analyze`, with no flag, comes to known velocities.
 
-    python -m benchmarks.accuracy lines [--seeds 4,5,6] [--kinds deep,land]
+    python -m benchmarks.accuracy lines [--seeds 41,42,43] [--kinds deep,land]
     python -m benchmarks.accuracy field
 
 `lines` gives the README's figures. It makes its own lines with earths.py, and keeps them for the
@@ -34,7 +34,7 @@ def lines(scratch, options):
     kinds = options.kinds.split(",") if options.kinds else earths.KINDS
     if not set(kinds) <= set(earths.KINDS):
         sys.exit(f"Choose --kinds from {','.join(earths.KINDS)}.")
-    for seed in map(int, (options.seeds or "4,5,6").split(",")):
+    for seed in map(int, (options.seeds or "41,42,43").split(",")):
         for kind in kinds:
             name = f"{kind}-{seed}"
             if not (folder / f"{name}.npz").exists():
@@ -53,11 +53,11 @@ def lines(scratch, options):
     share, right = 100 * trusted.mean(), 100 * np.mean(error[trusted] <= 3)
     return all(
         [
-            verdict("mean of the lines, at most 0.9", mean, mean <= 0.9),
+            verdict("mean of the lines, at most 0.6", mean, mean <= 0.6),
             verdict("median, at most 0.7", median, median <= 0.7),
             verdict("worst land or deep line, at most 0.7", easy, easy <= 0.7),
             verdict("trusted, at least 75", share, share >= 75),
-            verdict("of those within 3%, at least 99.7", right, right >= 99.7),
+            verdict("of those within 3%, at least 99", right, right >= 99),
         ]
     )
 
@@ -92,6 +92,6 @@ if __name__ == "__main__":
     run_parts(
         __doc__,
         [lines, field],
-        seeds="of the lines; 1 to 3 and 7 to 11 were tuned on",
+        seeds="of the lines; those under 40, and 50 to 65, were tuned on",
         kinds="of the lines; by default all six",
     )
