@@ -21,45 +21,40 @@ from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.posterior import EarthModel
 from velflow.operators.velocity.doubt import TOLERANCE
 
-_SIGNS = (
-    "constant log_odds flatness faster_rival slower_rival on_multiples fall resolution near_gap"
-)
-#: Which cues and signs count where, and a first guess at their weights. That comes from fits
-#: without the twelve public gathers; from zeros, the descent can end in a poorer minimum.
+_SIGNS = "constant log_odds flatness faster_rival slower_rival on_multiples resolution near_gap"
+#: Which cues and signs count where, and a first guess at their weights, rounded from earlier fits.
+#: From zeros, the descent can end in a poorer minimum.
 START = PickerModel(
     primary={
-        "constant": -1,
+        "constant": -1.5,
         "sparse": -1.3,
-        "demultipled": 0.5,
-        "near_cut": -5,
+        "near_cut": -2,
         "strength": 1.6,
         "excess_strength": 1.2,
         "share": 0.3,
         "evenness": 4,
         "resolution": -1,
-        "peg_leg": -3,
-        "slower_multiples": 3,
-        "alike_nearby": -1.5,
+        "slower_multiples": 2,
+        "alike_nearby": -1,
         "alike_above": -1,
-        "faster_above": 0,
-        "out_of_reach": -1,
-        "below_floor": -10,
+        "too_slow": -15,
     },
     multiple={
         "constant": -5,
         "sparse": -1,
         "demultipled": -1,
-        "strength": 2.3,
+        "strength": 2,
         "excess_strength": 0.2,
+        "share": 0.5,
         "resolution": -1,
-        "peg_leg": 5.5,
-        "ringing": 6,
-        "alike_above": -0.3,
-        "faster_above": -0.3,
+        "peg_leg": 4,
+        "ringing": 10,
+        "alike_above": -0.5,
+        "no_rise": 5,
     },
-    deviation={"constant": -2.2, "sparse": 1.5, "resolution": 1.2, "excess_strength": -0.5},
-    power={"semblance": 0.7, "sparse": 0.7, "demultipled": 0.3},
-    earth=EarthModel(usual=0.15, above=0.13, below=0.07, change=0.15, drop=3e-4),
+    deviation={"constant": -2, "resolution": 1.2, "excess_strength": -1, "share": -0.5},
+    power={"semblance": 0.8, "sparse": 1, "demultipled": 0.2},
+    earth=EarthModel(usual=0.15, above=0.1, below=0.08, change=0.2, drop=2e-4),
     confidence=dict.fromkeys(_SIGNS.split(), 0),
 )
 _BATCH, _RATE, _DECAY = 28, 0.03, 2e-3

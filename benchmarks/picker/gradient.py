@@ -8,6 +8,7 @@ the right velocities, as in fitting a conditional random field.
 
 import numba
 import numpy as np
+import scipy
 
 from velflow.operators.autopick.posterior import STEP
 
@@ -37,6 +38,10 @@ class Target:
         self.rows, self.weight, error = grid.row(time), weight, error[:, None]
         close, near = (1 + (miss / error) ** 2) ** -2, (1 + (miss / error.clip(0.03)) ** 2) ** -1.5
         self.nearness = (close + near) / 2
+        places = self.rows, np.arange(len(time))
+        self.to_rows = scipy.sparse.csr_array(
+            (np.ones(len(time), "f4"), places), (grid.shape[0], len(time))
+        )
         self.penalty = np.zeros(grid.shape, np.float32)
         self.penalty[self.rows] = np.clip(400 * (abs(miss) - 0.03 - error), 0, 60)
 
@@ -59,9 +64,8 @@ def gradient(model, panels, target, nudged):
     parts = {name: model.log_likelihood({name: cued}, grid) for name, cued in panels.items()}
     evidence = sum(parts.values())
     probability = target.posterior(evidence, earth)
-    by_posterior = np.zeros(grid.shape, np.float32)
     by_mass = -target.weight / target.mass(probability)
-    np.add.at(by_posterior, target.rows, target.nearness * by_mass[:, None])
+    by_posterior = target.to_rows @ (target.nearness * by_mass[:, None]).astype(np.float32)
     step = 0.6 / np.abs(by_posterior).max(axis=1).sum()
     by_evidence = (target.posterior(evidence + step * by_posterior, earth) - probability) / step
     held = target.posterior(evidence - target.penalty, earth)

@@ -43,13 +43,18 @@ def _without_neighbours():
     )
 
 
+def _without_octaves():
+    tried = estimate_settings._trial_frequencies
+    return patch.object(estimate_settings, "_trial_frequencies", lambda *both: tried(*both)[:1])
+
+
 def _without_the_check():
     """The confidence is the posterior's own."""
     return _with_model(confidence={"log_odds": 1})
 
 
 SWITCHES = {
-    "octaves": lambda: patch.object(estimate_settings, "_CLEARLY_BETTER", 1e9),
+    "octaves": _without_octaves,
     "coherent band": lambda: patch.object(
         estimate_settings, "_coherent_frequency", lambda trials, time, frequency: frequency
     ),
@@ -62,14 +67,13 @@ SWITCHES = {
     ),
     "noise floor": lambda: patch.object(panels, "NOISE_FLOOR", 1e-7),
     "ripples": lambda: patch.object(peaks, "_without_ripples", lambda some, _: some),
+    "crossfeed": lambda: patch.object(peaks, "_is_crossfeed", lambda some, *_: some.fold < 0),
     "sparse panel": lambda: _with_model(power=MODEL.power | {"sparse": 0}),
     "demultiple": lambda: patch.object(findings.Findings, "panels", lambda self, _: self.recorded),
     "multiples are slower": lambda: _with_model(multiple={"constant": -50}),
     "peg-legs": lambda: _without_cues("peg_leg", "ringing", "slower_multiples"),
     "evenness": lambda: _without_cues("evenness"),
-    "surroundings": lambda: _without_cues(
-        "alike_nearby", "alike_above", "faster_above", "out_of_reach"
-    ),
+    "surroundings": lambda: _without_cues("alike_nearby", "alike_above", "no_rise", "too_slow"),
     "drops": lambda: _with_model(earth=MODEL.earth._replace(drop=0)),
     "check": _without_the_check,
     "neighbours": _without_neighbours,

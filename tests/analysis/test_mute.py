@@ -91,6 +91,27 @@ def test_no_first_arrivals_are_reported_where_there_are_none():
     assert "no direct wave" in measure({None: gathers}, None).choices.reasons["mute"]
 
 
+def test_one_fast_shallow_event_does_not_lift_the_mute_off_the_far_direct_wave():
+    gathers = conform(scene(reflections(TIMES[2:]), [0, DIRECT, 8], [0.4, 2300, 1], cmps=5))
+    assert mute_at(1500, line=gathers) > 1500 / DIRECT + 0.03
+
+
+def test_the_first_arrivals_of_loma_blanca_do_not_stack(public_data, tmp_path):
+    """Unmuted, they make an event that dips from 0.15 s at CMP 40 to 0.19 s at CMP 26."""
+    gathers = velflow.ingest(public_data / "field" / "loma_blanca.sgy", tmp_path / "g.zarr")
+    picks, chosen = velflow.autopick(gathers).compute(), measure({None: gathers}, None).choices
+
+    def power(**other):
+        stack = velflow.stack(
+            velflow.condition(gathers, **chosen.conditioning() | other), picks=picks
+        )
+        return float(
+            (stack.amplitude.isel(cmp=slice(24, 31)).sel(time=slice(0.165, 0.2)) ** 2).mean()
+        )
+
+    assert power() < power(mute=None, mute_taper=None) / 3
+
+
 def mute_at(offset, **lines):
     return np.interp(offset, *np.transpose(measure(lines, None).choices.mute))
 

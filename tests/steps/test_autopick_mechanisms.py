@@ -37,6 +37,14 @@ def _beneath_a_rumble():
     return case._replace(gathers=case.gathers + 6 * rumble.astype(np.float32))
 
 
+def _fading_into_crossfeed():
+    """The reflections fade, and noise that is the same on every channel does not."""
+    case = _layers(reflections(TIMES), times=TIMES, noise=0.1, length=4)
+    common = np.random.default_rng(2).standard_normal(case.gathers.sizes["time"])
+    gathers = case.gathers * np.exp(-1.5 * case.gathers.time)
+    return case._replace(gathers=gathers + 0.06 * common.astype(np.float32))
+
+
 def _dipping():
     """Each CMP is an eighth of a period later than the last."""
     delay = 0.005 * np.arange(-6, 7)[:, None]
@@ -66,6 +74,7 @@ CASES = {
     "top mute": "rays/1005/untouched",
     "dip steering": _dipping,
     "ripples": "layers/108/untouched",
+    "crossfeed": _fading_into_crossfeed,
     "sparse panel": "rays/1020/untouched",
     "multiples are slower": "rays/1033/untouched",
     "demultiple": "earths/chalk-29/untouched",

@@ -89,6 +89,11 @@ def test_the_cause_of_doubt_is_named(cause, gathers, times):
     assert np.mean(doubt[doubt != Doubt.NONE] == cause) > 0.7
 
 
+def test_the_gaps_between_clean_reflections_are_not_blamed_on_statics():
+    doubt = picked(scene(PRIMARIES[::4], noise=0.05), np.linspace(0.5, 2.3)).doubt
+    assert np.any(doubt == Doubt.NOISE) and not np.any(doubt == Doubt.RESIDUAL_MOVEOUT)
+
+
 def test_a_guide_that_hides_the_reflections_is_told_of_the_better_velocity(tmp_path):
     (tmp_path / "guide.csv").write_text("time_s,velocity_m_s\n0,1360\n2,1920\n")
     weak = reflections(TIMES + 0.05, lambda time: 0.8 * trend(time), 0.3)

@@ -66,6 +66,12 @@ def test_good_traces_are_not_edited(noise):
     np.testing.assert_array_equal(edited.amplitude, gathers.amplitude)
 
 
+def test_a_sharp_reflection_that_is_loud_on_the_near_traces_is_no_spike():
+    arrival = np.hypot(0.6, OFFSET / 4000)[:, None]
+    traces = ricker(TIME - arrival, 60) * 100 / OFFSET[:, None]
+    np.testing.assert_allclose(conditioned(traces, edit_traces=True), traces, atol=1e-6)
+
+
 def test_bad_traces_are_edited_and_counted(tmp_path, capsys):
     clean = gathers_of(cmps=3, fold=30, samples=600, noise=0.5)
     bad, level = clean.copy(deep=True), float(clean.amplitude.std())

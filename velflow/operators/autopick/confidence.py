@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from velflow.operators.autopick.cues import NEARBY, CuedPeaks
+from velflow.operators.autopick.cues import NEARBY, USUAL_RISE, CuedPeaks
 from velflow.operators.autopick.model import Weights, weighted_sum
 from velflow.operators.autopick.panel_geometry import PanelGeometry
 from velflow.operators.autopick.peaks import CLEAR, FEWEST_TRACES, distinct_step
@@ -22,13 +22,12 @@ Floats = NDArray[np.float64]
 TRUSTED_CHANCE = 0.85
 _SUREST = 1e-3  # no posterior is taken to leave less chance than this, for or against
 _FAINT = 0.1  # in flatness: less than this is noise
-_SLIGHT_RISE = 0.08  # in ln(velocity) since half the time; that of a multiple is none
 # In periods: the error of moveout that statics and overlapping events leave at all times alike.
 _MOVEOUT_ERROR = 0.06
 # A velocity that falls by this share is more often a multiple's than an inversion's.
 _SUSPECT_FALL = 0.05
 _CLEARLY_BETTER = math.log1p(1.5)  # a rival, against the picks
-_CONTINUOUS = 0.3  # neighbouring traces that correlate so well hold more than noise
+_BENT = 0.2  # so much of the power, coherent but not stacking, is more than noise
 
 
 class Flatness(NamedTuple):
@@ -48,7 +47,9 @@ class Flatness(NamedTuple):
         height = np.log(peaks.significance / CLEAR * 2).clip(0) * peaks.evenness**2
         np.maximum.at(grids[0], place, height)
         # Where the predicted multiples abound, so do others.
-        is_multiple = np.maximum(semblance.cues["peg_leg"], 2 * semblance.cues["ringing"])
+        cues = semblance.cues
+        chances = cues["peg_leg"], 2 * cues["ringing"], cues["no_rise"] / (2 * USUAL_RISE)
+        is_multiple = np.maximum.reduce(chances)
         np.maximum.at(grids[1], place, height * (1 - is_multiple))
         return cls._make(grids)
 
@@ -83,9 +84,9 @@ def signs_of(
         "faster_rival": np.log1p((every * (ratio > apart)).max(axis=1) / own),
         "slower_rival": np.log1p((primaries * (ratio < -apart)).max(axis=1) / own),
         "slower_events": np.log1p((every * (ratio < -apart)).max(axis=1) / own),
-        "on_multiples": (every - primaries)[:, middle] / own * np.exp(-rise / _SLIGHT_RISE),
+        "on_multiples": (every - primaries)[:, middle] / own * np.exp(-rise / USUAL_RISE),
         "fall": 1 - velocity / np.maximum.accumulate(velocity),
-        "resolution": np.minimum(resolution, 2),
+        "resolution": np.log(resolution),
         "near_gap": (geometry.offset[0] / np.maximum(widest, geometry.offset[1])) ** 2,
         "fold": np.log1p(geometry.fold(grid.time, velocity)),
     }
@@ -113,9 +114,9 @@ def doubt_from(signs: dict[str, Floats]) -> NDArray[np.int64]:
         Doubt.LOW_FOLD: signs["fold"] < math.log(3 * FEWEST_TRACES),
         Doubt.SHORT_SPREAD: _chance_by_spread(signs) < 0.9,
         Doubt.MULTIPLES: (multiples > 1 / 3) | (signs["fall"] > _SUSPECT_FALL),
-        Doubt.NOISE: (signs["flatness"] < 1) & (signs["continuity"] < _CONTINUOUS),
+        Doubt.RESIDUAL_MOVEOUT: signs["unstacked"] > _BENT,
     }
-    return np.select(list(causes.values()), list(causes), Doubt.RESIDUAL_MOVEOUT)
+    return np.select(list(causes.values()), list(causes), Doubt.NOISE)
 
 
 def _has_better(signs: dict[str, Floats]) -> NDArray[np.bool_]:
@@ -124,5 +125,5 @@ def _has_better(signs: dict[str, Floats]) -> NDArray[np.bool_]:
 
 def _chance_by_spread(signs: dict[str, Floats]) -> Floats:
     """What the offsets allow, however many events agree. Far ones alone hide the multiples."""
-    error = _MOVEOUT_ERROR * signs["resolution"]
-    return scipy.special.erf(TOLERANCE / (math.sqrt(2) * error)) * (1 - signs["near_gap"] ** 4)
+    error = _MOVEOUT_ERROR * np.exp(signs["resolution"])
+    return scipy.special.erf(TOLERANCE / (math.sqrt(2) * error)) * (1 - signs["near_gap"] ** 2)

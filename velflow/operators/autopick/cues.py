@@ -16,12 +16,11 @@ Indices = NDArray[np.int64] | int
 
 #: How many periods on either side of a time are near it.
 NEARBY = 5
-# In ln(velocity), how much slower an earlier event may be and still be of a peak's own trend, or
-# of a trend that could lead to it.
-_SAME_TREND, _WITHIN_REACH = 0.1, 0.3
+#: In ln(velocity): how much a primary has usually risen since half its time. A multiple has not.
+USUAL_RISE = 0.1
+_OUTLIERS = 0.2  # the share of earlier events that may lie outside their range, at either end
 _FLOORS_TRIED = 4
-# The share of events that match a predicted multiple by chance, and beneath any hard sea floor.
-_CHANCE_MATCH, _FULL_RINGING = 0.1, 0.35
+_FULL_RINGING = 0.35  # the share of events that match a predicted multiple beneath any hard floor
 _PREDICTION_ERROR = 0.1  # of the resolution, in the velocity of a predicted multiple
 
 
@@ -37,23 +36,25 @@ class Events:
 
     def __init__(self, peaks: Peaks, grid: VelocityGrid) -> None:
         self._peaks, self._grid, self._weight = peaks, grid, event_weight(peaks)
-        self._floor = max(self._possible_floors(), key=self._explained_by)
-        multiples = self._weight * self._peg_legs(peaks, self._floor)
+        floors = [(self._explained_by(floor), floor) for floor in self._possible_floors()]
+        explained, self._floor = max(floors, key=lambda pair: pair[0])
         late = self._weight @ self._may_have_bounced(peaks, self._floor)
-        self._ringing = min(multiples.sum() / (late + 1), _FULL_RINGING)
+        self._ringing = np.clip(explained / (late + 1), 0, _FULL_RINGING)
+        multiples = self._weight * self._peg_legs(peaks, self._floor)
         self._all = _BoxSums(peaks, self._weight, grid)
         self._primaries = _BoxSums(peaks, self._weight - multiples, grid)
 
     def cued(self, peaks: Peaks, **known: Floats | float) -> CuedPeaks:
         """`known` are further cues, such as the kind of panel."""
         grid, primaries = self._grid, self._primaries
-        row, column = grid.row(peaks.time), grid.column(np.log(peaks.velocity))
-        apart = np.rint(distinct_step(peaks.resolution) / STEP).astype(np.int64)
-        slower, faster, fastest = column - apart, column + apart, grid.shape[1]
+        place, row = np.log(peaks.velocity), grid.row(peaks.time)
+        column, apart = grid.column(place), np.rint(distinct_step(peaks.resolution) / STEP)
+        slower, faster = column - apart.astype(np.int64), column + apart.astype(np.int64)
         nearby, above = (row - NEARBY, row + NEARBY), (row // 2, row - 1)
         strength = np.log(peaks.significance / CLEAR)
-        within_reach = primaries((0, row - 2), (column - round(_WITHIN_REACH / STEP), fastest))
-        floor_velocity = self._floor.velocity.max(initial=grid.slowest)
+        every = np.arange(grid.shape[0])
+        top, top_support = self._all.quantile(every // 3, 2 * every // 3, 1 - _OUTLIERS)[:, row]
+        bottom, bottom_support = self._all.quantile(0, every - NEARBY, _OUTLIERS)[:, row]
         cues = {
             "constant": 1,
             "strength": np.minimum(strength, 1),
@@ -66,10 +67,9 @@ class Events:
             "slower_multiples": np.log1p(self._all(nearby, (0, slower)))
             - np.log1p(primaries(nearby, (0, slower))),
             "alike_nearby": np.log1p(primaries(nearby, (slower, faster))),
-            "alike_above": np.log1p(primaries(above, (slower - round(_SAME_TREND / STEP), faster))),
-            "faster_above": np.log1p(primaries(above, (faster, fastest))),
-            "below_floor": np.clip(1 - peaks.velocity / floor_velocity, 0, _WITHIN_REACH),
-            "out_of_reach": np.log1p(primaries((0, row - 2), (0, fastest))) / (1 + within_reach),
+            "alike_above": np.log1p(primaries(above, (slower - round(USUAL_RISE / STEP), faster))),
+            "no_rise": top_support * np.clip(top + USUAL_RISE - place, 0, 2 * USUAL_RISE),
+            "too_slow": bottom_support * np.clip(bottom - USUAL_RISE - place, 0, 2 * USUAL_RISE),
         }
         zeros = np.zeros(len(row))
         return CuedPeaks(peaks, {name: zeros + cue for name, cue in (cues | known).items()})
@@ -86,7 +86,8 @@ class Events:
 
     def _explained_by(self, floor: Peaks) -> float:
         """The weight of the events that are peg-legs from this `floor`, beyond chance."""
-        by_chance = _CHANCE_MATCH * self._may_have_bounced(self._peaks, floor)
+        later = floor._replace(time=floor.time + 2 * self._grid.period)
+        by_chance = self._peg_legs(self._peaks, later)
         return float(self._weight @ (self._peg_legs(self._peaks, floor) - by_chance))
 
     def _peg_legs(self, peaks: Peaks, floor: Peaks) -> Floats:
@@ -128,7 +129,14 @@ class _BoxSums:
         table = np.zeros(np.add(grid.shape, 1))
         place = grid.row(peaks.time), grid.column(np.log(peaks.velocity))
         np.add.at(table[1:, 1:], place, weight)
-        self._table = table.cumsum(axis=0).cumsum(axis=1)
+        self._table, self._grid = table.cumsum(axis=0).cumsum(axis=1), grid
+
+    def quantile(self, first: Indices, last: NDArray[np.int64], share: float) -> Floats:
+        """For each run of rows: a quantile of its ln(velocity), and from 0 to 1 its support."""
+        sums = (self._table[last.clip(-1) + 1] - self._table[first])[:, 1:]
+        total = sums[:, -1]
+        column = (sums >= share * total[:, None]).argmax(axis=1)
+        return np.array([self._grid.log_velocity[column], total / (total + 1 / 2)])
 
     def __call__(self, rows: tuple[Indices, Indices], columns: tuple[Indices, Indices]) -> Floats:
         """Each box runs from the first of its `rows` and `columns` to the second, inclusive."""

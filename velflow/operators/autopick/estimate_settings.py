@@ -37,8 +37,6 @@ SILENCE_PERIODS = 2
 
 _FEWEST_PERIODS = 8  # in a trace
 _LEAST_POWER = 1e-3  # of the spectrum's middle, for an octave to be tried
-# Another octave must score this many times the middle of the spectrum to be preferred.
-_CLEARLY_BETTER = 1.25
 # An event is a peak of `CLEAR` significance, and this evenness and share, which noise rarely gives.
 _EVEN, _DOMINANT = 0.75, 0.7
 _SLOWEST = 0.55  # of the events' median velocity; ground roll and aliases are slower still
@@ -86,10 +84,11 @@ def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> Survey
         f: [trial for sample in samples if (trial := _trial(sample, time, f))]
         for f in _trial_frequencies(samples, time)
     }
-    scores = {f: sum(trial.score for trial in trials) for f, trials in octaves.items()}
-    scores[next(iter(octaves))] *= _CLEARLY_BETTER
-    frequency = max(scores, key=scores.__getitem__)
-    trials = octaves[frequency]
+    scores = np.array([sum(trial.score for trial in trials) for trials in octaves.values()])
+    frequency, trials = list(octaves.items())[scores.argmax()]
+    if scores.any():
+        # Broad signals score alike in several octaves, of which noise would decide the best.
+        frequency = math.exp(np.average(np.log(list(octaves)), weights=scores))
     distance = np.abs(np.concatenate([sample.block.offset for sample in samples]))
     searched = _measurable(distance, time, 1 / frequency)
     is_flat = sum(trial.flat_excess for trial in trials) > 0

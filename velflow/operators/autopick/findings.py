@@ -73,19 +73,20 @@ class Findings:
         demultipled = self._events.cued(peaks.chosen(kept), demultipled=1, near_cut=near_cut)
         return self.recorded | {"demultipled": demultipled}
 
-    def continuity(self, velocity: Floats) -> Floats:
-        """At the grid's times, how neighbouring traces correlate after NMO with `velocity`.
+    def unstacked(self, velocity: Floats) -> Floats:
+        """At the grid's times, the share of the power that is coherent but fails to stack.
 
-        It stays high under residual moveout, which spoils semblance as noise does.
+        That is the correlation of neighbouring traces after NMO with `velocity`, less semblance.
         """
         geometry, time = self.geometry, self._grid.time
         block = GatherBlock.single(self._traces, geometry.offset)
         function = np.interp(geometry.time, time, velocity)[None]
         flat = nmo_block(block, geometry.time, function, geometry.stretch).amplitude
-        sums = [(flat[1:] * flat[:-1]).sum(axis=0), np.square(flat).sum(axis=0) + 1]
+        stacked = np.square(flat.sum(axis=0)) / np.count_nonzero(flat, axis=0).clip(1)
+        sums = [(flat[1:] * flat[:-1]).sum(axis=0) - stacked, np.square(flat).sum(axis=0) + 1]
         width = NEARBY / 2 * geometry.period / geometry.interval
-        shared, power = scipy.ndimage.gaussian_filter1d(sums, width)
-        return np.interp(time, geometry.time, shared / power)
+        lost, power = scipy.ndimage.gaussian_filter1d(sums, width)
+        return np.interp(time, geometry.time, lost / power)
 
     def _inside(self, peaks: Peaks) -> Peaks:
         if self._corridor is None:

@@ -64,6 +64,10 @@ def top_mute_of(
     stretch = stretch if is_seen else _WIDEST_STRETCH
     moveout = offset / events.velocity[:, None]
     arrival = np.hypot(events.time[:, None], moveout)
-    wanted = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2)).min(axis=0)
+    is_live = arrival <= stretch * events.time[:, None]
+    # Reflections that were too weak to be found are spared too, unless they cross a direct wave.
+    others = np.maximum(arrival, moveout / math.sqrt(1 - stretch**-2))
+    wanted = np.where(is_seen & is_live.any(axis=0) & ~is_live, np.inf, others).min(axis=0)
+    wanted = np.minimum.accumulate(wanted[::-1])[::-1]
     time = np.minimum(offset / speeds[best] + length, wanted - period).clip(0)
     return TopMute(float(speeds[best]), is_seen, offset, time)

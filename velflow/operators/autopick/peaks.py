@@ -107,12 +107,26 @@ def _measured(peaks: Peaks, traces: Samples, geometry: PanelGeometry) -> Peaks:
     """The significant peaks in order of time, with their `evenness`."""
     peaks = peaks.chosen((peaks.significance > _LEAST_SIGNIFICANCE) & (peaks.fold >= FEWEST_TRACES))
     peaks = _without_ripples(peaks.chosen(np.argsort(peaks.time)), geometry.period)
+    peaks = peaks.chosen(~_is_crossfeed(peaks, traces, geometry))
     part = np.arange(len(traces)) * FEWEST_TRACES // peaks.fold[:, None]
     members = (part[:, None] == np.arange(FEWEST_TRACES)[:, None]).astype(np.float32)
     stacks = members @ peaks.windows(traces, geometry, 1)
     whole = np.square(stacks.sum(axis=1)).sum(axis=1, dtype=np.float64) + NOISE_FLOOR
     parts = np.square(stacks).sum(axis=(1, 2)) + NOISE_FLOOR
     return peaks._replace(evenness=whole / (FEWEST_TRACES * parts))
+
+
+def _is_crossfeed(peaks: Peaks, traces: Samples, geometry: PanelGeometry) -> NDArray[np.bool_]:
+    """Which peaks are side lobes of noise that is the same on every channel."""
+    is_near_flat = peaks.resolution > 1 / 2
+    near = peaks.chosen(is_near_flat)
+    middle = np.hypot(near.time, geometry.offset[near.fold // 2] / near.velocity)
+    flat = near._replace(time=middle, velocity=np.inf * near.velocity)
+    powers = (
+        np.square(x.windows(traces, geometry, 1).sum(axis=1)).sum(axis=1) for x in (near, flat)
+    )
+    is_near_flat[is_near_flat] = np.less(*powers)
+    return is_near_flat
 
 
 def _without_ripples(peaks: Peaks, period: float) -> Peaks:

@@ -28,14 +28,14 @@ _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
 class Evidence(NamedTuple):
     """All that is kept of a supergather. The first three are on a `VelocityGrid`.
 
-    `continuity` and `first_time` are as in `Findings`. `spread` holds the nearest and farthest
+    `unstacked` and `first_time` are as in `Findings`. `spread` holds the nearest and farthest
     offset, and the count of traces.
     """
 
     log_likelihood: Samples
     flatness_of_all: Samples
     flatness_of_primaries: Samples
-    continuity: Floats
+    unstacked: Floats
     first_time: float
     spread: Floats
 
@@ -81,7 +81,7 @@ class SupergatherPicker:
         return Evidence(
             evidence,
             *Flatness.of(found.unbounded, grid),
-            found.continuity(velocity),
+            found.unstacked(velocity),
             found.first_time,
             np.array([offset[0], offset[-1], len(offset)]),
         )
@@ -96,10 +96,10 @@ class SupergatherPicker:
         first_time = own.first_time
         if math.isnan(first_time):
             first_time = float(np.median([each.first_time for each in neighbours]))
-        pooled, weight = own.log_likelihood, _NEIGHBOUR_WEIGHT * min(len(neighbours), 2)
+        pooled = own.log_likelihood
         if neighbours:
             theirs = np.mean([each.log_likelihood for each in neighbours], axis=0)
-            width = _NEIGHBOUR_DEVIATION / STEP
+            weight, width = _NEIGHBOUR_WEIGHT * min(len(neighbours), 2), _NEIGHBOUR_DEVIATION / STEP
             pooled = pooled + weight * scipy.ndimage.gaussian_filter1d(theirs, width, axis=1)
         found = self.grid.posterior(pooled, first_time, self.model.earth, corridor)
         velocity, deviation = found.quantile(), found.deviation()
@@ -107,9 +107,7 @@ class SupergatherPicker:
             return LocationPicks(velocity, 0 * velocity, deviation, 0 * velocity + Doubt.NOISE)
         if neighbours:
             # They have the same multiples, so their agreement adds nothing to the confidence.
-            found = self.grid.posterior(
-                pooled / (1 + weight), first_time, self.model.earth, corridor
-            )
+            found = self.grid.posterior(own.log_likelihood, first_time, self.model.earth, corridor)
         signs = self.signs(velocity, found, own)
         # Above the first event on the picks, nothing was measured, and the velocity holds.
         first = signs["event"].argmax()
@@ -125,7 +123,7 @@ class SupergatherPicker:
         nearest, farthest, count = own.spread
         geometry = self._geometry(np.linspace(nearest, farthest, round(count)))
         flatness = Flatness(own.flatness_of_all, own.flatness_of_primaries)
-        return signs_of(velocity, posterior, flatness, geometry) | {"continuity": own.continuity}
+        return signs_of(velocity, posterior, flatness, geometry) | {"unstacked": own.unstacked}
 
     def between(self, picks: NDArray[np.floating], weight: Floats) -> LocationPicks:
         """Interpolate `picks` (location, part of `LocationPicks`, time) to the traces' times.
