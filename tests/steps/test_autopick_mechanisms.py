@@ -39,10 +39,10 @@ def _beneath_a_rumble():
 
 def _fading_into_crossfeed():
     """The reflections fade, and noise that is the same on every channel does not."""
-    case = _layers(reflections(TIMES), times=TIMES, noise=0.1, length=4)
+    case = _layers(reflections(TIMES), times=TIMES, length=4)
     common = np.random.default_rng(2).standard_normal(case.gathers.sizes["time"])
     gathers = case.gathers * np.exp(-1.5 * case.gathers.time)
-    return case._replace(gathers=gathers + 0.06 * common.astype(np.float32))
+    return case._replace(gathers=gathers + 0.2 * common.astype(np.float32))
 
 
 def _dipping():
@@ -70,17 +70,17 @@ def _beside_quieter_cmps():
 
 CASES = {
     "octaves": _beneath_a_rumble,
-    "coherent band": "rays/1008/untouched",
-    "top mute": "rays/1005/untouched",
+    "coherent band": "rays/1005/untouched",
+    "top mute": "earths/land-72/untouched",
     "dip steering": _dipping,
     "ripples": "layers/108/untouched",
     "crossfeed": _fading_into_crossfeed,
     "sparse panel": "rays/1020/untouched",
-    "multiples are slower": "rays/1033/untouched",
-    "demultiple": "earths/chalk-29/untouched",
+    "multiples are slower": "earths/chalk-70/untouched",
+    "demultiple": "earths/chalk-27/untouched",
     "peg-legs": "earths/deep-22/untouched",
     "evenness": "rays/1020/untouched",
-    "surroundings": "earths/chalk-29/untouched",
+    "surroundings": "earths/chalk-51/untouched",
     "drops": _under_a_dip,
     "neighbours": _beside_quieter_cmps,
 }

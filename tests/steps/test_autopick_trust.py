@@ -123,6 +123,11 @@ def test_the_sea_floors_multiples_are_not_trusted_at_a_fold_of_four(public_data,
     assert not np.any((deep.confidence >= 0.5) & (abs(deep.stacking_velocity / 1940 - 1) > 0.1))
 
 
+def test_a_shallow_field_reflector_is_trusted_at_full_fold(public_data, tmp_path):
+    gathers = velflow.ingest(public_data / "field" / "loma_blanca.sgy", tmp_path / "g.zarr")
+    assert velflow.autopick(gathers).confidence.sel(time=slice(0.14, 0.18)).max() >= 0.5
+
+
 def test_a_clean_near_surface_line_is_trusted_at_its_reflections(public_data, tmp_path):
     gathers = velflow.ingest(public_data / "reports" / "shallow_land.sgy", tmp_path / "g.zarr")
     assert np.all(picked(gathers, [0.07, 0.1]).confidence >= 0.5)

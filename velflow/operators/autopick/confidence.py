@@ -106,12 +106,18 @@ def confidence_from(signs: dict[str, Floats], weights: Weights) -> Floats:
     return np.where(_has_better(signs), confidence * TRUSTED, confidence)
 
 
-def doubt_from(signs: dict[str, Floats]) -> NDArray[np.int64]:
-    """The likeliest `Doubt` at each time, were the velocity not trusted."""
+def doubt_from(signs: dict[str, Floats], is_above: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """The likeliest `Doubt` at each time, were the velocity not trusted.
+
+    A time `is_above` the first event that was found.
+    """
+    is_thin = signs["fold"] < math.log(3 * FEWEST_TRACES)
     multiples = np.maximum(signs["slower_events"] - signs["slower_rival"], signs["on_multiples"])
     causes = {
+        # A gather that is thin at all times may well hide earlier events.
+        Doubt.ABOVE_REFLECTIONS: is_above & ~is_thin.all(),
         Doubt.BETTER_VELOCITY: _has_better(signs),
-        Doubt.LOW_FOLD: signs["fold"] < math.log(3 * FEWEST_TRACES),
+        Doubt.LOW_FOLD: is_thin,
         Doubt.SHORT_SPREAD: _chance_by_spread(signs) < 0.9,
         Doubt.MULTIPLES: (multiples > 1 / 3) | (signs["fall"] > _SUSPECT_FALL),
         Doubt.RESIDUAL_MOVEOUT: signs["unstacked"] > _BENT,

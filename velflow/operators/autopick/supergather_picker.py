@@ -116,7 +116,7 @@ class SupergatherPicker:
             velocity,
             confidence_from(signs, self.model.confidence) * ~is_above,
             deviation,
-            np.where(is_above, Doubt.ABOVE_REFLECTIONS, doubt_from(signs)).astype(np.float64),
+            doubt_from(signs, is_above).astype(np.float64),
         )
 
     def signs(self, velocity: Floats, posterior: Posterior, own: Evidence) -> dict[str, Floats]:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 Traces = NDArray[np.float32]
 
 _FEWEST_TRACES = 4
-# A spike is `_SPIKE_RATIO` times anything within `_SPIKE_SURROUNDINGS` samples on either side. Few
-# wavelets decay that fast, and those go on in the next traces.
+# A spike is `_SPIKE_RATIO` times anything within `_SPIKE_SURROUNDINGS` samples on either side, on
+# its own trace and the two beside it. A sharp reflection goes on in those.
 _SPIKE_RATIO, _SPIKE_SURROUNDINGS = 6.0, 10
 # A trace rings if one spectral line holds this share of its power, and this many times the share
 # that is usual in its gather.
@@ -37,10 +37,9 @@ def remove_spikes(traces: Traces) -> tuple[Traces, int]:
         places = np.flatnonzero(bend[row] > max(2 * usual, 1e-3 * peaks[row]))
         lags = np.arange(4, 4 + _SPIKE_SURROUNDINGS)
         around = np.pad(bend[row], lags[-1])[places[:, None] + lags[-1] + np.r_[-lags, lags]]
-        places = places[bend[row, places] > _SPIKE_RATIO * around.max(axis=1)]
         beside = bend[[abs(row - 1), row + 1 if row + 1 < len(bend) else row - 1]].max(axis=0)
-        beside = scipy.ndimage.maximum_filter1d(beside, 2 * lags[-1] + 1)
-        places = places[bend[row, places] > _SPIKE_RATIO / 2 * beside[places]]
+        beside = scipy.ndimage.maximum_filter1d(beside, 2 * lags[-1] + 1)[places]
+        places = places[bend[row, places] > _SPIKE_RATIO * np.maximum(around.max(axis=1), beside)]
         if not len(places):
             continue
         good = np.setdiff1d(np.arange(traces.shape[1]), places[:, None] + [-1, 0, 1])
