@@ -49,15 +49,16 @@ START = PickerModel(
         "resolution": -1,
         "peg_leg": 4,
         "ringing": 10,
+        "under_sea": 2,
         "alike_above": -0.5,
-        "no_rise": 5,
+        "no_rise": 3,
     },
     deviation={"constant": -2, "resolution": 1.2, "excess_strength": -1, "share": -0.5},
     power={"semblance": 0.8, "sparse": 1, "demultipled": 0.2},
     earth=EarthModel(usual=0.15, above=0.1, below=0.08, change=0.2, drop=2e-4),
     confidence=dict.fromkeys(_SIGNS.split(), 0),
 )
-_BATCH, _RATE, _DECAY = 28, 0.03, 2e-3
+_BATCH, _RATE, _DECAY = 28, 0.02, 2e-3
 _STEPS = 350
 _LONGEST_GRADIENT = 6  # of one example, so that a hopeless one cannot rule a batch
 _LOST = 0.04  # the mean error at which an example is drawn more often

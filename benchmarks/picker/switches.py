@@ -71,7 +71,7 @@ SWITCHES = {
     "sparse panel": lambda: _with_model(power=MODEL.power | {"sparse": 0}),
     "demultiple": lambda: patch.object(findings.Findings, "panels", lambda self, _: self.recorded),
     "multiples are slower": lambda: _with_model(multiple={"constant": -50}),
-    "peg-legs": lambda: _without_cues("peg_leg", "ringing", "slower_multiples"),
+    "peg-legs": lambda: _without_cues("peg_leg", "ringing", "under_sea", "slower_multiples"),
     "evenness": lambda: _without_cues("evenness"),
     "surroundings": lambda: _without_cues("alike_nearby", "alike_above", "no_rise", "too_slow"),
     "drops": lambda: _with_model(earth=MODEL.earth._replace(drop=0)),

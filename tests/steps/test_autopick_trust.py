@@ -37,6 +37,22 @@ def test_a_few_weak_primaries_win_over_a_ringing_sea_floor(seed):
     np.testing.assert_allclose(picked(gathers, times).stacking_velocity, trend(times), rtol=0.02)
 
 
+@pytest.mark.parametrize("velocity", [2000, 5800])
+def test_evenly_spaced_beds_of_one_rock_are_not_taken_for_multiples(velocity):
+    times = np.arange(0.4, 1.9, 0.2)
+    found = picked(scene(reflections(times, lambda time: velocity + 0 * time), noise=0.1), times)
+    np.testing.assert_allclose(found.stacking_velocity, velocity, rtol=0.01)
+
+
+def test_a_ringing_sea_floor_is_known_in_feet_too():
+    bounces = [[0.4 * order, 1500, 2 * (-0.8) ** order] for order in range(1, 6)]
+    gathers, times = scene(bounces), [1.2, 1.7, 2.1]
+    feet = gathers.assign_coords(offset=("trace", OFFSET / 0.3048, {"units": "ft"}))
+    ours, theirs = picked(gathers, times), picked(feet, times)
+    assert np.all(ours.stacking_velocity > 1550) and np.all(ours.doubt != Doubt.NONE)
+    np.testing.assert_allclose(0.3048 * theirs.stacking_velocity, ours.stacking_velocity, rtol=0.05)
+
+
 @pytest.mark.parametrize("degrees", [25, 35])
 def test_dipping_beds_over_flat_ones_are_followed_though_they_break_dix(degrees):
     times = np.arange(0.5, 2, 0.09) + 0.02 * np.sin(np.arange(17) ** 2)

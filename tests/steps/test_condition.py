@@ -72,6 +72,13 @@ def test_a_sharp_reflection_that_is_loud_on_the_near_traces_is_no_spike():
     np.testing.assert_allclose(conditioned(traces, edit_traces=True), traces, atol=1e-6)
 
 
+def test_great_spikes_on_adjacent_traces_are_bridged():
+    traces = np.random.default_rng(0).standard_normal((len(OFFSET), len(TIME)))
+    traces[4:7, 300] = 1000
+    edited = conditioned(traces, edit_traces=True)
+    assert abs(edited).max() < 6 and edited.any("time").all()
+
+
 def test_bad_traces_are_edited_and_counted(tmp_path, capsys):
     clean = gathers_of(cmps=3, fold=30, samples=600, noise=0.5)
     bad, level = clean.copy(deep=True), float(clean.amplitude.std())

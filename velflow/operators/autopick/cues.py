@@ -20,6 +20,7 @@ NEARBY = 5
 USUAL_RISE = 0.1
 _OUTLIERS = 0.2  # the share of earlier events that may lie outside their range, at either end
 _FLOORS_TRIED = 4
+_WATER_ERROR = 0.07  # in ln(velocity), from the dip of a sea floor
 _FULL_RINGING = 0.35  # the share of events that match a predicted multiple beneath any hard floor
 _PREDICTION_ERROR = 0.1  # of the resolution, in the velocity of a predicted multiple
 
@@ -32,14 +33,22 @@ class CuedPeaks(NamedTuple):
 
 
 class Events:
-    """The peaks of the sparse panel, as the surroundings in which any other peak is judged."""
+    """The peaks of the sparse panel, as the surroundings in which any other peak is judged.
 
-    def __init__(self, peaks: Peaks, grid: VelocityGrid) -> None:
+    `water` is the speed of sound in water, in the unit of the peaks.
+    """
+
+    def __init__(self, peaks: Peaks, grid: VelocityGrid, water: float) -> None:
         self._peaks, self._grid, self._weight = peaks, grid, event_weight(peaks)
         floors = [(self._explained_by(floor), floor) for floor in self._possible_floors()]
         explained, self._floor = max(floors, key=lambda pair: pair[0])
         late = self._weight @ self._may_have_bounced(peaks, self._floor)
+        # Evenly spaced beds match as multiples do, but only water rings for long.
         self._ringing = np.clip(explained / (late + 1), 0, _FULL_RINGING)
+        self._ringing *= _wetness(self._floor, water)
+        self._first = first = floors[0][1]
+        depth = first.time.sum() / grid.period
+        self._sea = _wetness(first, water) * min(depth / (2 * NEARBY), 1)
         multiples = self._weight * self._peg_legs(peaks, self._floor)
         self._all = _BoxSums(peaks, self._weight, grid)
         self._primaries = _BoxSums(peaks, self._weight - multiples, grid)
@@ -64,6 +73,7 @@ class Events:
             "resolution": np.log(peaks.resolution),
             "peg_leg": self._peg_legs(peaks, self._floor),
             "ringing": self._ringing * self._may_have_bounced(peaks, self._floor),
+            "under_sea": self._sea * self._may_have_bounced(peaks, self._first),
             "slower_multiples": np.log1p(self._all(nearby, (0, slower)))
             - np.log1p(primaries(nearby, (0, slower))),
             "alike_nearby": np.log1p(primaries(nearby, (slower, faster))),
@@ -109,6 +119,11 @@ class Events:
         enough = np.minimum(2 * self._weight[source] / event_weight(peaks)[peak], 1)
         np.maximum.at(match, peak, enough * np.exp(-(late**2 + fast**2) / 2))
         return match
+
+
+def _wetness(floor: Peaks, water: float) -> float:
+    """From 0 to 1, how near the velocity of a `floor` is to that of `water`; 0 if there is none."""
+    return float(np.sum(1 / (1 + (np.log(floor.velocity / water) / _WATER_ERROR) ** 4)))
 
 
 def event_weight(peaks: Peaks) -> Floats:

@@ -27,7 +27,7 @@ class Findings:
     """The peaks of a supergather's `traces`, within any `corridor` (2, grid time) of velocity.
 
     `window` is that of semblance, and `first_time` that of the earliest peak that might be a
-    reflection, or NaN; both are in seconds.
+    reflection, or NaN; both are in seconds. `water` is as for `Events`.
     """
 
     def __init__(
@@ -36,6 +36,7 @@ class Findings:
         geometry: PanelGeometry,
         grid: VelocityGrid,
         window: float,
+        water: float,
         corridor: Floats | None = None,
     ) -> None:
         traces, geometry = decimated(traces, geometry)
@@ -46,7 +47,7 @@ class Findings:
         semblance = self._inside(every)
         misfit = panel.traces_without(np.ones(1))
         sparse = self._inside(radon_peaks(panel.power(), misfit, traces, geometry))
-        self.first_time, events = first_time_of(semblance, sparse), Events(sparse, grid)
+        self.first_time, events = first_time_of(semblance, sparse), Events(sparse, grid, water)
         self.recorded = {
             "semblance": events.cued(semblance),
             "sparse": events.cued(sparse, sparse=1),

@@ -125,8 +125,9 @@ def _is_crossfeed(peaks: Peaks, traces: Samples, geometry: PanelGeometry) -> NDA
     powers = (
         np.square(x.windows(traces, geometry, 1).sum(axis=1)).sum(axis=1) for x in (near, flat)
     )
-    is_near_flat[is_near_flat] = np.less(*powers)
-    return is_near_flat
+    is_crossfeed = is_near_flat.copy()
+    is_crossfeed[is_near_flat] = np.less(*powers)
+    return is_crossfeed
 
 
 def _without_ripples(peaks: Peaks, period: float) -> Peaks:

@@ -53,6 +53,7 @@ class LocationPicks(NamedTuple):
 class SupergatherPicker:
     """`time` is the traces', and `window` that of semblance; both are in seconds.
 
+    `water` is the speed of sound in water, in the unit of the offsets.
     A `corridor` is (2, grid time), and bounds the velocity.
     """
 
@@ -60,6 +61,7 @@ class SupergatherPicker:
     grid: VelocityGrid
     window: float
     stretch: float
+    water: float
     model: PickerModel
 
     def findings(
@@ -68,7 +70,9 @@ class SupergatherPicker:
         """None if the supergather has too few live traces to show moveout."""
         if len(offset) < FEWEST_TRACES or not traces.any() or not offset.any():
             return None
-        return Findings(traces, self._geometry(offset), self.grid, self.window, corridor)
+        return Findings(
+            traces, self._geometry(offset), self.grid, self.window, self.water, corridor
+        )
 
     def evidence(self, found: Findings | None) -> Evidence:
         grid = self.grid

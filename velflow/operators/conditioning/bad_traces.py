@@ -39,6 +39,7 @@ def remove_spikes(traces: Traces) -> tuple[Traces, int]:
         around = np.pad(bend[row], lags[-1])[places[:, None] + lags[-1] + np.r_[-lags, lags]]
         beside = bend[[abs(row - 1), row + 1 if row + 1 < len(bend) else row - 1]].max(axis=0)
         beside = scipy.ndimage.maximum_filter1d(beside, 2 * lags[-1] + 1)[places]
+        beside = np.minimum(beside, _SPIKE_RATIO * usual)  # more than that is a spike too
         places = places[bend[row, places] > _SPIKE_RATIO * np.maximum(around.max(axis=1), beside)]
         if not len(places):
             continue

@@ -222,13 +222,14 @@ def _velocity_range(
 ) -> tuple[float, float]:
     if estimate.is_flat:
         warn(
-            "The events are flat, as if these gathers had had NMO elsewhere: the picks will mean "
-            "nothing. Give gathers from before it."
+            "The events are flat, so the picks will mean little. Either the spread is too short, "
+            "or these gathers have had NMO elsewhere: then give gathers from before it."
         )
     elif estimate.velocities is None:
         warn(
             f"The test gathers show no reflection from {_span(estimate.searched)} {unit}. The "
-            "traces seem to be noise, or their offsets wrong: look at a gather with `velflow plot`."
+            "traces seem to be noise, or their offsets wrong or too few: look at a gather with "
+            "`velflow plot`."
         )
     low, high = estimate.velocities or estimate.searched
     # The shallowest reflections have the fewest traces, and may have been missed. They are

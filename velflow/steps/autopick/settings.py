@@ -18,13 +18,16 @@ from velflow.operators.autopick.supergather_picker import SupergatherPicker
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
+from velflow.operators.units import METRES_PER_UNIT
 from velflow.steps.autopick import default_settings
 from velflow.steps.common.conditioning import check_seconds
 from velflow.steps.common.parameters import BinCounts, VelocityRange
 from velflow.steps.common.picker_options import GuideParameters, corridor_about
+from velflow.store.schema import length_unit
 
 # Events just outside the range must be seen, or a multiple inside it would pass for the primary.
 _BEYOND_RANGE = (0.95, 1.3)
+_WATER = 1490  # m/s
 _MOST_PERIODS = 5000  # in a trace
 _WIDEST_RANGE = 1000  # the fastest velocity searched, over the slowest
 
@@ -104,7 +107,8 @@ def settings_for(
         1 / frequency, float(time[-1]), *np.multiply(_BEYOND_RANGE, (low, high)).tolist()
     )
     window = parameters.window or default_settings.WINDOW_PERIODS / frequency
-    picker = SupergatherPicker(time, grid, window, parameters.stretch, MODEL)
+    water = _WATER / METRES_PER_UNIT[length_unit(gathers)]
+    picker = SupergatherPicker(time, grid, window, parameters.stretch, water, MODEL)
     return Settings(
         conditioning,
         picker,
