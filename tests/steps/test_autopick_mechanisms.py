@@ -1,7 +1,8 @@
 """Each mechanism of `autopick`, on a case that is right with it and wrong without.
 
 The silence mute is tested with `condition`, the check with the causes of doubt, and the refinement
-with the step. After a new fit, a named case may have to be chosen afresh.
+with the step. The named cases are not in the fit, but were chosen to show each mechanism: after a
+new fit, some may have to be chosen afresh.
 """
 
 import numpy as np
@@ -71,16 +72,16 @@ def _beside_quieter_cmps():
 CASES = {
     "octaves": _beneath_a_rumble,
     "coherent band": "rays/1005/untouched",
-    "top mute": "earths/land-72/untouched",
+    "top mute": "rays/1005/untouched",
     "dip steering": _dipping,
-    "ripples": "layers/108/untouched",
+    "ripples": "layers/110/untouched",
     "crossfeed": _fading_into_crossfeed,
-    "sparse panel": "rays/1020/untouched",
+    "sparse panel": "earths/overpressure-70/untouched",
     "multiples are slower": "earths/chalk-70/untouched",
-    "demultiple": "earths/chalk-27/untouched",
-    "peg-legs": "earths/deep-22/untouched",
-    "evenness": "rays/1020/untouched",
-    "surroundings": "earths/chalk-51/untouched",
+    "demultiple": "earths/overpressure-71/untouched",
+    "peg-legs": "earths/deep-71/untouched",
+    "evenness": "rays/1036/untouched",
+    "surroundings": "layers/102/untouched",
     "drops": _under_a_dip,
     "neighbours": _beside_quieter_cmps,
 }
