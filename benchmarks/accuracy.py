@@ -1,6 +1,6 @@
 """How near `velflow analyze`, with no flag, comes to known velocities.
 
-    python -m benchmarks.accuracy lines [--seeds 41,42,43] [--kinds deep,land]
+    python -m benchmarks.accuracy lines [--seeds 44,45,46] [--kinds deep,land]
     python -m benchmarks.accuracy field
 
 `lines` gives the README's figures. It makes its own lines with earths.py, and keeps them for the
@@ -34,7 +34,7 @@ def lines(scratch, options):
     kinds = options.kinds.split(",") if options.kinds else earths.KINDS
     if not set(kinds) <= set(earths.KINDS):
         sys.exit(f"Choose --kinds from {','.join(earths.KINDS)}.")
-    for seed in map(int, (options.seeds or "41,42,43").split(",")):
+    for seed in map(int, (options.seeds or "44,45,46").split(",")):
         for kind in kinds:
             name = f"{kind}-{seed}"
             if not (folder / f"{name}.npz").exists():
@@ -92,6 +92,6 @@ if __name__ == "__main__":
     run_parts(
         __doc__,
         [lines, field],
-        seeds="of the lines; those under 40, and 50 to 65, were tuned on",
+        seeds="of the lines; those under 44, and 50 to 73, were tuned on",
         kinds="of the lines; by default all six",
     )

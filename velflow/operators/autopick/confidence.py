@@ -19,7 +19,7 @@ from velflow.operators.velocity.doubt import TOLERANCE, TRUSTED, Doubt
 Floats = NDArray[np.float64]
 
 #: A velocity is trusted if it has this chance of being within `TOLERANCE`.
-TRUSTED_CHANCE = 0.85
+TRUSTED_CHANCE = 0.88
 _SUREST = 1e-3  # no posterior is taken to leave less chance than this, for or against
 _FAINT = 0.1  # in flatness: less than this is noise
 # In periods: the error of moveout that statics and overlapping events leave at all times alike.
