@@ -81,7 +81,7 @@ CASES = {
     "demultiple": "earths/overpressure-71/untouched",
     "peg-legs": "earths/deep-71/untouched",
     "evenness": "rays/1036/untouched",
-    "surroundings": "layers/102/untouched",
+    "surroundings": "earths/overpressure-71/untouched",
     "drops": _under_a_dip,
     "neighbours": _beside_quieter_cmps,
 }

@@ -7,11 +7,11 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.autopick.balance import balanced, decimated
-from velflow.operators.autopick.cues import NEARBY, CuedPeaks, Events, first_time_of
+from velflow.operators.autopick.cues import NEARBY, CuedPeaks, Events, event_weight, first_time_of
 from velflow.operators.autopick.model import PickerModel
 from velflow.operators.autopick.panel_geometry import PanelGeometry
 from velflow.operators.autopick.panels import SparsePanel
-from velflow.operators.autopick.peaks import Peaks, radon_peaks, semblance_peaks
+from velflow.operators.autopick.peaks import FEWEST_TRACES, Peaks, radon_peaks, semblance_peaks
 from velflow.operators.autopick.posterior import VelocityGrid
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
@@ -73,6 +73,18 @@ class Findings:
         near_cut = np.exp(-2 * clearance[kept])
         demultipled = self._events.cued(peaks.chosen(kept), demultipled=1, near_cut=near_cut)
         return self.recorded | {"demultipled": demultipled}
+
+    def first_reflection(self) -> float:
+        """`first_time`, or that of a clearer peak just beneath if that one has few live traces.
+
+        A strong event has weak precursors. On few traces, its own peak is too broad to hold a
+        velocity that has begun to rise at those.
+        """
+        panels = (cued.peaks for cued in self.recorded.values())
+        peaks = Peaks._make(map(np.concatenate, zip(*panels, strict=True)))
+        early = peaks.chosen(peaks.time < self.first_time + 2 * self._grid.period)
+        best = event_weight(early).argmax()
+        return float(early.time[best]) if early.fold[best] < 2 * FEWEST_TRACES else self.first_time
 
     def unstacked(self, velocity: Floats) -> Floats:
         """At the grid's times, the share of the power that is coherent but fails to stack.

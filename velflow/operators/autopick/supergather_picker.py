@@ -28,8 +28,8 @@ _NEIGHBOUR_WEIGHT, _NEIGHBOUR_DEVIATION = 0.4, 0.01
 class Evidence(NamedTuple):
     """All that is kept of a supergather. The first three are on a `VelocityGrid`.
 
-    `unstacked` and `first_time` are as in `Findings`. `spread` holds the nearest and farthest
-    offset, and the count of traces.
+    `unstacked` is as in `Findings`, and `first_time` is its first reflection.
+    `spread` holds the nearest and farthest offset, and the count of traces.
     """
 
     log_likelihood: Samples
@@ -86,7 +86,7 @@ class SupergatherPicker:
             evidence,
             *Flatness.of(found.unbounded, grid),
             found.unstacked(velocity),
-            found.first_time,
+            found.first_reflection(),
             np.array([offset[0], offset[-1], len(offset)]),
         )
 
