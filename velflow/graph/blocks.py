@@ -11,7 +11,7 @@ variables = map_cmps(
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -26,8 +26,9 @@ from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
 from velflow.engine.inputs import STEP_MARK
+from velflow.engine.runner import run_graph
 from velflow.graph.call_identities import CallIdentities, RunIdentities
-from velflow.graph.rows import Pending
+from velflow.graph.rows import ForMessages, Pending
 from velflow.incremental.hash_arguments import identity_of
 from velflow.store.block_sizes import cmps_per_block, power_of_two, traces_per_chunk
 from velflow.store.identities import Identify, combined, declare_identity
@@ -98,6 +99,24 @@ def map_calls(
     return _stage(function, calls, blocks)[0]
 
 
+def run_blocks(
+    function: Callable[..., Any],
+    calls: Sequence[Sequence[Any]],
+    activity: str,
+    describe: Callable[[int], str],
+) -> Iterator[tuple[int, Any]]:
+    """As `run_calls`, but arguments may be what `velflow.graph.rows` gives."""
+    graph: dict[Key, Any] = {}
+    arrays: dict[str, da.Array] = {}
+    for index, call in enumerate(calls):
+        graph["call", index] = Task(("call", index), function, *map(_as_node, call))
+        arrays |= {a.name: a for x in call if isinstance(x, Pending) for a in x.arrays}
+    keys = list(graph)
+    for array in arrays.values():
+        graph.update(array.dask)
+    return run_graph(graph, keys, activity, describe)
+
+
 def _stage(
     function: Callable[..., Any], calls: Sequence[Sequence[Any]], blocks: Sequence[slice]
 ) -> tuple[da.Array, CallIdentities]:
@@ -124,6 +143,8 @@ def _stage(
 
 
 def _as_node(argument: Any) -> Any:
+    if isinstance(argument, ForMessages):
+        return Task(None, argument)
     return argument.task if isinstance(argument, Pending) else DataNode(None, argument)
 
 

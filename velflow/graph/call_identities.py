@@ -97,6 +97,8 @@ class RunIdentities:
 
 
 def _traced(argument: Any) -> Any:
+    if isinstance(argument, ForMessages):
+        return "message"
     if not isinstance(argument, Pending):
         return "value", argument
     return _described(argument.task, {array.name: array for array in argument.arrays})
