@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-import io
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-import xxhash
-
 from velflow._code_identity import code_identity
 from velflow.engine.runner import run_calls
 from velflow.incremental.hash_arguments import identity_of
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError
-
-_CHECKSUM_BYTES = 8
-_PLAIN_DATA = {
-    ("collections", "Counter"),
-    ("numpy", "dtype"),
-    ("numpy", "ndarray"),
-    ("numpy._core.multiarray", "_reconstruct"),
-    ("numpy._core.multiarray", "scalar"),
-    ("numpy._core.numeric", "_frombuffer"),
-}
+from velflow.store.saved_results import decode_result, encode_result
 
 
 @dataclass
@@ -45,35 +32,18 @@ class _CallCache:
 
     def load(self, name: str, result_type: type) -> Any:
         """The cached result, or None if it is missing or corrupt."""
-        with suppress(OSError, pickle.UnpicklingError):
-            data = self.folder.read(name) or b""
-            checksum, pickled = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
-            if checksum == xxhash.xxh3_64_digest(pickled):
-                return _DataUnpickler(io.BytesIO(pickled), result_type).load()
+        with suppress(OSError):
+            return decode_result(self.folder.read(name), result_type)
         return None
 
     def save(self, name: str, result: Any) -> None:
-        pickled = pickle.dumps(result, protocol=5)
         with suppress(OSError):
-            self.folder.write(name, xxhash.xxh3_64_digest(pickled) + pickled, durable=False)
+            self.folder.write(name, encode_result(result), durable=False)
 
     def delete_unused(self) -> None:
         with suppress(OSError):
             if unused := set(self.folder.entries()) - self.used:
                 self.folder.delete(*unused)
-
-
-class _DataUnpickler(pickle.Unpickler):
-    """Makes only arrays, containers and `result_type`, so that a file cannot run code."""
-
-    def __init__(self, file: io.BytesIO, result_type: type) -> None:
-        super().__init__(file)
-        self._allowed = {*_PLAIN_DATA, (result_type.__module__, result_type.__name__)}
-
-    def find_class(self, module: str, name: str) -> Any:
-        if (module, name) not in self._allowed:
-            raise pickle.UnpicklingError(f"{module}.{name} is not plain data")
-        return super().find_class(module, name)
 
 
 _cache: ContextVar[_CallCache | None] = ContextVar("memory", default=None)
