@@ -42,6 +42,8 @@ for regime in "ordinary", "upward":
         operator = geometry.transform(method="sum", fast=True)
         assert np.isfinite(operator.forward(operator.adjoint(gathers))).all()
 
+assert not pytest.main(["tests/kernels/test_trace_loops.py", "-qq", "-p", "no:cacheprovider"])
+
 fastest, *slower = instructions.available()
 for instruction_set, regime, name, count in [
     (fastest, "ordinary", "semblance", 3),

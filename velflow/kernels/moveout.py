@@ -2,18 +2,39 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.compiler import kernel
+from velflow.kernels.codegen.staged_kernel import (
+    LANES,
+    Array,
+    Variable,
+    loop,
+    staged_portably,
+    when,
+    while_,
+)
+from velflow.kernels.codegen.values import (
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    Value,
+    as_bits,
+    deinterleave,
+    full,
+    lane_numbers,
+    maximum,
+    shuffle,
+    sqrt,
+    where,
+)
+from velflow.kernels.workspace import read_only
 
-TAPS = 8
+TAPS = LANES // 2
 _BEFORE = TAPS // 2 - 1  # taps before the sample at or below the point that is read
 
 
-@kernel
 def correct(
     amplitude: NDArray[np.float32],
     offset: NDArray[np.float64],
@@ -30,55 +51,83 @@ def correct(
     ``table[i]`` holds the taps for a point ``i / (len(table) - 1)`` of the way from one sample to
     the next.
     """
-    count = amplitude.shape[1]
-    padded = np.zeros(count + TAPS, np.float32)
-    position = np.empty(count)
-    phases, has_eta = len(table) - 1, len(eta) > 0
-    for trace in range(len(offset)):
-        for sample in range(count):
-            padded[_BEFORE + sample] = amplitude[trace, sample]
-        distance = offset[trace]
-        for sample in range(count):
-            tau = origin + sample
-            moveout = (distance * slowness[sample]) ** 2
-            if has_eta:
-                square = tau * tau + moveout
-                moveout *= square / (square + 2 * eta[sample] * moveout) if square > 0 else 1.0
-            time = math.sqrt(tau * tau + moveout)
-            is_live = (tau >= 0) & (time <= stretch * tau) & (time - origin <= count - 1 + 1e-9)
-            position[sample] = max(time - origin, 0.0) if is_live else -1.0
-        for sample in range(count):
-            total = np.float32(0)
-            if position[sample] >= 0:
-                whole = int(position[sample])
-                # Unsigned indices spare the test for negative ones.
-                first = np.uint64(whole)
-                phase = np.uint64((position[sample] - whole) * phases + 0.5)
+    length = amplitude.shape[1] + 2 * LANES
+    curves = read_only(offset), slowness, eta, float(origin), float(stretch)
+    work = np.zeros(length, np.float32), np.empty((2, length), np.int32)
+    _correct_kernel(read_only(amplitude), curves, table, *work, corrected)
+
+
+@staged_portably
+def _correct_kernel(
+    amplitude: Array,
+    curves: tuple[Array, Array, Array, Value, Value],
+    table: Array,
+    padded: Array,
+    places: Array,
+    corrected: Array,
+) -> None:
+    """`places` gets each point's first tap in the `padded` trace, and its row of the `table`."""
+    (offset, slowness, eta, origin, stretch), count = curves, amplitude.shape[1]
+    table, zero = table.with_row_length(TAPS), full(0, FLOAT32, LANES)
+    for row in loop(0, amplitude.shape[0]):
+        for start in loop(0, count, LANES):
+            padded[_BEFORE + start] = amplitude.part(row).load_within(start, LANES)
+            tau = origin + (lane_numbers(INT32, LANES) + start).to(FLOAT64)
+            delay = offset[row] * slowness.load_within(start, LANES)
+            moveout = Variable(delay * delay)
+            with when(eta.shape[0] > 0):
+                square = tau * tau + moveout.value
+                divisor = square + 2 * eta.load_within(start, LANES) * moveout.value
+                moveout.set(moveout.value * where(square > 0, square / divisor, 1))
+            time = sqrt(tau * tau + moveout.value)
+            is_live = (tau >= 0) & (time <= stretch * tau)
+            is_live &= time - origin <= (count - 1).to(FLOAT64) + 1e-9
+            # A muted point reads the zeros after the trace.
+            position = where(is_live, maximum(time - origin, 0), count + _BEFORE)
+            places[0, start] = whole = position.to(INT32)
+            places[1, start] = ((position - whole) * (table.shape[0] - 1) + 0.5).to(INT32)
+
+        for start in loop(0, count, LANES):
+            total = Variable(zero)
+            with when(as_bits(places.load((0, start), LANES) < count) > 0):
+                first, phase = (
+                    [places[kind, start + n].to(INT64) for n in range(LANES)] for kind in range(2)
+                )
+                samples = _in_pairs([padded.load(each, TAPS) for each in first])
+                weights = _in_pairs([table.load((each, 0), TAPS) for each in phase])
+                terms = deinterleave([a * b for a, b in zip(samples, weights, strict=True)])
                 # A point between two zeros is in a mute, and the sinc must not ring into that.
-                centre = first + np.uint64(_BEFORE)
-                if padded[centre] != 0 or padded[centre + np.uint64(1)] != 0:
-                    for tap in range(TAPS):
-                        total += table[phase, tap] * padded[first + np.uint64(tap)]
-            corrected[trace, sample] = total
+                before, after = deinterleave(samples)[_BEFORE : _BEFORE + 2]
+                total.set(where(before.differs(0) | after.differs(0), sum(terms, zero), 0))
+            corrected.part(row).store_within(start, total.value)
 
 
-@kernel
-def stack_live(amplitude: NDArray[np.float32], stacked: NDArray[np.float32]) -> None:
+def _in_pairs(halves: list[Value]) -> list[Value]:
+    return [shuffle(range(LANES), *halves[n : n + 2]) for n in range(0, len(halves), 2)]
+
+
+def stack_live(amplitude: NDArray[np.float32]) -> NDArray[np.float64]:
     """The mean of a gather's live traces. A trace is live between its outer non-zero samples."""
     count = amplitude.shape[1]
-    total = np.zeros(count)
-    change_of_fold = np.zeros(count + 1, np.int64)
-    for trace in amplitude:
-        first, end = 0, count
-        while first < end and trace[first] == 0:
-            first += 1
-        while first < end and trace[end - 1] == 0:
-            end -= 1
-        change_of_fold[first] += 1
-        change_of_fold[end] -= 1
-        for sample in range(count):
-            total[sample] += trace[sample]
-    fold = 0
-    for sample in range(count):
-        fold += change_of_fold[sample]
-        stacked[sample] = total[sample] / max(fold, 1)
+    total, change_of_fold = np.zeros(count + LANES), np.zeros(count + 1, np.int64)
+    _stack_kernel(read_only(amplitude), total, change_of_fold)
+    return total[:count] / np.maximum(change_of_fold[:count].cumsum(), 1)
+
+
+@staged_portably
+def _stack_kernel(amplitude: Array, total: Array, change_of_fold: Array) -> None:
+    for row in loop(0, amplitude.shape[0]):
+        _add_trace(amplitude.part(row), total, change_of_fold)
+
+
+def _add_trace(trace: Array, total: Array, change_of_fold: Array) -> None:
+    first, last = Variable(full(0, INT64)), Variable(trace.shape[0] - 1)
+    for _ in while_(lambda: (first.value < last.value) & trace[first.value].equals(0)):
+        first.add(1)
+    for _ in while_(lambda: (first.value < last.value) & trace[last.value].equals(0)):
+        last.add(-1)
+    with when(trace[first.value].differs(0)):
+        change_of_fold[first.value] = change_of_fold[first.value] + 1
+        change_of_fold[last.value + 1] = change_of_fold[last.value + 1] - 1
+    for start in loop(0, trace.shape[0], LANES):
+        total[start] = total.load(start, LANES) + trace.load_within(start, LANES).to(FLOAT64)

@@ -3,14 +3,31 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen.compiler import kernel
+from velflow.kernels.codegen.staged_kernel import LANES, Array, Variable, loop, staged_portably
+from velflow.kernels.codegen.values import (
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    Value,
+    across_lanes,
+    floor,
+    full,
+    lane_numbers,
+    maximum,
+    where,
+)
 
 # The smallest probability. It keeps every state possible, and avoids slow denormal numbers.
-_FLOOR = np.float32(1e-25)
+_FLOOR = 1e-25
 
 
 @kernel
@@ -37,65 +54,20 @@ def multiply_odds(
             line[index] *= one + primary * near * near + multiple * above
 
 
-@kernel
-def _redraw(
-    states: NDArray[np.float32],
-    taken: NDArray[np.float32],
-    given: NDArray[np.float32],
-    chances: tuple[float, float, float],
-    direction: int,
-) -> None:
-    """Mix the kinds of layer: a share of their sum by `taken` goes to each by `given`."""
-    change, drop, drop_steps = chances
-    total = np.zeros(states.shape[1], np.float32)
-    for layer in range(len(states)):
-        line, weight = states[layer], taken[layer]
-        for index in range(len(total)):
-            total[index] += weight * line[index]
-    # A drop has an exponential distribution, which is a running mean in its `direction`.
-    mixed, kept = total * np.float32(change), math.exp(-1 / drop_steps)
-    running, source, target = 0.0, total[::direction], mixed[::direction]
-    for index in range(len(total)):
-        running = kept * running + (1 - kept) * source[index]
-        target[index] += drop * running
-    stay = np.float32(1 - change - drop)
-    for layer in range(len(states)):
-        line, weight = states[layer], given[layer]
-        for index in range(len(total)):
-            line[index] = stay * line[index] + weight * mixed[index]
+class _Chain(NamedTuple):
+    """The model, and working arrays. Velocities are padded with zeros to whole vectors."""
+
+    count: Any  # of velocities
+    likelihood: Any
+    shift: Any
+    start: Any
+    change: Any
+    drop: Any
+    kept: Any  # The chance that a drop goes on for one more step.
+    lines: Any  # (2, velocity)
+    padded: Any  # (layer, velocity), with zeros on both sides for the largest shift
 
 
-@kernel
-def _shift(
-    states: NDArray[np.float32], shift: NDArray[np.float64], result: NDArray[np.float32]
-) -> None:
-    """Row `i` of `result` is that of `states`, moved up the axis by ``shift[i]``."""
-    for layer in range(len(states)):
-        whole = math.floor(shift[layer])
-        result[layer] = _FLOOR
-        for move in range(whole, whole + 2):
-            share = np.float32(1 - abs(shift[layer] - move))
-            staying, target = states[layer, max(-move, 0) :], result[layer, max(move, 0) :]
-            for index in range(states.shape[1] - abs(move)):
-                target[index] += share * staying[index]
-
-
-@kernel
-def _apply_likelihood(states: NDArray[np.float32], likelihood: NDArray[np.float32]) -> None:
-    """Multiply by `likelihood`, and scale to a sum of one."""
-    total = np.zeros(len(likelihood), np.float32)
-    for layer in range(len(states)):
-        line = states[layer]
-        for index in range(len(total)):
-            total[index] += line[index]
-    scaled = likelihood / np.sum(total * likelihood)
-    for layer in range(len(states)):
-        line = states[layer]
-        for index in range(len(total)):
-            line[index] = max(line[index] * scaled[index], _FLOOR)
-
-
-@kernel
 def forward_backward(
     likelihood: NDArray[np.float32],
     shift: NDArray[np.float64],
@@ -108,27 +80,102 @@ def forward_backward(
     ``start[j]``, and adds ``shift[time, j]`` to the velocity index in the step to `time`. `chances`
     are those, in one step, of a new kind and of a drop in velocity, and a drop's mean size.
     """
-    (times, count), layers = likelihood.shape, len(start)
-    forward, every = np.empty((times, layers, count), np.float32), np.ones_like(start)
-    for layer in range(layers):
-        forward[0, layer] = start[layer]
-    _apply_likelihood(forward[0], likelihood[0])
-    for time in range(1, times):
-        mixed = forward[time - 1].copy()
-        _redraw(mixed, every, start, chances, -1)
-        _shift(mixed, shift[time], forward[time])
-        _apply_likelihood(forward[time], likelihood[time])
+    (times, count), layers, (change, drop, drop_steps) = likelihood.shape, len(start), chances
+    width, margin = count + -count % LANES, math.ceil(np.abs(shift).max()) + 1
+    chain = _Chain(
+        count,
+        np.pad(likelihood, ((0, 0), (0, width - count))),
+        shift,
+        start,
+        change,
+        drop,
+        math.exp(-1 / drop_steps),
+        np.zeros((2, width), np.float32),
+        np.zeros((layers, width + 2 * margin), np.float32),
+    )
+    forward, backward = np.empty((times, layers, width), np.float32), np.ones((layers, width), "f4")
+    forward[0], posterior = start[:, None], np.empty((times, width))
+    _forward_backward_kernel(chain, forward, backward, posterior)
+    return posterior[:, :count] / posterior[:, :count].sum(axis=1, keepdims=True)
 
-    posterior = np.zeros((times, count))
-    backward, moved = np.ones((layers, count), np.float32), np.empty((layers, count), np.float32)
-    for time in range(times - 1, -1, -1):
-        for layer in range(layers):
-            before, after, line = forward[time, layer], backward[layer], posterior[time]
-            for index in range(count):
-                line[index] += np.float64(before[index]) * after[index]
-        posterior[time] /= posterior[time].sum()
-        _apply_likelihood(backward, likelihood[time])
-        _shift(backward, -shift[time], moved)
-        _redraw(moved, start, every, chances, 1)
-        backward, moved = moved, backward
-    return posterior
+
+@staged_portably
+def _forward_backward_kernel(
+    chain: _Chain, forward: Array, backward: Array, posterior: Array
+) -> None:
+    (times, layers, width), padded = forward.shape, chain.padded
+
+    def in_padded(layer: Value) -> Array:
+        return padded.part(layer).after((padded.shape[1] - width) >> 1)
+
+    _apply_likelihood(chain, forward.part(0).part, 0, forward.part(0).part)
+    for time in loop(1, times):
+        _redraw(chain, forward.part(time - 1).part, in_padded, is_forward=True)
+        _shift(chain, time, 1, forward.part(time))
+        _apply_likelihood(chain, forward.part(time).part, time, forward.part(time).part)
+
+    for done in loop(0, times):
+        time = times - 1 - done
+        for at in loop(0, width, LANES):
+            total = Variable(full(0, FLOAT64, LANES))
+            for layer in loop(0, layers):
+                before = forward.load((time, layer, at), LANES).to(FLOAT64)
+                total.add(before * backward.load((layer, at), LANES).to(FLOAT64))
+            posterior[time, at] = total.value
+        _apply_likelihood(chain, backward.part, time, in_padded)
+        _shift(chain, time, -1, backward)
+        _redraw(chain, backward.part, backward.part, is_forward=False)
+
+
+#: The probabilities of the velocities, for a kind of layer.
+_States = Callable[[Value], Array]
+
+
+def _sum_layers(chain: _Chain, states: _States, at: Value, *, weighted: bool = False) -> Value:
+    total = Variable(full(0, FLOAT32, LANES))
+    for layer in loop(0, chain.start.shape[0]):
+        total.add(states(layer).load(at, LANES) * (chain.start[layer] if weighted else 1))
+    return total.value
+
+
+def _redraw(chain: _Chain, states: _States, result: _States, *, is_forward: bool) -> None:
+    """Mix the kinds of layer: a share of their sum goes to each by `start`, or the transpose."""
+    total, mixed = chain.lines.part(0), chain.lines.part(1)
+    for at in loop(0, chain.count, LANES):
+        total[at] = _sum_layers(chain, states, at, weighted=not is_forward)
+    # A drop has an exponential distribution, which is a running mean along the velocities.
+    running = Variable(full(0, FLOAT64))
+    for done in loop(0, chain.count):
+        index = chain.count - 1 - done if is_forward else done
+        source = total[index].to(FLOAT64)
+        running.set(chain.kept * running.value + (1 - chain.kept) * source)
+        mixed[index] = chain.change * source + chain.drop * running.value
+    for layer in loop(0, chain.start.shape[0]):
+        for at in loop(0, chain.count, LANES):
+            drawn = mixed.load(at, LANES) * (chain.start[layer] if is_forward else 1)
+            staying = states(layer).load(at, LANES) * (1 - chain.change - chain.drop)
+            result(layer)[at] = staying + drawn
+
+
+def _shift(chain: _Chain, time: Value, sign: int, result: Array) -> None:
+    """Set `result` to the `padded` states, moved along the axis by `sign` times their shifts."""
+    margin = (chain.padded.shape[1] - result.shape[1]) >> 1
+    for layer in loop(0, result.shape[0]):
+        shift = sign * chain.shift[time, layer]
+        share, first = shift - floor(shift), margin - floor(shift).to(INT64)
+        for at in loop(0, chain.count, LANES):
+            near, far = (chain.padded.load((layer, first + at - n), LANES) for n in range(2))
+            result[layer, at] = _FLOOR + near * (1 - share) + far * share
+
+
+def _apply_likelihood(chain: _Chain, states: _States, time: Value | int, result: _States) -> None:
+    """Multiply by the likelihood, and scale to a sum of one."""
+    likelihood, total = chain.likelihood.part(time), Variable(full(0, FLOAT32, LANES))
+    for at in loop(0, chain.count, LANES):
+        total.add(_sum_layers(chain, states, at) * likelihood.load(at, LANES))
+    divisor = across_lanes(add, total.value)
+    for at in loop(0, chain.count, LANES):
+        scaled = likelihood.load(at, LANES) / divisor
+        floors = where(lane_numbers(INT32, LANES) < chain.count - at, full(_FLOOR, FLOAT32), 0)
+        for layer in loop(0, chain.start.shape[0]):
+            result(layer)[at] = maximum(states(layer).load(at, LANES) * scaled, floors)

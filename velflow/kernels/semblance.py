@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.codegen import instructions
-from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, staged, when
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, running_sum, staged, when
 from velflow.kernels.codegen.values import (
     FLOAT32,
     Value,
@@ -119,7 +119,7 @@ def _ratio_kernel(
             so_far = Variable(zero)
             for total, start in _added(sums, members, (n, row), planes, lanes):
                 if fast and planes <= MEAN:  # The sums hold the fold's changes.
-                    total[FOLD] = _running_sum(total[FOLD], so_far)
+                    total[FOLD] = running_sum(total[FOLD], so_far)
                 keep_explained(margin + start, where(total[FOLD] > 0, explained_energy(total), 0))
                 keep_energy(margin + start, total[FOLD] * total[ENERGY])
                 fold[margin + start] = total[FOLD]
@@ -137,15 +137,6 @@ def _ratio_kernel(
                     denominator = multiply_add(beside[0] + beside[1], part, denominator)
                 share = share_explained(numerator, denominator, count, measure)
                 result.store_within(start, share, measure.time_step)
-
-
-def _running_sum(values: Value, so_far: Variable) -> Value:
-    """One vector of a running sum, which `so_far` carries to the next."""
-    for power in range(values.lanes.bit_length() - 1):
-        values += delayed((full(0, FLOAT32, values.lanes), values), 1 << power)
-    before = so_far.value
-    so_far.add(values[values.lanes - 1])
-    return before + values
 
 
 class _Series(NamedTuple):

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from velflow.kernels.workspace import read_only
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.sinc import sinc_table
 from velflow.operators.time_axis import TimeAxis
@@ -52,8 +51,8 @@ def nmo_block(
     corrected = np.empty(block.amplitude.shape, np.float32)
     for index, (amplitude, offset) in enumerate(block):
         moveout.correct(
-            read_only(amplitude),
-            read_only(offset),
+            amplitude,
+            offset,
             1 / (axis.step * velocity[index].astype(np.float64)),
             np.empty(0) if eta is None else eta[index].astype(np.float64),
             axis.origin,
@@ -70,5 +69,5 @@ def stack_block(block: GatherBlock) -> NDArray[np.float32]:
 
     stacked = np.empty((len(block), block.amplitude.shape[1]), np.float32)
     for (amplitude, _), trace in zip(block, stacked, strict=True):
-        moveout.stack_live(read_only(amplitude), trace)
+        trace[:] = moveout.stack_live(amplitude)
     return stacked

@@ -41,8 +41,11 @@ class Traces(NamedTuple):
     @classmethod
     def of(cls, gather: NDArray[np.float32], offset: Floats, origin: float) -> Traces:
         """Scaled to a peak of 1, since squares of field amplitudes would overflow or vanish."""
-        peak = np.abs(gather).max(axis=1)
-        return cls(gather[peak > 0] / peak.max(initial=0), np.abs(offset[peak > 0]), origin)
+        from velflow.kernels.conditioning import levels_of
+
+        peak = levels_of(gather).peak
+        live = gather if peak.all() else gather[peak > 0]
+        return cls(live / peak.max(initial=0), np.abs(offset[peak > 0]), origin)
 
 
 class DelayFit(NamedTuple):

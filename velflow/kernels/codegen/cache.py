@@ -76,7 +76,7 @@ class _KernelFiles:
     """The compiled forms of one function. What cannot be read or written is compiled again."""
 
     def __init__(self, function: Callable[..., Any], variant: object) -> None:
-        source = Path(inspect.getfile(function))
+        source = Path(inspect.getfile(inspect.unwrap(function)))
         self._folders = _folders(_KERNELS) if source.is_file() else []
         self._name = f"{source.parent.name}.{source.stem}.{function.__name__}"
         self._version = _source_digest(source) if self._folders else ""

@@ -34,19 +34,23 @@ from velflow.kernels.codegen.values import (
     Value,
     builder,
     call,
+    delayed,
     full,
     minimum,
     type_of,
 )
 
+#: For `staged_portably`. LLVM splits a vector that is longer than the processor's.
+LANES = 16
+
 _FLUSH_DENORMALS = 0x8040  # The FTZ and DAZ bits of x86's MXCSR register.
 
 
-def staged(emit_body: Callable[..., None]) -> Callable[..., None]:
+def staged(emit_body: Callable[..., None], *, flushes: bool = True) -> Callable[..., None]:
     """Make a kernel of `emit_body(variant, *arguments)`, compiled once for each `variant`.
 
     The variant is a compile-time constant. The other arguments may be numbers, C-contiguous arrays
-    and named tuples of them.
+    and named tuples of them. If it `flushes`, numbers under 1e-38 count as zero.
     """
 
     @functools.cache
@@ -58,7 +62,7 @@ def staged(emit_body: Callable[..., None]) -> Callable[..., None]:
                 # The code is vectorised and unrolled already: LLVM would take seconds to try again.
                 emit.function.attributes.add("optsize")
                 emit.function.attributes.add("noinline")
-                with _denormals_flushed():
+                with _denormals_flushed() if flushes else contextlib.nullcontext():
                     emit_body(variant, *_wrap_argument(context, arguments, codes[0]))
                 return context.get_dummy_value()
 
@@ -74,6 +78,19 @@ def staged(emit_body: Callable[..., None]) -> Callable[..., None]:
         compiled(variant)(arguments)
 
     return launch
+
+
+def staged_portably(emit_body: Callable[..., None]) -> Callable[..., None]:
+    """`staged` with no variant, for a kernel whose vectors are `LANES` long on any processor.
+
+    It flushes nothing, so a tiny sample is not taken for a muted one.
+    """
+
+    @functools.wraps(emit_body)
+    def emit(_: None, *arguments: Any) -> None:
+        emit_body(*arguments)
+
+    return functools.partial(staged(emit, flushes=False), None)
 
 
 def loop(start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
@@ -168,6 +185,15 @@ class Variable:
 
     def add(self, value: Operand) -> None:
         self.set(self.value + value)
+
+
+def running_sum(values: Value, so_far: Variable) -> Value:
+    """One vector of a running sum, which `so_far` carries to the next."""
+    for power in range(values.lanes.bit_length() - 1):
+        values += delayed((full(0, values.element, values.lanes), values), 1 << power)
+    before = so_far.value
+    so_far.add(values[values.lanes - 1])
+    return before + values
 
 
 class Array:

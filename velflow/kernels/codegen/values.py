@@ -150,6 +150,13 @@ def deinterleave(vectors: Sequence[Value]) -> list[Value]:
     return list(vectors)
 
 
+def across_lanes(combine: Callable[[Value, Value], Value], value: Value) -> Value:
+    """The lanes combined into one scalar, by halves: their sum, say, or their `maximum`."""
+    while (half := value.lanes // 2) > 0:
+        value = combine(shuffle(range(half), value), shuffle(range(half, 2 * half), value))
+    return value[0]
+
+
 def compress(value: Value, chosen: Value) -> Value:
     """AVX-512: the `chosen` lanes moved together at the start, and zeros after them."""
     kind = value.code.type

@@ -70,8 +70,8 @@ class PanelGeometry:
 
     def resolution(self, tau: NDArray[Any], velocity: NDArray[Any]) -> NDArray[np.float64]:
         """The step in ln(velocity) that changes the moveout across the live traces by a period."""
-        far = self.widest(tau, velocity) / velocity
-        near = np.minimum(self.offset[0] / velocity, far)
-        tau = np.maximum(tau, self.interval)
-        moveout = far**2 / np.hypot(tau, far) - near**2 / np.hypot(tau, near)
+        far = np.square(self.widest(tau, velocity) / velocity)
+        near = np.minimum(np.square(self.offset[0] / velocity), far)
+        vertical = np.square(np.maximum(tau, self.interval))
+        moveout = far / np.sqrt(vertical + far) - near / np.sqrt(vertical + near)
         return 1 / np.maximum(moveout / self.period, 1 / _COARSEST)

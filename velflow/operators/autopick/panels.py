@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.autopick.panel_geometry import PanelGeometry
@@ -24,6 +23,7 @@ NOISE_FLOOR = 0.02
 
 _RADON = LinearMethod("veltran", weighting="modeling", antialias=0, fast=True)
 _ITERATIONS, _DAMPING = 12, 0.1
+_GAUSSIAN_REACH = 4  # standard deviations
 _SMEAR = 0.15  # of the resolution: how far a sparse panel spreads an event along its axis
 
 
@@ -35,20 +35,22 @@ def semblance_panel(
     Every trace inside the stretch mute counts, with `NOISE_FLOOR` added to its power.
     """
     from velflow.kernels.fast_radon.bands import Timing
-    from velflow.kernels.fast_radon.coherence import CoherenceSums
-    from velflow.kernels.semblance import ENERGY, PLANES, STACK, padded_length
+    from velflow.kernels.fast_radon.transform import StretchedTransform
+    from velflow.kernels.panels import smoothed_in_time
+    from velflow.kernels.semblance import ENERGY, STACK, padded_length
 
     axis, farthest = TimeAxis.of(geometry.time), geometry.offset[-1]
-    sums = np.empty((PLANES["semblance"], len(slowness), padded_length(axis.samples)), np.float32)
-    CoherenceSums(
+    sums = np.empty((2, len(slowness), padded_length(axis.samples)), np.float32)
+    StretchedTransform(
         Timing(axis.samples, axis.origin, stretch=geometry.stretch),
         axis.curvature(slowness**2, farthest),
-        geometry.offset / farthest,
-    ).fill(traces, 1.0, sums)
+        (geometry.offset / farthest) ** 2,
+        keep_plan=False,
+    ).adjoint(traces, 1.0, sums)
     kept = np.s_[:, : axis.samples : geometry.time_step]
+    box = np.ones(_odd(window / axis.step))
     stack, energy = (
-        scipy.ndimage.uniform_filter1d(each, _odd(window / axis.step))[kept]
-        for each in (sums[STACK] ** 2, sums[ENERGY])
+        smoothed_in_time(each, box / len(box))[kept] for each in (sums[STACK] ** 2, sums[ENERGY])
     )
     fold = geometry.fold(geometry.time[:: geometry.time_step], 1 / slowness[:, None])
     fold = np.maximum(fold, 1).astype(np.float32)
@@ -81,14 +83,16 @@ class SparsePanel:
 
     def power(self) -> Samples:
         """(slowness, decimated time): the power that each event has on the traces."""
+        from velflow.kernels.panels import triangle_sums
+
         geometry, step = self._geometry, self._geometry.time_step
         time, turn = geometry.time[::step], math.tau * geometry.interval / geometry.period
         # `veltran` divides by √t, and takes a half derivative.
         amplitude = self._panel[:, ::step] * np.sqrt(turn / np.maximum(time, geometry.period))
         reach = _SMEAR * geometry.resolution(time, 1 / geometry.slowness[:, None])
         reach /= np.abs(np.gradient(np.log(geometry.slowness)))[:, None]
-        gathered = _triangle_sums(amplitude, 1 + 2 * reach)
-        return _smoothed(np.square(gathered, dtype=np.float32), geometry.kept_per_period)
+        gathered = triangle_sums(amplitude, 1 + 2 * reach)
+        return _smoothed(np.square(gathered), geometry.kept_per_period)
 
     def traces_without(self, share: NDArray[np.floating]) -> Samples:
         """The traces, less this `share` (slowness, time) of what the panel explains."""
@@ -96,19 +100,14 @@ class SparsePanel:
         return (self._traces - explained) * (self._traces != 0)
 
 
-def _triangle_sums(values: Floats, reach: Floats) -> Floats:
-    """Sums along the first axis, with weights that fall from 1 to 0 at each sample's `reach`."""
-    count = len(values)
-    twice = np.pad(values, ((count + 1, count), (0, 0))).cumsum(axis=0).cumsum(axis=0)
-    steps = np.rint(np.minimum(reach, count)).astype(np.int64)
-    row = np.arange(count, 2 * count)[:, None]
-    ends = np.take_along_axis(twice, row - steps, 0) + np.take_along_axis(twice, row + steps, 0)
-    return (ends - 2 * twice[count : 2 * count]) / steps
-
-
 def _smoothed(panel: Samples, length: float) -> Samples:
     """Along time, by a Gaussian as wide as a box of `length` samples."""
-    return scipy.ndimage.gaussian_filter1d(panel, length / math.pi, axis=1)
+    from velflow.kernels.panels import smoothed_in_time
+
+    deviation = length / math.pi
+    reach = int(_GAUSSIAN_REACH * deviation + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2)
+    return smoothed_in_time(panel, weights / weights.sum())
 
 
 def _odd(samples: float) -> int:

@@ -83,8 +83,10 @@ def radon_peaks(power: Samples, misfit: Samples, traces: Samples, geometry: Pane
 
 def _maxima(panel: Samples, geometry: PanelGeometry) -> Peaks:
     """The local maxima, placed between samples by parabolas. `significance` holds their heights."""
-    is_peak = (panel == scipy.ndimage.maximum_filter(panel, 3)) & (panel > 0)
-    row, column = (index + 1 for index in np.nonzero(is_peak[1:-1, 1:-1]))
+    inner, most = panel[1:-1, 1:-1], np.maximum(np.maximum(panel[:-2], panel[1:-1]), panel[2:])
+    most = np.maximum(np.maximum(most[:, :-2], most[:, 1:-1]), most[:, 2:])
+    places = np.flatnonzero((inner == most) & (inner > 0))
+    row, column = (index + 1 for index in np.divmod(places, max(inner.shape[1], 1)))
     height = panel[row, column].astype(np.float64)
     between = [
         _vertex(panel[row - down, column - along], height, panel[row + down, column + along])

@@ -59,17 +59,20 @@ def _correction(
     flat: NDArray[np.float32], offset: Floats, lever: Floats, expected: Floats, half: int
 ) -> Floats:
     """The change of ln(velocity) at each time, from windows that are `half` samples apart."""
-    windows = sliding_window_view(np.pad(flat, ((0, 0), (half, half))), 2 * half + 1, axis=1)
-    windows = windows[:, ::half].swapaxes(0, 1)
+    padded = np.zeros((len(flat), flat.shape[1] + 2 * half), np.float32)
+    padded[:, half:-half] = flat
+    windows = sliding_window_view(padded, 2 * half + 1, axis=1)[:, ::half].swapaxes(0, 1)
     # The edge of a mute would pass for a delay.
-    windows = windows * windows[..., [half // 2, -1 - half // 2]].all(axis=2, keepdims=True)
-    by_velocity = lever[::half, None] * offset**2
+    is_live = (windows[..., half // 2] != 0) & (windows[..., -1 - half // 2] != 0)
+    fitted, taper = _may_be_coherent(padded, windows, is_live, half), hann(half)
+    by_velocity = lever[::half, None][fitted] * offset**2
     derivatives = np.stack([np.ones_like(by_velocity), by_velocity], axis=2)
-    fit = fit_delays(windows, offset, derivatives, hann(half))
+    fit = fit_delays(windows[fitted] * is_live[fitted, :, None], offset, derivatives, taper)
     weight = cosine_ramp(fit.semblance, _LEAST_SEMBLANCE, _FULL_SEMBLANCE)
     weight *= (fit.fold >= _FEWEST_TRACES) / (_ERROR_FACTOR * fit.error[:, 1]) ** 2
     width, samples = _SMOOTHING / _HALF_WINDOW, np.arange(len(lever))
-    sums = np.array([weight * fit.change[:, 1], weight])
+    sums = np.zeros((2, len(windows)))
+    sums[:, fitted] = weight * fit.change[:, 1], weight
     # With a Gaussian whose peak is 1, so that the precisions of nearby windows add up.
     sums = (
         scipy.ndimage.gaussian_filter1d(sums, width, mode="constant") * width * math.sqrt(math.tau)
@@ -77,3 +80,15 @@ def _correction(
     total, precision = (np.interp(samples, samples[::half], each) for each in sums)
     limit = _MOST_DEVIATIONS * expected
     return np.clip(total / (precision + expected**-2), -limit, limit)
+
+
+def _may_be_coherent(
+    padded: NDArray[np.float32], windows: NDArray[np.float32], is_live: NDArray[np.bool_], half: int
+) -> NDArray[np.bool_]:
+    """The windows whose semblance may reach `_LEAST_SEMBLANCE`. The rest, most, need no fit."""
+    from velflow.kernels.windows import flat_window_sums
+
+    (stack, squares), taper = flat_window_sums(padded, half, is_live), hann(half)
+    # The fit does not count a trace whose squares vanish, so leave out any whose squares might.
+    fold = np.count_nonzero(is_live & (np.abs(windows[..., half]) > 1e-15), axis=1)
+    return np.square(stack, dtype=np.float64) @ taper > _LEAST_SEMBLANCE * fold * (squares @ taper)

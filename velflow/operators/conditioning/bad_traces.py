@@ -5,9 +5,11 @@ Each is judged against the rest of its gather, so no threshold depends on scale 
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 import scipy
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Traces = NDArray[np.float32]
@@ -25,15 +27,19 @@ _NOISY_RATIO, _NEIGHBOURS, _WINDOWS = 5.0, 3, 16
 
 def remove_spikes(traces: Traces) -> tuple[Traces, int]:
     """The traces with spikes of up to three samples bridged, and how many had any."""
-    size = np.abs(traces)
+    from velflow.kernels.conditioning import levels_of
+
     # Second differences leave little of the waves, which a spike may be riding on.
-    bend = np.abs(np.diff(traces, 2, axis=1, prepend=traces[:, :1], append=traces[:, -1:]))
-    peaks = bend.max(axis=1)
+    sizes, peaks = levels_of(traces)[:2]
     if len(traces) < _FEWEST_TRACES or not peaks.any():
         return traces, 0
-    usual = np.quantile(peaks[peaks > 0], 0.25)
+    usual = _quantile(peaks[peaks > 0], 0.25)
+    suspects = np.flatnonzero((peaks > 2 * usual) & (peaks > sizes / 4))
+    if not len(suspects):
+        return traces, 0
+    bend = np.abs(np.diff(traces, 2, axis=1, prepend=traces[:, :1], append=traces[:, -1:]))
     spiky, cleaned = 0, traces
-    for row in np.flatnonzero((peaks > 2 * usual) & (peaks > size.max(axis=1) / 4)):
+    for row in suspects:
         places = np.flatnonzero(bend[row] > max(2 * usual, 1e-3 * peaks[row]))
         lags = np.arange(4, 4 + _SPIKE_SURROUNDINGS)
         around = np.pad(bend[row], lags[-1])[places[:, None] + lags[-1] + np.r_[-lags, lags]]
@@ -53,33 +59,39 @@ def remove_spikes(traces: Traces) -> tuple[Traces, int]:
 
 def is_ringing(traces: Traces) -> NDArray[np.bool_]:
     """Flag traces dominated by one frequency, such as power-line hum or a resonating geophone."""
-    live, scaled = _live_and_scaled(traces)
-    if live.sum() < _FEWEST_TRACES or traces.shape[1] < 8:
+    from velflow.kernels.conditioning import levels_of, line_powers
+
+    peak = levels_of(traces).peak
+    if np.count_nonzero(peak) < _FEWEST_TRACES or traces.shape[1] < 8:
         return np.zeros(len(traces), bool)
-    spectrum = scipy.fft.rfft(scaled, scipy.fft.next_fast_len(traces.shape[1], real=True))
-    power = np.square(spectrum.real) + np.square(spectrum.imag)
-    line = (power[:, :-2] + power[:, 1:-1] + power[:, 2:]).max(axis=1)
-    share = line / np.maximum(power.sum(axis=1), 1e-30)
-    return share > max(_RINGING_SHARE, _RINGING_RATIO * np.median(share[live]))
+    length = scipy.fft.next_fast_len(traces.shape[1], real=True)
+    # Scaled to a peak of 1, so that squares cannot overflow.
+    line, total = line_powers(scipy.fft.rfft(traces / peak.max(), length))
+    share = line / np.maximum(total, 1e-30)
+    return share > max(_RINGING_SHARE, _RINGING_RATIO * _quantile(share[peak > 0], 0.5))
 
 
 def is_noisy(traces: Traces, offset: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Flag traces that are much stronger than those at nearby offsets, for most of their length."""
-    live, scaled = _live_and_scaled(traces)
+    from velflow.kernels.conditioning import window_energies
+
     noisy, length = np.zeros(len(traces), bool), traces.shape[1] // _WINDOWS
+    power = window_energies(traces, length, _WINDOWS)
+    live = power.any(axis=1) | traces[:, _WINDOWS * length :].any(axis=1)
     if live.sum() < _FEWEST_TRACES or not length:
         return noisy
-    windows = scaled[:, : _WINDOWS * length].reshape(len(traces), _WINDOWS, length)
     order = np.flatnonzero(live)[np.argsort(np.abs(offset[live]), kind="stable")]
-    power = np.einsum("twl,twl->tw", windows, windows)[order]
     # Noise-free traces are zero between events, so their median needs a floor.
-    level = np.maximum(np.median(power, axis=1), 1e-3 * power.mean(axis=1))
-    nearby = sliding_window_view(np.pad(level, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
-    noisy[order] = level > _NOISY_RATIO**2 * np.median(nearby, axis=1)
+    level = np.maximum(_quantile(power, 0.5), 1e-3 * power.mean(axis=1))[order]
+    # At the ends of the spread, the neighbours on one side count twice.
+    last, lags = len(order) - 1, np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    nearby = level[last - np.abs(last - np.abs(np.arange(last + 1)[:, None] + lags))]
+    noisy[order] = level > _NOISY_RATIO**2 * _quantile(nearby, 0.5)
     return noisy
 
 
-def _live_and_scaled(traces: Traces) -> tuple[NDArray[np.bool_], Traces]:
-    """The mask of live traces, and all scaled to a peak of 1 so that squares cannot overflow."""
-    peak = np.maximum(traces.max(axis=1), -traces.min(axis=1))
-    return peak > 0, traces / (peak.max(initial=0) or np.float32(1))
+def _quantile(values: NDArray[Any], share: float) -> Any:
+    """`np.quantile` along the last axis, whose checks take longer than sorting so few values."""
+    ordered, place = np.sort(values), share * (values.shape[-1] - 1)
+    lower, upper = ordered[..., math.floor(place)], ordered[..., math.ceil(place)]
+    return lower + (upper - lower) * (place % 1)

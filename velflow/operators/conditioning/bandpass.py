@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.kernels.workspace import read_only, scratch
 from velflow.operators.tapers import cosine_ramp
 
 _SHORTEST_MUTE = 15  # samples
@@ -31,28 +33,36 @@ def band_pass(
 
     Zeros at a trace's ends, and long runs of them within it, stay zero: they are its mutes.
     """
-    count = traces.shape[1]
-    # The filter rings for about the inverse of its narrower flank, which must not wrap around.
-    flanks = [end - start for start, end in (corners[:2], corners[2:]) if end > 0]
-    ringing = 2 / max(min(flanks) * interval, 2 / count)
-    length = scipy.fft.next_fast_len(count + round(ringing), real=True)
-    # Against the padding, a bias would be a step at each end, which the filter would pass.
-    spectrum = scipy.fft.rfft(_without_bias(traces) if corners[1] > 0 else traces, length)
-    spectrum *= pass_band(np.fft.rfftfreq(length, interval), corners)
+    from velflow.kernels.conditioning import levels_of, subtract_from_live
+
+    count, levels = traces.shape[1], levels_of(traces)
+    length, gain = _padded_filter(count, interval, tuple(corners))
+    # Against the padding, a bias would be a step at each end, which the filter would pass. A trace
+    # that ends in a zero shows no bias, and the mean of a sparse one is its signal.
+    is_biased = (corners[1] > 0) & (traces[:, -1] != 0) & (levels.live > count / 2)
+    bias = np.where(is_biased, levels.total / np.maximum(levels.live, 1), np.float32(0))
+    padded = scratch("band_pass", (len(traces), length), np.float32)
+    subtract_from_live(read_only(traces), bias, padded)
+    spectrum = scipy.fft.rfft(padded)
+    spectrum *= gain
     filtered = np.ascontiguousarray(scipy.fft.irfft(spectrum, length, overwrite_x=True)[:, :count])
     for row in np.flatnonzero((traces[:, 0] == 0) | (traces[:, -1] == 0)):
         if len(live := np.flatnonzero(traces[row])):
             filtered[row, : live[0]] = filtered[row, live[-1] + 1 :] = 0
     # The filter would ring into them, and AGC would then make events of that.
-    rows = np.flatnonzero((traces == 0).sum(axis=1) >= _SHORTEST_MUTE)
-    muted = scipy.ndimage.minimum_filter1d(traces[rows] == 0, _SHORTEST_MUTE, axis=1)
-    filtered[rows] *= ~scipy.ndimage.maximum_filter1d(muted, _SHORTEST_MUTE, axis=1)
+    if len(rows := np.flatnonzero(levels.live <= count - _SHORTEST_MUTE)):
+        muted = scipy.ndimage.minimum_filter1d(traces[rows] == 0, _SHORTEST_MUTE, axis=1)
+        filtered[rows] *= ~scipy.ndimage.maximum_filter1d(muted, _SHORTEST_MUTE, axis=1)
     return filtered
 
 
-def _without_bias(traces: NDArray[np.float32]) -> NDArray[np.float32]:
-    """A trace that ends in a zero shows no bias, and the mean of a sparse one is its signal."""
-    live = traces != 0
-    count = np.maximum(np.count_nonzero(live, axis=1), 1).astype(np.float32)
-    is_dense = live[:, -1] & (count > traces.shape[1] / 2)
-    return traces - live * (is_dense * traces.sum(axis=1) / count)[:, None]
+@functools.lru_cache(maxsize=8)
+def _padded_filter(
+    count: int, interval: float, corners: tuple[float, ...]
+) -> tuple[int, NDArray[np.complex64]]:
+    """The length to which traces of `count` samples are padded, and the gains of that spectrum."""
+    # The filter rings for about the inverse of its narrower flank, which must not wrap around.
+    flanks = [end - start for start, end in (corners[:2], corners[2:]) if end > 0]
+    ringing = 2 / max(min(flanks) * interval, 2 / count)
+    length = scipy.fft.next_fast_len(count + round(ringing), real=True)
+    return length, pass_band(np.fft.rfftfreq(length, interval), corners).astype(np.complex64)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.workspace import read_only
 from velflow.operators.gather_block import GatherBlock
 
 
@@ -22,8 +21,7 @@ def automatic_gain(block: GatherBlock, half_window: int) -> GatherBlock:
 
     Leaving zeros out keeps the edge of a mute from being amplified.
     """
-    from velflow.kernels.conditioning import divide_by_rms
+    from velflow.kernels.conditioning import divided_by_rms
 
-    balanced = np.empty(block.amplitude.shape, np.float32)
-    divide_by_rms(read_only(block.amplitude), min(half_window, block.amplitude.shape[-1]), balanced)
-    return replace(block, amplitude=balanced)
+    half_window = min(half_window, block.amplitude.shape[-1])
+    return replace(block, amplitude=divided_by_rms(block.amplitude, half_window))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,38 +62,41 @@ class Conditioning:
         `statics` are the seconds to add to each trace's times, before any gain or mute.
         """
         counts, interval = np.zeros((3, len(block)), np.int32), TimeAxis.of(self.time).step
-        if self.bandpass or self.edit_traces:
-            cleaned = np.empty_like(block.amplitude)
-            for index in np.flatnonzero(block.fold):
-                rows = slice(*block.start[index : index + 2])
-                cleaned[rows], counts[:, index] = self._clean(
-                    block.amplitude[rows], block.offset[rows], interval
-                )
-            block = replace(block, amplitude=cleaned)
-        if statics is not None:
-            block = replace(block, amplitude=shift_traces(block.amplitude, statics / interval))
-        weights = self._mutes(block, interval)
-        if self.time_power:
-            block = gains.gain_by_time(block, self.time, self.time_power)
-        if self.agc:
-            block = gains.automatic_gain(block, round(self.agc / 2 / interval))
-        if weights is not None:
-            block = replace(block, amplitude=block.amplitude * weights)
-        return block, EditCounts(*counts)
+        changes = (getattr(self, each.name) for each in fields(self) if each.name != "time")
+        if statics is None and not any(changes):
+            return block, EditCounts(*counts)
+        conditioned = np.empty(block.amplitude.shape, np.float32)
+        # One gather at a time, which stays in the processor's cache through all the stages.
+        for index in np.flatnonzero(block.fold):
+            rows = slice(*block.start[index : index + 2])
+            offset = block.offset[rows]
+            traces, counts[:, index] = self._clean(block.amplitude[rows], offset, interval)
+            if statics is not None:
+                traces = shift_traces(traces, statics[rows] / interval)
+            self._gain_and_mute(GatherBlock.single(traces, offset), interval, conditioned[rows])
+        return replace(block, amplitude=conditioned), EditCounts(*counts)
 
-    def _mutes(self, block: GatherBlock, interval: float) -> NDArray[np.float32] | None:
-        """(trace, time): the weights of all the mutes together."""
+    def _gain_and_mute(
+        self, gather: GatherBlock, interval: float, result: NDArray[np.float32]
+    ) -> None:
         taper = _TAPER_SAMPLES * interval if self.mute_taper is None else self.mute_taper
-        weights = [top_mute(block.offset, self.time, self.mute, taper)] if self.mute else []
         if self.mute_silence:
             # In deep water the silence comes after the direct wave, which the top mute removes.
-            beneath = block.amplitude * weights[0] if weights else block.amplitude
-            window = max(round(self.mute_silence / interval), 2)
-            if (silent := silent_samples(beneath, window)).any():
-                weights.append(silence_mute(silent, len(self.time), window))
+            beneath, window = gather.amplitude.copy(), max(round(self.mute_silence / interval), 2)
+            if self.mute:
+                top_mute(beneath, gather.offset, self.time, self.mute, taper)
+            silent = silent_samples(beneath, window)
+        if self.time_power:
+            gather = gains.gain_by_time(gather, self.time, self.time_power)
+        if self.agc:
+            gather = gains.automatic_gain(gather, round(self.agc / 2 / interval))
+        result[:] = gather.amplitude
+        if self.mute:
+            top_mute(result, gather.offset, self.time, self.mute, taper)
+        if self.mute_silence:
+            silence_mute(result, silent, window)
         if self.inner_mute:
-            weights.append(inner_mute(block.offset, self.time, self.inner_mute, taper))
-        return reduce(np.multiply, weights) if weights else None
+            inner_mute(result, gather.offset, self.time, self.inner_mute, taper)
 
     def _clean(
         self, traces: NDArray[np.float32], offset: NDArray[np.float64], interval: float

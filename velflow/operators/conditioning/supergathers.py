@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from velflow.kernels.workspace import read_only
 from velflow.operators.gather_block import GatherBlock
 
 _MOST_BINS = 150
@@ -28,20 +29,22 @@ def supergather(
     is in samples. Traces are averaged in narrow bins of offset, after each CMP has been
     shifted in time by the local dip, so that events add in phase.
     """
+    from velflow.kernels.supergathers import add_advanced
+
     rows = np.concatenate([np.arange(*block.start[each : each + 2]) for each in members])
     member = np.repeat(np.arange(len(members)), block.fold[members])
-    live = np.array([block.amplitude[row].any() for row in rows], bool)
+    amplitude = read_only(block.amplitude)
+    live = amplitude[rows, amplitude.shape[1] // 2] != 0  # That settles it for nearly all.
+    live[~live] = amplitude[rows[~live]].any(axis=1)
     rows, member = rows[live], member[live]
     distance = np.abs(block.offset[rows])
     bins = _offset_bins(distance)
-    dips = [_dip(block.amplitude, rows, shift[member], bins, axis, period) for axis in (0, 1)]
-    total = np.zeros((bins.max(initial=-1) + 1, block.amplitude.shape[1]), np.float32)
+    dips = [_dip(amplitude, rows, shift[member], bins, axis, period) for axis in (0, 1)]
+    total = np.zeros((bins.max(initial=-1) + 1, amplitude.shape[1]), np.float32)
     for index, delay in enumerate(shift @ np.array(dips)):
         own = member == index
-        for bin_, trace in zip(
-            bins[own], _advanced(block.amplitude[rows[own]], delay), strict=True
-        ):
-            total[bin_] += trace
+        source = np.arange(len(delay)) + np.rint(delay).astype(np.int64)
+        add_advanced(amplitude, rows[own], source, bins[own], total)
     count = np.bincount(bins)
     # By the root of the count, so that every bin's noise is as strong.
     total /= np.sqrt(count, dtype=np.float32)[:, None]
@@ -68,7 +71,7 @@ def _dip(
     period: float,
 ) -> NDArray[np.float64]:
     """Samples of delay for each CMP along `axis`, at each time, from traces at the same offset."""
-    from velflow.kernels.conditioning import windowed_correlations
+    from velflow.kernels.supergathers import windowed_correlations
 
     count = amplitude.shape[1]
     order = np.lexsort((place[:, axis], place[:, 1 - axis], bins))
@@ -98,10 +101,3 @@ def _dip(
     ]
     lag = (smooth[0] / np.maximum(smooth[1], 1e-30))[found]
     return np.interp(np.arange(count), (window[found] + 0.5) * length, lag) / usual
-
-
-def _advanced(traces: NDArray[np.float32], delay: NDArray[np.float64]) -> NDArray[np.float32]:
-    """The traces read `delay` samples late, to the nearest sample."""
-    source = np.arange(len(delay)) + np.rint(delay).astype(np.int64)
-    inside = (source >= 0) & (source < len(delay))
-    return traces.take(source, axis=1, mode="clip") * inside if delay.any() else traces
