@@ -87,7 +87,7 @@ def test_padding_is_left_out_and_chunks_do_not_matter(tmp_path, monkeypatch):
     gathers = noise_gathers([3, 0, 40, 2, 1] * 3)
     gathers = gathers.assign_coords(time=gathers.time - 0.02)
     velflow.export(gathers, tmp_path / "whole.sgy")
-    monkeypatch.setattr("velflow.graph.rows.BLOCK_BYTES", 2**14)
+    monkeypatch.setattr("velflow.steps.export.segy.BLOCK_BYTES", 2**14)
     velflow.export(gathers.chunk(cmp=4, trace=7, time=11), tmp_path / "parts.sgy")
     assert (tmp_path / "whole.sgy").read_bytes() == (tmp_path / "parts.sgy").read_bytes()
     samples, words, time, *_ = read_back(tmp_path / "whole.sgy")

@@ -18,7 +18,7 @@ from velflow.cli.options import (
 )
 from velflow.cluster.connect import use_cluster
 from velflow.jobs.cluster import chosen_cluster
-from velflow.steps.common.definition import StoreStep
+from velflow.steps.common.definition import FileStep, StoreStep
 
 _INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
 
@@ -26,6 +26,7 @@ _INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
 def step_command(name: str) -> click.Command:
     step = load_step(name)
     makes_store = isinstance(step, StoreStep)
+    has_workers = makes_store or (isinstance(step, FileStep) and step.on_workers)
 
     def callback(sources: Any, output: str, overwrite: bool, **values: Any) -> None:
         flags = [values.pop(name, None) for name in ("workers", "scheduler", "cluster_file")]
@@ -50,10 +51,10 @@ def step_command(name: str) -> click.Command:
                 ["-o", "--output"],
                 required=True,
                 metavar="STORE" if makes_store else "FILE",
-                help="Where to write: a path or a URL." if makes_store else "The file to write.",
+                help="Where to write: a path or a URL.",
             ),
             *parameter_options(step.parameters),
-            *([*cluster_options(), cluster_file_option()] if makes_store else ()),
+            *([*cluster_options(), cluster_file_option()] if has_workers else ()),
             overwrite_option(),
         ],
     )

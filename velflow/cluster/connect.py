@@ -47,6 +47,7 @@ class _Request:
 
 
 _request: ContextVar[_Request | None] = ContextVar("request", default=None)
+_is_cluster_shunned = ContextVar("is_cluster_shunned", default=False)
 
 
 @contextmanager
@@ -70,8 +71,20 @@ def use_cluster(
         _request.reset(token)
 
 
+@contextmanager
+def without_cluster() -> Iterator[None]:
+    """Run the steps inside on this process's threads, whatever cluster is open."""
+    token = _is_cluster_shunned.set(True)
+    try:
+        yield
+    finally:
+        _is_cluster_shunned.reset(token)
+
+
 def current_monitor(blocks: int = 0) -> ClusterMonitor | None:
     """The monitor of `use_cluster`'s cluster or the caller's; None to run `blocks` on threads."""
+    if _is_cluster_shunned.get():
+        return None
     request = _request.get()
     if request is None:
         client = _callers_client()

@@ -38,6 +38,11 @@ def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
 
 
+def is_s3(url: str) -> bool:
+    """Whether `url` names a place in S3, or in a store that speaks its protocol."""
+    return url.startswith(("s3://", "s3a://"))
+
+
 def absolute(url: PathLike) -> str:
     """A spelling of `url` that means the same on every worker, with links followed."""
     text = os.fspath(url)
@@ -57,10 +62,9 @@ def resolve(url: PathLike) -> tuple[AbstractFileSystem, str]:
         return fsspec.filesystem("file"), text
     # Other processes write these stores, so a cached listing would soon be wrong.
     options: dict[str, object] = {"use_listings_cache": False}
-    is_s3 = text.startswith(("s3://", "s3a://"))
-    if is_s3:  # or every read would first ask for the size, to fetch a large object in parts
+    if is_s3(text):  # or every read would first ask for the size, to fetch a large object in parts
         options["max_concurrency"] = 1
-    if is_s3 and "@" in text.split("/")[2] + _password(text):
+    if is_s3(text) and "@" in text.split("/")[2] + _password(text):
         raise InputError(
             f"{display(text)}: credentials do not belong in an S3 URL. "
             "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use an AWS profile."

@@ -1,47 +1,102 @@
-"""Writing a local file so that it appears whole or not at all."""
+"""Writing a file, at a path or a URL, so that it appears whole or not at all."""
 
 from __future__ import annotations
 
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-from velflow._errors import InputError, RunError
+from velflow._errors import InputError, RunError, VelflowError
+from velflow.files.locations import PathLike, absolute, display, is_http, is_local, redact
+from velflow.files.storage import file_status, request
 
 
-def check_new_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Refuse a path that `new_file` would refuse, before any work is spent on it."""
-    if "://" in os.fspath(path):
-        raise InputError("This output must be a local file, not a URL.")
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a directory: name a file to write.")
-    if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} already exists: use --overwrite to replace it.")
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not a regular file: name a file to write.")
-    return path
+def check_new_file(url: PathLike, *, overwrite: bool = False) -> None:
+    """Refuse a place that `new_file` would refuse, before any work is spent on it."""
+    if is_http(os.fspath(url)):
+        raise InputError(
+            f"{display(url)} is on a web server, which velflow only reads. Give a path, or the "
+            "URL of an object store."
+        )
+    name = local_path(url) if is_local(url) else display(url)
+    if isinstance(name, Path):
+        is_there, is_folder, is_file = os.path.lexists(name), name.is_dir(), name.is_file()
+        is_special = name.exists() and not is_file
+    else:
+        with write_errors(url, InputError):
+            is_there, is_folder = _look_up(absolute(url))
+        is_special = False
+    if is_folder:
+        raise InputError(f"{name} is a directory: name a file to write.")
+    if is_there and not overwrite:
+        raise InputError(f"{name} already exists: use --overwrite to replace it.")
+    if is_special:
+        raise InputError(f"{name} is not a regular file: name a file to write.")
 
 
 @contextmanager
-def new_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a temporary path to write, which is synced and renamed to `path` on success."""
-    path = check_new_file(path, overwrite=overwrite)
-    temporary = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(4)}.partial{path.suffix}")
-    try:
+def new_file(url: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a local path with the suffix of `url`. What is written there is published on success.
+
+    For a file that many processes write, see `velflow.files.assembly`.
+    """
+    check_new_file(url, overwrite=overwrite)
+    if not is_local(url):
+        with write_errors(url), tempfile.TemporaryDirectory(prefix="velflow-") as folder:
+            yield (temporary := Path(folder, f"new{suffix_of(url)}"))
+            check_new_file(url, overwrite=overwrite)
+            request(absolute(url), lambda fs, path: fs.put_file(str(temporary), path))
+        return
+    path = local_path(url)
+    temporary = path.with_name(scratch_name(url) + path.suffix)
+    with write_errors(url, InputError):
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        check_new_file(path, overwrite=overwrite)  # it may have appeared meanwhile
-        temporary.replace(path)
-    except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror or error}.") from error
+        with write_errors(url):
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            check_new_file(url, overwrite=overwrite)  # it may have appeared meanwhile
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def local_path(url: PathLike) -> Path:
+    """A local output as a path. If it is a link, the link is what gets replaced."""
+    return Path(os.fspath(url).removeprefix("file://"))
+
+
+def suffix_of(url: PathLike) -> str:
+    """The end of a file's name, from its last dot."""
+    return PurePosixPath(display(url)).suffix
+
+
+def scratch_name(url: PathLike) -> str:
+    """A hidden name, unique to this call, for unfinished work beside `url`."""
+    return f".{PurePosixPath(display(url)).stem[:40]}.{secrets.token_hex(4)}.partial"
+
+
+@contextmanager
+def write_errors(url: PathLike, kind: type[VelflowError] = RunError) -> Iterator[None]:
+    """Turn an `OSError` into an error of this `kind` that names `url`."""
+    try:
+        yield
+    except OSError as error:
+        cause = redact(error.strerror or str(error)).rstrip(".")
+        raise kind(f"Cannot write {display(url)}: {cause}.") from error
+
+
+def _look_up(url: str) -> tuple[bool, bool]:
+    """Whether anything is at `url`, and whether that is a folder."""
+    try:
+        file_status(url)
+    except IsADirectoryError:
+        return True, True
+    except FileNotFoundError:
+        return False, False
+    return True, False

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow._errors import InputError
 from velflow.files.new_file import check_new_file, new_file
 from velflow.formats.segy.writer import Batch, write_segy
 from velflow.operators.synthetic import SyntheticSurvey
@@ -20,7 +21,10 @@ def write_synthetic(
     path: str | os.PathLike[str], survey: SyntheticSurvey, *, overwrite: bool = False
 ) -> Path:
     """Write `NAME.sgy` and its true velocities, `NAME.velocities.csv`; return the latter path."""
-    velocities = check_new_file(path, overwrite=overwrite).with_suffix(".velocities.csv")
+    if "://" in os.fspath(path):
+        raise InputError("This output must be a local file, not a URL.")
+    check_new_file(path, overwrite=overwrite)
+    velocities = Path(path).with_suffix(".velocities.csv")
     with new_file(velocities, overwrite=overwrite) as temporary:
         with temporary.open("w") as file:
             file.writelines(velocity_lines(survey))

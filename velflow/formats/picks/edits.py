@@ -7,13 +7,15 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.files.text import read_text
 from velflow.formats.picks import table
 from velflow.formats.picks.reader import read_pick_file
-from velflow.formats.picks.records import Function
+from velflow.formats.picks.records import Functions
 from velflow.operators.velocity.edits import Edit
 
 
@@ -58,8 +60,16 @@ def read_edits(url: PathLike, keys: Sequence[str], unit: str, **options: Any) ->
 def edits_text(keys: Sequence[str], unit: str, edits: Iterable[Edit] = ()) -> str:
     """The edits as CSV, with a header that gives the units."""
     columns = ["cdp" if key == "cmp" else key for key in keys]
-    functions = (Function(edit.place, edit.time, edit.velocity) for edit in edits)
-    return "".join(table.lines(columns, unit, functions))
+    text, edits = table.header_line(columns, unit), list(edits)
+    if edits:
+        functions = Functions(
+            np.array([edit.place for edit in edits], np.int64),
+            np.cumsum([0, *(len(edit.time) for edit in edits)]),
+            np.concatenate([edit.time for edit in edits]),
+            np.concatenate([edit.velocity for edit in edits]),
+        )
+        text += table.lines(functions)
+    return text.decode()
 
 
 def write_edits(
@@ -70,6 +80,6 @@ def write_edits(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Write a local edits file, whole or not at all. With no `edits` it holds only its header."""
+    """Write an edits file, whole or not at all. With no `edits` it holds only its header."""
     with new_file(path, overwrite=overwrite) as temporary:
         temporary.write_text(edits_text(keys, unit, edits), encoding="utf-8", newline="")

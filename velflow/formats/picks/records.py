@@ -43,16 +43,24 @@ class Listing:
         self.line += [line] * len(time)
 
 
-class Function(NamedTuple):
-    """The picks at one place: a CDP, or an inline and a crossline. Times are in seconds."""
+class Functions(NamedTuple):
+    """The picks at some places, end to end: those of place `i` begin at ``start[i]``.
 
-    place: tuple[int, ...]
+    `places` is (place, key), in whole numbers: a CDP, or an inline and a crossline. `start` ends
+    with the number of picks. Times are in seconds.
+    """
+
+    places: NDArray[np.int64]
+    start: NDArray[np.int64]
     time: NDArray[np.floating]
     velocity: NDArray[np.floating]
     eta: NDArray[np.floating] | None = None
 
+    @property
+    def place_of_pick(self) -> NDArray[np.int64]:
+        return np.repeat(np.arange(len(self.places)), np.diff(self.start))
 
-def decimal(value: float, places: int) -> str:
-    """`value` to so many places, without trailing zeros."""
-    text = f"{value:.{places}f}"
-    return text.rstrip("0").rstrip(".") if places else text
+    def ranks(self) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+        """Each pick's position in its function, from 0, and whether it is the last."""
+        place, pick = self.place_of_pick, np.arange(len(self.time))
+        return pick - self.start[place], pick + 1 == self.start[place + 1]

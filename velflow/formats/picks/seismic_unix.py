@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
 
 from velflow._errors import VelflowWarning
 from velflow.formats.cells import LineError, number
-from velflow.formats.picks.records import Function, Listing, decimal
+from velflow.formats.picks.columns import as_bytes, beside, decimals, literal, replaced
+from velflow.formats.picks.records import Functions, Listing
 
 SIGNATURE = re.compile(r"^[^#\n]*\b[tv]nmo\s*=", re.IGNORECASE | re.MULTILINE)
 _READ = ("cdp", "tnmo", "vnmo", "anis1")
@@ -57,9 +60,24 @@ def _numbers(text: str, line: int) -> list[float]:
     return [number(cell, line) for cell in re.split(r"\s*,\s*|\s+", text)]
 
 
-def lines(cdps: Iterable[int], functions: Iterable[Function]) -> Iterator[str]:
-    """The file's lines. Seismic Unix allows no space within a list."""
-    yield f"cdp={','.join(map(str, cdps))}\n"
-    for _, time, velocity, _ in functions:
-        yield f"tnmo={','.join(decimal(value, 9) for value in time.tolist())}\n"
-        yield f"vnmo={','.join(decimal(value, 2) for value in velocity.tolist())}\n"
+def cdp_line(cdps: NDArray[np.int64]) -> bytes:
+    """The first line of a file. Seismic Unix allows no space within a list."""
+    return b"cdp=" + as_bytes(beside(decimals(cdps, 0), ","))[:-1] + b"\n"
+
+
+def lines(functions: Functions) -> bytes:
+    """For each function, a line of its times and one of its velocities."""
+    rank, is_last = functions.ranks()
+    ends = np.where(is_last, ord("\n"), ord(",")).astype(np.uint8)[:, None]
+    place = functions.place_of_pick
+    items = np.zeros((2 * len(rank), 0), np.uint8)
+    for name, values, first in (
+        ("tnmo=", decimals(functions.time, 9), 2 * functions.start[place]),
+        (
+            "vnmo=",
+            decimals(functions.velocity, 2),
+            functions.start[place] + functions.start[place + 1],
+        ),
+    ):
+        items = replaced(items, first + rank, beside(literal(name, rank == 0), values, ends))
+    return as_bytes(items)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from velflow._errors import InputError
 from velflow.formats.cells import LineError, numbers, possible_headers, quoted, split_rows
 from velflow.formats.column_units import ColumnUnit, data_rows
 from velflow.formats.picks import headings
+from velflow.formats.picks.columns import as_bytes, beside, decimals
 from velflow.formats.picks.headings import LABELS, Column, columns_to_read
-from velflow.formats.picks.records import Function, Listing, decimal
+from velflow.formats.picks.records import Functions, Listing
 
 _MOST_TITLE_LINES = 200
 _MEASURED = ("time", "velocity")
@@ -113,15 +114,15 @@ def _is_title(rows: list[str], index: int, delimiter: str) -> bool:
     return False
 
 
-def lines(
-    keys: Iterable[str], unit: str, functions: Iterable[Function], *, with_eta: bool = False
-) -> Iterator[str]:
-    """The lines of a CSV file whose header gives the units."""
-    yield f"{','.join(keys)},time_s,velocity_{unit}_s{',eta' * with_eta}\n"
-    for place, time, velocity, eta in functions:
-        label = ",".join(map(str, place))
-        for index, (seconds, speed) in enumerate(
-            zip(time.tolist(), velocity.tolist(), strict=True)
-        ):
-            last = "" if eta is None else f",{decimal(float(eta[index]), 4)}"
-            yield f"{label},{decimal(seconds, 9)},{decimal(speed, 2)}{last}\n"
+def header_line(keys: Iterable[str], unit: str, *, with_eta: bool = False) -> bytes:
+    """The first line of a CSV file, which gives the units."""
+    return f"{','.join(keys)},time_s,velocity_{unit}_s{',eta' * with_eta}\n".encode()
+
+
+def lines(functions: Functions) -> bytes:
+    """A line of CSV for each pick."""
+    labels = [beside(decimals(key, 0), ",")[functions.place_of_pick] for key in functions.places.T]
+    picks = beside(*labels, decimals(functions.time, 9), ",", decimals(functions.velocity, 2))
+    if functions.eta is not None:
+        picks = beside(picks, ",", decimals(functions.eta, 4))
+    return as_bytes(beside(picks, "\n"))

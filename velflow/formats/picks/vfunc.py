@@ -3,11 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.cells import LineError, number
-from velflow.formats.picks.records import Function, Listing, decimal
+from velflow.formats.picks.columns import (
+    Column,
+    as_bytes,
+    beside,
+    decimals,
+    lengths,
+    literal,
+    replaced,
+)
+from velflow.formats.picks.records import Functions, Listing
 
 SIGNATURE = re.compile(r"^[ \t]*VFUNC[ \t;,]*[-+0-9]", re.IGNORECASE | re.MULTILINE)
 _WIDTH = 8
@@ -54,22 +66,26 @@ def _fields(text: str, line: int) -> list[float]:
     return [number(cell, line) for cell in cells]
 
 
-def lines(functions: Iterable[Function]) -> Iterator[str]:
-    """The file's lines."""
-    for place, time, velocity, _ in functions:
-        yield "VFUNC".ljust(_WIDTH) + "".join(_field(key, 0) for key in place) + "\n"
-        pairs = [
-            _field(1e3 * seconds, 5) + _field(speed, 1)
-            for seconds, speed in zip(time.tolist(), velocity.tolist(), strict=True)
-        ]
-        for first in range(0, len(pairs), _PAIRS_PER_LINE):
-            yield "".join(pairs[first : first + _PAIRS_PER_LINE]) + "\n"
+def lines(functions: Functions) -> bytes:
+    """A card for each function, and its pairs beneath it."""
+    rank, is_last = functions.ranks()
+    cards = beside("VFUNC".ljust(_WIDTH), *(_field(key, 0) for key in functions.places.T), "\n")
+    pairs = beside(
+        cards[functions.place_of_pick] * (rank == 0)[:, None],
+        _field(1e3 * functions.time, 5),
+        _field(functions.velocity, 1),
+        literal("\n", is_last | ((rank + 1) % _PAIRS_PER_LINE == 0)),
+    )
+    return as_bytes(pairs)
 
 
-def _field(value: float, places: int) -> str:
+def _field(values: NDArray[Any], places: int) -> Column:
     """Decimals give way to a leading blank, for readers that split at blanks."""
-    while len(text := decimal(value, places)) >= _WIDTH and places:
+    column = decimals(values, places)
+    while (is_full := (length := lengths(column)) >= _WIDTH).any() and places:
         places -= 1
-    if len(text) > _WIDTH:
+        column = replaced(column, is_full, decimals(values[is_full], places))
+    if len(too_long := column[length > _WIDTH]):
+        text = as_bytes(too_long[:1]).decode()
         raise InputError(f"{text} does not fit in VFUNC's {_WIDTH} columns: export to CSV.")
-    return text.rjust(_WIDTH)
+    return beside((np.arange(_WIDTH) >= length[:, None]) * np.uint8(ord(" ")), column)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import struct
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import BinaryIO, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -59,28 +59,96 @@ class _Sampling:
         return self.count <= _UNSIGNED_LIMIT and self.interval == self.whole_interval
 
 
+@dataclass(frozen=True)
+class TraceFormat:
+    """How a file holds its traces, after its `head`. Any batch can be encoded by itself.
+
+    It is SU if it has an `su_byte_order`.
+    """
+
+    head: bytes
+    sampling: _Sampling
+    header_bytes: int = TRACE_HEADER_BYTES
+    su_byte_order: ByteOrder | None = None
+
+    @property
+    def trace_bytes(self) -> int:
+        return self.header_bytes + 4 * self.sampling.count
+
+    @property
+    def places(self) -> WordPlaces:
+        return SU_PLACES if self.su_byte_order else WordPlaces()
+
+    def encode(self, batch: Batch, first: int) -> tuple[memoryview, bool]:
+        """The bytes of the traces from `first` on, counted from 0; and if a delay has a scalar.
+
+        Coordinates are in the file's unit. The delay, sample count and interval are filled in.
+        """
+        (amplitude, words), sampling = batch, self.sampling
+        samples = np.atleast_2d(np.asarray(amplitude, np.float32))
+        if samples.shape[1:] != (sampling.count,):
+            raise RunError(f"Traces of shape {samples.shape} do not have {sampling.count} samples.")
+        if not len(samples):
+            return memoryview(b""), False
+        if isinstance(words, OutgoingHeaders):
+            headers = words
+        else:
+            headers = OutgoingHeaders.blank(len(samples), self.places, first)
+            headers.assign(words)
+        headers.set_times(sampling.count, sampling.interval, sampling.delay)
+        has_scaled_delay = bool(np.any(headers.word("delay") != headers.quantity("delay")))
+        raw, mark = (
+            (swapped(headers, "su"), "<") if self.su_byte_order == "little" else (headers.raw, ">")
+        )
+        if self.su_byte_order:
+            move_line_numbers(raw, self.su_byte_order)
+        shapes = [("header", "u1", raw.shape[1:]), ("samples", f"{mark}f4", samples.shape[1:])]
+        traces = np.empty(len(samples), shapes)
+        traces["header"], traces["samples"] = raw, samples
+        return traces.view(np.uint8).data, has_scaled_delay
+
+    def caveats(self, has_scaled_delay: bool) -> list[str]:
+        """What common readers will get wrong in the file, a sentence for each."""
+        if self.su_byte_order:
+            return _su_caveats(self.sampling)
+        return _segy_caveats(
+            self.sampling, self.header_bytes > TRACE_HEADER_BYTES, has_scaled_delay
+        )
+
+
 def write_segy(
     path: str | os.PathLike[str],
     batches: Iterable[Batch],
     *,
     trace_count: int,
+    overwrite: bool = False,
+    **description: Any,
+) -> None:
+    """Stream `trace_count` traces into a new SEG-Y file, which appears only once it is complete.
+
+    The `description` is the arguments of `segy_format`.
+    """
+    form, written = segy_format(**description), 0
+    with new_file(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
+        file.write(form.head)
+        for batch in batches:
+            written += file.write(form.encode(batch, written)[0]) // form.trace_bytes
+        if written != trace_count:
+            raise RunError(f"{path} was to hold {trace_count:,} traces, but got {written:,}.")
+
+
+def segy_format(
     time: ArrayLike,
     units: str = "m",
     text: Sequence[str] = (),
     sorting: Sorting = "cmp",
     fold: int = 1,
     survey: SurveyHeaders | None = None,
-    overwrite: bool = False,
-) -> list[str]:
-    """Stream traces into a new SEG-Y file, which appears only once it is complete.
-
-    Returns what common readers will get wrong in it, a sentence for each.
+) -> TraceFormat:
+    """The format of a SEG-Y file.
 
     Parameters
     ----------
-    batches : see `Batch`. Coordinates are in `units`. The delay, sample count and interval words
-        are filled in.
-    trace_count : the number of traces in all the batches.
     time : the evenly spaced sample times, in seconds.
     units : "m" or "ft".
     text : lines for the text header, to follow those of the `survey` if it has any.
@@ -115,25 +183,11 @@ def write_segy(
         words[3273] = ("d", sampling.interval)
     for byte, (code, value) in words.items():
         struct.pack_into(f">{code}", head, byte - 1, value)
-    with new_file(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
-        file.write(head)
-        has_scaled_delay = False
-        for samples, headers in _traces(path, batches, trace_count, sampling, WordPlaces()):
-            has_scaled_delay |= bool(np.any(headers.word("delay") != headers.quantity("delay")))
-            _write_traces(file, headers.raw, samples, ">")
-    return _segy_caveats(sampling, extensions, has_scaled_delay)
+    return TraceFormat(bytes(head), sampling, survey.trace_header_bytes)
 
 
-def write_su(
-    path: str | os.PathLike[str],
-    batches: Iterable[Batch],
-    *,
-    trace_count: int,
-    time: ArrayLike,
-    byte_order: ByteOrder = "big",
-    overwrite: bool = False,
-) -> list[str]:
-    """As `write_segy`, for Seismic Unix's format: traces alone."""
+def su_format(time: ArrayLike, byte_order: ByteOrder = "big") -> TraceFormat:
+    """Seismic Unix's format, which is traces alone, for sample times in seconds."""
     sampling = _Sampling.of(time)
     if not sampling.fits_short_words or sampling.delay[1] != 1:
         raise InputError(
@@ -141,11 +195,10 @@ def write_su(
             f"within 32.767 s of zero. These are {sampling.count:,}, {sampling.interval:g} "
             f"microseconds apart, from {np.asarray(time)[0] * 1e3:g} ms: export to SEG-Y."
         )
-    with new_file(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
-        for samples, headers in _traces(path, batches, trace_count, sampling, SU_PLACES):
-            raw = headers.raw if byte_order == "big" else swapped(headers, "su")
-            move_line_numbers(raw, byte_order)
-            _write_traces(file, raw, samples, ">" if byte_order == "big" else "<")
+    return TraceFormat(b"", sampling, su_byte_order=byte_order)
+
+
+def _su_caveats(sampling: _Sampling) -> list[str]:
     if max(sampling.interval, sampling.count) <= _SIGNED_LIMIT:
         return []
     return [
@@ -154,44 +207,7 @@ def write_su(
     ]
 
 
-def _traces(
-    path: str | os.PathLike[str],
-    batches: Iterable[Batch],
-    trace_count: int,
-    sampling: _Sampling,
-    places: WordPlaces,
-) -> Iterator[tuple[NDArray[np.float32], OutgoingHeaders]]:
-    if trace_count < 1:
-        raise InputError(f"There are no traces to write to {path}.")
-    written = 0
-    for amplitude, words in batches:
-        samples = np.atleast_2d(np.asarray(amplitude, np.float32))
-        if samples.shape[1:] != (sampling.count,) or written + len(samples) > trace_count:
-            raise RunError(f"Traces of shape {samples.shape} do not fit in {path}.")
-        if not len(samples):
-            continue
-        if isinstance(words, OutgoingHeaders):
-            headers = words
-        else:
-            headers = OutgoingHeaders.blank(len(samples), places, written)
-            headers.assign(words)
-        headers.set_times(sampling.count, sampling.interval, sampling.delay)
-        yield samples, headers
-        written += len(samples)
-    if written != trace_count:
-        raise RunError(f"{path} was to hold {trace_count:,} traces, but got {written:,}.")
-
-
-def _write_traces(
-    file: BinaryIO, headers: NDArray[np.uint8], samples: NDArray[np.float32], mark: str
-) -> None:
-    shapes = [("header", "u1", headers.shape[1:]), ("samples", f"{mark}f4", samples.shape[1:])]
-    traces = np.empty(len(samples), shapes)
-    traces["header"], traces["samples"] = headers, samples
-    file.write(traces.view(np.uint8).data)
-
-
-def _segy_caveats(sampling: _Sampling, extensions: int, has_scaled_delay: bool) -> list[str]:
+def _segy_caveats(sampling: _Sampling, is_extended: bool, has_scaled_delay: bool) -> list[str]:
     interval, whole = sampling.interval, sampling.whole_interval
     caveats = {
         f"segyio will read the interval of {interval / 1e3:g} ms as 4 ms, and ObsPy must be told "
@@ -203,7 +219,7 @@ def _segy_caveats(sampling: _Sampling, extensions: int, has_scaled_delay: bool) 
         "ObsPy, like older programs, will not apply the scalar at bytes 215-216 that the start "
         "time needs.": has_scaled_delay,
         "segyio 1.9 and ObsPy cannot read the traces' extended headers: --headers standard leaves "
-        "them out.": extensions > 0,
+        "them out.": is_extended,
     }
     return [sentence for sentence, holds in caveats.items() if holds]
 

@@ -15,6 +15,7 @@ from velflow._errors import InputError, called_from, collecting_warnings
 from velflow.engine.build_store import Written
 from velflow.engine.result_warnings import Review, declare_review
 from velflow.engine.write import write_store
+from velflow.files.assembly import new_assembly
 from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.common.parameters import Parameters, ordered_fields
@@ -179,17 +180,24 @@ class FileStep(Step):
     """A step whose work is ``(source, path, parameters) -> what it wrote, in words``.
 
     `path` is a local scratch file with the output's suffix; it is published only if the work
-    succeeds.
+    succeeds. With `on_workers` the work gets an `Assembly` instead, for the workers to write.
     """
+
+    on_workers: bool = False
 
     def run(
         self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool
     ) -> Outcome:
         started = time.perf_counter()
         opened = self._open(sources)
-        with collecting_warnings() as warned, new_file(output, overwrite=overwrite) as path:
-            described = self.work(opened if self.many else opened[0], path, parameters)
-            size = path.stat().st_size
+        source = opened if self.many else opened[0]
+        with collecting_warnings() as warned:
+            if self.on_workers:
+                with new_assembly(output, overwrite=overwrite) as assembly:
+                    described, size = self.work(source, assembly, parameters), assembly.size
+            else:
+                with new_file(output, overwrite=overwrite) as path:
+                    described, size = self.work(source, path, parameters), path.stat().st_size
         seconds, warnings = time.perf_counter() - started, tuple(dict.fromkeys(warned))
         return Outcome(display(output), described, size, seconds, warnings=warnings)
 

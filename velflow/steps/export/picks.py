@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,27 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError, warn
 from velflow.formats.picks import seismic_unix, table, units, vfunc
-from velflow.formats.picks.records import Function
-from velflow.graph.rows import CmpRows, serial_blocks
+from velflow.formats.picks.records import Functions
+from velflow.graph.rows import CmpRows
+from velflow.steps.export.pieces import ExportFile
+from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
 from velflow.store.schema import has_distinct_cdps, is_3d, key_names, kind_of, length_unit
 
 _NAMES = {"csv": "CSV", "su": "a Seismic Unix parameter file", "vfunc": "VFUNC"}
 _COMMENT_MARKS = {"su": "#", "vfunc": "*"}
+_WRITERS = {"csv": table.lines, "su": seismic_unix.lines, "vfunc": vfunc.lines}
+# A block's text is larger than its samples, by the most when every sample is written.
+_GROWTH, _GROWTH_OF_ALL = 2, 8
+_SAMPLES_AT_ONCE = 2**17  # their working arrays fit in the processor's cache
+
+#: The slowest velocity written, and the fastest.
+Extremes = tuple[float, float]
 
 
 def export_picks(
     store: xr.Dataset,
     chosen: NDArray[np.int64],
-    path: Path,
+    file: ExportFile,
     name: str,
     variable: str | None,
     tolerance: float,
@@ -37,20 +46,33 @@ def export_picks(
     if name == "su":
         keys = (_cdp_name(store, chosen),)
         chosen = chosen[np.argsort(store[keys[0]].values[chosen])]
-    functions = _Functions(store, chosen, keys, tolerance)
+    places, head = _whole(store, keys), b""
     if name == "csv":
-        headings = keys if is_3d(store) else ("cdp",)
-        lines = table.lines(headings, unit, functions, with_eta="eta" in store)
-    elif name == "su":
-        lines = seismic_unix.lines(_whole(store, keys)[chosen, 0].tolist(), functions)
-    else:
-        lines = vfunc.lines(functions)
-    with path.open("w", encoding="ascii") as file:
-        file.writelines(lines)
-        low, high = functions.slowest, functions.fastest
-        # Not every reader knows comments, so there is one only where the unit is in doubt.
-        if name != "csv" and not units.need_no_unit(low, high, f"{unit}/s"):
-            file.write(f"{_COMMENT_MARKS[name]} velocities in {unit}/s\n")
+        head = table.header_line(keys if is_3d(store) else ("cdp",), unit, with_eta="eta" in store)
+    sizes, numbers = store["stacking_velocity"].sizes, store["cmp"].values
+    variables = [
+        CmpRows(store[each].variable.set_dims(sizes))
+        for each in ("stacking_velocity", "eta")
+        if each in store
+    ]
+    growth = _GROWTH if tolerance else _GROWTH_OF_ALL
+    size = power_of_two(BLOCK_BYTES / growth / variables[0].bytes_per_cmp)
+    blocks = [chosen[first : first + size] for first in range(0, len(chosen), size)]
+
+    def arguments(index: int) -> Sequence[Any]:
+        ascending, order = np.unique(cmps := blocks[index], return_inverse=True)
+        cdps = places[chosen, 0] if name == "su" and not index else None
+        taken = (rows.take(ascending) for rows in variables)
+        return (b"" if index else head, cdps, numbers[cmps], places[cmps], order, *taken)
+
+    def comment(extremes: Sequence[Extremes]) -> bytes:
+        """Not every reader knows comments, so there is one only where the unit is in doubt."""
+        if name == "csv" or units.need_no_unit(*_widest(extremes), f"{unit}/s"):
+            return b""
+        return f"{_COMMENT_MARKS[name]} velocities in {unit}/s\n".encode()
+
+    text = partial(_text, name, store["time"].values.astype(np.float64), tolerance)
+    low, high = _widest(file.write(text, arguments, blocks, ending=comment))
     if not units.are_possible(low, high, f"{unit}/s"):
         warn(
             f"The velocities run from {low:g} to {high:g} {unit}/s, which no earth has, so "
@@ -99,59 +121,75 @@ def _whole(store: xr.Dataset, keys: tuple[str, ...]) -> NDArray[np.int64]:
     return numbers.astype(np.int64)
 
 
-class _Functions:
-    """A field's functions, in the order of `chosen`. Once read, it knows their extremes."""
-
-    def __init__(
-        self, field: xr.Dataset, chosen: NDArray[np.int64], keys: tuple[str, ...], tolerance: float
-    ) -> None:
-        self._field, self._chosen, self._tolerance = field, chosen, tolerance
-        self._places, self._time = _whole(field, keys), field["time"].values.astype(np.float64)
-        self.slowest, self.fastest = np.inf, 0.0
-
-    def __iter__(self) -> Iterator[Function]:
-        sizes = self._field["stacking_velocity"].sizes
-        variables = [
-            CmpRows(self._field[name].variable.set_dims(sizes))
-            for name in ("stacking_velocity", "eta")
-            if name in self._field
-        ]
-        for positions in serial_blocks(self._chosen, variables[0].bytes_per_cmp, "exporting"):
-            ascending, order = np.unique(positions, return_inverse=True)
-            values = [rows.take(ascending).compute()[order] for rows in variables]
-            yield from map(self._function, positions, *values)
-
-    def _function(
-        self, position: int, velocity: NDArray[Any], eta: NDArray[Any] | None = None
-    ) -> Function:
-        time = self._time
-        known = np.flatnonzero(np.isfinite(velocity) & (velocity > 0) & (time >= 0))
-        if not known.size:
-            raise InputError(
-                f"CMP {self._field['cmp'].values[position]} has no positive velocity after time "
-                "zero. Drop such CMPs, with `.dropna('cmp', how='all')`."
-            )
-        curves = [velocity[known]]
-        if eta is not None:
-            stated = np.isfinite(eta)
-            eta = np.interp(time, time[stated], eta[stated]) if stated.any() else 0 * time
-            curves.append(1 + eta[known])
-        kept = known[_corners(time[known], curves, self._tolerance)]
-        self.slowest = min(self.slowest, float(velocity[kept].min()))
-        self.fastest = max(self.fastest, float(velocity[kept].max()))
-        place = tuple(self._places[position].tolist())
-        return Function(place, time[kept], velocity[kept], None if eta is None else eta[kept])
+def _widest(extremes: Sequence[Extremes]) -> Extremes:
+    return min(low for low, _ in extremes), max(high for _, high in extremes)
 
 
-def _corners(time: NDArray[Any], curves: list[NDArray[Any]], tolerance: float) -> NDArray[np.bool_]:
+def _text(
+    name: str,
+    time: NDArray[np.float64],
+    tolerance: float,
+    head: bytes,
+    cdps: NDArray[np.int64] | None,
+    numbers: NDArray[Any],
+    places: NDArray[np.int64],
+    order: NDArray[np.int64],
+    *values: NDArray[Any],
+) -> tuple[bytes, Extremes]:
+    """The lines of a block of CMPs, whose `values` go into the file in this `order`."""
+    texts, extremes = [head if cdps is None else seismic_unix.cdp_line(cdps)], []
+    step = max(_SAMPLES_AT_ONCE // len(time), 1)
+    for first in range(0, len(order), step):
+        cmps = slice(first, first + step)
+        rows = (each[order[cmps]] for each in values)
+        functions = _functions(time, tolerance, numbers[cmps], places[cmps], *rows)
+        texts.append(_WRITERS[name](functions))
+        extremes.append((float(functions.velocity.min()), float(functions.velocity.max())))
+    return b"".join(texts), _widest(extremes)
+
+
+def _functions(
+    time: NDArray[np.float64],
+    tolerance: float,
+    numbers: NDArray[Any],
+    places: NDArray[np.int64],
+    velocity: NDArray[Any],
+    eta: NDArray[Any] | None = None,
+) -> Functions:
     """Enough samples that straight lines between them stay within `tolerance` of the rest."""
-    kept = np.full(len(time), tolerance == 0)
-    kept[[0, -1]] = True
-    while True:
-        errors = [np.abs(np.interp(time, time[kept], each[kept]) / each - 1) for each in curves]
-        error = np.max(errors, axis=0)
-        worst = np.maximum.reduceat(error, np.flatnonzero(kept))[np.cumsum(kept) - 1]
-        needed = (error == worst) & (error > tolerance) & ~kept
-        if not needed.any():
-            return kept
-        kept |= needed
+    known = np.isfinite(velocity) & (velocity > 0) & (time >= 0)
+    if not (counts := np.count_nonzero(known, axis=1)).all():
+        raise InputError(
+            f"CMP {numbers[np.argmin(counts)]} has no positive velocity after time zero. Drop such "
+            "CMPs, with `.dropna('cmp', how='all')`."
+        )
+    start, speeds = np.r_[0, np.cumsum(counts)], velocity[known].astype(np.float64)
+    times = np.broadcast_to(time, known.shape)[known]
+    etas = None if eta is None else _without_gaps(time, eta.astype(np.float64))[known]
+    if not tolerance:
+        return Functions(places, start, times, speeds, etas)
+
+    from velflow.kernels.corners import mark_corners  # Numba is slow to import
+
+    is_kept = np.zeros(len(times), bool)
+    curves = speeds[None] if etas is None else np.stack([speeds, 1 + etas])
+    mark_corners(times, curves, start, float(tolerance), is_kept)
+    kept = np.flatnonzero(is_kept)
+    etas = None if etas is None else etas[kept]
+    return Functions(places, np.searchsorted(kept, start), times[kept], speeds[kept], etas)
+
+
+def _without_gaps(time: NDArray[np.float64], eta: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(cmp, time): linear across each gap, level beyond the ends, and zero where all is missing."""
+    stated = np.isfinite(eta)
+    if stated.all():
+        return eta
+    sample, count = np.arange(len(time)), len(time)
+    before = np.maximum.accumulate(np.where(stated, sample, -1), axis=1)
+    after = np.minimum.accumulate(np.where(stated, sample, count)[:, ::-1], axis=1)[:, ::-1]
+    before, after = np.where(before < 0, after, before), np.where(after == count, before, after)
+    before, after = before % count, after % count  # where nothing is stated, any sample will do
+    first, last = (np.take_along_axis(np.where(stated, eta, 0), x, 1) for x in (before, after))
+    is_gap = stated.any(axis=1, keepdims=True) & (before < after)
+    slope = (last - first) / np.where(is_gap, time[after] - time[before], 1)
+    return np.where(is_gap, slope * (time - time[before]) + first, first)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,15 +15,24 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
 from velflow._version import __version__
+from velflow.files.assembly import Bytes
 from velflow.formats.segy.file_header import NMO_MARK
 from velflow.formats.segy.samples import ByteOrder
-from velflow.formats.segy.su_words import SU_PLACES
-from velflow.formats.segy.words import TRACE_HEADER_BYTES, WordPlaces
-from velflow.formats.segy.writer import Sorting, SurveyHeaders, write_segy, write_su
+from velflow.formats.segy.words import TRACE_HEADER_BYTES
+from velflow.formats.segy.writer import (
+    Batch,
+    Sorting,
+    SurveyHeaders,
+    TraceFormat,
+    segy_format,
+    su_format,
+)
 from velflow.steps.common.headers import has_headers
 from velflow.steps.common.parameters import suggest
 from velflow.steps.common.velocity_axis import VelocityAxis
-from velflow.steps.export.traces import gather_batches, panel_batches
+from velflow.steps.export.pieces import ExportFile
+from velflow.steps.export.traces import Batches, gather_batches, panel_batches
+from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
 from velflow.store.gather_sizes import gather_sizes
 from velflow.store.provenance import steps_behind
 from velflow.store.schema import is_3d, is_by_shot, is_nmo_corrected, kind_of, length_unit
@@ -31,57 +43,83 @@ _LONGEST_DEPTH_STEP = 65.535
 def export_traces(
     store: xr.Dataset,
     chosen: NDArray[np.int64],
-    path: Path,
+    file: ExportFile,
     variable: str | None,
     headers: Literal["all", "standard", "none"],
     su_byte_order: ByteOrder | None,
 ) -> str:
     """Write the CMPs at the positions `chosen`, as SU if given its byte order; describe them."""
     kind, name, time = kind_of(store), _variable_name(store, variable), _sample_times(store)
-    places = SU_PLACES if su_byte_order else WordPlaces()
     sorting: Sorting = "shot" if is_by_shot(store) else "cmp"
-    survey = SurveyHeaders()
+    survey, header_bytes, unit = SurveyHeaders(), 0, length_unit(store)
     if kind.name == "gathers":
-        header_bytes = 0
         if headers != "none" and has_headers(store):
             is_whole = headers == "all" and not su_byte_order
             header_bytes = store["header"].dtype.itemsize if is_whole else TRACE_HEADER_BYTES
             binary = bytes.fromhex(store.attrs.get("binary_header", ""))
             survey = SurveyHeaders(store.attrs.get("text_header"), binary, header_bytes)
         fold = gather_sizes(store).fold[chosen]
-        batches = gather_batches(store, chosen, places, header_bytes)
     else:
-        fold = np.full(len(chosen), store[name][0, ..., 0].size)
-        batches = panel_batches(store, chosen, name, places)
+        fold = np.full(len(chosen), math.prod(store[name].shape[1:-1]))
         sorting = sorting if kind.name == "cube" else "stacked"
-    count, unit = int(fold.sum()), length_unit(store)
     if su_byte_order:
-        caveats = write_su(
-            path, batches, trace_count=count, time=time, byte_order=su_byte_order, overwrite=True
-        )
+        layout = su_format(time, su_byte_order)
+    else:
+        text = _history(store) if survey.text else _description(store, name)
+        layout = segy_format(time, unit, text, sorting, int(fold.max()), survey)
+    if not (count := int(fold.sum())):
+        raise InputError(f"There are no traces to write to {file}.")
+    if kind.name == "gathers":
+        batches = gather_batches(store, layout.places, header_bytes)
+    else:
+        batches = panel_batches(store, name, layout.places)
+
+    caveats = layout.caveats(_write_traces(file, layout, batches, chosen, fold))
+    if su_byte_order:
         if kind.name == "gathers" and "x" in store.coords and "source_x" not in store.coords:
             caveats.append("SU has no word for a CMP's position: to keep it, export to SEG-Y.")
         if unit == "ft":
             caveats.append("SU cannot say that lengths are in feet: ingest it with --units ft.")
-    else:
-        caveats = write_segy(
-            path,
-            batches,
-            trace_count=count,
-            time=time,
-            units=unit,
-            text=_history(store) if survey.text else _description(store, name),
-            sorting=sorting,
-            fold=int(fold.max()),
-            survey=survey,
-            overwrite=True,
-        )
     if "eta" in store and name == kind.variable:
         caveats.append("The field's `eta` is not in this file: export it too, with --variable eta.")
     for caveat in caveats:
         warnings.warn(caveat, VelflowWarning, stacklevel=2)
     form = f"{su_byte_order}-endian SU" if su_byte_order else "SEG-Y"
     return f"{count:,} {form} traces of {store[name].attrs['long_name']}"
+
+
+def _write_traces(
+    file: ExportFile,
+    layout: TraceFormat,
+    batches: Batches,
+    chosen: NDArray[np.int64],
+    fold: NDArray[np.int64],
+) -> bool:
+    """Write the `chosen` CMPs, which have `fold` traces. Says whether any delay has a scalar."""
+    # A block's traces share their choice of scalars, so its size shows in the file.
+    size = power_of_two(BLOCK_BYTES / batches.bytes_per_cmp)
+    firsts = np.arange(0, len(chosen), size)
+    counts = np.add.reduceat(fold, firsts)
+    firsts, counts = firsts[counts > 0], counts[counts > 0]
+    traces_before = np.cumsum(counts) - counts
+    sizes = counts * layout.trace_bytes
+    sizes[0] += len(layout.head)
+    blocks = [chosen[first : first + size] for first in firsts]
+    return any(
+        file.write(
+            partial(_encode, layout, batches.make),
+            lambda index: (int(traces_before[index]), *batches.arguments(blocks[index])),
+            blocks,
+            sizes=sizes.tolist(),
+        )
+    )
+
+
+def _encode(
+    layout: TraceFormat, make: Callable[..., Batch], first: int, *arguments: Any
+) -> tuple[Bytes, bool]:
+    data, has_scaled_delay = layout.encode(make(*arguments), first)
+    return data if first else layout.head + data, has_scaled_delay
 
 
 def _variable_name(store: xr.Dataset, variable: str | None) -> str:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 from pydantic import Field
 
 from velflow._errors import InputError
+from velflow.files.assembly import Assembly
+from velflow.files.new_file import suffix_of
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import BinCounts, Interval, Parameters
 from velflow.steps.export.picks import export_picks
+from velflow.steps.export.pieces import ExportFile
 from velflow.steps.export.segy import export_traces
 from velflow.store.schema import kind_of
 
@@ -61,15 +64,15 @@ class ExportParameters(Parameters):
     )
 
 
-@file_step(ExportParameters, reads="any")
-def export(store: xr.Dataset, path: Path, parameters: ExportParameters) -> str:
+@file_step(ExportParameters, reads="any", on_workers=True)
+def export(store: xr.Dataset, output: Assembly, parameters: ExportParameters) -> str:
     """Write gathers, a cube, a field or a section as SEG-Y or SU, or a field as a pick file.
 
     Gathers get their original trace headers back. A cube has one trace for each velocity, which
     is in the offset word. Pick files are CSV, Seismic Unix parameter files or VFUNC, and hold the
     stacking velocity.
     """
-    suffix = path.suffix.lower()
+    suffix = suffix_of(output.url).lower()
     name = parameters.format or _FORMATS.get(suffix)
     if name is None:
         raise InputError(
@@ -82,13 +85,17 @@ def export(store: xr.Dataset, path: Path, parameters: ExportParameters) -> str:
     if parameters.headers != "all" and kind_of(store).name != "gathers":
         raise InputError("--headers applies only to gathers: leave it out.")
     store = _within(store, parameters.time_range) if parameters.time_range else store
-    chosen = SurveyGeometry(store).every(parameters.every)
+    if parameters.every == (1,):  # which needs no geometry
+        chosen = np.arange(store.sizes["cmp"])
+    else:
+        chosen = SurveyGeometry(store).every(parameters.every)
+    file = ExportFile(output, store)
     if name != "segy" and not is_su:
-        return export_picks(store, chosen, path, name, parameters.variable, parameters.tolerance)
+        return export_picks(store, chosen, file, name, parameters.variable, parameters.tolerance)
     if parameters.tolerance != _DEFAULT_TOLERANCE:
         raise InputError("--tolerance applies only to pick files: leave it out.")
     order = (parameters.byte_order or "big") if is_su else None
-    return export_traces(store, chosen, path, parameters.variable, parameters.headers, order)
+    return export_traces(store, chosen, file, parameters.variable, parameters.headers, order)
 
 
 def _within(store: xr.Dataset, times: tuple[float | None, float | None]) -> xr.Dataset:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,8 @@ from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.quantities import ANGLE_NAMES, DEGREES, from_degrees
 from velflow.formats.segy.words import POSITIONS, WordPlaces
 from velflow.formats.segy.writer import Batch
-from velflow.graph.rows import CmpRows, GatherRows, serial_blocks
+from velflow.graph.rows import CmpRows, GatherRows
+from velflow.operators.gather_block import GatherBlock
 from velflow.steps.common.headers import HeaderForm
 from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import has_distinct_cdps, is_3d, is_by_shot, length_unit
@@ -28,56 +31,85 @@ _CMP_WORDS = {
 }
 
 
-def gather_batches(
-    gathers: xr.Dataset, chosen: NDArray[np.int64], places: WordPlaces, header_bytes: int
-) -> Iterator[Batch]:
+@dataclass(frozen=True)
+class Batches:
+    """On a worker, ``make(*arguments(positions))`` is the traces of the CMPs at `positions`."""
+
+    make: Callable[..., Batch]
+    arguments: Callable[[NDArray[np.int64]], Sequence[Any]]
+    bytes_per_cmp: int
+
+
+@dataclass(frozen=True)
+class _OwnHeaders:
+    """How gathers' own headers go into a file that has `places`, and `width` bytes for each.
+
+    The flags say whether the dataset's CDP numbers and midpoints stand for those words.
+    """
+
+    form: HeaderForm
+    places: WordPlaces
+    width: int
+    has_cdps: bool
+    has_midpoints: bool
+
+
+def gather_batches(gathers: xr.Dataset, places: WordPlaces, header_bytes: int) -> Batches:
     """The live traces with so many bytes of their own headers, or else with new ones."""
     rows, of_cmps = GatherRows(gathers), _cmp_words(gathers)
     if not header_bytes and is_3d(gathers) and not has_distinct_cdps(gathers):
         of_cmps["cdp"] = gathers["cmp"].values  # as in a Seismic Unix parameter file
-    of_traces = {
-        name: CmpRows(gathers[name])
-        for name in POSITIONS
-        if _is_writable(gathers, name, ("cmp", "trace"))
-    }
-    kept = CmpRows(gathers["header"]) if header_bytes else None
-    for positions in serial_blocks(chosen, rows.bytes_per_cmp, "exporting"):
-        block = rows.take(positions).compute()
-        gather = np.repeat(np.arange(len(block)), block.fold)
-        words = {word: values[positions[gather]] for word, values in of_cmps.items()}
-        words["offset"] = block.offset
-        words["cdp_trace"] = np.arange(len(gather)) - block.start[gather] + 1
-        for word, values in of_traces.items():
-            words[word] = values.take(positions).compute()[gather, block.slot]
-        if kept is None:
-            yield block.amplitude, words
-        elif len(gather):
-            form = HeaderForm.of(gathers["header"])
-            own = form.read(kept.take(positions).compute()[gather, block.slot])
-            headers = OutgoingHeaders.of(own, places, header_bytes)
-            headers.assign(_changed(words, headers, gather, gathers, form.is_binned))
-            yield block.amplitude, headers
+    names = [name for name in POSITIONS if _is_writable(gathers, name, ("cmp", "trace"))]
+    own = None
+    if header_bytes:
+        names.append("header")
+        form, has_cdps = (
+            HeaderForm.of(gathers["header"]),
+            not is_3d(gathers) or "cdp" in gathers.coords,
+        )
+        own = _OwnHeaders(form, places, header_bytes, has_cdps, not is_by_shot(gathers))
+    sources: list[GatherRows | CmpRows] = [rows, *(CmpRows(gathers[name]) for name in names)]
+    return Batches(
+        partial(_gather_batch, own, names),
+        lambda cmps: (_of_block(of_cmps, cmps), *(source.take(cmps) for source in sources)),
+        rows.bytes_per_cmp,
+    )
+
+
+def _gather_batch(
+    own: _OwnHeaders | None,
+    names: Sequence[str],
+    of_cmps: Words,
+    block: GatherBlock,
+    *of_traces: NDArray[Any],
+) -> Batch:
+    gather = np.repeat(np.arange(len(block)), block.fold)
+    words = _of_block(of_cmps, gather)
+    words["offset"] = block.offset
+    words["cdp_trace"] = np.arange(len(gather)) - block.start[gather] + 1
+    words |= {name: x[gather, block.slot] for name, x in zip(names, of_traces, strict=True)}
+    if own is None:
+        return block.amplitude, words
+    headers = OutgoingHeaders.of(own.form.read(words.pop("header")), own.places, own.width)
+    headers.assign(_changed(words, headers, gather, own))
+    return block.amplitude, headers
 
 
 def _changed(
-    words: Words,
-    headers: OutgoingHeaders,
-    gather: NDArray[np.int64],
-    gathers: xr.Dataset,
-    is_binned: bool,
+    words: Words, headers: OutgoingHeaders, gather: NDArray[np.int64], kept: _OwnHeaders
 ) -> Words:
     """Those of a dataset's `words` that are to replace its traces' own; NaN where none is."""
     words = dict(words)
     is_rounding = np.abs(words["offset"] - headers.word("offset")) < 1
     words["offset"] = np.where(is_rounding, np.nan, words["offset"])
-    if is_binned:
+    if kept.form.is_binned:
         return words
     del words["cdp_trace"]
-    if is_3d(gathers) and "cdp" not in gathers.coords:
+    if not kept.has_cdps:
         words.pop("cdp", None)
     is_length = words.pop("coordinate_units", None) is None
     x, y = (words.pop(name, None) for name in ("cdp_x", "cdp_y"))
-    if x is not None and y is not None and is_length and not is_by_shot(gathers):
+    if x is not None and y is not None and is_length and kept.has_midpoints:
         ends = [np.nan_to_num(words.get(name, headers.quantity(name))) for name in POSITIONS]
         own = headers.bin_centre(np.array(ends[:2]), np.array(ends[2:]))
         # `x` and `y` are the mean of the traces' own, unless somebody has moved them.
@@ -90,9 +122,7 @@ def _changed(
     return words
 
 
-def panel_batches(
-    store: xr.Dataset, chosen: NDArray[np.int64], name: str, places: WordPlaces
-) -> Iterator[Batch]:
+def panel_batches(store: xr.Dataset, name: str, places: WordPlaces) -> Batches:
     """A trace for each CMP and velocity; a field or a section is a panel of one trace."""
     rows, of_cmps, velocity = CmpRows(store[name]), _cmp_words(store), np.zeros(1)
     if store[name].ndim == 3:
@@ -100,12 +130,22 @@ def panel_batches(
     if not places.get("cdp_x") and {"cdp_x", "cdp_y"} <= of_cmps.keys():
         # With no word for a midpoint, SU puts source and receiver on it.
         of_cmps |= {word: of_cmps[f"cdp_{word[-1]}"] for word in POSITIONS}
-    count = len(velocity)
-    for positions in serial_blocks(chosen, rows.bytes_per_cmp, "exporting"):
-        words = {word: np.repeat(values[positions], count) for word, values in of_cmps.items()}
-        words["offset"] = np.tile(velocity, len(positions))
-        words["cdp_trace"] = np.tile(np.arange(count) + 1, len(positions))
-        yield rows.take(positions).compute().reshape(-1, store[name].shape[-1]), words
+    return Batches(
+        partial(_panel_batch, velocity),
+        lambda cmps: (_of_block(of_cmps, cmps), rows.take(cmps)),
+        rows.bytes_per_cmp,
+    )
+
+
+def _panel_batch(velocity: NDArray[Any], of_cmps: Words, panels: NDArray[Any]) -> Batch:
+    words = {word: np.repeat(values, len(velocity)) for word, values in of_cmps.items()}
+    words["offset"] = np.tile(velocity, len(panels))
+    words["cdp_trace"] = np.tile(np.arange(len(velocity)) + 1, len(panels))
+    return panels.reshape(-1, panels.shape[-1]), words
+
+
+def _of_block(words: Words, positions: NDArray[np.int64]) -> Words:
+    return {word: values[positions] for word, values in words.items()}
 
 
 def _is_writable(store: xr.Dataset, name: str, dims: tuple[str, ...]) -> bool:

@@ -1,0 +1,156 @@
+"""Having the workers write a file, a block of CMPs each. The driver sees only sizes and receipts.
+
+sizes known, and fit for the storage:    block ──▶ part ─────────────────┐
+otherwise:                               block ──▶ piece ─┬─▶ part ──────┼─▶ publish
+                                         block ──▶ piece ─┘              ┘
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._errors import InputError, RunError
+from velflow.cluster.connect import without_cluster
+from velflow.cluster.preflight import check_access
+from velflow.engine.inputs import files_read
+from velflow.engine.runner import run_calls
+from velflow.files.assembly import Assembly, Bytes
+from velflow.files.locations import display
+from velflow.graph.blocks import run_blocks
+from velflow.store.schema import name_cmps
+
+Finding = TypeVar("Finding")
+
+_JOINED_BYTES = 32 * 2**20  # so that a task which only copies is worth sending
+
+logger = logging.getLogger("velflow.engine")  # which is where a command listens
+
+
+@dataclass(frozen=True)
+class ExportFile:
+    """The file that `store` is being exported to."""
+
+    assembly: Assembly
+    store: xr.Dataset
+
+    def __str__(self) -> str:
+        return display(self.assembly.url)
+
+    def write(
+        self,
+        encode: Callable[..., tuple[Bytes, Finding]],
+        arguments: Callable[[int], Sequence[Any]],
+        blocks: Sequence[NDArray[np.int64]],
+        *,
+        sizes: Sequence[int] | None = None,
+        ending: Callable[[Sequence[Finding]], bytes] = lambda _: b"",
+    ) -> list[Finding]:
+        """Write a piece for each of `blocks`, the positions of its CMPs, and return the findings.
+
+        ``encode(*arguments(index))`` gives a piece's bytes, and some small finding about them.
+        Give either the pieces' `sizes` in bytes or, for text, any `ending` that depends on the
+        findings.
+        """
+        assembly, numbers = self.assembly, self.store["cmp"].values
+        offsets = None
+        if sizes is not None and len(assembly.parts(sizes)) == len(sizes):
+            offsets = list(accumulate(sizes, initial=0))
+
+        def call(index: int) -> Sequence[Any]:
+            span = None if offsets is None else (offsets[index], offsets[index + 1])
+            return (index, span, *arguments(index))
+
+        with self._writers():
+            ended = run_blocks(
+                partial(_write_piece, assembly, encode),
+                _Calls(call, len(blocks)),
+                "exporting",
+                lambda index: name_cmps(numbers[np.sort(blocks[index])]),
+            )
+            names, written, findings = map(list, zip(*_in_order(ended), strict=True))
+            if last := ending(findings):
+                names.append(assembly.set_aside(last))
+                written.append(len(last))
+            receipts = self._join(names, written) if offsets is None else names
+        assembly.receipts, assembly.size = receipts, sum(written)
+        return findings
+
+    def _join(self, names: Sequence[str], sizes: Sequence[int]) -> list[str]:
+        offsets, parts = (
+            list(accumulate(sizes, initial=0)),
+            self.assembly.parts(sizes, _JOINED_BYTES),
+        )
+        calls = [(n, offsets[x.start], names[x.start : x.stop]) for n, x in enumerate(parts)]
+        join = partial(_join_pieces, self.assembly)
+        return list(
+            _in_order(run_calls(join, calls, "joining", lambda n: f"Part {n + 1} of {self}"))
+        )
+
+    def _writers(self) -> AbstractContextManager[None]:
+        """The current cluster or, if that cannot reach the store or the file, this process."""
+        try:
+            check_access(files_read(self.store), self.assembly.marker)
+        except InputError as error:
+            logger.warning("Writing %s without the cluster. %s", self, error)
+            return without_cluster()
+        return nullcontext()
+
+
+@dataclass(frozen=True)
+class _Calls(Sequence[Sequence[Any]]):
+    """Calls that are made up only as the run reaches them."""
+
+    call: Callable[[int], Sequence[Any]]
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.call(range(self.length)[index])
+
+
+def _in_order(ended: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+    """The results by index. Of several faults in the data, the first in the file is raised."""
+    early, due = {}, 0
+    with closing(ended):  # type: ignore[type-var]
+        for index, result in ended:
+            early[index] = result
+            while due in early:
+                if isinstance(result := early.pop(due), InputError):
+                    raise result
+                yield result
+                due += 1
+
+
+def _write_piece(
+    assembly: Assembly,
+    encode: Callable[..., tuple[Bytes, Any]],
+    index: int,
+    span: tuple[int, int] | None,
+    *arguments: Any,
+) -> tuple[str, int, Any] | InputError:
+    """The piece's name or, if it has a `span` in the file, its receipt; its size; its finding."""
+    try:
+        data, finding = encode(*arguments)
+    except InputError as error:
+        return error
+    if span is None:
+        return assembly.set_aside(data), len(data), finding
+    if len(data) != (size := span[1] - span[0]):
+        raise RunError(f"These traces were to take {size:,} bytes, but take {len(data):,}.")
+    return assembly.write(index, span[0], [data]), size, finding
+
+
+def _join_pieces(assembly: Assembly, number: int, offset: int, names: Sequence[str]) -> str:
+    return assembly.join(number, offset, names)
