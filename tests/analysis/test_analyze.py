@@ -201,7 +201,7 @@ def test_paths_and_flags_reach_the_job_as_they_were_given(tmp_path, monkeypatch,
     flags = {"select": ["shot=1:4,7"], "key": "inline,crossline", "header": "offset=37:i4"}
     flags |= {"bin_size": "12.5,25", "grid": "-612345.678,1e-3,90", "salvage": True}
     request = Request.of(given, "out", flags)
-    request.job_path.write_text(job_text(request, [ingest_step(request)]))
+    (home / "out/job.yaml").write_text(job_text(request, [ingest_step(request)]))
     job = read_job(request.job_path)
     assert list(files_of(job)) == [str(file)]
     assert wire(job)[0].recorded == IngestParameters.parse(flags).recorded()
@@ -212,7 +212,7 @@ def test_paths_and_flags_reach_the_job_as_they_were_given(tmp_path, monkeypatch,
     [
         ("line.sgy", {}, "name a folder"),
         ("out/gathers.zarr", {}, "name a folder"),
-        ("s3://bucket/out", {}, "local folder"),
+        ("http://127.0.0.1:9/out", {}, "object store"),
         ("new", {"guide": "missing.csv"}, "missing.csv does not exist"),
         ("new", {"velocity_range": "0:100"}, "`velocity_range` 0:100"),
     ],

@@ -17,9 +17,11 @@ import velflow
 from tests.datasets import noise_gathers
 from tests.processes import Processes
 from velflow._errors import RunError
+from velflow.cli.main import run
 from velflow.cluster.connect import use_cluster
 from velflow.engine import runner
 from velflow.engine.write import write_store
+from velflow.files.assembly import _S3Assembly, new_assembly
 from velflow.files.locations import display, redact
 from velflow.formats.segy.source import Source
 from velflow.formats.synthetic import write_synthetic
@@ -227,3 +229,77 @@ def test_secrets_are_taken_out_of_text():
 def test_a_missing_bucket_is_a_clear_error():
     with pytest.raises(velflow.VelflowError, match="Cannot write s3://no-such-bucket/x"):
         velflow.write(GATHERS, "s3://no-such-bucket/x")
+
+
+def uploads_under_way(s3):
+    return s3.call_s3("list_multipart_uploads", Bucket="survey").get("Uploads", [])
+
+
+@pytest.mark.parametrize(
+    ("name", "block_bytes", "requests"),
+    [
+        ("a.sgy", 2**23, ["upload_part"] * 2),  # each block is a part
+        ("b.sgy", 2**21, ["upload_part"] * 2),  # several blocks are joined in each
+        ("c.csv", 2**26, ["upload_part_copy"]),
+    ],
+)
+def test_an_export_is_joined_by_the_server(s3, name, block_bytes, requests, tmp_path, monkeypatch):
+    velocity = np.linspace(1500, 3000, 1024, dtype=np.float32) + np.arange(2500)[:, None] % 97
+    field = xr.Dataset(
+        {"stacking_velocity": (("cmp", "time"), velocity.astype(np.float32))},
+        {"cmp": np.arange(2500), "time": np.arange(1024) * 0.004},
+    )
+    velflow.export(field, tmp_path / name)
+    monkeypatch.setattr("velflow.steps.export.segy.BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr("velflow.steps.export.pieces._JOINED_BYTES", 0)
+    made, call = [], _S3Assembly._call
+    monkeypatch.setattr(_S3Assembly, "_call", lambda *x, **y: made.append(x[1]) or call(*x, **y))
+    velflow.export(field, f"s3://survey/{name[0]}/{name}")
+    assert made[1:-1] == requests
+    files = s3.cat(s3.find(f"survey/{name[0]}"))
+    assert files == {f"survey/{name[0]}/{name}": (tmp_path / name).read_bytes()}
+    with pytest.raises(velflow.VelflowError, match="already exists"):
+        velflow.export(field, f"s3://survey/{name[0]}/{name}")
+
+
+def test_a_failed_export_and_its_late_worker_leave_nothing(s3):
+    s3.pipe_file("survey/kept/out", b"earlier")
+    with (
+        pytest.raises(KeyboardInterrupt),
+        new_assembly("s3://survey/kept/out", overwrite=True) as file,
+    ):
+        file.join(0, 0, [file.set_aside(b"new")])
+        assert uploads_under_way(s3)
+        raise KeyboardInterrupt
+    with pytest.raises(RunError, match="was removed"):
+        file.set_aside(b"late")
+    assert s3.cat(s3.find("survey/kept")) == {"survey/kept/out": b"earlier"}
+    assert not uploads_under_way(s3)
+
+
+def test_the_folder_of_analyze_may_be_in_s3(s3, tmp_path, capsys):
+    line = SyntheticSurvey(cmps=6, fold=24, samples=300, offset_step=80, reflectors=3, noise=0.3)
+    write_synthetic(tmp_path / "line.sgy", line)
+    s3.put_file(tmp_path / "line.sgy", "survey/north/line.sgy")
+    folder = "s3://survey/north"
+    picks = velflow.analyze(f"{folder}/line.sgy", folder).compute()
+    assert b"- ./line.sgy" in s3.cat_file(f"{folder}/job.yaml")
+    assert b"<img" in s3.cat_file(f"{folder}/report.html")
+    assert run(["analyze", f"{folder}/line.sgy", "-o", f"{folder}/"]) == 0
+    assert "All is up to date" in capsys.readouterr().out
+
+    edited = round(1.1 * picks.stacking_velocity.sel(cmp=3, time=0.6, method="nearest").item())
+    edits = s3.cat_file(f"{folder}/edits.csv") + f"3,0.6,{edited}\n".encode()
+    s3.pipe_file(f"{folder}/edits.csv", edits)
+    before = s3.cat_file(f"{folder}/picks.csv")
+    assert run(["run", f"{folder}/job.yaml", "--json", "--set", "export_picks.keep=1"]) == 0
+    steps = json.loads(capsys.readouterr().out)["steps"]
+    ran = [step["name"] for step in steps if step["reason"]]
+    assert ran == ["revise", "stack", "export_picks", "export_stack", "report"]
+    assert f"\n3,0.6,{edited}\n".encode() in s3.cat_file(f"{folder}/picks.csv")
+    assert list(s3.cat(s3.find(f"{folder}/picks.csv.earlier")).values()) == [before]
+    assert not [name for name in s3.find(folder) if "partial" in name]
+
+    for command, advice in (("view", f"{folder}/autopick.zarr"), ("serve", "local folder")):
+        assert run([command, folder]) == 2
+        assert advice in capsys.readouterr().err

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import itertools
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal, overload
 
 import xarray as xr
@@ -17,8 +15,9 @@ from velflow._errors import InputError, VelflowError, VelflowWarning, called_fro
 from velflow.analysis.choose_settings import Measured, measure
 from velflow.analysis.job_text import OUTPUTS, WrittenStep, ingest_step, job_text, later_steps
 from velflow.analysis.request import EDITS_FILE, Request, files_of
-from velflow.files.locations import PathLike
+from velflow.files.locations import PathLike, display, joined
 from velflow.files.new_file import new_file
+from velflow.files.storage import entry_at, read_bytes
 from velflow.formats.picks.edits import write_edits
 from velflow.jobs.document import Document, parse
 from velflow.jobs.job import Job, job_of, read_job
@@ -88,9 +87,9 @@ def analyze(
 ) -> xr.Dataset | dict[str, xr.Dataset]:
     """Take raw SEG-Y or SU files to velocities, a stack and a report, and return the velocities.
 
-    It measures the data, writes what it chose to `job.yaml` in the local `folder`, and runs that
-    job on the current Dask client, or else on threads. Called again, it runs the file as it
-    stands, and does only what is out of date.
+    It measures the data, writes what it chose to `job.yaml` in `folder`, a path or a URL, and
+    runs that job on the current Dask client, or else on threads. Called again, it runs the file as
+    it stands, and does only what is out of date.
 
     Parameters
     ----------
@@ -131,11 +130,13 @@ def run_analysis(
     # The job's state is kept under its file's name, so this step need not run again within it.
     ingest_only = _unwritten_job(request, [ingest_step(request)])
     warned = []
-    if overwrite or not os.path.lexists(request.job_path):
+    if overwrite or not entry_at(request.job_path):
         warned = _write_job(request, ingest_only, listener, more_steps)
     else:
         _check_job(request, ingest_only)
-        listener.note(f"Running {request.job_path} as it stands; --overwrite would measure again.")
+        listener.note(
+            f"Running {display(request.job_path)} as it stands; --overwrite would measure again."
+        )
 
     job = read_job(request.job_path)
     for survey in surveys_of(job):
@@ -165,13 +166,13 @@ def _write_job(
 
     steps = [ingest_step(request), *later_steps(request, measured), *more_steps]
     text, path = job_text(request, steps, measured.warnings).encode(), request.job_path
-    if is_replaced := os.path.lexists(path):
+    if is_replaced := bool(entry_at(path)):
         _warn_of_old_edits(request, ingest_only)
-        if (old := path.read_bytes()) != text:
-            listener.note(f"Kept the earlier job as {_keep(path, old)}")
+        if (old := read_bytes(path)) != text:
+            listener.note(f"Kept the earlier job as {display(_keep(path, old))}")
     with new_file(path, overwrite=is_replaced) as temporary:
         temporary.write_bytes(text)
-    listener.note(f"Wrote {path}, which you may edit")
+    listener.note(f"Wrote {display(path)}, which you may edit")
     return measured.warnings
 
 
@@ -179,32 +180,32 @@ def _check_room(survey: Job) -> None:
     """Refuse, before any work, a folder in which a result would replace something else."""
     state = State(survey)
     for url in (f"{survey.results}/{name}" for name in OUTPUTS):
-        if os.path.lexists(url) and not (state.made(url) or state.begun(url)):
+        if entry_at(url) and not (state.made(url) or state.begun(url)):
             raise InputError(
-                f"{url} was not made by `velflow analyze`, which will not replace it. Move it "
-                "away, or name another folder."
+                f"{display(url)} was not made by `velflow analyze`, which will not replace it. "
+                "Move it away, or name another folder."
             )
 
 
-def _keep(path: Path, content: bytes) -> Path:
+def _keep(path: str, content: bytes) -> str:
     """Save `content` under the first free name of NAME.1, NAME.2 and so on."""
-    copies = (path.with_name(f"{path.name}.{number}") for number in itertools.count(1))
-    copy = next(copy for copy in copies if not os.path.lexists(copy))
+    copies = (f"{path}.{number}" for number in itertools.count(1))
+    copy = next(copy for copy in copies if not entry_at(copy))
     with new_file(copy) as temporary:
         temporary.write_bytes(content)
     return copy
 
 
 def _warn_of_old_edits(request: Request, ingest_only: Job) -> None:
-    edits = request.folder / EDITS_FILE
-    if request.parameters.edits or not edits.is_file() or len(edits.read_bytes().split()) < 2:
+    edits = joined(request.folder, EDITS_FILE)
+    if request.parameters.edits or entry_at(edits) != "file" or len(read_bytes(edits).split()) < 2:
         return
     with suppress(InputError):  # a job that cannot be read may have been for any files
         if files_of(read_job(request.job_path)).keys() <= files_of(ingest_only).keys():
             return
     warnings.warn(
-        f"{edits} holds picks that were edited on other files, and they still apply. If this is "
-        "another survey, delete it and run again.",
+        f"{display(edits)} holds picks that were edited on other files, and they still apply. If "
+        "this is another survey, delete it and run again.",
         VelflowWarning,
         stacklevel=2,
     )
@@ -215,24 +216,24 @@ def _check_job(request: Request, ingest_only: Job) -> None:
     steps = wire(any_survey(job))
     if differences := request.differences(job, steps, ingest_only):
         raise InputError(
-            f"{request.job_path} is not the job that you ask for: {'; '.join(differences)}.\n"
-            f"Edit it, or run it as it stands with `velflow run {request.job_path}`. Or give "
+            f"{job.path} is not the job that you ask for: {'; '.join(differences)}.\n"
+            f"Edit it, or run it as it stands with `velflow run {job.path}`. Or give "
             "--overwrite to measure again and write a new one: the old one is then kept beside it."
         )
     if _last_field(steps) is None:
         raise InputError(
-            f"{request.job_path} stores no velocities. Run it with `velflow run`, or give "
+            f"{job.path} stores no velocities. Run it with `velflow run`, or give "
             "--overwrite for a new job."
         )
 
 
 def _start_edits(survey: Job) -> None:
     """Make the survey's own edits file, with only its header, if its job reads one that is gone."""
-    path = Path(survey.results, EDITS_FILE)
-    if (survey.survey and survey.survey.fault) or os.path.lexists(path):
+    path = joined(survey.results, EDITS_FILE)
+    if (survey.survey and survey.survey.fault) or entry_at(path):
         return
     steps = wire(survey)
-    if any(link.url == str(path) for link in outside_links(steps)):
+    if any(link.url == path for link in outside_links(steps)):
         try:
             gathers = open_store(steps[0].output)
         except VelflowError:  # not ingested yet; a header with no picks under it suits any survey
@@ -243,7 +244,7 @@ def _start_edits(survey: Job) -> None:
 
 def _run(job: Job, listener: Listener) -> tuple[list[Job], Summary, VelflowError | None]:
     """The surveys that succeeded, and the others' error. If none did, that is raised."""
-    summary, failure = Summary(str(job.path)), None
+    summary, failure = Summary(job.path), None
     try:
         run_job(job, summary, listener)
     except VelflowError as error:

@@ -15,6 +15,7 @@ import yaml
 from velflow._errors import InputError
 from velflow.analysis.request import EDITS_FILE, Request
 from velflow.figures.canvas import printable
+from velflow.files.locations import absolute, display
 from velflow.jobs.job import NAME_MARK
 
 if TYPE_CHECKING:
@@ -147,7 +148,9 @@ def _survey_name(request: Request) -> str:
         return NAME_MARK
     first = PurePosixPath(request.files[0].partition("?")[0]).name
     is_one_file = len(request.files) == 1 and "*" not in first
-    return printable(first if is_one_file else request.folder.resolve().name).strip()
+    return printable(
+        first if is_one_file else display(absolute(request.folder)).rpartition("/")[2]
+    ).strip()
 
 
 def _comment(text: str, indent: int) -> list[str]:

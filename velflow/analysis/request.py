@@ -12,7 +12,8 @@ from typing import Annotated, Any
 from pydantic import Field, field_validator
 
 from velflow._errors import InputError, listed
-from velflow.files.locations import PathLike, absolute, display, is_local
+from velflow.files.locations import PathLike, absolute, display, is_http, is_local, joined, tidied
+from velflow.files.storage import entry_at
 from velflow.formats.segy.source import Source as SourceFile
 from velflow.formats.segy.source import find_sources
 from velflow.jobs.job import Job
@@ -22,7 +23,7 @@ from velflow.steps.common.conditioning import Mute
 from velflow.steps.common.parameters import Flag, Parameters, Source, VelocityRange, flag_name
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.folder import Folder
-from velflow.store.manifest import is_store
+from velflow.store.manifest import ROOT, is_store
 
 JOB_FILE, EDITS_FILE = "job.yaml", "edits.csv"
 
@@ -87,7 +88,7 @@ class Request:
     """`files` and `folder` are as the user gave them, and so relative to the working directory."""
 
     files: tuple[str, ...]
-    folder: Path
+    folder: str
     parameters: AnalyzeParameters
 
     @classmethod
@@ -99,11 +100,13 @@ class Request:
         named: list[Any] = list(files) if isinstance(files, list | tuple) else [files]
         if not named or not all(isinstance(file, str | os.PathLike) for file in named):
             raise InputError("Give the SEG-Y or SU files as paths, URLs or globs.")
-        if not is_local(folder) or not os.fspath(folder):
-            raise InputError("Give a local folder for the results: a report cannot go to a URL.")
-        path = Path(os.fspath(folder).removeprefix("file://")).expanduser()
-        if os.path.lexists(path) and (not path.is_dir() or (path / "zarr.json").exists()):
-            raise InputError(f"{path} is a file or a store: name a folder for the results.")
+        if not os.fspath(folder) or is_http(os.fspath(folder)):
+            raise InputError("Give a folder for the results: a path, or an object store's URL.")
+        path = str(Path(tidied(folder)).expanduser()) if is_local(folder) else tidied(folder)
+        if entry_at(path) in ("file", "other") or entry_at(joined(path, ROOT)):
+            raise InputError(
+                f"{display(path)} is a file or a store: name a folder for the results."
+            )
         request = cls(tuple(map(os.fspath, named)), path, parameters)
         if not parameters.each:
             find_sources(request.files)
@@ -113,8 +116,8 @@ class Request:
         return request
 
     @property
-    def job_path(self) -> Path:
-        return self.folder / JOB_FILE
+    def job_path(self) -> str:
+        return joined(self.folder, JOB_FILE)
 
     @property
     def ingest_values(self) -> dict[str, Any]:
@@ -130,12 +133,14 @@ class Request:
         even if it is a link, since with `for_each` it names the survey.
         """
         if not is_local(given):
-            return given
+            inside = given.removeprefix(f"{self.folder}/")
+            return given if inside == given else f"./{inside}"
         path = Path(given.removeprefix("file://")).expanduser()
         is_glob = pattern and glob.has_magic(str(path)) and not os.path.lexists(path)
         root = next(p for p in (*path.parents, path) if not (is_glob and glob.has_magic(str(p))))
-        rest, root, home = path.relative_to(root), root.resolve(), self.folder.resolve()
-        text = f"./{root.relative_to(home)}" if root.is_relative_to(home) else str(root)
+        rest, root, home = path.relative_to(root), root.resolve(), absolute(self.folder)
+        is_inside = is_local(home) and root.is_relative_to(home)
+        text = f"./{root.relative_to(home)}" if is_inside else str(root)
         text = (glob.escape(text) if is_glob else text).removesuffix("/.").rstrip("/")
         return f"{text}/{rest}" + "/" * (is_glob and given.endswith("/"))
 

@@ -18,10 +18,13 @@ from velflow.analysis.job_text import WrittenStep, as_typed
 from velflow.analysis.request import AnalyzeParameters, Request
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options, given, parameter_options
+from velflow.cli.view import how_to_view
 from velflow.cluster.connect import use_cluster
 from velflow.figures.doubts import Doubts, Finding
 from velflow.figures.places import name_place
 from velflow.figures.trust import Trust, time_span
+from velflow.files.locations import display, is_local, joined
+from velflow.files.storage import entry_at
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import read_job
 from velflow.jobs.summary import StepSummary, SurveySummary
@@ -82,7 +85,10 @@ class _ConsoleListener(Listener):
     params=[
         click.Argument(["files"], metavar="FILE...", nargs=-1, required=True),
         click.Option(
-            ["-o", "--output"], required=True, metavar="FOLDER", help="A local folder for it all."
+            ["-o", "--output"],
+            required=True,
+            metavar="FOLDER",
+            help="A folder for it all: a path or a URL.",
         ),
         *parameter_options(AnalyzeParameters),
         *cluster_options(),
@@ -103,9 +109,9 @@ def command(files: tuple[str, ...], output: str, overwrite: bool, **values: Any)
     """
     flags = [values.pop(name) for name in ("workers", "scheduler", "cluster_file")]
     request = Request.of(files, output, given(values))
-    names_cluster = request.job_path.is_file() and not overwrite and not any(flags)
+    names_cluster = not overwrite and not any(flags) and entry_at(request.job_path) == "file"
     if names_cluster and read_job(request.job_path).settings.cluster:
-        flags[-1] = str(request.job_path)
+        flags[-1] = request.job_path
     started = time.perf_counter()
     analysis = analyze_and_print(request, chosen_cluster(*flags), overwrite=overwrite)
     print_conclusion(request, analysis, time.perf_counter() - started)
@@ -133,11 +139,15 @@ def print_conclusion(request: Request, analysis: Analysis, seconds: float) -> No
         for line in _verdict(survey):
             say(line)
     first = analysis.finished[0]
-    folder = shlex.quote(str(request.folder / (first.name or "")))
+    folder = joined(request.folder, first.name or "")
     if first.report:
         others = ", and likewise the others" * (len(analysis.finished) > 1)
-        say(f"\nOpen {from_here(first.report)} in a browser{others}.")
-    say(f"To check and correct the picks: velflow view {folder}")
+        verb = "Open" if is_local(first.report) else "Download and open"
+        say(f"\n{verb} {from_here(display(first.report))} in a browser{others}.")
+    if is_local(folder):
+        say(f"To check and correct the picks: velflow view {shlex.quote(folder)}")
+    else:
+        say(how_to_view(folder))
     if analysis.error:
         raise analysis.error
 

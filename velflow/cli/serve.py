@@ -9,8 +9,10 @@ from pathlib import Path
 
 import click
 
+from velflow._errors import InputError
 from velflow.cli.console import say
 from velflow.cli.server_options import listening_options, read_token
+from velflow.files.locations import is_local
 from velflow.service.supervisor import Options
 
 
@@ -25,7 +27,7 @@ class _TimestampedLog(logging.Handler):
     "serve",
     context_settings={"show_default": True},
     params=[
-        click.Argument(["folder"], metavar="JOBS_DIR", type=Path),
+        click.Argument(["folder"], metavar="JOBS_DIR"),
         *listening_options(8750),
         click.Option(
             ["--state"],
@@ -55,7 +57,7 @@ class _TimestampedLog(logging.Handler):
     ],
 )
 def command(
-    folder: Path,
+    folder: str,
     host: str,
     port: int,
     token_file: Path | None,
@@ -69,6 +71,12 @@ def command(
     Each *.yaml file there is a job, which runs on its schedule, when its input has changed and
     settled, or on request.
     """
+    if not is_local(folder):
+        raise InputError(
+            "The service reads job files from a local folder. Download the job's file to one, and "
+            "in it write `results` and every relative path as a URL."
+        )
+
     from velflow.service.server import serve
 
     token = read_token(token_file)
@@ -77,6 +85,6 @@ def command(
     logger.addHandler(handler)
     try:
         options = Options(parallel, keep, scheduler)
-        serve(folder, state or folder / ".velflow-service", options, host, port, token)
+        serve(Path(folder), state or Path(folder, ".velflow-service"), options, host, port, token)
     finally:
         logger.removeHandler(handler)

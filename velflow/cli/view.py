@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import shlex
 from pathlib import Path
 
 import click
 
+from velflow._errors import InputError
 from velflow.cli.console import say
 from velflow.cli.server_options import listening_options, read_token
+from velflow.files.locations import display, folder_of, is_local, tidied
 
 
 @click.command(
@@ -41,6 +44,10 @@ def command(
     Give it a folder from `analyze`, a job file with a `revise` step, or stores: gathers, a velocity
     field and perhaps a stack. Edits are saved at once as a pick file; no store is altered.
     """
+    if len(paths) == 1 and not is_local(paths[0]) and not tidied(paths[0]).endswith(".zarr"):
+        folder = folder_of(paths[0]) if paths[0].endswith((".yaml", ".yml")) else tidied(paths[0])
+        raise InputError(f"The viewer saves edits only in a local file.\n{how_to_view(folder)}")
+
     from velflow.service import web_app
     from velflow.service.access import Access
     from velflow.viewer.api import Viewer, create_app
@@ -59,3 +66,14 @@ def command(
             say(f"Edits are saved in {sources.edits}. Ctrl-C stops the viewer.", err=True)
 
         web_app.run_until_signalled(create_app(viewer, Access(token)), listener, announce)
+
+
+def how_to_view(folder: str) -> str:
+    """Instructions for a `folder` from `analyze` that is at a URL."""
+    shown = display(folder)
+    stores = shlex.join(f"{shown}/{name}.zarr" for name in ("gathers", "autopick", "stack"))
+    return (
+        f"To check and correct the picks, download {shown}/edits.csv, and run\n"
+        f"  velflow view {stores} --edits edits.csv\n"
+        "Then put edits.csv back, and run the job again."
+    )

@@ -22,9 +22,9 @@ from pathlib import Path
 from typing import Any
 
 from velflow._errors import InputError, RunError
-from velflow.files.locations import PathLike, absolute, display, is_local, is_s3, resolve
-from velflow.files.new_file import check_new_file, local_path, scratch_name, write_errors
-from velflow.files.storage import file_status, request
+from velflow.files.locations import PathLike, absolute, display, is_local, is_s3, resolve, tidied
+from velflow.files.new_file import check_new_file, scratch_name, write_errors
+from velflow.files.storage import file_status, read_bytes, request
 
 Bytes = bytes | memoryview
 
@@ -70,7 +70,7 @@ class Assembly:
     def join(self, number: int, offset: int, pieces: Sequence[str]) -> str:
         """As `write`, from the pieces that were set aside under these names."""
         urls = (f"{self._scratch}/{name}" for name in pieces)
-        return self.write(number, offset, (request(url, _read) for url in urls))
+        return self.write(number, offset, map(read_bytes, urls))
 
     def write(self, number: int, offset: int, pieces: Iterable[Bytes]) -> str:
         """Write the part `number`, from 0, which begins at byte `offset`. Returns its receipt."""
@@ -205,7 +205,7 @@ def new_assembly(url: PathLike, *, overwrite: bool = False) -> Iterator[Assembly
     check_new_file(url, overwrite=overwrite)
     assembly: Assembly
     if is_local(url):
-        assembly = _LocalAssembly(str(local_path(url).absolute()))
+        assembly = _LocalAssembly(str(Path(tidied(url)).absolute()))
     else:
         assembly = (_S3Assembly if is_s3(absolute(url)) else Assembly)(absolute(url))
     try:
@@ -218,10 +218,6 @@ def new_assembly(url: PathLike, *, overwrite: bool = False) -> Iterator[Assembly
     finally:
         with suppress(OSError):
             assembly.clear()
-
-
-def _read(filesystem: Any, path: str) -> bytes:
-    return bytes(filesystem.cat_file(path))
 
 
 def _remove(url: str) -> None:

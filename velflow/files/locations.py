@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import re
 import threading
 from pathlib import Path
@@ -51,6 +52,25 @@ def absolute(url: PathLike) -> str:
     if is_local(text):
         return str(Path(text.removeprefix("file://")).expanduser().resolve())
     return text.rstrip("/")
+
+
+def tidied(url: PathLike) -> str:
+    """`url` as it was given, but for a prefix `file://` and any needless slashes."""
+    text = os.fspath(url)
+    return str(Path(text.removeprefix("file://"))) if is_local(text) else text.rstrip("/")
+
+
+def joined(folder: str, relative: str) -> str:
+    """The place at a `relative` path from `folder`. In a URL, `.` and `..` are worked out."""
+    if is_local(folder):
+        return str(Path(folder, relative))
+    scheme, _, path = folder.partition("://")
+    return f"{scheme}://{posixpath.normpath(f'{path}/{relative}')}"
+
+
+def folder_of(url: PathLike) -> str:
+    """The absolute form of the folder that holds `url`, even if that is a link to elsewhere."""
+    return absolute(Path(tidied(url)).parent if is_local(url) else tidied(url).rpartition("/")[0])
 
 
 def resolve(url: PathLike) -> tuple[AbstractFileSystem, str]:

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from velflow._errors import InputError, RunError, VelflowError
-from velflow.files.locations import PathLike, absolute, display, is_http, is_local, redact
-from velflow.files.storage import file_status, request
+from velflow.files.locations import PathLike, absolute, display, is_http, is_local, redact, tidied
+from velflow.files.storage import entry_at, request
 
 
 def check_new_file(url: PathLike, *, overwrite: bool = False) -> None:
@@ -21,19 +21,12 @@ def check_new_file(url: PathLike, *, overwrite: bool = False) -> None:
             f"{display(url)} is on a web server, which velflow only reads. Give a path, or the "
             "URL of an object store."
         )
-    name = local_path(url) if is_local(url) else display(url)
-    if isinstance(name, Path):
-        is_there, is_folder, is_file = os.path.lexists(name), name.is_dir(), name.is_file()
-        is_special = name.exists() and not is_file
-    else:
-        with write_errors(url, InputError):
-            is_there, is_folder = _look_up(absolute(url))
-        is_special = False
-    if is_folder:
+    name, found = display(tidied(url)), entry_at(tidied(url))
+    if found == "folder":
         raise InputError(f"{name} is a directory: name a file to write.")
-    if is_there and not overwrite:
+    if found and not overwrite:
         raise InputError(f"{name} already exists: use --overwrite to replace it.")
-    if is_special:
+    if found == "other" and Path(name).exists():
         raise InputError(f"{name} is not a regular file: name a file to write.")
 
 
@@ -50,7 +43,7 @@ def new_file(url: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
             check_new_file(url, overwrite=overwrite)
             request(absolute(url), lambda fs, path: fs.put_file(str(temporary), path))
         return
-    path = local_path(url)
+    path = Path(tidied(url))
     temporary = path.with_name(scratch_name(url) + path.suffix)
     with write_errors(url, InputError):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,11 +57,6 @@ def new_file(url: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-def local_path(url: PathLike) -> Path:
-    """A local output as a path. If it is a link, the link is what gets replaced."""
-    return Path(os.fspath(url).removeprefix("file://"))
 
 
 def suffix_of(url: PathLike) -> str:
@@ -89,14 +77,3 @@ def write_errors(url: PathLike, kind: type[VelflowError] = RunError) -> Iterator
     except OSError as error:
         cause = redact(error.strerror or str(error)).rstrip(".")
         raise kind(f"Cannot write {display(url)}: {cause}.") from error
-
-
-def _look_up(url: str) -> tuple[bool, bool]:
-    """Whether anything is at `url`, and whether that is a folder."""
-    try:
-        file_status(url)
-    except IsADirectoryError:
-        return True, True
-    except FileNotFoundError:
-        return False, False
-    return True, False

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import errno
 import hashlib
+import os
 import stat
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
-from velflow._errors import VelflowError
-from velflow.files.locations import absolute, is_http, is_local, redact, resolve
+from velflow._errors import InputError, VelflowError
+from velflow.files.locations import absolute, display, is_http, is_local, redact, resolve
 
 Result = TypeVar("Result")
 
@@ -108,6 +109,29 @@ def file_status(url: str) -> FileStatus:
         raise not_a_file
     version = version_in(info)
     return FileStatus(info.get("size"), version, is_dated=bool(version))
+
+
+def entry_at(url: str) -> Literal["file", "folder", "other"] | None:
+    """What is at `url`, if anything. A device or a broken link is "other"."""
+    if is_local(url):
+        path = Path(url)
+        found: Literal["file", "other"] = "file" if path.is_file() else "other"
+        return "folder" if path.is_dir() else found if os.path.lexists(path) else None
+    try:
+        file_status(url)
+    except IsADirectoryError:
+        return "folder"
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        cause = redact(error.strerror or str(error)).rstrip(".")
+        raise InputError(f"Cannot reach {display(url)}: {cause}.") from error
+    return "file"
+
+
+def read_bytes(url: str) -> bytes:
+    """The whole of a file."""
+    return bytes(request(url, lambda filesystem, path: filesystem.cat_file(path)))
 
 
 def version_in(info: dict[str, Any]) -> str:

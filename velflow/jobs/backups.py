@@ -12,8 +12,9 @@ from itertools import count
 from pathlib import Path, PurePosixPath
 
 from velflow._errors import RunError
-from velflow.files.locations import display, redact
+from velflow.files.locations import display, redact, resolve
 from velflow.files.new_file import new_file
+from velflow.files.storage import request
 from velflow.jobs.stamps import output_stamp
 from velflow.jobs.state import State, Version
 from velflow.jobs.step_graph import JobStep
@@ -116,6 +117,9 @@ def _copy_store(url: str, target: Folder) -> None:
 
 
 def _copy_file(url: str, target: Folder) -> None:
+    if not target.is_local:
+        request(url, lambda fs, path: fs.cp_file(path, resolve(target.url)[1]))
+        return
     with new_file(target.path) as path:
         shutil.copyfile(url, path)  # not a link: people edit such files in place
 

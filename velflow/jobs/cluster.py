@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from velflow._errors import InputError
 from velflow.cluster.managed import CLUSTER_TYPES, ClusterRecipe
+from velflow.files.locations import folder_of, is_local
 from velflow.jobs.document import Place, Quoted, key_name, read_document
 from velflow.jobs.settings import Text, parse_at
 from velflow.steps.common.parameters import Parameters
@@ -75,20 +76,24 @@ class Cluster(Parameters):
             raise ValueError(f"`arguments` may not hold {reserved}, which velflow decides")
         return self
 
-    def choice(self, folder: Path) -> ClusterChoice:
-        """What to run on. A scheduler file and `log_directory` are relative to `folder`."""
+    def choice(self, folder: str) -> ClusterChoice:
+        """What to run on. A scheduler file and `log_directory` are relative to `folder`.
+
+        If that is a URL, they are relative to the working directory.
+        """
+        home = Path(folder) if is_local(folder) else Path.cwd()
         if self.type and self.max_workers:
             arguments = _keywords(self.arguments)
             if self.type == "LocalCluster" and isinstance(self.arguments.get("resources"), dict):
                 # Dask's resources are amounts, whereas Kubernetes' may be text.
                 arguments["resources"] = {k: _scalar(x) for k, x in arguments["resources"].items()}
             if logs := arguments.get("log_directory"):
-                arguments["log_directory"] = str(folder / Path(str(logs)).expanduser())
+                arguments["log_directory"] = str(home / Path(str(logs)).expanduser())
             return ClusterChoice(
                 recipe=ClusterRecipe(self.type, arguments, self.min_workers, self.max_workers)
             )
         if self.scheduler and ":" not in self.scheduler:
-            return ClusterChoice(scheduler=str(folder / Path(self.scheduler).expanduser()))
+            return ClusterChoice(scheduler=str(home / Path(self.scheduler).expanduser()))
         return ClusterChoice(self.workers, self.scheduler)
 
 
@@ -98,11 +103,11 @@ def chosen_cluster(workers: int | None, scheduler: str | None, file: str | None)
         return ClusterChoice(workers, scheduler)
     if workers or scheduler:
         raise InputError("Give --cluster without --workers or --scheduler.")
-    document = read_document(Path(file))
+    document = read_document(file)
     values, place = document.values, Place()
     if isinstance(values, dict) and "cluster" in values:  # a job file, or a part cut from one
         values, place = values["cluster"], ("cluster",)
-    choice = parse_at(Cluster, values, document, place).choice(Path(file).parent.resolve())
+    choice = parse_at(Cluster, values, document, place).choice(folder_of(file))
     if not any(choice):
         raise document.error(place, "This names no cluster: give `type`, `workers` or `scheduler`.")
     return choice

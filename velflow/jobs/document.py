@@ -10,13 +10,13 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import yaml
 
 from velflow._errors import InputError
-from velflow.files.locations import redact
+from velflow.files.locations import PathLike, display, redact, tidied
+from velflow.files.storage import file_status
 from velflow.files.text import CodePageError, read_text
 
 #: The keys and list positions that lead to a value.
@@ -41,30 +41,38 @@ class Quoted(str):
 class Document:
     """Nested dicts and lists of text and None, and where each was written."""
 
-    path: Path
+    url: str
     values: Any = None
     origins: dict[Place, str] = field(default_factory=dict)
+
+    @property
+    def path(self) -> str:
+        """The file, as messages name it."""
+        return display(self.url)
 
     def where(self, place: Place) -> str:
         """The line of the value at `place`, or else of the nearest that holds it."""
         while place and place not in self.origins:
             place = place[:-1]
-        return self.origins.get(place, str(self.path))
+        return self.origins.get(place, self.path)
 
     def error(self, place: Place, message: str) -> JobError:
         return JobError(redact(f"{self.where(place)}: {message}"))
 
 
-def read_document(path: Path) -> Document:
-    """Read the YAML file at `path`."""
-    if path.is_file() and path.stat().st_size > _MOST_BYTES:
-        raise JobError(f"{path} is over {_MOST_BYTES // 2**20} MB, too large for a job file.")
-    document = Document(path)
-    document.values = parse(_yaml_text(path), document, ())
+def read_document(url: PathLike) -> Document:
+    """Read the YAML file at a path or a URL."""
+    document = Document(tidied(url))
+    with suppress(OSError):  # which reading it reports
+        if (file_status(document.url).size or 0) > _MOST_BYTES:
+            raise JobError(
+                f"{document.path} is over {_MOST_BYTES // 2**20} MB, too large for a job file."
+            )
+    document.values = parse(_yaml_text(document.url), document, ())
     return document
 
 
-def _yaml_text(path: Path) -> str:
+def _yaml_text(path: str) -> str:
     """A legacy code page cannot be identified, so only comments may use one."""
     with suppress(CodePageError):
         return read_text(path)
@@ -77,8 +85,8 @@ def _yaml_text(path: Path) -> str:
         lines += [token.start_mark.line for token in scalars if "\ufffd" in token.value]
     if lines:
         raise JobError(
-            f"{path}, line {min(lines) + 1}: This has a character in a legacy code page, which "
-            "cannot be identified. Save the file as UTF-8."
+            f"{display(path)}, line {min(lines) + 1}: This has a character in a legacy code page, "
+            "which cannot be identified. Save the file as UTF-8."
         )
     return text
 

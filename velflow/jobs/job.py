@@ -7,11 +7,21 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import PurePosixPath
 from typing import Any
 
 from velflow._catalog import STEPS
-from velflow.files.locations import PathLike, absolute, display, is_local
+from velflow.files.locations import (
+    PathLike,
+    absolute,
+    display,
+    folder_of,
+    is_http,
+    is_local,
+    joined,
+    tidied,
+)
+from velflow.files.storage import entry_at
 from velflow.jobs.cluster import Cluster
 from velflow.jobs.document import Document, JobError, Place, key_name, parse, read_document
 from velflow.jobs.schedule import cron_warning
@@ -60,21 +70,28 @@ class Job:
     survey: Survey | None = None
 
     @property
-    def path(self) -> Path:
+    def path(self) -> str:
+        """The job file, as messages name it."""
         return self.document.path
 
     @property
-    def name(self) -> str:
-        return self.settings.name or self.path.stem
+    def stem(self) -> str:
+        """The file's name, without its suffix."""
+        return PurePosixPath(self.path).stem
 
     @property
-    def folder(self) -> Path:
-        return self.path.parent.resolve()
+    def name(self) -> str:
+        return self.settings.name or self.stem
+
+    @property
+    def folder(self) -> str:
+        """The absolute path or the URL of the folder that holds the file."""
+        return folder_of(self.document.url)
 
     @property
     def results(self) -> str:
         """The folder of the job's state, and of the stores that have no `output` of their own."""
-        folder = self.locate(self.settings.results or f"results/{self.path.stem}")
+        folder = self.locate(self.settings.results or f"results/{self.stem}")
         return self.locate(f"{folder}/{self.survey.name}") if self.survey else folder
 
     @property
@@ -96,22 +113,30 @@ class Job:
         if not is_local(path):
             return absolute(path)
         given = os.path.expanduser(path.removeprefix("file://"))  # noqa: PTH111 - never raises
-        if pattern and glob.has_magic(given) and not os.path.lexists(self.folder / given):
+        folder = "/" if given.startswith("/") else self.folder
+        url = joined(folder, given)
+        if pattern and is_local(url) and glob.has_magic(given) and not os.path.lexists(url):
             # Only the file's own text is a pattern, not the name of the folder that it lies in.
-            return absolute(Path(glob.escape(str(self.folder))) / given)
-        return absolute(self.folder / given)
+            url = joined(glob.escape(folder), given)
+        return absolute(url)
 
     def shorten(self, url: str) -> str:
         """`url` without credentials and, if it is in the job's folder, relative to that."""
-        return display(url).removeprefix(f"{self.folder}/")
+        return display(url).removeprefix(f"{display(self.folder)}/")
 
 
 def read_job(path: PathLike, overrides: Sequence[str] = ()) -> Job:
-    """Read the job file at `path`, changed by `overrides` of the form KEY=VALUE.
+    """Read the job file at a path or a URL, changed by `overrides` of the form KEY=VALUE.
 
     A folder stands for the job.yaml in it, which `analyze` writes.
     """
-    file = Path(path) / "job.yaml" if Path(path).is_dir() else Path(path)
+    file = tidied(path)
+    if is_http(file):
+        raise JobError(
+            f"{display(file)} is on a web server, where a job can keep no results: download it."
+        )
+    if entry_at(file) == "folder":
+        file = joined(file, "job.yaml")
     return job_of(read_document(file), overrides)
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from urllib.parse import quote
 
 from velflow._errors import listed
+from velflow.files.locations import display, joined
 from velflow.jobs.job import Job
 from velflow.jobs.summary import as_text
 
@@ -85,7 +86,8 @@ def _body(job: Job, outcome: RunOutcome, remark: str) -> str:
     lines += [f"Warning: {warning}" for warning in outcome.warnings[:_MOST_WARNINGS]]
     if (more := len(outcome.warnings) - _MOST_WARNINGS) > 0:
         lines.append(f"And {more:,} more warnings.")
-    return "\n\n".join(filter(None, [*lines, remark, f"Job file: {job.folder / job.path.name}"]))
+    file = display(joined(job.folder, job.path.rpartition("/")[2]))
+    return "\n\n".join(filter(None, [*lines, remark, f"Job file: {file}"]))
 
 
 def _receiver_problem(receiver: str) -> str | None:

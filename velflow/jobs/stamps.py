@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
 from velflow._errors import InputError
+from velflow.files.locations import is_local
+from velflow.files.storage import file_status
 from velflow.formats.segy.source import Source, find_sources
 from velflow.jobs.state import accessing
 from velflow.jobs.step_graph import JobStep, Link
@@ -35,7 +38,7 @@ def output_stamp(step: JobStep) -> str | None:
     if not step.is_stored:
         return "not stored"
     with accessing(step.output):
-        return _store_stamp(step.output) if step.makes_store else _file_stamp(Path(step.output))
+        return _store_stamp(step.output) if step.makes_store else _file_stamp(step.output)
 
 
 def _store_stamp(url: str) -> str | None:
@@ -45,8 +48,13 @@ def _store_stamp(url: str) -> str | None:
     return hashlib.sha256(root).hexdigest()[:32] if root and is_store(Folder(url)) else None
 
 
-def _file_stamp(path: Path) -> str | None:
-    if not path.is_file():
+def _file_stamp(url: str) -> str | None:
+    if not is_local(url):
+        with suppress(FileNotFoundError, IsADirectoryError):
+            found = file_status(url)
+            return f"{found.size} {found.version}"
+        return None
+    if not (path := Path(url)).is_file():
         return None
     status = path.stat()
     if status.st_size > _LARGEST_HASHED_BYTES:

@@ -88,7 +88,7 @@ def exchange_outcome(job: Job, outcome: RunOutcome) -> RunOutcome:
 
 
 def _folder_of(job: Job) -> Folder:
-    return Folder(job.results) / ".velflow" / job.path.stem
+    return Folder(job.results) / ".velflow" / job.stem
 
 
 class State:

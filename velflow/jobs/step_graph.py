@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from velflow.files.locations import is_local
+from velflow.files.locations import absolute
 from velflow.jobs.document import Place, key_name
 from velflow.jobs.job import Entry, Job
 from velflow.jobs.settings import Storage, as_list, parse_at
@@ -194,8 +194,6 @@ def _output(job: Job, entry: Entry, traits: Traits, storage: Storage) -> str:
         return job.locate(f"{job.results}/{entry.name}.zarr")
     if not isinstance(given, str) or not given:
         raise job.document.error(place, f"`{entry.step}` needs an `output`: the path to write.")
-    if traits.makes == "files" and not is_local(given):
-        raise job.document.error(place, f"`{entry.step}` writes a local file, not a URL.")
     return job.locate(given)
 
 
@@ -208,7 +206,7 @@ def _check_apart(job: Job, steps: Sequence[JobStep]) -> None:
                 raise job.document.error(
                     place, f"{shown} clashes with the output of `{other.name}`. Choose another."
                 )
-        if _holds(step.output, job.results) or step.output == str(job.path.resolve()):
+        if _holds(step.output, job.results) or step.output == absolute(job.document.url):
             raise job.document.error(
                 place, f"{shown} is the job's own file or folder. Choose another output."
             )

@@ -156,7 +156,7 @@ def _chosen(job: Job, survey: str | None) -> Job:
 
 
 def _of_job(job: Job) -> Sources:
-    path = job.path
+    path = Path(job.path)
     steps = wire(job)
     makers = {step.output: step for step in steps}
     revisions = [step for step in steps if step.entry.step == "revise"]
@@ -194,7 +194,7 @@ def _of_job(job: Job) -> Sources:
     return Sources(
         name=job.survey_name
         or job.settings.name
-        or (job.folder.name if path.name == _JOB_FILE else job.name),
+        or (Path(job.folder).name if path.name == _JOB_FILE else job.name),
         gathers=url,
         field=_link(revise),
         stack=stacks[-1].output if stacks else None,
