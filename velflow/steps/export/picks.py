@@ -163,7 +163,8 @@ def _functions(
             f"CMP {numbers[np.argmin(counts)]} has no positive velocity after time zero. Drop such "
             "CMPs, with `.dropna('cmp', how='all')`."
         )
-    start, speeds = np.r_[0, np.cumsum(counts)], velocity[known].astype(np.float64)
+    start: NDArray[np.int64] = np.r_[0, np.cumsum(counts)]
+    speeds = velocity[known].astype(np.float64)
     times = np.broadcast_to(time, known.shape)[known]
     etas = None if eta is None else _without_gaps(time, eta.astype(np.float64))[known]
     if not tolerance:
