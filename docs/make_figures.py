@@ -19,7 +19,7 @@ from PIL import Image
 import velflow
 from velflow.cli.demo import SURVEY
 from velflow.figures import canvas, cmp_views, survey_views
-from velflow.figures.places import line_through
+from velflow.figures.excerpts import line_through
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.demo_line import DemoLine
 from velflow.operators.synthetic import SyntheticSurvey

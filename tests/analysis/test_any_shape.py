@@ -8,7 +8,7 @@ import xarray as xr
 
 import velflow
 from tests.formats.segy_files import NO_POSITIONS, File
-from velflow.figures.chapters import Picture
+from velflow.figures import drawings
 
 pytestmark = pytest.mark.filterwarnings("ignore::velflow.VelflowWarning")
 
@@ -98,7 +98,7 @@ def test_no_shape_crashes_and_no_result_depends_on_the_blocks(seed, tmp_path, mo
     gathers = velflow.open(usual / "gathers.zarr")
     shrink_blocks(monkeypatch, seed, 4 * gathers.sizes["time"] * float(gathers.fold.median()))
     # The report still reads and draws all that it shows; only its pixels are spared.
-    monkeypatch.setattr(Picture, "of", lambda *_: Picture("", ""))
+    monkeypatch.setattr(drawings, "pixels_of", lambda _: np.zeros((1, 1, 4), np.uint8))
     velflow.analyze(files, shrunk, edits=tmp_path / "edits.csv")
 
     assert "Conditioning" in (shrunk / "report.html").read_text()

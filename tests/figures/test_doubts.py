@@ -11,7 +11,7 @@ from velflow.analysis.analyze import Finished
 from velflow.cli.analyze import _verdict
 from velflow.figures.canvas import new_figure
 from velflow.figures.doubts import Doubts
-from velflow.figures.places import line_through
+from velflow.figures.excerpts import line_through
 from velflow.figures.survey_views import draw_section
 from velflow.operators.velocity.doubt import Doubt
 from velflow.steps.common.causes import CAUSES
@@ -101,7 +101,7 @@ def test_the_picture_never_blends_two_causes_into_a_third():
     is_odd = (field.cmp + xr.DataArray(np.arange(900), dims="time")) % 2 == 1
     field = with_doubt(field, (Doubt.NOISE, is_odd), (Doubt.AT_LIMIT, ~is_odd))
     axes = new_figure(4, 3).add_subplot()
-    draw_section(axes, line_through(field, 0), "doubt")
+    draw_section(axes, line_through(field, 0, names=["doubt"]), "doubt")
     pixels = np.unique(axes.images[0].make_image(None)[0].reshape(-1, 4), axis=0)
     colours = {to_hex(pixel / 255) for pixel in pixels if pixel[3] == 255}
     assert colours == {CAUSES[Doubt.NOISE].colour, CAUSES[Doubt.AT_LIMIT].colour}

@@ -6,11 +6,12 @@ import pytest
 import velflow
 from tests.datasets import field_of, gathers_of
 from velflow._errors import InputError
-from velflow.figures.conditioning_views import amplitude_spectrum
+from velflow.figures.conditioning_views import BeforeAndAfter
 from velflow.figures.trust import Trust
 from velflow.formats.segy.writer import write_segy
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store.folder import Folder
+from velflow.store.open_store import as_dataset
 
 MARKUP = "<img src=x onerror=alert(1)> & $x^$ {{7*7}}"
 SMALL = {"fold": 12, "samples": 150, "reflectors": 2}
@@ -130,14 +131,14 @@ def test_trust_is_counted_and_the_places_to_check_are_apart_and_off_the_edges():
     trust = Trust.of(field.assign_coords(fold=("cmp", np.r_[[2] * 5, [12] * 95])))
     assert trust.share == pytest.approx(1 - (5 * 150 + 10 * 50 + 40) / 15_000)
     assert trust.to_check(2) == [65, 30]
-    assert [trust.doubtful_times(at) for at in (65, 30, 40)] == [
+    assert [each.times for each in trust.longest_doubts([65, 30, 40])] == [
         "0.200 to 0.396 s",
         "0.480 to 0.596 s",
         "",
     ]
     confidence[:, :60] = 0  # water
     under_water = Trust.of(field.assign(confidence=(("cmp", "time"), confidence)))
-    assert under_water.doubtful_times(30) == "0.480 to 0.596 s"
+    assert under_water.longest_doubts([30])[0].times == "0.480 to 0.596 s"
 
 
 def test_conditioning_is_shown_by_its_spectrum_and_its_counts(tmp_path):
@@ -151,8 +152,9 @@ def test_conditioning_is_shown_by_its_spectrum_and_its_counts(tmp_path):
     assert "<figcaption>CMP 5</figcaption>" in page and "Of the 72 traces in all CMPs" in page
     assert "<td>spikes removed</td><td>2</td><td>2.78%</td>" in page
 
-    frequency, before = amplitude_spectrum(gathers.isel(cmp=slice(4)))
-    _, after = amplitude_spectrum(conditioned.compute())
+    unspiked = as_dataset(gathers.isel(cmp=slice(4)))
+    pair = BeforeAndAfter.among([unspiked, velflow.condition(unspiked, bandpass="5,10,30,40")])
+    frequency, (before, after) = pair.decibels()
     assert frequency[before.argmax()] == pytest.approx(25, abs=5)  # the wavelet's peak
     ricker_at_50_hz = 20 * np.log10(4 * np.exp(-3))
     assert np.interp(50, frequency, before) == pytest.approx(ricker_at_50_hz, abs=2)

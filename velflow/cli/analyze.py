@@ -156,10 +156,12 @@ def _verdict(survey: Finished) -> list[str]:
     field = open_store(survey.field)
     if "confidence" not in field:
         return []
-    trust, places = Trust.of(field), []
-    for position in trust.to_check(1 if survey.name else _PLACES_NAMED):
-        times = trust.doubtful_times(position)
-        places.append(name_place(field, position) + f" from {times}" * bool(times))
+    trust = Trust.of(field)
+    lowest = trust.to_check(1 if survey.name else _PLACES_NAMED)
+    places = [
+        name_place(field, position) + f" from {times}" * bool(times)
+        for position, (times, _) in zip(lowest, trust.longest_doubts(lowest), strict=True)
+    ]
     where = f"Look first at {'; '.join(places).replace('Inline', 'inline')}."
     findings = doubts.findings if (doubts := Doubts.of(field)) else []
     main = [x for x in findings if x.share >= _LEAST_CAUSE_SHARE][:_CAUSES_NAMED] or findings[:1]

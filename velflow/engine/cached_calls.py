@@ -23,9 +23,11 @@ class _CallCache:
     folder: Folder
     used: set[str] = field(default_factory=set)
 
-    def name(self, function: Callable[..., Any], call: Sequence[Any]) -> str | None:
+    def name(
+        self, function: Callable[..., Any], call: Any, identify: Callable[[Any], Any]
+    ) -> str | None:
         with suppress(UntraceableError):
-            name = identity_of([code_identity(), function, call]).hex()
+            name = identity_of([code_identity(), function, identify(call)]).hex()
             self.used.add(name)
             return name
         return None
@@ -72,10 +74,16 @@ def run_remembered(
     result_type: type,
     activity: str,
     describe: Callable[[int], str],
+    *,
+    run: Callable[..., Iterator[tuple[int, Any]]] = run_calls,
+    identify: Callable[[Any], Any] = lambda call: call,
 ) -> Iterator[tuple[int, Any]]:
-    """As `run_calls`; but while `updating`, a call that the last run made is not made again."""
+    """As `run`; but while `updating`, a call that the last run made is not made again.
+
+    Calls are the same if `identify` gives the same for them. It may raise `UntraceableError`.
+    """
     cache = _cache.get()
-    names = [cache and cache.name(function, call) for call in calls]
+    names = [cache and cache.name(function, call, identify) for call in calls]
     new = []
     for index, name in enumerate(names):
         result = cache.load(name, result_type) if cache and name else None
@@ -83,7 +91,7 @@ def run_remembered(
             new.append(index)
         else:
             yield index, result
-    results = run_calls(function, [calls[i] for i in new], activity, lambda i: describe(new[i]))
+    results = run(function, [calls[i] for i in new], activity, lambda i: describe(new[i]))
     for place, result in results:
         if cache and (name := names[new[place]]):
             cache.save(name, result)

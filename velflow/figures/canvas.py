@@ -55,7 +55,8 @@ def label_of(array: xr.DataArray) -> str:
 
 def label_axes(axes: Axes, title: str = "", across: str = "", down: str = "") -> None:
     """Label `axes`. Every text is drawn as it is, even with `$` in it."""
-    axes.set_title(_shortened(title, 60), loc="left", size=10, **_LITERAL)
+    # With a `y`, Matplotlib does not measure every tick label again and again to place the title.
+    axes.set_title(_shortened(title, 60), loc="left", y=1, size=10, **_LITERAL)
     axes.set_xlabel(printable(across), size=9, **_LITERAL)
     axes.set_ylabel(printable(down), size=9, **_LITERAL)
     axes.tick_params(labelsize=8, length=3, color=RULE, labelcolor=INK)

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from markupsafe import Markup
+from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures import pictures
 from velflow.figures.canvas import INK, new_figure
 from velflow.figures.cmp_views import draw_frame
 from velflow.figures.conditioning_views import BeforeAndAfter
-from velflow.figures.doubts import Doubts, doubt_of
+from velflow.figures.doubts import Doubts
+from velflow.figures.drawings import Picture
+from velflow.figures.excerpts import Wanted, line_through, outline, places_only, read_cmps
 from velflow.figures.places import (
-    at_same_cmp,
+    Line,
     find_cmp,
     fold_of,
+    has_same_cmps,
     keys_of,
-    line_through,
     name_of,
     name_place,
+    position_in,
     typical_cmps,
     vertical_of,
 )
@@ -37,8 +39,7 @@ from velflow.figures.survey_views import (
     draw_section,
 )
 from velflow.figures.trust import Trust
-from velflow.operators.velocity.doubt import TRUSTED, Doubt
-from velflow.steps.common.causes import CAUSES
+from velflow.operators.velocity.doubt import TRUSTED, Doubt, doubt_where_untrusted
 from velflow.steps.common.fields import has_doubt
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import is_3d, key_names, kind_of, length_unit
@@ -47,23 +48,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CHOSEN_CMPS, _LEAST_TRUSTED, _CAUSE_PLACES = 3, 10, 4
+_FRAME_TITLE = "Offset-squared frame"
 _SLICE_DEPTHS = (0.25, 0.5, 0.75)  # of the traces' length
-
-
-@dataclass(frozen=True)
-class Picture:
-    caption: str
-    url: Markup
-
-    @classmethod
-    def of(cls, figure: Figure, *caption: str) -> Picture:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-        png = io.BytesIO()
-        # Not `savefig`, which draws a figure twice.
-        FigureCanvasAgg(figure).print_png(png, pil_kwargs={"compress_level": 3})
-        url = Markup(f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}")
-        return cls(" · ".join(filter(None, caption)), url)
 
 
 @dataclass(frozen=True)
@@ -110,31 +96,46 @@ class ReportedStores:
         fields = [store for store in self.of_kind("velocity_field") if "confidence" in store]
         return Trust.of(fields[0]) if fields else None
 
-    def _field_at(self, one: xr.Dataset) -> GivenVelocities | None:
-        """The first velocity field that has the CMP `one`, or has picks on both sides of it."""
-        for store in self.of_kind("velocity_field"):
-            if (own := at_same_cmp(store, one)) is not None:
-                return GivenVelocities(picks=own)
-            names = key_names(one)
-            if all(store[n].values.min() <= one[n].values <= store[n].values.max() for n in names):
-                return GivenVelocities(picks=store)
-        return None
+    @cached_property
+    def to_check(self) -> list[int]:
+        """The positions of the least trusted CMPs, in the field of `trust`."""
+        return self.trust.to_check(_LEAST_TRUSTED) if self.trust else []
 
-    def cmp_picture(self, one: xr.Dataset, remark: str = "") -> Iterator[Picture]:
-        """The gathers and panels at the CMP `one`, if any store has it."""
+    def cmp_pictures(self, cmps: Sequence[xr.Dataset], remark: str = "") -> Iterator[Picture]:
+        """The gathers and panels at each of `cmps`, which are outlines, if any store has it."""
+        wanted = [list(self._held_at(one)) for one in cmps]
+        excerpts = iter(read_cmps(*(each for some in wanted for each in some)))
+        for one, some in zip(cmps, wanted, strict=True):
+            held: dict[str, list[xr.Dataset]] = defaultdict(list)
+            for each in some:
+                held[kind_of(each.store).name].append(next(excerpts))
+            picks = self._picks
+            for source in [] if picks else held["velocity_field"] or self._fields_around(one)[:1]:
+                picks = GivenVelocities(picks=source)
+            if views := pictures.cmp_views(held["gathers"], held["cube"], picks, gain=self.gain):
+                draw = partial(pictures.side_by_side, views, height=5.8)
+                yield Picture(draw, name_place(one), remark)
+            for frame in held["offset_squared"]:
+                view = partial(draw_frame, frame=frame, title=_FRAME_TITLE, gain=self.gain)
+                draw = partial(pictures.side_by_side, [view])
+                yield Picture(draw, name_place(one), name_of(frame))
 
-        def held(kind: str) -> list[xr.Dataset]:
-            found = (at_same_cmp(store, one) for store in self.of_kind(kind))
-            return [each for each in found if each is not None]
+    def _held_at(self, one: xr.Dataset) -> Iterator[Wanted]:
+        stores = self.of_kind("gathers", "cube", "offset_squared")
+        for store in [*stores, *self._fields_around(one)[: bool(stores and not self._picks)]]:
+            if (position := position_in(store, one)) is not None:
+                yield Wanted(store, [position])
 
-        picks = self._picks or self._field_at(one)
-        # Loaded once, since gathers that are not stored are computed for each reading.
-        gathers = [each.drop_vars("header", errors="ignore").compute() for each in held("gathers")]
-        if views := pictures.cmp_views(gathers, held("cube"), picks, gain=self.gain):
-            yield Picture.of(pictures.side_by_side(views, height=5.8), name_place(one), remark)
-        for frame in held("offset_squared"):
-            view = partial(draw_frame, frame=frame, title="Offset-squared frame", gain=self.gain)
-            yield Picture.of(pictures.side_by_side([view]), name_place(one), name_of(frame))
+    def _fields_around(self, one: xr.Dataset) -> list[xr.Dataset]:
+        """The velocity fields that have the CMP `one`, or have picks on both sides of it."""
+        return [
+            store
+            for store in self.of_kind("velocity_field")
+            if all(
+                store[name].values.min() <= one[name].values <= store[name].values.max()
+                for name in key_names(one)
+            )
+        ]
 
 
 def chapters(survey: ReportedStores, cmps: Sequence[float] | None) -> list[Chapter]:
@@ -155,7 +156,8 @@ def _fold(survey: ReportedStores) -> Chapter:
     shown = []
     for store in [*survey.of_kind("gathers"), survey.widest, *survey.stores]:
         if (fold := fold_of(store)) is not None:
-            shown.append(Picture.of(_overview(store, "fold", fold, "Fold"), name_of(store)))
+            draw = partial(_overview, places_only(store), "fold", fold, "Fold")
+            shown.append(Picture(draw, name_of(store)))
             break
     return Chapter("fold", "Fold", "The number of live traces in each CMP.", shown)
 
@@ -163,7 +165,11 @@ def _fold(survey: ReportedStores) -> Chapter:
 def _conditioning(survey: ReportedStores) -> Chapter:
     shown, table = [], []
     if pair := BeforeAndAfter.among(survey.of_kind("gathers")):
-        shown = [Picture.of(pair.figure(gain=survey.gain), name_place(pair.after, pair.shown))]
+        shown = [
+            Picture(
+                partial(BeforeAndAfter.figure, pair, gain=survey.gain), name_place(pair.gathers[1])
+            )
+        ]
         table = pair.edit_counts()
     text = "The filter should keep the band of the reflections, and editing take few traces."
     return Chapter("conditioning", "Conditioning", text, shown, table)
@@ -178,11 +184,12 @@ def _chosen_cmps(survey: ReportedStores, cmps: Sequence[float] | None) -> Chapte
         store = max(stores, key=lambda each: each.sizes["cmp"])
         shared = np.arange(store.sizes["cmp"])
         for other in [*stores, *survey.of_kind("velocity_field")[:1]]:
-            in_both = shared[np.isin(keys_of(store)[shared], keys_of(other))]
-            shared = in_both if in_both.size else shared
+            if not has_same_cmps(store, other):
+                in_both = shared[np.isin(keys_of(store)[shared], keys_of(other))]
+                shared = in_both if in_both.size else shared
         asked = [find_cmp(store, number) for number in cmps or ()]
-        for position in asked or typical_cmps(store, shared, _CHOSEN_CMPS):
-            shown += survey.cmp_picture(store.isel(cmp=[position]))
+        positions = asked or typical_cmps(store, shared, _CHOSEN_CMPS)
+        shown += survey.cmp_pictures([outline(store, [position]) for position in positions])
     text = "Good picks pass through a panel's peaks, and leave the events flat after NMO."
     text += " Amplitudes are gained in time for display." * survey.gain
     return Chapter("cmps", "Chosen CMPs", text, shown)
@@ -192,16 +199,14 @@ def _slices(store: xr.Dataset, name: str) -> Iterator[Picture]:
     if is_3d(store):
         down = vertical_of(store)
         cuts = [(name, int(share * down.size)) for share in _SLICE_DEPTHS]
-        yield Picture.of(pictures.slices_figure(store, cuts), name_of(store), f"{down.name} slices")
+        yield Picture(pictures.slices_drawing(store, cuts), name_of(store), f"{down.name} slices")
 
 
 def _velocities(survey: ReportedStores) -> Chapter:
     shown = []
     for store in survey.of_kind("velocity_field", "depth_model"):
-        position = find_cmp(store)
-        line = line_through(store, position)
-        figure = pictures.field_figure(line, store.isel(cmp=[position]))
-        shown += [Picture.of(figure, name_of(store), line.name)]
+        draw, line = pictures.field_drawing(store, find_cmp(store))
+        shown.append(Picture(draw, name_of(store), line.name))
         shown += _slices(store, kind_of(store).variable)
     text = "The dashed line marks the CMP whose velocity functions are on the right."
     return Chapter("velocities", "Velocities", text, shown)
@@ -211,25 +216,27 @@ def _stacks(survey: ReportedStores) -> Chapter:
     shown = []
     for store in survey.of_kind("section", "depth_section"):
         line = line_through(store, find_cmp(store))
-        figure = pictures.section_figure(line, gain=survey.gain)
-        shown += [Picture.of(figure, name_of(store), line.name), *_slices(store, "amplitude")]
+        draw = partial(pictures.section_figure, line, gain=survey.gain)
+        shown += [Picture(draw, name_of(store), line.name), *_slices(store, "amplitude")]
     text = "Positive amplitudes are dark" + ", and gained in time for display" * survey.gain
     return Chapter("stack", "Stack", f"{text}.", shown)
 
 
-def _trust_figure(trust: Trust, to_check: Sequence[int]) -> Figure:
-    """A section along a 2-D line, or a map; and beside it, how trust changes with time."""
-    field, figure = trust.field, new_figure(pictures.WIDTH, 4.5)
+def _trust_figure(
+    places: xr.Dataset, shown: Line | NDArray[Any], shares: NDArray[Any], to_check: Sequence[int]
+) -> Figure:
+    """A 2-D line's section, or a map of these values; and the trusted `shares` at each time."""
+    figure = new_figure(pictures.WIDTH, 4.5)
     whole, by_time = figure.subplots(1, 2, width_ratios=(3, 1))
-    if is_3d(field):
-        draw_over_cmps(whole, field, "trust", trust.by_cmp, "Share of the times that is trusted")
-        marks = [field[name].values[to_check] for name in ("crossline", "inline")]
+    if isinstance(shown, Line):
+        draw_section(whole, shown, "confidence", colours="trust")
+        marks = [places["cmp"].values[to_check], np.full(len(to_check), places["time"].values[0])]
     else:
-        draw_section(whole, line_through(field, 0), "confidence", colours="trust")
-        marks = [field["cmp"].values[to_check], np.full(len(to_check), field["time"].values[0])]
+        draw_over_cmps(whole, places, "trust", shown, "Share of the times that is trusted")
+        marks = [places[name].values[to_check] for name in ("crossline", "inline")]
     style: dict[str, Any] = {"color": INK, "mec": "white", "ms": 8, "clip_on": False}
     whole.plot(*marks, "v", scalex=False, scaley=False, **style)
-    draw_against_time(by_time, field, trust.by_time, "Share of the CMPs that is trusted")
+    draw_against_time(by_time, places, shares, "Share of the CMPs that is trusted")
     return figure
 
 
@@ -237,33 +244,30 @@ def _least_trusted_picture(survey: ReportedStores, one: xr.Dataset) -> Iterator[
     """The CMP `one` or, where a cube leaves it out, the nearest that has a panel."""
     remark = "the least trusted"
     for cube in survey.of_kind("cube")[:1]:
-        if all(at_same_cmp(each, one) is None for each in survey.of_kind("cube")):
+        if all(position_in(each, one) is None for each in survey.of_kind("cube")):
             remark = f"the nearest panel to the least trusted, {name_place(one)}"
-            one = cube.isel(cmp=[np.abs(keys_of(cube) - keys_of(one)).argmin()])
-    return survey.cmp_picture(one, remark)
-
-
-def _likely_cause(trust: Trust, position: int) -> str:
-    """The commonest cause within a CMP's longest doubt."""
-    codes = doubt_of(trust.field.isel(cmp=[position]))[0, trust.longest_doubt(position)]
-    return CAUSES[Doubt(int(np.bincount(codes[codes > 0]).argmax()))].name if codes.any() else ""
+            one = outline(cube, [int(np.abs(keys_of(cube) - keys_of(one)).argmin())])
+    return survey.cmp_pictures([one], remark)
 
 
 def _trust(survey: ReportedStores) -> Chapter:
     shown: list[Picture] = []
     table: list[tuple[str, ...]] = []
     if trust := survey.trust:
-        store, lowest = trust.field, trust.to_check(_LEAST_TRUSTED)
-        shown.append(Picture.of(_trust_figure(trust, lowest), name_of(store)))
-        shown += _least_trusted_picture(survey, store.isel(cmp=lowest[:1]))
+        store, lowest = trust.field, survey.to_check
+        whole = trust.by_cmp if is_3d(store) else line_through(store, 0, names=["confidence"])
+        draw = partial(_trust_figure, places_only(store), whole, trust.by_time, lowest)
+        shown.append(Picture(draw, name_of(store)))
+        shown += _least_trusted_picture(survey, outline(store, lowest[:1]))
+        longest = trust.longest_doubts(lowest)
         columns = {
             "Check first": [name_place(store, position) for position in lowest],
             "Mean confidence": [f"{value:.3f}" for value in trust.mean_confidence[lowest]],
             "Trusted": [f"{share:.0%}" for share in trust.by_cmp[lowest]],
-            "Longest doubt": [trust.doubtful_times(position) for position in lowest],
+            "Longest doubt": [each.times for each in longest],
         }
         if has_doubt(store):
-            columns["Likely cause"] = [_likely_cause(trust, position) for position in lowest]
+            columns["Likely cause"] = [each.cause for each in longest]
         if (fold := fold_of(store)) is not None:
             columns["Fold"] = [f"{value:,.0f}" for value in fold[lowest]]
         table = [tuple(columns), *zip(*columns.values(), strict=True)]
@@ -274,18 +278,29 @@ def _trust(survey: ReportedStores) -> Chapter:
     return Chapter("confidence", "Trust", text, shown, table)
 
 
-def _causes_figure(doubts: Doubts, position: int) -> Figure:
-    """The line through a CMP, after a map in 3-D; and how the causes change with time."""
-    field, figure = doubts.field, new_figure(pictures.WIDTH, 4.8)
-    ratios = (2, 2, 1) if is_3d(field) else (3, 1)
+def _causes_picture(doubts: Doubts, position: int) -> Picture:
+    field = doubts.field
+    line = line_through(field, position, names=["doubt", "confidence"])
+    codes = doubt_where_untrusted(line.dataset["doubt"].values, line.dataset["confidence"].values)
+    section = line.dataset.drop_vars("confidence").copy(data={"doubt": codes})
+    shares = {found.doubt: found.by_time for found in doubts.findings}
+    line = Line(section, line.across, line.name)
+    draw = partial(_causes_figure, places_only(field), line, doubts.commonest, shares)
+    return Picture(draw, name_of(field))
+
+
+def _causes_figure(
+    places: xr.Dataset, line: Line, commonest: NDArray[Any], shares: Mapping[Doubt, NDArray[Any]]
+) -> Figure:
+    """The causes along `line`, after a map in 3-D; and how their `shares` change with time."""
+    figure = new_figure(pictures.WIDTH, 4.8)
+    ratios = (2, 2, 1) if is_3d(places) else (3, 1)
     *maps, section, by_time = figure.subplots(1, len(ratios), width_ratios=ratios)
-    line = line_through(field, position)
     for axes in maps:
-        draw_over_cmps(axes, field, "doubt", doubts.commonest, "Commonest cause in each bin")
-        axes.axhline(field["inline"].values[position], color=INK, lw=0.8, ls=(0, (4, 4)))
-    codes = line.dataset["doubt"].copy(data=doubt_of(line.dataset))
-    draw_section(section, replace(line, dataset=line.dataset.assign(doubt=codes)), "doubt")
-    draw_causes_against_time(by_time, field, {x.doubt: x.by_time for x in doubts.findings})
+        draw_over_cmps(axes, places, "doubt", commonest, "Commonest cause in each bin")
+        axes.axhline(line.dataset["inline"].values[0], color=INK, lw=0.8, ls=(0, (4, 4)))
+    draw_section(section, line, "doubt")
+    draw_causes_against_time(by_time, places, shares)
     return figure
 
 
@@ -293,7 +308,7 @@ def _causes(survey: ReportedStores) -> Chapter:
     shown: list[Picture] = []
     table: list[tuple[str, ...]] = []
     if (trust := survey.trust) and (doubts := Doubts.of(trust.field)) and doubts.findings:
-        shown = [Picture.of(_causes_figure(doubts, trust.to_check(1)[0]), name_of(trust.field))]
+        shown = [_causes_picture(doubts, survey.to_check[0])]
         table = [("Cause", "Share", "Mostly", "Why", "What to do")]
         for found in doubts.findings:
             name, _, meaning, remedy = found.cause

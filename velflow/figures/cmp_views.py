@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, draw_columns, label_axes, label_of
 from velflow.figures.places import vertical_of
+from velflow.operators.gather_block import GatherBlock
+from velflow.operators.moveout import nmo_block
 from velflow.steps.common.cubes import COHERENCE_METHODS
 from velflow.steps.common.velocity_axis import VelocityAxis
 from velflow.store.schema import kind_of
@@ -41,6 +43,22 @@ def draw_gather(axes: Axes, gathers: xr.Dataset, title: str, *, gain: bool = Tru
         axes.set(xticks=[], ylim=(time[-1], time[0]), facecolor=canvas.BLANK)
         axes.text(0.5, 0.5, "no live traces", ha="center", transform=axes.transAxes)
     label_axes(axes, title, across, label_of(gathers["time"]))
+
+
+def draw_corrected(
+    axes: Axes,
+    gathers: xr.Dataset,
+    title: str,
+    velocity: NDArray[Any],
+    eta: NDArray[Any] | None,
+    *,
+    gain: bool = True,
+) -> None:
+    """The gather after NMO with `velocity` and any `eta`, each (1, time)."""
+    amplitude, offset = gathers["amplitude"], gathers["offset"].values[0]
+    block, time = GatherBlock.single(amplitude.values[0], offset), gathers["time"].values
+    flat = nmo_block(block, time.astype(np.float64), velocity, eta=eta).amplitude
+    draw_gather(axes, gathers.assign(amplitude=amplitude.copy(data=flat[None])), title, gain=gain)
 
 
 def _limited(traces: NDArray[Any]) -> NDArray[np.float64]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +13,11 @@ from numpy.typing import NDArray
 
 from velflow.figures import canvas, pictures
 from velflow.figures.cmp_views import draw_gather
-from velflow.figures.places import keys_of
+from velflow.figures.excerpts import one_gather
+from velflow.figures.places import has_same_cmps, name_cmps_of
+from velflow.figures.worker_calls import Call, Reader, results_of
 from velflow.operators.conditioning.pipeline import EditCounts
+from velflow.operators.gather_block import GatherBlock
 from velflow.operators.tapers import cosine_ramp
 from velflow.operators.time_axis import TimeAxis
 from velflow.store.manifest import DIGEST_KEY
@@ -27,16 +29,24 @@ if TYPE_CHECKING:
 
 # Gathers that are not stored are conditioned anew for the report, a whole chunk at a time.
 _SAMPLED_CHUNKS, _MOST_CMPS_OF_A_CHUNK = 5, 32
+_MOST_SPECTRA, _FULL_SHARE = 1000, 0.8
 _FLOOR_DECIBELS, _TAPER_SHARE = -60, 0.1
 _TREATMENTS = ("spikes removed", "ringing, set to zero", "noisy, set to zero")
 
 
 @dataclass(frozen=True)
 class BeforeAndAfter:
-    """The same few CMPs, raw and conditioned, in memory. The survey has `cmp_count` in all."""
+    """What a sample of `sampled` CMPs shows of a survey's `cmp_count`, raw and conditioned.
 
-    before: xr.Dataset
-    after: xr.Dataset
+    `gathers` are excerpts of the full gather that was edited most, and `spectra` are as
+    `_summed_spectra` gives them. `edited` counts, by each of `EditCounts`, among `traces`.
+    """
+
+    gathers: list[xr.Dataset]
+    spectra: list[NDArray[np.float64]]
+    edited: dict[str, int]
+    traces: int
+    sampled: int
     cmp_count: int
 
     @classmethod
@@ -48,46 +58,65 @@ class BeforeAndAfter:
             for before in gathers if record.get("step") == "condition" else ():
                 is_source = source.get("digest") == before.attrs.get(DIGEST_KEY)
                 is_source &= (source.get("provenance") or {}) == provenance_of(before)
-                if is_source and np.array_equal(keys_of(before), keys_of(after)):
-                    sample = _sample(after)
-                    return cls(_loaded(before, sample), _loaded(after, sample), after.sizes["cmp"])
+                if is_source and has_same_cmps(before, after):
+                    return cls._measured(before, after)
         return None
 
-    @property
-    def shown(self) -> int:
-        """The position of the full gather that was edited most."""
-        fold = _fold(self.after)
-        edited = sum(self.after[name].values for name in EditCounts._fields if name in self.after)
-        return int(np.lexsort((fold, edited + 0 * fold, fold >= 0.8 * fold.max()))[-1])
+    @classmethod
+    def _measured(cls, before: xr.Dataset, after: xr.Dataset) -> BeforeAndAfter:
+        parts, names = _sample(after), [name for name in EditCounts._fields if name in after]
+        sample = np.concatenate(parts)
+        fold = after["fold"].values[sample]
+        readers = [Reader(before), Reader(after), *(Reader(after, name) for name in names)]
+        every = [each["fold"].values[sample].sum() // _MOST_SPECTRA + 1 for each in (before, after)]
+        calls = [
+            Call(
+                name_cmps_of(after, part),
+                _measure,
+                [_FULL_SHARE * fold.max(), every, *(reader.at(part) for reader in readers)],
+            )
+            for part in parts
+        ]
+        ranks, rows, traces, spectra, edited = zip(*results_of(calls, "sampling"), strict=True)
+        best = max(range(len(parts)), key=lambda index: (ranks[index], index))
+        gathers = [
+            one_gather(store, parts[best][rows[best]], *held)
+            for store, held in zip((before, after), traces[best], strict=True)
+        ]
+        counts = dict(zip(names, np.sum(edited, axis=0).tolist(), strict=True))
+        totals = list(np.sum(spectra, axis=0))
+        return cls(gathers, totals, counts, int(fold.sum()), len(sample), after.sizes["cmp"])
 
     def figure(self, *, gain: bool) -> Figure:
-        """The spectra, beside the `shown` gather before and after."""
+        """The spectra, beside the gather before and after."""
         figure = canvas.new_figure(pictures.WIDTH, 5.8)
         spectra, before, after = figure.subplots(1, 3)
         self._draw_spectra(spectra)
-        draw = partial(draw_gather, gain=gain)
-        draw(before, self.before.isel(cmp=[self.shown]), "Before")
-        draw(after, self.after.isel(cmp=[self.shown]), "After")
+        draw_gather(before, self.gathers[0], "Before", gain=gain)
+        draw_gather(after, self.gathers[1], "After", gain=gain)
         return figure
 
     def edit_counts(self) -> list[tuple[str, ...]]:
         """A table of the edited traces, under a row of headings; empty if none was looked for."""
-        if not all(name in self.after for name in EditCounts._fields):
+        if len(self.edited) < len(_TREATMENTS):
             return []
-        traces, cmps = int(_fold(self.after).sum()), self.after.sizes["cmp"]
-        where = "all" if cmps == self.cmp_count else f"a sample of {cmps:,}"
+        where = "all" if self.sampled == self.cmp_count else f"a sample of {self.sampled:,}"
         rows = [
-            (said, f"{(count := int(self.after[name].sum())):,}", f"{count / max(traces, 1):.2%}")
-            for name, said in zip(EditCounts._fields, _TREATMENTS, strict=True)
+            (said, f"{count:,}", f"{count / max(self.traces, 1):.2%}")
+            for count, said in zip(self.edited.values(), _TREATMENTS, strict=True)
         ]
-        return [(f"Of the {traces:,} traces in {where} CMPs", "Edited", "Share"), *rows]
+        return [(f"Of the {self.traces:,} traces in {where} CMPs", "Edited", "Share"), *rows]
+
+    def decibels(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
+        """Frequencies in Hz, and the mean spectra before and after, in dB below their peaks."""
+        time = self.gathers[0]["time"].values
+        levels = [20 * np.log10(np.maximum(x / (x.max() or 1), 1e-6)) for x in self.spectra]
+        return np.fft.rfftfreq(len(time), TimeAxis.of(time).step), levels
 
     def _draw_spectra(self, axes: Axes) -> None:
-        for label, gathers, colour in (
-            ("before", self.before, canvas.ORANGE),
-            ("after", self.after, canvas.BLUE),
-        ):
-            axes.plot(*amplitude_spectrum(gathers), color=colour, lw=1.4, label=label)
+        frequency, (before, after) = self.decibels()
+        axes.plot(frequency, before, color=canvas.ORANGE, lw=1.4, label="before")
+        axes.plot(frequency, after, color=canvas.BLUE, lw=1.4, label="after")
         axes.margins(x=0)
         axes.set_ylim(_FLOOR_DECIBELS, 3)
         axes.grid(color=canvas.BLANK)
@@ -95,35 +124,43 @@ class BeforeAndAfter:
         canvas.label_axes(axes, "Mean amplitude spectrum", "Frequency (Hz)", "Amplitude (dB)")
 
 
-def amplitude_spectrum(gathers: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Frequencies in Hz, and the mean spectrum of the live traces in dB below its peak.
-
-    Each trace counts alike, however strong it is.
-    """
-    traces = gathers["amplitude"].values[np.isfinite(gathers["offset"].values)]
-    traces = np.nan_to_num(
-        traces[:: len(traces) // 1000 + 1].astype(np.float64), posinf=0, neginf=0
-    )
-    count = gathers.sizes["time"]
-    from_end = np.minimum(np.arange(count), np.arange(count)[::-1])
-    spectra = np.abs(scipy.fft.rfft(traces * cosine_ramp(from_end / (_TAPER_SHARE * count))))
-    total = (spectra / np.maximum(spectra.mean(axis=1, keepdims=True), 1e-300)).sum(axis=0)
-    frequency = np.fft.rfftfreq(count, TimeAxis.of(gathers["time"].values).step)
-    return frequency, 20 * np.log10(np.maximum(total / (total.max() or 1), 1e-6))
-
-
-def _sample(gathers: xr.Dataset) -> NDArray[np.int64]:
+def _sample(gathers: xr.Dataset) -> list[NDArray[np.int64]]:
+    """The positions of some CMPs in each of a few chunks."""
     # Not the DataArray's, which fails if its coordinates are chunked differently.
     sizes = gathers["amplitude"].variable.chunksizes.get("cmp") or (gathers.sizes["cmp"],)
-    chunks = np.split(np.arange(gathers.sizes["cmp"]), np.cumsum(sizes)[:-1])
-    spread = (np.arange(_SAMPLED_CHUNKS) + 0.5) * len(chunks) / _SAMPLED_CHUNKS
-    taken = [chunks[index] for index in np.unique(spread.astype(int))]
-    return np.concatenate([each[:: -(-len(each) // _MOST_CMPS_OF_A_CHUNK)] for each in taken])
+    edges = np.cumsum((0, *sizes))
+    spread = (np.arange(_SAMPLED_CHUNKS) + 0.5) * len(sizes) / _SAMPLED_CHUNKS
+    return [
+        np.arange(edges[index], edges[index + 1], -(-sizes[index] // _MOST_CMPS_OF_A_CHUNK))
+        for index in np.unique(spread.astype(int))
+    ]
 
 
-def _loaded(gathers: xr.Dataset, positions: NDArray[np.int64]) -> xr.Dataset:
-    return gathers.drop_vars("header", errors="ignore").isel(cmp=positions).compute()
+def _measure(
+    full_fold: float,
+    every: Sequence[int],
+    before: GatherBlock,
+    after: GatherBlock,
+    *edited: NDArray[Any],
+) -> tuple[Any, ...]:
+    """Of some CMPs: the rank, row and traces of the best to show; the spectra; and the counts.
+
+    The spectra are of `every` so many traces, before and after.
+    """
+    merits = after.fold >= full_fold, sum(edited, 0 * after.fold), after.fold
+    row, blocks = int(np.lexsort(merits[::-1])[-1]), (before, after)
+    return (
+        tuple(int(merit[row]) for merit in merits),
+        row,
+        [tuple(array.copy() for array in list(block)[row]) for block in blocks],
+        [_summed_spectra(x.amplitude[::step]) for x, step in zip(blocks, every, strict=True)],
+        [int(counts.sum()) for counts in edited],
+    )
 
 
-def _fold(gathers: xr.Dataset) -> NDArray[np.int64]:
-    return np.isfinite(gathers["offset"].values).sum(axis=1)
+def _summed_spectra(traces: NDArray[Any]) -> NDArray[np.float64]:
+    """The sum of the amplitude spectra. Each trace counts alike, however strong it is."""
+    count = traces.shape[1]
+    from_end = np.minimum(np.arange(count), np.arange(count)[::-1])
+    spectra = np.abs(scipy.fft.rfft(traces * cosine_ramp(from_end / (_TAPER_SHARE * count))))
+    return (spectra / np.maximum(spectra.mean(axis=1, keepdims=True), 1e-300)).sum(axis=0)

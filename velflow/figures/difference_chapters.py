@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
 
 from velflow.figures import canvas, pictures
-from velflow.figures.chapters import Chapter, Picture
+from velflow.figures.chapters import Chapter
 from velflow.figures.differences import Differences
-from velflow.figures.places import Line, line_through, name_of, name_place
+from velflow.figures.drawings import Picture
+from velflow.figures.excerpts import places_only
+from velflow.figures.places import Line, line_members, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
 from velflow.store.schema import is_3d, length_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def difference_facts(figures: dict[str, Any]) -> list[tuple[str, str]]:
@@ -60,25 +66,31 @@ def _overview(differences: Differences) -> Picture:
     places, sums = differences.pair.places, differences.by_cmp
     views = [("size", sums.mean_absolute, "Mean size of the change (%)")]
     views += [("change", sums.mean, "Mean change (%)")] * is_3d(places)
+    draw = partial(_overview_figure, places_only(places), views)
+    return Picture(draw, "Each CMP, over all its times")
+
+
+def _overview_figure(places: xr.Dataset, views: Sequence[tuple[str, NDArray[Any], str]]) -> Figure:
     figure = canvas.new_figure(pictures.WIDTH, 4.5 if is_3d(places) else 2.4)
     for number, (name, values, title) in enumerate(views, 1):
         draw_over_cmps(figure.add_subplot(1, len(views), number), places, name, 100 * values, title)
-    return Picture.of(figure, "Each CMP, over all its times")
+    return figure
 
 
 def _section(differences: Differences) -> Picture:
     pair = differences.pair
-    numbered = pair.places.assign(position=("cmp", np.arange(pair.places.sizes["cmp"])))
-    line = line_through(numbered, differences.ranking[0])
-    cmps, dims = line.dataset["position"].values, ("cmp", "time")
-    section = line.dataset.assign(
+    cmps, across, name = line_members(pair.places, differences.ranking[0])
+    section = pair.places.isel(cmp=cmps).assign(
         time=("time", pair.time, pair.fields[0]["time"].attrs),
-        stacking_velocity=(dims, pair.velocities(cmps)[0]),
-        change=(dims, 100 * pair.change(cmps), {"units": "%"}),
+        change=(("cmp", "time"), 100 * pair.at(cmps)[2], {"units": "%"}),
     )
+    return Picture(partial(_section_figure, Line(section, across, name)), "Each sample", name)
+
+
+def _section_figure(line: Line) -> Figure:
     figure = canvas.new_figure(pictures.WIDTH, 4.5)
-    draw_section(figure.add_subplot(), Line(section, line.across, line.name), "change")
-    return Picture.of(figure, "Each sample", line.name)
+    draw_section(figure.add_subplot(), line, "change")
+    return figure
 
 
 def _table(differences: Differences, rows: list[dict[str, Any]]) -> list[tuple[str, ...]]:
@@ -99,28 +111,29 @@ def _table(differences: Differences, rows: list[dict[str, Any]]) -> list[tuple[s
 
 def _over_time(differences: Differences) -> Picture:
     pair, sums, worst = differences.pair, differences.by_time, differences.ranking[:1]
-
-    def draw(axes: Axes, curves: dict[str, Any], title: str, across: str) -> None:
-        for (label, values), colour in zip(
-            curves.items(), (canvas.BLUE, canvas.ORANGE), strict=True
-        ):
-            axes.plot(values, pair.time, color=colour, lw=1.4, label=label)
-        axes.margins(y=0)
-        axes.yaxis.set_inverted(True)
-        axes.grid(color=canvas.BLANK)
-        legend = axes.legend(axes.lines, map(canvas.printable, curves), fontsize=8, frameon=False)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
-        canvas.label_axes(axes, title, across, "Time (s)")
-
     means = {"mean size": 100 * sums.mean_absolute, "mean change": 100 * sums.mean}
     velocities = {
         name: values[0]
-        for name, values in zip(_names(differences), pair.velocities(worst), strict=True)
+        for name, values in zip(_names(differences), pair.at(worst)[:2], strict=True)
     }
     unit, place = length_unit(pair.fields[0]), name_place(pair.places, worst[0])
     views: list[pictures.View] = [
-        lambda axes: draw(axes, means, "All CMPs", "Change (%)"),
-        lambda axes: draw(axes, velocities, place, f"Stacking velocity ({unit}/s)"),
+        partial(_draw_curves, pair.time, means, "All CMPs", "Change (%)"),
+        partial(_draw_curves, pair.time, velocities, place, f"Stacking velocity ({unit}/s)"),
     ]
-    return Picture.of(pictures.side_by_side(views, height=5), "All CMPs, and the most changed")
+    draw = partial(pictures.side_by_side, views, height=5)
+    return Picture(draw, "All CMPs, and the most changed")
+
+
+def _draw_curves(
+    time: NDArray[Any], curves: dict[str, Any], title: str, across: str, axes: Axes
+) -> None:
+    for (label, values), colour in zip(curves.items(), (canvas.BLUE, canvas.ORANGE), strict=True):
+        axes.plot(values, time, color=colour, lw=1.4, label=label)
+    axes.margins(y=0)
+    axes.yaxis.set_inverted(True)
+    axes.grid(color=canvas.BLANK)
+    legend = axes.legend(axes.lines, map(canvas.printable, curves), fontsize=8, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    canvas.label_axes(axes, title, across, "Time (s)")

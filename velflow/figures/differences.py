@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
-from velflow.figures.places import keys_of
-from velflow.graph.rows import CmpRows, serial_blocks
+from velflow.figures.excerpts import outline
+from velflow.figures.places import has_same_cmps, keys_of, name_cmps_of
+from velflow.figures.worker_calls import Call, Positions, Reader, in_blocks, results_of
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.store.schema import is_3d, key_names, length_unit
 
@@ -19,6 +21,38 @@ _MOST_MOVED, _TIME_WINDOWS = 10, 8
 # Percentiles come from a histogram of changes up to 100%, so that memory does not grow.
 _BINS = 100_000
 _SLACK_SECONDS = 1e-9
+_CMPS_AT_ONCE = 128  # whose temporary arrays stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    """How one field's rows become velocities at the common times, in the first field's unit.
+
+    `samples` are those times, counted in its own samples. `scale` converts its unit.
+    """
+
+    samples: NDArray[np.float64]
+    scale: float
+    min_confidence: float
+
+    def __call__(self, order: Positions, variables: Sequence[NDArray[Any]]) -> tuple[Any, Any]:
+        """The velocity of the rows in `order`; and whether each sample counts."""
+        velocity, *confidence = (self._resampled(rows[order]) for rows in variables)
+        counts = np.isfinite(velocity) & (velocity > 0)
+        for each in confidence:
+            counts &= each >= self.min_confidence
+        return velocity * self.scale, counts
+
+    def _resampled(self, rows: NDArray[Any]) -> NDArray[np.float64]:
+        above, below = np.floor(self.samples).astype(int), np.ceil(self.samples).astype(int)
+        values = rows[:, above].astype(np.float64)
+        if np.array_equal(above, below):
+            return values
+        return values + (self.samples - above) * (rows[:, below] - values)
+
+
+#: For some CMPs: each field's velocity, and the change, which is NaN where it does not count.
+Compared = tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]
 
 
 class FieldPair:
@@ -38,38 +72,79 @@ class FieldPair:
             raise InputError(
                 "One field is a 2-D line and the other 3-D. Compare two of one survey."
             )
-        self.fields, self._min_confidence = (first, second), min_confidence
-        _, ours, theirs = np.intersect1d(keys_of(first), keys_of(second), return_indices=True)
+        self.fields = first, second
+        if has_same_cmps(first, second):
+            ours = theirs = np.arange(first.sizes["cmp"])
+        else:
+            _, ours, theirs = np.intersect1d(keys_of(first), keys_of(second), return_indices=True)
         if not ours.size:
             raise InputError("The two fields have no CMP in common. Compare two of one survey.")
         self._positions = np.sort(ours), theirs[np.argsort(ours)]
         #: The coordinates of the common CMPs.
-        self.places = first.drop_dims("time").isel(cmp=self._positions[0])
+        self.places = outline(first, self._positions[0]).drop_dims("time")
         self.time = _common_times(first, second, time_range)
+        self._names = [
+            ["stacking_velocity", *["confidence"] * bool(min_confidence and "confidence" in field)]
+            for field in self.fields
+        ]
+        self._readers = [
+            [Reader(field, name) for name in names]
+            for field, names in zip(self.fields, self._names, strict=True)
+        ]
+        self._samplings = [
+            _Sampling(
+                np.interp(self.time, field["time"].values, np.arange(field.sizes["time"])).round(6),
+                METRES_PER_UNIT[length_unit(field)] / METRES_PER_UNIT[length_unit(first)],
+                min_confidence,
+            )
+            for field in self.fields
+        ]
 
-    def velocities(self, cmps: NDArray[np.int64]) -> list[NDArray[np.float64]]:
-        """Each field's (cmp, time), in the first's unit, at these positions among `places`."""
-        metres = [METRES_PER_UNIT[length_unit(field)] for field in self.fields]
-        return [self._read(i, "stacking_velocity", cmps) * metres[i] / metres[0] for i in (0, 1)]
+    def map(self, function: Callable[[Iterator[Compared]], Any], cmps: Positions) -> Iterator[Any]:
+        """What the workers make of each block of `cmps`, ascending positions among `places`."""
+        ends = set()
+        for field, names, positions in zip(self.fields, self._names, self._positions, strict=True):
+            if np.all(np.diff(positions[cmps]) > 0):  # either field may be much the denser
+                blocks = in_blocks(positions[cmps], [field[name] for name in names])
+                ends.update(np.cumsum(list(map(len, blocks))).tolist())
+        calls = []
+        for block in np.split(cmps, sorted(ends)[:-1]):
+            ours, theirs = (np.unique(x[block], return_inverse=True) for x in self._positions)
+            taken = [
+                reader.at(positions)
+                for readers, (positions, _) in zip(self._readers, (ours, theirs), strict=True)
+                for reader in readers
+            ]
+            arguments = [function, self._samplings, theirs[1], len(self._readers[0]), *taken]
+            subject = name_cmps_of(self.places, block)
+            calls.append(Call(subject, _compare_block, arguments, remembered=False))
+        return results_of(calls, "comparing")
 
-    def change(self, cmps: NDArray[np.int64]) -> NDArray[np.float64]:
-        """second / first − 1, (cmp, time), and NaN where a sample does not count."""
-        first, second = self.velocities(cmps)
-        counts = np.isfinite(first) & np.isfinite(second) & (first > 0) & (second > 0)
-        for index, field in enumerate(self.fields):
-            if self._min_confidence and "confidence" in field:
-                counts &= self._read(index, "confidence", cmps) >= self._min_confidence
-        return np.divide(second, first, out=np.full(first.shape, np.nan), where=counts) - 1
+    def at(self, cmps: Positions) -> Compared:
+        """The comparison of a few CMPs, at these positions among `places`."""
+        ascending, order = np.unique(cmps, return_inverse=True)
+        parts = [part for block in self.map(list, ascending) for part in block]
+        first, second, change = (np.concatenate(x)[order] for x in zip(*parts, strict=True))
+        return first, second, change
 
-    def _read(self, index: int, name: str, cmps: NDArray[np.int64]) -> NDArray[np.float64]:
-        field = self.fields[index]
-        ascending, back = np.unique(self._positions[index][cmps], return_inverse=True)
-        values = CmpRows(field[name]).take(ascending).compute()[back].astype(np.float64)
-        samples = np.interp(self.time, field["time"].values, np.arange(field.sizes["time"])).round(
-            6
-        )
-        above, below = np.floor(samples).astype(int), np.ceil(samples).astype(int)
-        return values[:, above] + (samples - above) * (values[:, below] - values[:, above])
+
+def _compare_block(
+    function: Callable[[Iterator[Compared]], Any],
+    samplings: Sequence[_Sampling],
+    order: Positions,
+    of_first: int,
+    *variables: NDArray[Any],
+) -> Any:
+    """So many `variables` are `of_first`. The second's rows match them when taken in `order`."""
+
+    def compared(rows: Positions) -> Compared:
+        first, counts = samplings[0](rows, variables[:of_first])
+        second, also = samplings[1](order[rows], variables[of_first:])
+        ratio = np.divide(second, first, out=np.full(first.shape, np.nan), where=counts & also)
+        return first, second, ratio - 1
+
+    parts = np.split(np.arange(len(order)), range(_CMPS_AT_ONCE, len(order), _CMPS_AT_ONCE))
+    return function(map(compared, parts))
 
 
 def _common_times(
@@ -96,11 +171,6 @@ class Sums:
     signed: NDArray[np.float64]
     absolute: NDArray[np.float64]
 
-    def add(self, where: Any, change: NDArray[np.float64], axis: int) -> None:
-        self.count[where] += np.isfinite(change).sum(axis)
-        self.signed[where] += np.nansum(change, axis)
-        self.absolute[where] += np.nansum(np.abs(change), axis)
-
     @property
     def mean(self) -> NDArray[np.float64]:
         return self.signed / np.where(self.count, self.count, np.nan)
@@ -117,20 +187,35 @@ class Sums:
         }
 
 
+def _summed(parts: Iterator[Compared]) -> tuple[Any, ...]:
+    """Each CMP's `Sums`, largest change and its sample; each time's `Sums`; and the histogram."""
+    by_cmp, by_time, histogram = [], [], np.zeros(_BINS + 1, np.int32)
+    for _, _, change in parts:
+        counts = np.isfinite(change)
+        signed = np.where(counts, change, 0)
+        size = np.abs(signed)
+        sample = np.where(counts, size, -1).argmax(axis=1)
+        largest = change[np.arange(len(change)), sample]
+        by_cmp.append([*(each.sum(axis=1) for each in (counts, signed, size)), largest, sample])
+        by_time.append([each.sum(axis=0) for each in (counts, signed, size)])
+        found = np.bincount(np.rint(np.minimum(size[counts], 1) * _BINS).astype(np.int64))
+        histogram[: len(found)] += found
+    return np.concatenate(by_cmp, axis=1), np.sum(by_time, axis=0), np.trim_zeros(histogram, "b")
+
+
 class Differences:
-    """The relative changes from a pair's first field to its second, read a block at a time."""
+    """The relative changes from a pair's first field to its second, summed by the workers."""
 
     def __init__(self, pair: FieldPair) -> None:
-        self.pair, count = pair, pair.places.sizes["cmp"]
-        self.by_cmp, self.by_time = (
-            Sums(*np.zeros((3, count))),
-            Sums(*np.zeros((3, len(pair.time)))),
-        )
-        self._largest, self._time_of_largest = np.zeros((2, count))
-        self._histogram = np.zeros(_BINS + 1, np.int64)
-        samples = max(field.sizes["time"] for field in pair.fields)
-        for cmps in serial_blocks(np.arange(count), 32 * samples, "comparing"):
-            self._add(cmps, pair.change(cmps))
+        self.pair, self._histogram = pair, np.zeros(_BINS + 1, np.int64)
+        parts, by_time = [], np.zeros((3, len(pair.time)))
+        for of_cmps, of_times, histogram in pair.map(_summed, np.arange(pair.places.sizes["cmp"])):
+            parts.append(of_cmps)
+            by_time += of_times
+            self._histogram[: len(histogram)] += histogram
+        *by_cmp, self._largest, sample = np.concatenate(parts, axis=1)
+        self.by_cmp, self.by_time = Sums(*by_cmp), Sums(*by_time)
+        self._time_of_largest = pair.time[sample.astype(int)]
         if not self._histogram.any():
             raise InputError(
                 "No sample has a velocity, and enough confidence, in both fields. "
@@ -165,15 +250,6 @@ class Differences:
                 if self.by_time.count[window].any()
             ],
         }
-
-    def _add(self, cmps: NDArray[np.int64], change: NDArray[np.float64]) -> None:
-        self.by_cmp.add(cmps, change, axis=1)
-        self.by_time.add(slice(None), change, axis=0)
-        samples = np.nan_to_num(np.abs(change), nan=-1).argmax(axis=1)
-        self._largest[cmps] = change[np.arange(len(cmps)), samples]
-        self._time_of_largest[cmps] = self.pair.time[samples]
-        bins = np.rint(np.minimum(np.abs(change[np.isfinite(change)]), 1) * _BINS)
-        self._histogram += np.bincount(bins.astype(np.int64), minlength=_BINS + 1)
 
     def _percentile(self, percent: float) -> float:
         cumulative = np.cumsum(self._histogram)

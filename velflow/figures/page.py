@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from markupsafe import Markup
 
 from velflow._version import __version__
 from velflow.figures.canvas import printable
 from velflow.figures.chapters import Chapter
+from velflow.figures.drawings import drawn
 from velflow.figures.report_text import describe_store, warnings_behind
 from velflow.files.locations import redact
 
@@ -27,9 +30,14 @@ def write_page(
     stores: Sequence[xr.Dataset],
     own_warnings: Sequence[str] = (),
 ) -> None:
-    """Write the page. `facts` head it, as (what, value)."""
+    """Draw the pictures, and write the page. `facts` head it, as (what, value)."""
     import jinja2
 
+    pictures = [picture for chapter in chapters for picture in chapter.pictures]
+    urls = {
+        picture: Markup(f"data:image/png;base64,{base64.b64encode(png).decode()}")
+        for picture, png in zip(pictures, drawn(pictures), strict=True)
+    }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("velflow.figures"),
         autoescape=True,
@@ -44,6 +52,7 @@ def write_page(
         facts=facts,
         warnings=[*own_warnings, *warnings_behind(stores)],
         chapters=chapters,
+        urls=urls,
         stores=[describe_store(store) for store in stores],
     )
     path.write_text(page, encoding="utf-8")

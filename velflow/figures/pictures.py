@@ -9,11 +9,17 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from velflow.figures.canvas import label_of, new_figure
-from velflow.figures.cmp_views import draw_gather, draw_panel, draw_velocity_functions
-from velflow.figures.places import Line, name_level, name_of, name_place
+from velflow.figures.cmp_views import (
+    draw_corrected,
+    draw_gather,
+    draw_panel,
+    draw_velocity_functions,
+)
+from velflow.figures.excerpts import FIELD_VARIABLES, Wanted, places_only, read_cmps, read_slices
+from velflow.figures.places import Line, line_members, name_level, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
+from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.velocities import GivenVelocities
-from velflow.steps.nmo import nmo
 from velflow.store.schema import is_nmo_corrected
 
 if TYPE_CHECKING:
@@ -23,7 +29,6 @@ if TYPE_CHECKING:
 View = Callable[["Axes"], None]
 
 WIDTH = 12.0  # inches
-FIELD_VARIABLES = ("stacking_velocity", "interval_velocity", "eta", "confidence")
 _MOST_COLUMNS = 4
 
 
@@ -34,7 +39,10 @@ def cmp_views(
     *,
     gain: bool,
 ) -> list[View]:
-    """One CMP's gathers, its panels with the picks, and the last gather corrected by them."""
+    """One CMP's gathers, its panels with the picks, and the last gather corrected by them.
+
+    The datasets are excerpts.
+    """
 
     def titled(word: str, dataset: xr.Dataset, peers: Sequence[xr.Dataset]) -> str:
         return f"{word}: {name_of(dataset)}" if len(peers) > 1 and name_of(dataset) else word
@@ -50,9 +58,11 @@ def cmp_views(
         views.append(partial(draw_panel, cube=one, title=title, picks=velocity, gain=gain))
     uncorrected = [one for one in gathers if not is_nmo_corrected(one)]
     if uncorrected and picks is not None:
-        title = titled("After NMO", uncorrected[-1], gathers)
-        flat = nmo(uncorrected[-1], **dict(picks))
-        views.append(partial(draw_gather, gathers=flat, title=title, gain=gain))
+        one, title = uncorrected[-1], titled("After NMO", uncorrected[-1], gathers)
+        velocities = prepare_correction(one, NmoParameters.parse(dict(picks)), uses_eta=True)[1]
+        velocity, eta = velocities.take(slice(0, 1)), velocities.take_eta(slice(0, 1))
+        moveout = {"velocity": velocity.compute(), "eta": eta and eta.compute()}
+        views.append(partial(draw_corrected, gathers=one, title=title, gain=gain, **moveout))
     return views
 
 
@@ -88,6 +98,16 @@ def field_figure(line: Line, one: xr.Dataset, title: str = "") -> Figure:
     return figure
 
 
+def field_drawing(
+    store: xr.Dataset, position: int, fixed: str = "inline", title: str = ""
+) -> tuple[Callable[[], Figure], Line]:
+    """Read the `field_figure` through a CMP, to be drawn; and its line."""
+    members, across, name = line_members(store, position, fixed)
+    section, one = read_cmps(Wanted(store, members), Wanted(store, [position]))
+    line = Line(section, across, name)
+    return partial(field_figure, line, one, title), line
+
+
 def section_figure(line: Line, title: str = "", *, gain: bool) -> Figure:
     """A stacked section along `line`."""
     figure = new_figure(WIDTH, 6.5, title)
@@ -95,19 +115,19 @@ def section_figure(line: Line, title: str = "", *, gain: bool) -> Figure:
     return figure
 
 
-def slices_figure(dataset: xr.Dataset, cuts: Sequence[tuple[str, int]], title: str = "") -> Figure:
-    """Maps of a 3-D survey: for each of `cuts`, that variable at that sample."""
-    # Together, so that a chunk is read once for all its slices.
-    planes = xr.Dataset({i: dataset[name].variable[:, at] for i, (name, at) in enumerate(cuts)})
-    planes = planes.compute()
+def slices_drawing(
+    store: xr.Dataset, cuts: Sequence[tuple[str, int]], title: str = ""
+) -> Callable[[], Figure]:
+    """Read maps of a 3-D survey, to be drawn: for each of `cuts`, that variable at that sample."""
+    places = places_only(store)
     views: list[View] = [
         partial(
             draw_over_cmps,
-            dataset=dataset,
+            dataset=places,
             name=name,
-            values=planes[index].values,
-            title=f"{label_of(dataset[name])} at {name_level(dataset, at)}",
+            values=values,
+            title=f"{label_of(store[name])} at {name_level(store, at)}",
         )
-        for index, (name, at) in enumerate(cuts)
+        for (name, at), values in zip(cuts, read_slices(store, cuts), strict=True)
     ]
-    return side_by_side(views, title, height=4)
+    return partial(side_by_side, views, title, height=4)

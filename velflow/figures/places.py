@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures.canvas import MOST_COLUMNS
-from velflow.store.schema import is_3d, is_by_shot, kind_of, places_of
+from velflow.store.schema import is_3d, is_by_shot, key_names, kind_of, name_cmps
 
 
 def name_of(dataset: xr.Dataset, otherwise: str = "") -> str:
@@ -29,12 +29,25 @@ def keys_of(dataset: xr.Dataset) -> NDArray[Any]:
     return dataset["inline"].values + 1j * dataset["crossline"].values
 
 
-def at_same_cmp(dataset: xr.Dataset, one: xr.Dataset) -> xr.Dataset | None:
-    """The CMP of `dataset` that lies where the single CMP of `one` does, if there is one."""
+def position_in(dataset: xr.Dataset, one: xr.Dataset) -> int | None:
+    """The position of the CMP of `dataset` that lies where the single CMP of `one` does."""
     if is_3d(dataset) != is_3d(one):
         return None
-    found = np.flatnonzero(keys_of(dataset) == keys_of(one)[0])
-    return dataset.isel(cmp=found[:1]) if found.size else None
+    is_there = np.logical_and.reduce([dataset[x].values == one[x].values for x in key_names(one)])
+    return int(is_there.argmax()) if is_there.any() else None
+
+
+def has_same_cmps(first: xr.Dataset, second: xr.Dataset) -> bool:
+    """Whether both have the same CMPs, in the same order."""
+    return key_names(first) == key_names(second) and all(
+        np.array_equal(first[name].values, second[name].values) for name in key_names(first)
+    )
+
+
+def name_cmps_of(dataset: xr.Dataset, positions: NDArray[np.integer]) -> str:
+    """The CMPs at some ascending `positions`, for an error."""
+    numbers = dataset.variables["cmp"].values[positions[[0, -1][: len(positions)]]]
+    return f"{name_cmps(numbers)} of {name_of(dataset, 'the dataset')}"
 
 
 def name_place(dataset: xr.Dataset, position: int = 0) -> str:
@@ -86,10 +99,10 @@ def typical_cmps(dataset: xr.Dataset, candidates: NDArray[np.integer], count: in
     if (fold := fold_of(dataset)) is not None:
         fold = np.nan_to_num(fold[candidates])
         candidates = candidates[fold >= 0.8 * np.quantile(fold, 0.75)]
-    numbers = places_of(dataset)[candidates].astype(float)
-    shares = (numbers - numbers.min(axis=0)) / np.maximum(np.ptp(numbers, axis=0), 1e-9)
+    numbers = [dataset[key].values[candidates].astype(float) for key in key_names(dataset)]
+    shares = [(each - each.min()) / max(np.ptp(each), 1e-9) for each in numbers]
     targets = (np.arange(count) + 0.5) / count
-    nearest = [np.square(shares - target).sum(axis=1).argmin() for target in targets]
+    nearest = [np.argmin(sum(np.square(each - target) for each in shares)) for target in targets]
     return np.unique(candidates[nearest]).tolist()
 
 
@@ -102,8 +115,10 @@ class Line:
     name: str
 
 
-def line_through(dataset: xr.Dataset, position: int, fixed: str = "inline") -> Line:
-    """The 2-D line, or the inline or crossline through a CMP, thinned to what can be seen."""
+def line_members(
+    dataset: xr.Dataset, position: int, fixed: str = "inline"
+) -> tuple[NDArray[np.int64], str, str]:
+    """The positions of the CMPs that can be seen of a `Line` through one; its `across` and name."""
     across, name, members = "cmp", "", np.arange(dataset.sizes["cmp"])
     if is_3d(dataset):
         across, numbers = "crossline" if fixed == "inline" else "inline", dataset[fixed].values
@@ -111,7 +126,7 @@ def line_through(dataset: xr.Dataset, position: int, fixed: str = "inline") -> L
         members = members[np.argsort(dataset[across].values[members])]
         name = f"{fixed} {numbers[position]:.12g}"
     step = math.ceil(len(members) / MOST_COLUMNS)
-    return Line(dataset.isel(cmp=members[::step]), across, name)
+    return members[::step], across, name
 
 
 def vertical_of(dataset: xr.Dataset) -> xr.DataArray:

@@ -12,15 +12,15 @@ from pydantic import Field, model_validator
 from velflow._errors import InputError
 from velflow.figures import pictures
 from velflow.figures.cmp_views import draw_frame
+from velflow.figures.excerpts import Wanted, drawn_variables, line_through, outline, read_cmps
 from velflow.figures.options import PictureParameters
 from velflow.figures.places import (
-    at_same_cmp,
     find_cmp,
     find_level,
-    line_through,
     name_level,
     name_of,
     name_place,
+    position_in,
     vertical_of,
 )
 from velflow.figures.source_gathers import gather_behind
@@ -101,40 +101,42 @@ def plot(store: xr.Dataset, path: Path, parameters: PlotParameters) -> str:
 
 
 def _one_cmp(store: xr.Dataset, parameters: PlotParameters) -> tuple[Figure, str]:
-    one = store.isel(cmp=[find_cmp(store, parameters.cmp, parameters.inline, parameters.crossline)])
+    position = find_cmp(store, parameters.cmp, parameters.inline, parameters.crossline)
     kind, gain = kind_of(store).name, parameters.gain
+    beside = _gather_for(store, position, parameters) if kind == "cube" else None
+    one, *gathers = read_cmps(Wanted(store, [position]), *filter(None, [beside]))
     if kind == "gathers":
         views = pictures.cmp_views([one], [], parameters.given_picks(), gain=gain)
     elif kind == "cube":
-        gather = _gather_for(one, parameters)
-        gathers = [] if gather is None else [gather]
         views = pictures.cmp_views(gathers, [one], parameters.given_picks(), gain=gain)
     else:
         views = [partial(draw_frame, frame=one, title="Offset-squared frame", gain=gain)]
     return pictures.side_by_side(views, _title(store, name_place(one))), name_place(one)
 
 
-def _gather_for(panel: xr.Dataset, parameters: PlotParameters) -> xr.Dataset | None:
+def _gather_for(cube: xr.Dataset, position: int, parameters: PlotParameters) -> Wanted | None:
+    one = outline(cube, [position])
     if parameters.gathers is None:
-        return gather_behind(panel)
-    gather = at_same_cmp(as_dataset(parameters.gathers, "gathers"), panel)
-    if gather is None:
-        raise InputError(f"{name_place(panel)} is in the cube, but not in --gathers.")
-    return gather
+        return gather_behind(cube, one)
+    gathers = as_dataset(parameters.gathers, "gathers")
+    if (found := position_in(gathers, one)) is None:
+        raise InputError(f"{name_place(one)} is in the cube, but not in --gathers.")
+    return Wanted(gathers, [found])
 
 
 def _across_cmps(store: xr.Dataset, parameters: PlotParameters) -> tuple[Figure, str]:
-    is_field = kind_of(store).variable != "amplitude"
     if (level := parameters.depth if parameters.time is None else parameters.time) is not None:
         sample = find_level(store, level)
-        names = [n for n in pictures.FIELD_VARIABLES if n in store] if is_field else ["amplitude"]
-        figure = pictures.slices_figure(store, [(name, sample) for name in names], _title(store))
+        cuts = [(name, sample) for name in drawn_variables(store)]
+        figure = pictures.slices_drawing(store, cuts, _title(store))()
         return figure, f"{vertical_of(store).name} slice at {name_level(store, sample)}"
     position = find_cmp(store, parameters.cmp, parameters.inline, parameters.crossline)
     is_crossline = parameters.crossline is not None and parameters.inline is None
-    line = line_through(store, position, "crossline" if is_crossline else "inline")
-    if is_field:
-        return pictures.field_figure(line, store.isel(cmp=[position]), _title(store)), line.name
+    fixed = "crossline" if is_crossline else "inline"
+    if kind_of(store).variable != "amplitude":
+        draw, line = pictures.field_drawing(store, position, fixed, _title(store))
+        return draw(), line.name
+    line = line_through(store, position, fixed)
     return pictures.section_figure(line, _title(store), gain=parameters.gain), line.name
 
 

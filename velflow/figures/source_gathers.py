@@ -8,26 +8,27 @@ from pathlib import Path
 import xarray as xr
 
 from velflow._errors import VelflowError, VelflowWarning
-from velflow.figures.places import at_same_cmp
+from velflow.figures.excerpts import Wanted
+from velflow.figures.places import position_in
 from velflow.files.locations import is_local
 from velflow.store.manifest import DIGEST_KEY
 from velflow.store.open_store import as_dataset
 from velflow.store.provenance import inputs_of, provenance_of
 
 
-def gather_behind(panel: xr.Dataset) -> xr.Dataset | None:
-    """The gather that a cube's single CMP was made from, if it is still there and unchanged."""
-    made_from = next(iter(inputs_of(provenance_of(panel))), {})
+def gather_behind(cube: xr.Dataset, one: xr.Dataset) -> Wanted | None:
+    """The gather that the CMP `one` of a cube was made from, if it is still there and unchanged."""
+    made_from = next(iter(inputs_of(provenance_of(cube))), {})
     if not isinstance(source := made_from.get("source"), str):
         return None
-    for place in _places(source, panel.encoding.get("source") or ""):
+    for place in _places(source, cube.encoding.get("source") or ""):
         try:
             gathers = as_dataset(place, "gathers")
         except VelflowError:
             continue
         is_same = gathers.attrs.get(DIGEST_KEY) == made_from.get("digest")
-        if is_same and (gather := at_same_cmp(gathers, panel)) is not None:
-            return gather
+        if is_same and (position := position_in(gathers, one)) is not None:
+            return Wanted(gathers, [position])
     warnings.warn(
         f"The cube was made from {source}, which is gone, out of reach or has changed, so the "
         "panel is drawn alone. --gathers names gathers to show beside it.",

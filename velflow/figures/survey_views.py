@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from velflow.figures import canvas
 from velflow.figures.canvas import add_colour_bar, draw_columns, integer_ticks, label_axes, label_of
-from velflow.figures.places import Line, vertical_of
+from velflow.figures.places import Line
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.velocity.doubt import Doubt
 from velflow.steps.common.causes import CAUSES
@@ -30,7 +30,7 @@ def draw_section(
 ) -> None:
     """The variable `name`, (cmp, time or depth), along `line`; in its own or other `colours`."""
     array, across = line.dataset[name], line.dataset[line.across]
-    down = vertical_of(line.dataset)
+    down = line.dataset[array.dims[-1]]
     values = canvas.balanced(array.values) if gain and name == "amplitude" else array.values
     scale = _colours(colours or name, values)
     image = draw_columns(axes, across.values, down.values, values, scale)

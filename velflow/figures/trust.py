@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from velflow.figures.excerpts import Wanted, read_cmps
+from velflow.figures.field_counts import counts_of
 from velflow.figures.places import fold_of
-from velflow.operators.velocity.doubt import TRUSTED
+from velflow.operators.velocity.doubt import TRUSTED, Doubt, doubt_where_untrusted
+from velflow.steps.common.causes import CAUSES
+from velflow.steps.common.fields import has_doubt
 from velflow.store.schema import places_of
 
 _LEAST_FOLD_SHARE = 0.5
+_TRIED_AT_ONCE = 4096
 _APART = 12.5  # half the default reach of an edit
 
 
@@ -30,11 +36,29 @@ def least_trusted_first(
     survey come last: no pick can do much for them.
     """
     is_edge = fold < _LEAST_FOLD_SHARE * np.median(fold)
-    left, found = np.lexsort((mean_confidence, is_edge)), list[int]()
-    while len(left) and len(found) < most:
-        found.append(int(left[0]))
-        left = left[np.linalg.norm(places[left] - places[left[0]], axis=1) > apart]
+    order = np.lexsort((mean_confidence, is_edge))
+
+    def apart_from(position: int, others: NDArray[Any]) -> NDArray[Any]:
+        return others[np.linalg.norm(places[others] - places[position], axis=1) > apart]
+
+    found: list[int] = []
+    for first in range(0, len(order), _TRIED_AT_ONCE):
+        left = order[first : first + _TRIED_AT_ONCE]
+        for position in found:
+            left = apart_from(position, left)
+        while len(left) and len(found) < most:
+            found.append(int(left[0]))
+            left = apart_from(found[-1], left)
+        if len(found) == most:
+            break
     return found
+
+
+class LongestDoubt(NamedTuple):
+    """A stretch of `times`, and the commonest `cause` in it, in words; empty if there is none."""
+
+    times: str
+    cause: str
 
 
 @dataclass(frozen=True)
@@ -51,12 +75,10 @@ class Trust:
 
     @classmethod
     def of(cls, field: xr.Dataset) -> Trust:
-        """Read the field's `confidence`, once and a chunk at a time."""
-        confidence = field["confidence"].variable.fillna(0)
-        is_trusted = confidence >= TRUSTED
-        means = confidence.mean("time"), is_trusted.mean("time"), is_trusted.mean("cmp")
-        computed = xr.Dataset(dict(enumerate(means))).compute()
-        return cls(field, *(computed[index].values for index in range(len(means))))
+        """The trust of a `field` that has a `confidence`."""
+        counts, (cmps, samples) = counts_of(field), field["confidence"].shape
+        by_cmp, by_time = counts.trusted_by_cmp / samples, counts.trusted_by_time / cmps
+        return cls(field, counts.mean_confidence, by_cmp, by_time)
 
     @property
     def share(self) -> float:
@@ -74,20 +96,28 @@ class Trust:
         fold = np.ones(len(self.by_cmp)) if fold is None else fold
         return least_trusted_first(self.mean_confidence, fold, places_of(self.field), most)
 
-    def longest_doubt(self, position: int) -> slice:
-        """The longest stretch of a CMP's samples that is not trusted. It may be empty.
+    def longest_doubts(self, positions: Sequence[int]) -> list[LongestDoubt]:
+        """For each of these CMPs, the longest stretch of its samples that is not trusted.
 
         What lies above the survey's first trusted reflection, as water does, is left out.
         """
-        is_doubtful = ~(self.field["confidence"][position].values >= TRUSTED)
+        names = ["confidence", "doubt"] if has_doubt(self.field) else ["confidence"]
+        (rows,) = read_cmps(Wanted(self.field, positions, names))
+        return [self._longest_doubt(rows.isel(cmp=index)) for index in range(len(positions))]
+
+    def _longest_doubt(self, one: xr.Dataset) -> LongestDoubt:
+        confidence = one["confidence"].values
+        is_doubtful = ~(confidence >= TRUSTED)
         is_doubtful[: np.argmax(self.by_time > 0.5)] = False
         edges = np.flatnonzero(np.diff(is_doubtful, prepend=False, append=False)).reshape(-1, 2)
-        return slice(*edges[np.diff(edges).argmax()]) if len(edges) else slice(0)
-
-    def doubtful_times(self, position: int) -> str:
-        """The `longest_doubt` in words, or "" if there is none."""
-        times = self.field["time"].values[self.longest_doubt(position)]
-        return time_span(times[0], times[-1]) if times.size else ""
+        if not len(edges):
+            return LongestDoubt("", "")
+        longest, cause = slice(*edges[np.diff(edges).argmax()]), ""
+        if "doubt" in one:
+            codes = doubt_where_untrusted(one["doubt"].values, confidence)[longest]
+            if codes.any():
+                cause = CAUSES[Doubt(int(np.bincount(codes[codes > 0]).argmax()))].name
+        return LongestDoubt(time_span(*one["time"].values[longest][[0, -1]]), cause)
 
 
 def time_span(first: float, last: float) -> str:

@@ -1,0 +1,113 @@
+"""Running a page's reading, counting and drawing on the workers.
+
+Within a job, a call whose inputs have not changed since the last run is not made again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow._code_identity import code_identity
+from velflow.engine.cached_calls import run_remembered
+from velflow.graph.blocks import run_blocks
+from velflow.graph.rows import CmpRows, GatherRows
+from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
+from velflow.store.identities import UntraceableError, identifier
+
+# The chunks of a dataset that is not stored are each a block of work already.
+_MOST_CHUNKS_OF_A_BLOCK = 16
+Positions = NDArray[np.integer]
+
+
+class Reader:
+    """One variable of a dataset or, with no `name`, its gathers as `GatherBlock`s."""
+
+    def __init__(self, dataset: xr.Dataset, name: str | None = None) -> None:
+        self.rows = GatherRows(dataset) if name is None else CmpRows(dataset[name])
+        names = ("amplitude", "offset") if name is None else (name,)
+        self.variables = [dataset[each].variable for each in names]
+
+    def at(self, positions: Positions) -> Cmps:
+        """The CMPs at these positions, which must ascend."""
+        return Cmps(self, positions)
+
+
+@dataclass(frozen=True)
+class Cmps:
+    """An argument of a `Call`, which the worker reads for itself."""
+
+    reader: Reader
+    positions: Positions
+
+    def taken(self) -> Any:
+        first, last = self.positions[[0, -1]].tolist()
+        is_run = last - first + 1 == len(self.positions)
+        return self.reader.rows.take(slice(first, last + 1) if is_run else self.positions)
+
+    def identity(self) -> list[bytes]:
+        if any(variable.chunks is None for variable in self.reader.variables):
+            raise UntraceableError("it is in memory")
+        return [identifier(x.data)(self.positions) for x in self.reader.variables]
+
+
+@dataclass(frozen=True)
+class Call:
+    """``function(*arguments)``, which gives arrays, numbers or text in plain containers.
+
+    `subject` names it in an error. A result that is large and quickly had is not `remembered`.
+    """
+
+    subject: str
+    function: Callable[..., Any]
+    arguments: Sequence[Any]
+    remembered: bool = True
+
+    def identity(self) -> Any:
+        if not self.remembered:
+            raise UntraceableError("it is not worth keeping")
+        held = [x.identity() if isinstance(x, Cmps) else x for x in self.arguments]
+        return code_identity("figures"), self.function, held
+
+    def for_runner(self) -> tuple[Any, ...]:
+        return self.function, *(x.taken() if isinstance(x, Cmps) else x for x in self.arguments)
+
+
+def results_of(calls: Sequence[Call], activity: str) -> Iterator[Any]:
+    """The results in the order of `calls`, so that their sum is the same on any cluster."""
+
+    def run(function: Any, new: Sequence[Any], *naming: Any) -> Iterator[tuple[int, Any]]:
+        return run_blocks(function, [call.for_runner() for (call,) in new], *naming)
+
+    early, due = {}, 0
+    for index, result in run_remembered(
+        _apply,
+        [(call,) for call in calls],
+        tuple,
+        activity,
+        lambda index: calls[index].subject,
+        run=run,
+        identify=lambda call: call[0].identity(),
+    ):
+        early[index] = result
+        while due in early:
+            yield early.pop(due)
+            due += 1
+
+
+def in_blocks(positions: Positions, variables: Sequence[xr.DataArray]) -> list[Positions]:
+    """Ascending `positions`, split so that a task can hold each part's chunks of `variables`."""
+    bytes_per_cmp = sum(variable.nbytes // variable.sizes["cmp"] for variable in variables)
+    size = BLOCK_BYTES / max(bytes_per_cmp, 1)
+    for chunks in filter(None, (variable.chunks for variable in variables)):
+        size = min(size, _MOST_CHUNKS_OF_A_BLOCK * max(chunks[0]))
+    return np.split(positions, np.flatnonzero(np.diff(positions // power_of_two(size))) + 1)
+
+
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
