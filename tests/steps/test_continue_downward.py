@@ -4,7 +4,7 @@ import xarray as xr
 
 import velflow
 from tests.frames import FREQUENCY, VELOCITY, diffractor, line_of, packet_solution, ricker
-from velflow.engine.fusion import fuse
+from velflow.engine.stage_results import StageResults
 
 WAVELENGTH = VELOCITY / FREQUENCY
 
@@ -156,16 +156,27 @@ def test_the_scale_of_the_amplitudes_does_not_matter(scale):
     assert misfit(continued(line * scale) / scale, continued(line)) < 1e-4
 
 
-def test_no_task_fetches_much_more_than_one_block_of_shots():
+def test_no_task_fetches_much_more_than_one_block_of_shots(tmp_path, monkeypatch):
     line = line_of(lambda y, h, d: 0 * h, 5.0 * np.arange(640), [0, 400.0], np.arange(0, 901, 30.0))
-    array = velflow.continue_downward(line)["amplitude"].data
-    outputs = [(array.name, block, 0, 0, 0) for block in range(array.numblocks[0])]
-    groups = fuse(dict(array.dask), outputs)
-    shots = [key for key in groups if key[0].startswith("process_shots")]
-    assert len(shots) > 30
-    for key in [*shots, *outputs[1:-1]]:
-        whole = [need for need in groups[key].needs if not need[0].startswith("tile")]
-        assert len(whole) <= 1
+    sizes = {"load": [], "save": []}
+    load, save = StageResults.load, StageResults.save
+
+    def loading(results, name, part=None):
+        value = load(results, name, part)
+        sizes["load"].append(getattr(value, "nbytes", 0) * (part is None))
+        return value
+
+    def saving(results, label, in_parts, value):
+        sizes["save"].append(getattr(value, "nbytes", 0))
+        return save(results, label, in_parts, value)
+
+    monkeypatch.setattr(StageResults, "load", loading)
+    monkeypatch.setattr(StageResults, "save", saving)
+    velflow.write(velflow.continue_downward(line), tmp_path / "out.zarr")
+    assert np.count_nonzero(sizes["save"]) > 100
+    assert (
+        0.9 * sum(sizes["save"]) < sum(sizes["load"]) <= 3 * sum(sizes["save"])
+    )  # a tile meets 2 or 3 blocks
 
 
 @pytest.mark.parametrize(

@@ -109,10 +109,17 @@ def test_a_single_gather_and_shared_offsets(stored):
 
 
 def test_padding_is_never_fetched(stored):
-    assert stored.amplitude.data.numblocks[1] == 8
-    reads = scan(stored).spectrum.data
-    needed = reads.dask.cull({(reads.name, 0, 0, 0)})
-    assert [key[1:] for key in needed if key[0].startswith("read-amplitude")] == [(0, 0, 0)]
+    fetched = []
+
+    def noted(values, block_id=None):
+        fetched.append(block_id)
+        return values
+
+    data = stored.amplitude.data
+    assert data.numblocks[1] == 8
+    watched = stored.amplitude.copy(data=data.map_blocks(noted, meta=data._meta))
+    scan(stored.assign(amplitude=watched)).spectrum[0].compute()
+    assert fetched == [(0, 0, 0)]
 
 
 def test_a_bad_sample_does_not_poison_its_panel():

@@ -55,34 +55,36 @@ def say_outcome(outcome: Outcome) -> None:
 
 
 class _Progress:
-    """A bar on a terminal, and a plain line now and then elsewhere."""
+    """A bar for each activity on a terminal, and a plain line now and then elsewhere."""
 
     def __init__(self) -> None:
-        self._bar: Any = None
-        self._last_line = -_SECONDS_BETWEEN_LINES
+        self._bars: dict[str, Any] = {}
+        self._last_lines: dict[str, float] = {}
         self.has_begun_writing = False
 
     def __call__(self, activity: str, done: int, total: int) -> None:
         self.has_begun_writing |= activity == "writing"
+        last_line = self._last_lines.get(activity, -_SECONDS_BETWEEN_LINES)
         if sys.stderr.isatty():
             self._draw(activity, done, total)
-        elif done == total or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+        elif done == total or time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
             say(f"{activity}: {done:,} of {total:,} blocks", err=True)
-            self._last_line = time.monotonic()
+            self._last_lines[activity] = time.monotonic()
 
     def _draw(self, activity: str, done: int, total: int) -> None:
-        if self._bar is None:
+        if activity not in self._bars:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=activity, initial=done, total=total, unit="block", leave=False)
-        self._bar.update(done - self._bar.n)
+            self._bars[activity] = tqdm(
+                desc=activity, initial=done, total=total, unit="block", leave=False
+            )
+        self._bars[activity].update(done - self._bars[activity].n)
         if done == total:
-            self.close()
+            self._bars.pop(activity).close()
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+        while self._bars:
+            self._bars.popitem()[1].close()
 
 
 class _Stopped(BaseException):

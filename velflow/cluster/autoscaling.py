@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _NO_WORKER = "velflow-no-such-worker"
-_BASE_PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD = 200, 50  # together, the most at one time
+_BASE_PLACEHOLDERS, _PLACEHOLDERS_PER_THREAD = 200, 2  # together, the most at one time
 
 
 class WorkerSupply:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
-from dask.typing import Key
 
 from velflow._code_identity import code_identity
 from velflow.engine.cached_calls import is_updating
-from velflow.engine.executors import release_thread
-from velflow.engine.runner import run_calls, run_graph
+from velflow.engine.cmp_pieces import CmpPieces, Piece, joined_in_parts
+from velflow.engine.planner import Pending, Planner
+from velflow.engine.program import Apply
+from velflow.engine.runner import run_blocks, run_calls
+from velflow.engine.stage_results import StageResults
 from velflow.incremental.previous_store import (
     BlockIdentities,
     PreviousStore,
@@ -25,9 +26,10 @@ from velflow.incremental.previous_store import (
 from velflow.store.arrays import zarr_documents
 from velflow.store.block_writer import BlockWriter, Receipt
 from velflow.store.copy_chunks import LARGEST_STORE_READ_WHOLE, BlockToCopy, ChunkCopier
-from velflow.store.ledger import Ledger, checksums_in
+from velflow.store.ledger import Ledger
 from velflow.store.manifest import write_metadata
 from velflow.store.publish import Staging
+from velflow.store.receipts import Receipts
 from velflow.store.schema import name_cmps
 from velflow.store.store_plan import StorePlan
 
@@ -60,27 +62,22 @@ class StoreBuilder:
         layouts = {name: replace(plan.layouts[name], attrs={}) for name in plan.blockwise}
         has_offsets = plan.fold_bound is not None
         self._writer = BlockWriter(staging.workspace, layouts, plan.block_size, has_offsets)
-        self._receipts = [Receipt()] * plan.block_count
+        self._receipts = Receipts(plan)
         self._identities = identities
 
     def run(self, dataset: xr.Dataset, previous: PreviousStore | None) -> Written:
-        identities = self._identities.of_blocks()  # before any task can touch its arguments
         self._resume()
         unfinished = self._count_unfinished()
         why_all = self._reuse(dataset, previous) if previous else None
         computed = self._count_unfinished()
         self._compute()
-        self._finish(identities)
-        size, count = sum(receipt.size for receipt in self._receipts), self._plan.block_count
+        self._finish()
+        size, count = self._receipts.size, self._plan.block_count
         return Written(size, computed, count - computed, count - unfinished, why_all)
-
-    def _missing(self, block: int) -> set[str]:
-        return self._plan.blockwise.keys() - self._receipts[block].cmp_checksums.keys()
 
     def _count_unfinished(self) -> int:
         """Coordinates, such as the index of each trace's file, are cheap and do not count."""
-        blocks = range(self._plan.block_count)
-        return sum(bool(self._missing(block) & self._plan.data) for block in blocks)
+        return len(self._receipts.blocks_lacking(self._plan.data))
 
     def _named(self, first: int, last: int | None = None) -> str:
         cmps = slice(self._plan.cmps(first).start, self._plan.cmps(last or first).stop)
@@ -93,7 +90,7 @@ class StoreBuilder:
         for index, receipt in run_calls(
             self._writer.finished, calls, "checking", lambda i: self._named(blocks[i])
         ):
-            self._receipts[blocks[index]] = receipt
+            self._receipts.add(blocks[index], receipt)
 
     def _reuse(self, dataset: xr.Dataset, previous: PreviousStore) -> str | None:
         """Reuse the previous store's unchanged blocks. If there are none, return the reason."""
@@ -104,7 +101,9 @@ class StoreBuilder:
         copier = ChunkCopier(
             self._writer, previous.folder, previous.digest, previous.layouts, reads_all
         )
-        found = (reuse.to_copy(block, self._missing(block)) for block in range(plan.block_count))
+        found = (
+            reuse.to_copy(block, self._receipts.missing(block)) for block in range(plan.block_count)
+        )
         blocks_to_copy = [to_copy for to_copy in found if to_copy]
         links: list[BlockToCopy] = []
         copies: list[BlockToCopy] = []
@@ -121,7 +120,7 @@ class StoreBuilder:
             lambda i: self._named(batches[i][0].block, batches[i][-1].block),
         ):
             for to_copy, receipt in zip(batches[index], receipts, strict=True):
-                self._receipts[to_copy.block] |= receipt
+                self._receipts.add(to_copy.block, receipt)
         if self._count_unfinished() < plan.block_count:
             return None
         reasons = (self._identities.why_untraceable(name) for name in sorted(plan.data))
@@ -134,69 +133,70 @@ class StoreBuilder:
     def _compute(self) -> None:
         plan = self._plan
         self._check_space(self._count_unfinished())
-        needed = {b: plan.needed_to_write(self._missing(b)) for b in range(plan.block_count)}
-        needed = {block: names for block, names in needed.items() if names}
-        blocks, (graph, keys) = list(needed), _write_graph(plan, self._writer, needed)
-        done = plan.block_count - len(blocks)
-        for index, receipt in run_graph(
-            graph, keys, "writing", lambda i: self._named(blocks[i]), already_done=done
-        ):
-            self._receipts[blocks[index]] |= receipt
+        blocks = plan.in_tile_order(self._receipts.blocks_lacking(plan.blockwise))
+        pieces = {name: CmpPieces(x, plan.fold_bound) for name, x in plan.blockwise.items()}
 
-    def _finish(self, identities: dict[str, list[str]]) -> None:
+        def writing(index: int) -> Pending:
+            self._identities.note(block := blocks[index])
+            names = plan.needed_to_write(self._receipts.missing(block))
+            return _Writing(plan, self._writer, block, {name: pieces[name] for name in names})
+
+        for index, receipt in run_blocks(
+            writing,
+            len(blocks),
+            "writing",
+            lambda index: self._named(blocks[index]),
+            already_done=plan.block_count - len(blocks),
+            stage_results=StageResults(self._staging.workspace),
+            commit=partial(_commit, self._writer),
+        ):
+            self._receipts.add(blocks[index], receipt)
+
+    def _finish(self) -> None:
         """Write the small arrays and the metadata, once every block is there."""
         plan, store = self._plan, self._staging.workspace.store
-        checksums = {key: crc for each in self._receipts for key, crc in each.checksums.items()}
+        checksums = self._receipts.chunk_checksums
         keys = {name: plan.layouts[name].key((0,) * x.ndim) for name, x in plan.whole.items()}
         for name, key in keys.items():
             data, checksums[key] = plan.layouts[name].encode(plan.whole[name])
             store.write(key, data)
         store.sync(keys.values())
-        of_cmps = {
-            name: np.concatenate([checksums_in(x.cmp_checksums[name]) for x in self._receipts])
-            for name in plan.blockwise
-        }
-        ledger = Ledger(code_identity(), plan.block_size, identities, of_cmps)
+        ledger = Ledger(code_identity(), plan.block_size, self._identities.of_blocks())
         documents = zarr_documents(list(plan.layouts.values()))
-        write_metadata(store, documents, plan.attributes, checksums, ledger)
+        write_metadata(
+            store, documents, plan.attributes, checksums, ledger, self._receipts.cmp_checksums
+        )
 
 
-def _write_graph(
-    plan: StorePlan, writer: BlockWriter, blocks: Mapping[int, Sequence[str]]
-) -> tuple[dict[Key, Any], list[Key]]:
-    """A graph that writes these variables of these blocks, and the key of each one's receipt."""
-    graph: dict[Key, Any] = {}
-    wanted: set[Key] = set()
-    for block, names in blocks.items():
-        parts = [_chunk_keys(plan, name, block) for name in names]
-        wanted.update(*parts)
-        values = List(*(List(*map(TaskRef, keys)) for keys in parts))
-        written, done = ("write", block), ("block", block)
-        graph[written] = Task(written, _write, writer, block, DataNode(None, names), values)
-        graph[done] = Task(done, _commit, writer, block, TaskRef(written))
-    if wanted:
-        merged = HighLevelGraph.merge(*(array.dask for array in plan.blockwise.values()))
-        graph.update(merged.cull(wanted))
-    return graph, [("block", block) for block in blocks]
+@dataclass(frozen=True)
+class _Writing(Pending):
+    """Fetches or computes these variables of a block, and writes them."""
 
+    plan: StorePlan
+    writer: BlockWriter
+    block: int
+    variables: Mapping[str, CmpPieces]
 
-def _chunk_keys(plan: StorePlan, name: str, block: int) -> list[Key]:
-    """The Dask chunks of one variable in one block, except those that hold only padding."""
-    array = plan.blockwise[name]
-    if array.ndim == 1:
-        return [(array.name, block)]
-    count = array.numblocks[1]
-    if count > 1 and plan.fold_bound is not None:
-        count = max(-(-int(plan.fold_bound[plan.cmps(block)].max()) // array.chunks[1][0]), 1)
-    return [(array.name, block, part, *(0,) * (array.ndim - 2)) for part in range(count)]
+    def planned(self, planner: Planner) -> Apply:
+        cmps = self.plan.cmps(self.block)
+        counts = {name: self._part_count(x.array, cmps) for name, x in self.variables.items()}
+        pieces = (each.planned(planner, cmps) for each in self.variables.values())
+        return Apply(_write, (self.writer, self.block, counts, *pieces))
+
+    def _part_count(self, array: Any, cmps: slice) -> int:
+        """Its chunks along `trace`, except those that hold only padding."""
+        count, fold = math.prod(array.numblocks[1:]), self.plan.fold_bound
+        if count == 1 or fold is None:
+            return count
+        return max(-(-int(fold[cmps].max()) // array.chunks[1][0]), 1)
 
 
 def _write(
-    writer: BlockWriter, block: int, names: Sequence[str], values: list[Any]
-) -> tuple[Receipt, str]:
-    return writer.write(block, dict(zip(names, values, strict=True)))
+    writer: BlockWriter, block: int, part_counts: Mapping[str, int], *pieces: Iterable[Piece]
+) -> tuple[int, Receipt, str]:
+    parts = map(joined_in_parts, pieces, part_counts.values())
+    return block, *writer.write(block, dict(zip(part_counts, parts, strict=True)))
 
 
-def _commit(writer: BlockWriter, block: int, written: tuple[Receipt, str]) -> Receipt:
-    release_thread()
-    return writer.commit(block, *written)
+def _commit(writer: BlockWriter, written: tuple[int, Receipt, str]) -> Receipt:
+    return writer.commit(*written)

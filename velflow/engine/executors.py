@@ -5,16 +5,16 @@ from __future__ import annotations
 import concurrent.futures
 import pickle
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import cloudpickle
 import dask.config
-import dask.core
 from dask.system import CPU_COUNT
 from dask.typing import Key
-from dask.utils import key_split
 
 from velflow._errors import InputError
 from velflow.cluster.autoscaling import task_key
@@ -23,10 +23,32 @@ from velflow.cluster.monitor import POLL_SECONDS, ClusterMonitor
 from velflow.cluster.preflight import check_cluster, installed_velflow
 from velflow.cluster.stragglers import Stragglers
 from velflow.cluster.worker_activity import running_block
-from velflow.engine.fusion import Group
+from velflow.engine.program import Program
 
-# One block computing, one waiting for the disk and one ready to start.
-_BLOCKS_PER_THREAD = 3
+# One computing, one waiting for the disk and one ready to start.
+_TASKS_PER_THREAD = 3
+_TASK_NAME = "blocks"
+
+
+@dataclass(frozen=True)
+class Work:
+    """A task. Its `program` is `given` some values, and those of the `persisted` keys."""
+
+    program: Program
+    given: Mapping[Key, Any]
+    persisted: Sequence[Key]
+    commit: Callable[[Any], Any] | None
+
+    def __call__(self, *persisted: Any) -> tuple[list[Any], float]:
+        """The blocks' results, and the seconds for which they held the thread."""
+        started = time.perf_counter()
+        given = {**self.given, **dict(zip(self.persisted, persisted, strict=True))}
+        results = list(self.program.run(given))
+        seconds = time.perf_counter() - started
+        if self.commit:
+            _release_thread()
+            results = list(map(self.commit, results))
+        return results, seconds
 
 
 class Stranded(Exception):
@@ -34,11 +56,11 @@ class Stranded(Exception):
 
 
 class Executor(Protocol):
-    def submit(self, key: Key, group: Group, needs: Sequence[Any]) -> Any:
-        """A future for `key`; `needs` are futures for the group's needs."""
+    def submit(self, work: Work, persisted: Sequence[Any]) -> Any:
+        """A future for `work`, given the futures of its `persisted` keys."""
 
     def capacity(self) -> int:
-        """How many blocks to keep in flight."""
+        """How many tasks to keep in flight."""
 
     def tend(self, unstarted: int, started: int) -> bool:
         """Note how many blocks are left, and say whether some may now be stranded.
@@ -48,8 +70,6 @@ class Executor(Protocol):
 
     def result(self, future: Any) -> Any:
         """The result of a future that has ended. Raises its error, or `Stranded`."""
-
-    def has_failed(self, future: Any) -> bool: ...
 
     def is_stranded(self, future: Any) -> bool:
         """Whether it waits for a worker that is in trouble, while another could do the work."""
@@ -78,7 +98,7 @@ def current_executor(blocks: int) -> Iterator[Executor]:
         pool.shutdown(wait=False)  # Ctrl-C does not wait for a long block
 
 
-def release_thread() -> None:
+def _release_thread() -> None:
     """Let this worker start its next task while the current one waits for the disk."""
     if "distributed" in sys.modules:
         from distributed import secede
@@ -91,21 +111,17 @@ class _Threads:
     def __init__(self, pool: concurrent.futures.ThreadPoolExecutor, threads: int) -> None:
         self._pool, self._threads = pool, threads
 
-    def submit(self, key: Key, group: Group, needs: Sequence[Any]) -> Any:
-        # The pool starts tasks in order, so whatever this one waits for has begun.
-        return self._pool.submit(lambda: _compute(key, group, [need.result() for need in needs]))
+    def submit(self, work: Work, persisted: Sequence[Any]) -> Any:
+        return self._pool.submit(lambda: work(*(future.result() for future in persisted)))
 
     def capacity(self) -> int:
-        return _BLOCKS_PER_THREAD * self._threads
+        return _TASKS_PER_THREAD * self._threads
 
     def tend(self, unstarted: int, started: int) -> bool:
         return False
 
     def result(self, future: Any) -> Any:
         return future.result()
-
-    def has_failed(self, future: Any) -> bool:
-        return future.done() and future.exception() is not None
 
     def is_stranded(self, future: Any) -> bool:
         return False
@@ -119,31 +135,29 @@ class _Cluster:
     def __init__(self, monitor: ClusterMonitor) -> None:
         self._monitor, self._stragglers = monitor, Stragglers(monitor)
         self._code = None if monitor.supply.shares_environment else installed_velflow()
-        self._task_name = ""
         self._has_shown_work = False
 
-    def submit(self, key: Key, group: Group, needs: Sequence[Any]) -> Any:
-        self._task_name = key_split(key)
+    def submit(self, work: Work, persisted: Sequence[Any]) -> Any:
         allowed = self._stragglers.allowed_workers()
         future = self._monitor.client.submit(
             _compute_on_worker,
             self._code,
-            cloudpickle.dumps((key, group)),
-            *needs,
-            key=task_key(self._task_name),
+            cloudpickle.dumps(work),
+            *persisted,
+            key=task_key(_TASK_NAME),
             workers=allowed,
         )
-        self._stragglers.note_task(future, needs, allowed)
+        self._stragglers.note_task(future, allowed)
         return future
 
     def capacity(self) -> int:
-        return _BLOCKS_PER_THREAD * max(sum(self._monitor.health.healthy.values()), 1)
+        return _TASKS_PER_THREAD * max(sum(self._monitor.health.healthy.values()), 1)
 
     def tend(self, unstarted: int, started: int) -> bool:
         has_polled = self._monitor.poll()
         if has_polled or not self._has_shown_work:
             threads = sum(self._monitor.health.healthy.values())
-            self._monitor.supply.show_work(self._task_name, unstarted, started, threads)
+            self._monitor.supply.show_work(_TASK_NAME, unstarted, started, threads)
             self._has_shown_work = True
         return has_polled and self._stragglers.update()
 
@@ -159,24 +173,16 @@ class _Cluster:
         self._monitor.note_progress()
         return fetching.result()
 
-    def has_failed(self, future: Any) -> bool:
-        return future.status in ("error", "cancelled")
-
     def is_stranded(self, future: Any) -> bool:
         return self._stragglers.is_stranded(future)
 
     def cancel(self, futures: Sequence[Any]) -> None:
         # Not `cancel`, which would also take results that the user has persisted.
         for future in futures:
-            if str(future.key).startswith("velflow-"):
-                future.release()
+            future.release()
 
 
-def _compute(key: Key, group: Group, needs: Sequence[Any]) -> Any:
-    return dask.core.get(group.graph, [key], dict(zip(group.needs, needs, strict=True)))[0]
-
-
-def _compute_on_worker(code: str | None, payload: bytes, *needs: Any) -> Any:
+def _compute_on_worker(code: str | None, payload: bytes, *persisted: Any) -> Any:
     # A worker may have joined since the check at the start, and the payload may hold bytecode.
     if code is not None and code != installed_velflow():
         raise InputError(
@@ -184,5 +190,4 @@ def _compute_on_worker(code: str | None, payload: bytes, *needs: Any) -> Any:
             "Install the same Python and velflow on every worker."
         )
     with running_block():
-        key, group = pickle.loads(payload)
-        return _compute(key, group, needs)
+        return pickle.loads(payload)(*persisted)

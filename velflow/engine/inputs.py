@@ -16,7 +16,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from velflow._errors import InputError
-from velflow.engine.fusion import is_future
+from velflow.engine.planner import LazyLayer, is_future
 from velflow.files.locations import PathLike, absolute, display, is_http
 from velflow.store.folder import Folder
 from velflow.store.manifest import DIGEST_KEY, ROOT, root_attributes
@@ -35,7 +35,7 @@ def files_read(dataset: xr.Dataset) -> list[str]:
     pending: list[Any] = [
         layer
         for name, layer in graph.layers.items()
-        if not (isinstance(layer, MaterializedLayer) and graph.dependencies[name])
+        if not (isinstance(layer, MaterializedLayer | LazyLayer) and graph.dependencies[name])
     ]
     urls, seen = set(), set()
     while pending:

@@ -20,7 +20,7 @@ from velflow.engine.result_warnings import review_of, review_store
 from velflow.files.locations import PathLike, absolute, display, redact
 from velflow.incremental.previous_store import BlockIdentities, PreviousStore
 from velflow.store.folder import Folder
-from velflow.store.open_store import open_store
+from velflow.store.open_store import content_name, open_store
 from velflow.store.publish import check_output, claim
 from velflow.store.schema import conform
 from velflow.store.store_plan import StorePlan, plan_store
@@ -66,11 +66,11 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
 
 def _token(plan: StorePlan, identities: BlockIdentities, reads: Sequence[str]) -> str:
     """What a run's finished blocks belong to: they are resumed only under the same token."""
-    variables: dict[str, object] = dict(identities.of_blocks())
+    variables: dict[str, object] = {name: content_name(x) for name, x in plan.blockwise.items()}
     if untraceable := [name for name in variables if identities.why_untraceable(name)]:
         # A Dask array's name stands for all that made it, but xarray names a store by its path.
         inputs = [store_version(url) for url in reads]
-        variables |= {name: (plan.blockwise[name].name, inputs) for name in untraceable}
+        variables |= {name: (variables[name], inputs) for name in untraceable}
     layouts = [repr(plan.layouts[name]) for name in sorted(plan.layouts)]
     attributes = dict(plan.attributes)
     with suppress(KeyError, TypeError, ValueError):

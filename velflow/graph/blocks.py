@@ -11,27 +11,33 @@ variables = map_cmps(
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
-from dask.typing import Key
 from numpy.typing import DTypeLike, NDArray
 
-from velflow.engine.inputs import STEP_MARK
-from velflow.engine.runner import run_graph
-from velflow.graph.call_identities import CallIdentities, RunIdentities
-from velflow.graph.rows import ForMessages, Pending
+from velflow.engine.cmp_pieces import Piece, fetchers
+from velflow.engine.planner import Call, LazyLayer, Pending, Planner
+from velflow.engine.program import Apply
+from velflow.engine.runner import run_calls
+from velflow.graph.call_identities import RunIdentities
+from velflow.graph.step_calls import StepCalls
+from velflow.graph.trace_values import PaddedTraces, TraceValues
 from velflow.incremental.hash_arguments import identity_of
 from velflow.store.block_sizes import cmps_per_block, power_of_two, traces_per_chunk
-from velflow.store.identities import Identify, combined, declare_identity
+from velflow.store.identities import Identify, Positions, combined, declare_identity
+
+__all__ = ["Output", "TraceValues", "map_calls", "map_cmps", "run_blocks", "split_cmps"]
+
+run_blocks = run_calls
 
 
 @dataclass(frozen=True)
@@ -49,15 +55,6 @@ class Output:
     fold: NDArray[np.integer] | None = None
 
 
-@dataclass(frozen=True)
-class TraceValues:
-    """A row of `values` for each live trace; `start` and `slot` are as in `GatherBlock`."""
-
-    values: NDArray[Any]
-    start: NDArray[np.int64]
-    slot: NDArray[np.int64] | None = None
-
-
 def split_cmps(count: int, bytes_per_cmp: float, most: int | None = None) -> list[slice]:
     """Blocks of CMPs, sized by the larger of what one CMP reads and what it writes.
 
@@ -69,129 +66,103 @@ def split_cmps(count: int, bytes_per_cmp: float, most: int | None = None) -> lis
 
 def map_cmps(
     function: Callable[..., Mapping[str, Any]],
-    arguments: Callable[[slice], Sequence[Any]],
+    arguments: Callable[[Any], Sequence[Any]],
     blocks: Sequence[slice],
     outputs: Mapping[str, Output],
+    *,
+    activity: str | None = None,
+    any_cmps: bool = False,
 ) -> dict[str, xr.Variable]:
     """The lazy variables that ``function(*arguments(block))`` gives, block after block.
 
-    Arguments are plain values or what `velflow.graph.rows` gives. They and `function` name the
-    result, so they must pickle alike in every process: module-level functions, `partial`s,
-    arrays, dataclasses and parameters do; lambdas and sets do not.
+    Arguments are plain values or what `velflow.graph.rows` gives. They are asked for as the run
+    goes, so nothing that `arguments` uses may change later. All that it and `function` hold names
+    the result, and must pickle alike in every process.
 
     A store keeps the blocks for which they have not changed. So a CMP's result must depend neither
-    on which others share its block nor on the padding along `trace`; and `arguments` is also asked,
-    later, about slices that are not among `blocks`.
+    on which others share its block nor on the padding along `trace`; and `arguments` is also asked
+    about slices that are not among `blocks`.
+
+    With `any_cmps` it takes an array of positions too. A later step then computes just the CMPs
+    that it uses, where it uses them. Otherwise what several of its blocks need is computed once and
+    saved, and the progress shows that as `activity`.
     """
-    calls = [tuple(arguments(block)) for block in blocks]
-    results, of_calls = _stage(function, calls, blocks)
-    identify = RunIdentities(of_calls, arguments)
-    return {key: _variable(results, key, output, identify) for key, output in outputs.items()}
+    edges = np.array([0, *(block.stop for block in blocks)])
+    calls = StepCalls(function, partial(_arguments_at, arguments, edges), edges, activity)
+    identify = RunIdentities(calls.identities, arguments, any_cmps)
+    return {
+        key: _variable(calls, arguments if any_cmps else None, key, output, identify)
+        for key, output in outputs.items()
+    }
 
 
 def map_calls(
-    function: Callable[..., Any], calls: Sequence[Sequence[Any]], blocks: Sequence[slice] = ()
-) -> da.Array:
-    """``function(*call)`` for each of `calls`, as the chunks of a lazy array of objects.
-
-    This is one stage of a graph. Arguments are as for `map_cmps`; `blocks` sizes the chunks.
-    """
-    return _stage(function, calls, blocks)[0]
+    function: Callable[..., Any], calls: Sequence[Sequence[Any]], activity: str
+) -> StepCalls:
+    """``function(*call)`` for each of `calls`: a stage whose results are not blocks of CMPs."""
+    return StepCalls(function, calls.__getitem__, np.arange(len(calls) + 1), activity)
 
 
-def run_blocks(
-    function: Callable[..., Any],
-    calls: Sequence[Sequence[Any]],
-    activity: str,
-    describe: Callable[[int], str],
-) -> Iterator[tuple[int, Any]]:
-    """As `run_calls`, but arguments may be what `velflow.graph.rows` gives."""
-    graph: dict[Key, Any] = {}
-    arrays: dict[str, da.Array] = {}
-    for index, call in enumerate(calls):
-        graph["call", index] = Task(("call", index), function, *map(_as_node, call))
-        arrays |= {a.name: a for x in call if isinstance(x, Pending) for a in x.arrays}
-    keys = list(graph)
-    for array in arrays.values():
-        graph.update(array.dask)
-    return run_graph(graph, keys, activity, describe)
+def _arguments_at(
+    arguments: Callable[[slice], Sequence[Any]], edges: NDArray[np.int64], number: int
+) -> Sequence[Any]:
+    return tuple(arguments(slice(*edges[number : number + 2].tolist())))
 
 
-def _stage(
-    function: Callable[..., Any], calls: Sequence[Sequence[Any]], blocks: Sequence[slice]
-) -> tuple[da.Array, CallIdentities]:
-    label = getattr(function, "func", function).__name__.strip("_")
-    token = tokenize(function, calls, [(block.start, block.stop) for block in blocks])
-    name = f"{label}{STEP_MARK}{token}"
-    layer: dict[Key, Any] = {
-        (name, index): Task((name, index), function, *map(_as_node, call))
-        for index, call in enumerate(calls)
-    }
-    inputs: dict[str, Any] = {
-        array.name: array
-        for call in calls
-        for argument in call
-        if isinstance(argument, Pending)
-        for array in argument.arrays
-    }
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=list(inputs.values()))
-    counts = tuple(block.stop - block.start for block in blocks) or (1,) * len(calls)
-    results = da.Array(graph, name, (counts,), meta=np.empty(0, object))
-    identify = CallIdentities(function, calls, counts)
-    declare_identity(results, identify)
-    return results, identify
+@dataclass(frozen=True)
+class _Unpacker:
+    """Takes one variable from the results of calls, in parts between `edges` along `trace`."""
+
+    key: str
+    dtype: np.dtype[Any]
+    fill: float | bytes
+    edges: tuple[int, ...] | None
+
+    def __call__(self, rows: list[Positions], *results: Mapping[str, Any]) -> list[Piece]:
+        return list(zip(map(self.parts, results), rows, strict=True))
+
+    def parts(self, result: Mapping[str, Any]) -> Sequence[NDArray[Any]]:
+        if self.edges is None:
+            return [np.asarray(result[self.key], self.dtype)]
+        return PaddedTraces(result[self.key], self.edges, self.dtype, self.fill)
+
+    def part(self, result: Mapping[str, Any], index: int) -> NDArray[Any]:
+        return self.parts(result)[index]
 
 
-def _as_node(argument: Any) -> Any:
-    if isinstance(argument, ForMessages):
-        return Task(None, argument)
-    return argument.task if isinstance(argument, Pending) else DataNode(None, argument)
-
-
-def _variable(results: da.Array, key: str, output: Output, identify: Identify) -> xr.Variable:
+def _variable(
+    calls: StepCalls,
+    of_any_cmps: Callable[[Any], Sequence[Any]] | None,
+    key: str,
+    output: Output,
+    identify: Identify,
+) -> xr.Variable:
     chunks: dict[str, tuple[int, ...]] = {dim: (size,) for dim, size in output.sizes.items()}
     if "trace" in chunks and len(chunks) > 1 and output.fold is not None:
         size, step = output.sizes["trace"], traces_per_chunk(output.fold)
         chunks["trace"] = tuple(min(step, size - first) for first in range(0, size, step))
-    dims = ("cmp", *chunks)
     dtype = np.dtype(output.dtype)
-    edges = np.cumsum((0, *chunks["trace"])) if "trace" in chunks else None
-    array = da.map_blocks(
-        partial(_unpack, key, dtype, output.fill, edges),
-        results,
-        chunks=(results.chunks[0], *chunks.values()),
-        new_axis=list(range(1, len(dims))),
-        name=f"{key}-{tokenize(results.name, key, chunks, dtype, output.fill)}",
-        meta=np.empty((0,) * len(dims), dtype),
-    )
+    edges = tuple(accumulate(chunks["trace"], initial=0)) if "trace" in chunks else None
+    unpacker = _Unpacker(key, dtype, output.fill, edges)
+
+    def chunk_at(index: tuple[int, ...]) -> Pending:
+        return Call(unpacker.part, calls.own_result(index[0]), index[1] if edges else 0)
+
+    def fetch(planner: Planner, cmps: Positions) -> Apply:
+        if of_any_cmps and not calls.fills_calls(cmps):
+            results, rows = calls.computing(planner, cmps, of_any_cmps)
+        else:
+            results, rows = calls.holding(planner, cmps)
+        return Apply(unpacker, (rows, *results))
+
+    results: Any = calls.results
+    name = f"{key}-{tokenize(calls.name, key, chunks, dtype, output.fill)}"
+    shape = (*results.chunks, *chunks.values())
+    layer = LazyLayer(name, tuple(map(len, shape)), chunk_at)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[results])
+    array = da.Array(graph, name, shape, meta=np.empty((0,) * len(shape), dtype))
     sizes = [(dim, None if dim == "trace" else size) for dim, size in output.sizes.items()]
     form = identity_of([key, dtype.str, output.fill, sizes])
-    declare_identity(array, lambda positions: combined([form, identify(positions)]))
-    return xr.Variable(dims, array, dict(output.attrs))
-
-
-def _unpack(
-    key: str,
-    dtype: np.dtype[Any],
-    fill: float | bytes,
-    trace_edges: NDArray[np.int64] | None,
-    result: Mapping[str, Any],
-    block_id: tuple[int, ...],
-) -> NDArray[Any]:
-    if trace_edges is None:
-        return np.asarray(result[key], dtype)
-    traces: TraceValues = result[key]
-    first, end = trace_edges[block_id[1] : block_id[1] + 2]
-    fold = np.diff(traces.start)
-    shape = (len(fold), end - first, *traces.values.shape[1:])
-    if first == 0 and np.all(fold == end) and (traces.slot is None or traces.slot.max() < end):
-        return np.asarray(traces.values, dtype).reshape(shape)
-    gather = np.repeat(np.arange(len(fold)), fold)
-    slot = np.arange(len(gather)) - traces.start[gather] if traces.slot is None else traces.slot
-    inside = (slot >= first) & (slot < end)
-    if not inside.any():
-        return np.broadcast_to(np.array(fill, dtype), shape)
-    padded = np.zeros(shape, dtype) if fill == 0 else np.full(shape, fill, dtype)
-    values = traces.values if inside.all() else traces.values[inside]
-    padded[gather[inside], slot[inside] - first] = values
-    return padded
+    declare_identity(array, lambda cmps: combined([form, identify(cmps)]))
+    fetchers.note(array, fetch)
+    return xr.Variable(("cmp", *chunks), array, dict(output.attrs))

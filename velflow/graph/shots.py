@@ -2,8 +2,8 @@
 
 A row is a CMP or a shot, and a column is a half offset, in bins: the shot of a CMP's trace lies
 that many bins before it. A sort therefore shears the array. It travels in square tiles, each of
-which two tasks need. So the engine makes each tile a task of its own, and no task fetches much more
-than it uses, however long the spread.
+which two or three tasks need. Each tile is saved by itself, so no task fetches much more than it
+uses, however long the spread.
 """
 
 from __future__ import annotations
@@ -13,14 +13,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.task_spec import List, Task, TaskRef
-from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
 from velflow.graph.blocks import map_calls
-from velflow.graph.rows import Pending
+from velflow.graph.rows import Call, Pending
+from velflow.graph.step_calls import StepCalls
 
 Rows = NDArray[np.int64]
 Values = NDArray[np.float32]
@@ -45,14 +43,15 @@ def along_shots(
     offsets = np.arange(-reach, reach + 1)
     reached = np.concatenate(bins)[:, None] - np.append(offsets[::size], reach)
     shots = [np.arange(group * size, (group + 1) * size) for group in np.unique(reached // size)]
-    prepared = map_calls(partial(_prepare_cmps, prepare, size), arguments)
+    prepared = map_calls(partial(_prepare_cmps, prepare, size), arguments, "sorting into shots")
     groups = _sheared(prepared, bins, shots, -offsets, size, np.nan)
-    processed = map_calls(partial(_process_shots, process, size), [(group,) for group in groups])
+    processing = partial(_process_shots, process, size, len(offsets))
+    processed = map_calls(processing, [(group,) for group in groups], "processing shots")
     return _sheared(processed, shots, bins, offsets, size, 0)
 
 
 def _sheared(
-    blocks: da.Array,
+    blocks: StepCalls,
     sources: Sequence[Rows],
     targets: Sequence[Rows],
     shift: Rows,
@@ -61,25 +60,19 @@ def _sheared(
 ) -> list[Pending]:
     """The blocks with the rows `targets`, once each column of `blocks` has moved by its `shift`."""
     firsts, lasts = (np.array([rows[end] for rows in targets]) for end in (0, -1))
-    cuts: list[tuple[Any, ...]] = []
-    needs: list[list[tuple[int, int, int]]] = [[] for _ in targets]
+    needs: list[list[tuple[int, int]]] = [[] for _ in targets]
     for source, rows in enumerate(sources):
-        block = Pending(List(TaskRef((blocks.name, source))), (blocks,), f"{blocks.name}-{source}")
         for column in range(0, len(shift), size):
             moves = shift[column : column + size]
             first = np.searchsorted(lasts, rows[0] + moves.min())
             end = np.searchsorted(firsts, rows[-1] + moves.max(), side="right")
             for target in range(first, end):
-                needs[target].append((len(cuts), source, column))
-            if first < end:
-                cuts.append((block, column // size))
-    tiles = map_calls(_tile, cuts)
+                needs[target].append((source, column))
 
-    def pending(rows: Rows, needed: list[tuple[int, int, int]]) -> Pending:
-        places = [(sources[source], column) for _, source, column in needed]
-        parts = List(*(TaskRef((tiles.name, tile)) for tile, _, _ in needed))
-        task = Task(None, _Assembly(places, rows, shift, fill), parts)
-        return Pending(task, (tiles,), tokenize(tiles.name, rows, needed, shift, fill))
+    def pending(rows: Rows, needed: list[tuple[int, int]]) -> Pending:
+        places = [(sources[source], column) for source, column in needed]
+        tiles = (blocks.saved_part(source, column // size) for source, column in needed)
+        return Call(_Assembly(places, rows, shift, fill), *tiles)
 
     return [pending(rows, needed) for rows, needed in zip(targets, needs, strict=True)]
 
@@ -89,19 +82,16 @@ def _prepare_cmps(prepare: Callable[..., Values], size: int, *arguments: Any) ->
 
 
 def _process_shots(
-    process: Callable[[Values], Values], size: int, shots: Values | None
-) -> Tiles | None:
-    return None if shots is None else _tiles(process(shots), size)
+    process: Callable[[Values], Values], size: int, columns: int, shots: Values | None
+) -> Tiles:
+    return (
+        [None for _ in range(0, columns, size)] if shots is None else _tiles(process(shots), size)
+    )
 
 
 def _tiles(block: Values, size: int) -> Tiles:
     parts = (block[:, first : first + size] for first in range(0, block.shape[1], size))
     return [None if np.isnan(part).all() else part.copy() for part in parts]
-
-
-def _tile(block: list[Tiles | None], index: int) -> Values | None:
-    (tiles,) = block
-    return None if tiles is None else tiles[index]
 
 
 @dataclass(frozen=True)
@@ -113,7 +103,7 @@ class _Assembly:
     shift: Rows
     fill: float
 
-    def __call__(self, tiles: Tiles) -> Values | None:
+    def __call__(self, *tiles: Values | None) -> Values | None:
         block = None
         for tile, (own_rows, first) in zip(tiles, self.places, strict=True):
             if tile is None:

@@ -140,6 +140,19 @@ class SurveyGeometry(Lattice):
         is_far = distance > np.maximum(self._reach, _GAP_RATIO * expected)
         return _neighbourhoods(members, (near.index >= 0) & ~is_far, near.shift)
 
+    def within(self, cmps: slice, distance: float) -> NDArray[np.int64]:
+        """The positions of the CMPs up to `distance` from the rectangle of bins that holds `cmps`.
+
+        The distance is in `unit`. Along an axis whose `bin_size` is unknown, all are within it.
+        """
+        low, high = self.cells[cmps].min(axis=0), self.cells[cmps].max(axis=0)
+        size = np.nan_to_num(self.bin_size)
+        lines = int(distance // size[0]) if size[0] else int(self._keys[-1] // self._width)
+        ends = np.array([low[0] - lines, high[0] + lines + 1]) * self._width
+        near = self._order[slice(*np.searchsorted(self._keys, ends))]
+        apart = np.maximum(low - self.cells[near], self.cells[near] - high).clip(0) * size
+        return np.sort(near[np.hypot(*apart.T) <= distance])
+
     def pair(self, counts: tuple[int, ...], flag: str) -> BinPair:
         """A `BinCounts` parameter as (inlines, crosslines): N is N x N in 3-D, 1 x N in 2-D."""
         if self.is_3d:

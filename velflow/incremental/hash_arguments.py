@@ -44,7 +44,7 @@ class _Pickler(pickle.Pickler):
         if is_code:
             return NotImplemented
         if code is np.ndarray and not value.dtype.hasobject:
-            return tuple, (["array", repr(value.dtype), value.shape, value.tobytes()],)
+            return tuple, (["array", _type_of(value), value.shape, value.tobytes()],)
         if hasattr(code, "input_url") and not getattr(value, "version", None):
             raise UntraceableError("the server does not tell whether its input has changed")
         if hasattr(code, "__dask_tokenize__") and not dataclasses.is_dataclass(code):
@@ -54,6 +54,10 @@ class _Pickler(pickle.Pickler):
             held = {n: x for n, x in vars(value).items() if not _is_cached(code, n)}
             return tuple, ([code, held],)
         return NotImplemented
+
+
+def _type_of(array: np.ndarray) -> str:
+    return repr(array.dtype) if array.dtype.names else array.dtype.str  # `repr` is slow
 
 
 def _is_cached(kind: type, name: str) -> bool:

@@ -20,7 +20,7 @@ from velflow.store.arrays import ArrayLayout
 from velflow.store.copy_chunks import BlockToCopy
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError, combined, identifier
-from velflow.store.ledger import Ledger, checksums_as_text, read_ledger
+from velflow.store.ledger import Ledger, checksums_as_text, read_checksums, read_ledger
 from velflow.store.manifest import read_contents
 from velflow.store.open_store import open_store
 from velflow.store.provenance import inputs_of, provenance_of
@@ -32,36 +32,60 @@ class BlockIdentities:
 
     def __init__(self, plan: StorePlan) -> None:
         self._plan = plan
-        self._forms = {name: plan.layouts[name].form.encode() for name in plan.blockwise}
-        self._known: dict[tuple[str, int, int], str] = {}
+        self._forms = {
+            name: combined(
+                [code_identity().encode(), name.encode(), plan.layouts[name].form.encode()]
+            )
+            for name in plan.blockwise
+        }
+        self._needed = {name: plan.needed_to_write([name]) for name in plan.blockwise}
+        self._of_blocks = {name: [""] * plan.block_count for name in plan.blockwise}
+        self._is_noted = np.zeros(plan.block_count, bool)
         self._untraceable: dict[str, str] = {}
 
-    def of(self, name: str, cmps: slice) -> str:
-        """The identity of what would be stored of these CMPs; empty if it cannot be told."""
-        key = name, cmps.start, cmps.stop
-        if key not in self._known:
-            self._known[key] = "" if name in self._untraceable else self._find(name, cmps)
-        return self._known[key]
+    def of(self, cmps: slice) -> dict[str, str]:
+        """For each variable, that of what would be stored of these CMPs; empty if it is unknown."""
+        block = cmps.start // self._plan.block_size
+        if cmps != self._plan.cmps(block):
+            return self._find(cmps)
+        self.note(block)
+        return {name: identities[block] for name, identities in self._of_blocks.items()}
+
+    def note(self, block: int) -> None:
+        """Find a block's identities now, before any task can touch its arguments."""
+        if not self._is_noted[block]:
+            for name, identity in self._find(self._plan.cmps(block)).items():
+                self._of_blocks[name][block] = identity
+            self._is_noted[block] = True
 
     def of_blocks(self) -> dict[str, list[str]]:
         """The identities of every block, for the ledger."""
-        blocks = [self._plan.cmps(block) for block in range(self._plan.block_count)]
-        return {name: [self.of(name, cmps) for cmps in blocks] for name in self._plan.blockwise}
+        for block in np.flatnonzero(~self._is_noted).tolist():
+            self.note(block)
+        # Only so is the ledger the same, whichever block first showed that a variable has none.
+        return self._of_blocks | {name: [""] * len(self._is_noted) for name in self._untraceable}
 
     def why_untraceable(self, name: str) -> str | None:
         """Why a variable has no identity, as a clause; None if it has."""
-        self.of(name, self._plan.cmps(0))
+        self.note(0)
         return self._untraceable.get(name)
 
-    def _find(self, name: str, cmps: slice) -> str:
-        plan, positions = self._plan, np.arange(cmps.start, cmps.stop)
-        try:
-            arrays = [plan.blockwise[each] for each in plan.needed_to_write([name])]
-            parts = [identifier(array)(positions) for array in arrays]
-        except UntraceableError as untraceable:
-            self._untraceable[name] = str(untraceable)
-            return ""
-        return combined([code_identity().encode(), name.encode(), self._forms[name], *parts]).hex()
+    def _find(self, cmps: slice) -> dict[str, str]:
+        found = {}
+        for name in self._plan.blockwise.keys() - self._untraceable.keys():
+            try:
+                found[name] = identifier(self._plan.blockwise[name])(cmps)
+            except UntraceableError as untraceable:
+                self._untraceable[name] = str(untraceable)
+        identities = dict.fromkeys(self._needed, "")
+        for name, needed in self._needed.items():
+            if lacking := [each for each in needed if each not in found]:
+                self._untraceable.setdefault(name, self._untraceable[lacking[0]])
+            else:
+                identities[name] = combined(
+                    [self._forms[name], *map(found.__getitem__, needed)]
+                ).hex()
+        return identities
 
 
 @dataclass(frozen=True)
@@ -96,16 +120,19 @@ class Reuse:
     ) -> None:
         self._plan, self._previous = plan, previous
         self._positions = {name: np.full(plan.cmp_count, -1) for name in plan.blockwise}
+        self._checksums: dict[str, NDArray[np.uint64]] = {}
         #: Whether the CMPs of any old block are still consecutive.
         self.has_cmps_in_common = False
         ledger = previous.ledger
         if ledger is None or ledger.code != code_identity():
             return
+        for name in self._positions.keys() & ledger.identities.keys():
+            if (found := read_checksums(previous.folder, previous.digest, name)) is not None:
+                self._checksums[name] = found
         for block, old, new in self._old_blocks(ledger.block_size):
-            self.has_cmps_in_common = True
-            for name in self._positions.keys() & ledger.identities.keys():
-                identity = ledger.identities[name][block]
-                if identity and identity == identities.of(name, new):
+            self.has_cmps_in_common, now = True, identities.of(new)
+            for name in self._checksums:
+                if now[name] and now[name] == ledger.identities[name][block]:
                     self._positions[name][new] = np.arange(old.start, old.stop)
 
     @property
@@ -116,12 +143,12 @@ class Reuse:
 
     def to_copy(self, block: int, names: set[str]) -> BlockToCopy | None:
         """Which of these variables of a block can be reused, and from where."""
-        cmps, ledger = self._plan.cmps(block), self._previous.ledger
+        cmps = self._plan.cmps(block)
         found = {name: self._positions[name][cmps] for name in sorted(names)}
         positions = {name: each for name, each in found.items() if each.min() >= 0}
-        if not positions or ledger is None:
+        if not positions:
             return None
-        checksums = {n: checksums_as_text(ledger.checksums[n][positions[n]]) for n in positions}
+        checksums = {n: checksums_as_text(self._checksums[n][positions[n]]) for n in positions}
         fold = None if self._plan.fold_bound is None else self._plan.whole["fold"][cmps]
         return BlockToCopy(block, positions, checksums, fold)
 

@@ -78,6 +78,7 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
         lambda block: (rows.take(block), headers and headers.take(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         amplitude_output(gathers, rows) | {name: Output(dtype=np.int32) for name in counted},
+        any_cmps=True,
     )
     return processed_gathers(variables, statics.recorded_in(gathers) if statics else gathers)
 

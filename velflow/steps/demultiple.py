@@ -61,6 +61,7 @@ def demultiple(gathers: xr.Dataset, parameters: DemultipleParameters) -> xr.Data
         lambda block: (rows.take(block), velocities.take(block)),
         blocks,
         amplitude_output(gathers, rows),
+        any_cmps=True,
     )
     return processed_gathers(variables, gathers)
 

@@ -101,6 +101,7 @@ def eta(gathers: xr.Dataset, parameters: EtaParameters) -> xr.Dataset:
         lambda block: (rows.take(block), velocities.take(block), velocities.take(block, "eta")),
         blocks,
         {"profile": Output({"part": len(EtaProfile._fields), "time": len(time)})},
+        activity="measuring",
     )
     profiles, widest = CmpRows(measured["profile"]), np.nan_to_num(gathers["max_offset"].values)
 

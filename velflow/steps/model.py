@@ -65,6 +65,7 @@ def model(cube: xr.Dataset, parameters: ModelParameters) -> xr.Dataset:
         lambda block: (panels.take(block), offsets.take(block), spacing.take(block)),
         split_cmps(cube.sizes["cmp"], max(panels.bytes_per_cmp, gather_bytes)),
         {"amplitude": Output({"trace": geometry.sizes["trace"], "time": len(time)}, fold=fold)},
+        any_cmps=True,
     )
     return geometry.assign(variables).assign_coords(time=time, **nmo_state(cube))
 

@@ -31,6 +31,7 @@ def nmo(gathers: xr.Dataset, parameters: NmoParameters) -> xr.Dataset:
         lambda block: (rows.take(block), velocities.take(block), velocities.take_eta(block)),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         amplitude_output(gathers, rows),
+        any_cmps=True,
     )
     return processed_gathers(variables, gathers).assign_coords(NMO_CORRECTED)
 

@@ -134,6 +134,7 @@ def _picked(cube: xr.Dataset, panels: _Panels, parameters: PickParameters) -> xr
         lambda block: [rows and rows.take(block) for rows in (spectra, offset, guide)],
         blocks,
         {"ridges": Output({"part": len(Ridge._fields), "time": len(panels.search.time)})},
+        activity="picking",
     )
     ridges = CmpRows(found["ridges"])
 

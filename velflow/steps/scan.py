@@ -15,6 +15,7 @@ from pydantic import Field, field_validator, model_validator
 from velflow._errors import InputError
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.selection import geometry_at
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.gather_block import GatherBlock
@@ -176,13 +177,14 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     geometry = SurveyGeometry(gathers)
     size = geometry.pooling_window(parameters.supergather, (1, 1), "--supergather")
     centres, rows = geometry.every(parameters.every), GatherRows(gathers)
+    is_every_cmp = len(centres) == gathers.sizes["cmp"]
     if parameters.offset_range:
         used = centres if size == (1, 1) else np.arange(gathers.sizes["cmp"])
         _check_offset_range(gathers, used, *_ends(parameters.offset_range))
 
     def arguments(block: slice) -> tuple[Any, ...]:
         if size == (1, 1):
-            return rows.take(centres[block]), None
+            return rows.take(block if is_every_cmp else centres[block]), None
         neighbours = geometry.around(centres[block], size)
         return rows.take(neighbours.positions), neighbours.index.reshape(-1, *size)
 
@@ -202,12 +204,13 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
     )
     attributes = {"method": parameters.method} | method_attributes(method or coverage)
     attributes |= {"fast": True} if parameters.fast else {}
+    blocks = split_cmps(len(centres), max(panel_bytes, cmps_read * rows.bytes_per_cmp))
     variables = map_cmps(
         partial(
             _scan, parameters, parameters.conditioning(gathers), sampling, axis.slowness_squared
         ),
         arguments,
-        split_cmps(len(centres), max(panel_bytes, cmps_read * rows.bytes_per_cmp)),
+        blocks,
         {
             "spectrum": Output(
                 {axis.dim: len(axis.values), "time": len(sampling.cube_time)},
@@ -216,9 +219,7 @@ def scan(gathers: xr.Dataset, parameters: ScanParameters) -> xr.Dataset:
             "spacing": Output(),
         },
     )
-    scanned = gathers.drop_vars("amplitude")
-    if len(centres) < gathers.sizes["cmp"]:
-        scanned = scanned.isel(cmp=centres)
+    scanned = gathers if is_every_cmp else geometry_at(gathers, centres, blocks)
     if parameters.bits < 32:
         variables["spectrum"].encoding = packing(parameters.bits)
     return cube_dataset(variables, scanned, axis, sampling.cube_time)

@@ -48,7 +48,7 @@ def rechunked(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> da.Array
 
     Its first dimension is `cmp`, and its CMPs keep their identities.
     """
-    if variable.chunks is not None and not chunks:
+    if variable.chunks is not None and all(_has_chunks(variable, *x) for x in chunks.items()):
         return variable.data
     # The peer-to-peer method would tie every block to all the others.
     with dask.config.set({"array.rechunk.method": "tasks"}):
@@ -56,3 +56,8 @@ def rechunked(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> da.Array
     is_lazy = variable.chunks is not None
     declare_identity(array, identifier(variable.data) if is_lazy else by_values(variable.values))
     return array
+
+
+def _has_chunks(variable: xr.Variable, dim: Hashable, size: int) -> bool:
+    *others, last = variable.chunksizes[dim]
+    return not others if size == -1 else last <= size and all(each == size for each in others)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow._errors import RunError
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import sync_path
 from velflow.store.identities import CmpChecksums
@@ -85,7 +84,7 @@ class BlockWriter:
 
     def commit(self, block: int, receipt: Receipt, attempt: str) -> Receipt:
         """Make what was written durable, and record that it is finished."""
-        self.check_open()
+        self.workspace.check_open()
         store = self.workspace.store
         if store.is_local:
             for key in receipt.checksums:
@@ -121,11 +120,6 @@ class BlockWriter:
                 for column in range(-(-int(fold[cmps].max()) // layout.chunks[1])):
                     yield (row, column, *rest[1:]), cmps
 
-    def check_open(self) -> None:
-        """A frozen worker may wake after its run has ended, and must then leave nothing."""
-        if not self.workspace.is_open():
-            raise RunError(f"The work in {self.workspace.folder} was removed during the run.")
-
     def scratch_path(self, attempt: str, key: str) -> Path:
         """Where a local chunk waits until it is whole."""
         return self.workspace.scratch / f"{attempt}-{key.replace('/', '.')}"
@@ -140,7 +134,7 @@ class BlockWriter:
         if self.workspace.folder.is_local:
             self.scratch_path(attempt, key).write_bytes(data)
         else:
-            self.check_open()
+            self.workspace.check_open()
             self.workspace.store.write(key, data)
 
     def _cut(

@@ -80,7 +80,7 @@ class ChunkCopier:
         return bool(ends_alike and in_place)
 
     def _copy_block(self, wanted: BlockToCopy) -> Receipt:
-        self.writer.check_open()
+        self.writer.workspace.check_open()
         attempt, linked, copied = new_attempt(wanted.block), Receipt(), Receipt()
         for name, positions in wanted.positions.items():
             cmps = {name: wanted.checksums[name]}

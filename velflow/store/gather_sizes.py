@@ -61,6 +61,13 @@ def declare_sizes(offset: xr.Variable, fold: NDArray[Any], max_offset: NDArray[A
     _remember(offset.data, GatherSizes(fold, max_offset.astype(np.float64), fold))
 
 
+def declare_selection(
+    offset: xr.Variable, gathers: xr.Dataset, positions: NDArray[np.integer]
+) -> None:
+    """Record that `offset` holds the offsets of `gathers` at these positions."""
+    _remember(offset.data, GatherSizes._make(each[positions] for each in gather_sizes(gathers)))
+
+
 def _recall(offset: da.Array) -> GatherSizes | None:
     """The sizes of offsets that are known, or are some whole gathers of known ones."""
     graph, name = offset.dask, offset.name

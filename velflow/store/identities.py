@@ -11,7 +11,7 @@ from __future__ import annotations
 import hashlib
 import weakref
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import xxhash
@@ -20,12 +20,35 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     import dask.array as da
 
-#: Gives the identity of the CMPs at these ascending positions, or raises `UntraceableError`.
-Identify = Callable[[NDArray[np.integer]], bytes]
+#: Some CMPs, by their ascending positions.
+Positions = slice | NDArray[np.integer]
+#: Gives the identity of some CMPs, or raises `UntraceableError`.
+Identify = Callable[[Positions], bytes]
 
-# By the `id` of an array's layer of the graph, for as long as that lives. An attribute of the layer
-# would travel to the scheduler.
-_declared: dict[int, Identify] = {}
+Note = TypeVar("Note")
+
+
+class ArrayNotes(Generic[Note]):
+    """Something known of each of some Dask arrays, for as long as its layer of the graph lives.
+
+    An attribute of the layer would travel to the scheduler.
+    """
+
+    def __init__(self) -> None:
+        self._notes: dict[int, Note] = {}
+
+    def note(self, array: da.Array, note: Note) -> None:
+        """Keep `note`, unless there is one. It must not hold on to the array."""
+        layer = array.dask.layers[array.name]
+        if id(layer) not in self._notes:
+            self._notes[id(layer)] = note
+            weakref.finalize(layer, self._notes.pop, id(layer))
+
+    def of(self, array: da.Array) -> Note | None:
+        return self._notes.get(id(array.dask.layers.get(array.name)))
+
+
+_identifiers: ArrayNotes[Identify] = ArrayNotes()
 
 
 class UntraceableError(Exception):
@@ -34,15 +57,12 @@ class UntraceableError(Exception):
 
 def declare_identity(array: da.Array, identify: Identify) -> None:
     """Say how to identify the CMPs of `array`. `identify` must not hold on to that array."""
-    layer = array.dask.layers[array.name]
-    if id(layer) not in _declared:
-        _declared[id(layer)] = identify
-        weakref.finalize(layer, _declared.pop, id(layer))
+    _identifiers.note(array, identify)
 
 
 def identifier(array: da.Array) -> Identify:
     """What was declared for `array`, whose first dimension is `cmp`."""
-    return _declared.get(id(array.dask.layers.get(array.name)), _untraceable)
+    return _identifiers.of(array) or _untraceable
 
 
 def combined(parts: Iterable[bytes]) -> bytes:
@@ -87,5 +107,5 @@ def by_values(values: NDArray[Any]) -> Identify:
     return by_checksums(repr((values.dtype.str, values.shape[1:])), checksums)
 
 
-def _untraceable(_positions: NDArray[np.integer]) -> bytes:
+def _untraceable(_cmps: Positions) -> bytes:
     raise UntraceableError("its values pass through xarray or Dask operations")

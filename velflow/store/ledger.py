@@ -7,35 +7,40 @@ from __future__ import annotations
 
 import base64
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from velflow.store.folder import Folder
 from velflow.store.identities import combined
 
 LEDGER = "manifest/blocks.json"
+_SEAL_BYTES = 16
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """For each variable, the `identities` of its blocks and the `checksums` of its CMPs.
+    """For each variable, the `identities` of its blocks; one is empty if it was not known.
 
-    An identity is empty if it was not known. `code` is the writer's `code_identity`.
+    `code` is the writer's `code_identity`.
     """
 
     code: str
     block_size: int
     identities: dict[str, list[str]]
-    checksums: dict[str, NDArray[np.uint64]]
 
 
-def write_ledger(folder: Folder, digest: str, ledger: Ledger) -> None:
-    """Write `ledger` into the store with this digest."""
-    checksums = {name: checksums_as_text(values) for name, values in ledger.checksums.items()}
-    entries = vars(ledger) | {"checksums": checksums}
-    document = {"entries": entries, "seal": _seal(digest, entries)}
+def write_ledger(
+    folder: Folder, digest: str, ledger: Ledger, checksums: Mapping[str, NDArray[np.uint64]]
+) -> None:
+    """Write `ledger` into the store with this digest, and the `checksums` of each CMP's values."""
+    for name, values in checksums.items():
+        data = values.astype("<u8").tobytes()
+        folder.write(_checksums_file(name), _seal_of(digest, name, data) + data, durable=False)
+    document = {"entries": vars(ledger), "seal": _seal(digest, vars(ledger))}
     folder.write(LEDGER, json.dumps(document, sort_keys=True).encode(), durable=False)
 
 
@@ -44,12 +49,16 @@ def read_ledger(folder: Folder, digest: str) -> Ledger | None:
     try:
         document = json.loads(folder.read(LEDGER) or b"")
         entries = document["entries"]
-        if document["seal"] != _seal(digest, entries):
-            return None
-        checksums = {name: checksums_in(text) for name, text in entries["checksums"].items()}
-        return Ledger(**entries | {"checksums": checksums})
+        return Ledger(**entries) if document["seal"] == _seal(digest, entries) else None
     except (ValueError, KeyError, TypeError):
         return None
+
+
+def read_checksums(folder: Folder, digest: str, name: str) -> NDArray[np.uint64] | None:
+    """The checksum of each CMP of the variable `name`, if they exist and are intact."""
+    stored = memoryview(folder.read(_checksums_file(name)) or b"")
+    seal, data = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+    return np.frombuffer(data, "<u8") if seal == _seal_of(digest, name, data) else None
 
 
 def checksums_as_text(checksums: NDArray[np.uint64]) -> str:
@@ -58,6 +67,14 @@ def checksums_as_text(checksums: NDArray[np.uint64]) -> str:
 
 def checksums_in(text: str) -> NDArray[np.uint64]:
     return np.frombuffer(base64.b64decode(text), "<u8")
+
+
+def _checksums_file(name: str) -> str:
+    return f"manifest/{name}.checksums"
+
+
+def _seal_of(digest: str, name: str, data: bytes | memoryview) -> bytes:
+    return combined([digest.encode(), name.encode(), xxhash.xxh3_128_digest(data)])
 
 
 def _seal(digest: str, entries: object) -> str:

@@ -12,6 +12,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from velflow._errors import InputError
 from velflow._version import __version__
 from velflow.store.folder import Folder
@@ -60,6 +63,7 @@ def write_metadata(
     attributes: Mapping[str, Any],
     checksums: Mapping[str, int],
     ledger: Ledger,
+    cmp_checksums: Mapping[str, NDArray[np.uint64]],
 ) -> None:
     """Finish a store whose chunks are all there. The root comes last: it makes the store open."""
     arrays = documents[ROOT]["consolidated_metadata"]["metadata"]
@@ -70,7 +74,7 @@ def write_metadata(
     files[MANIFEST_GROUP] = _encode({"zarr_format": 3, "node_type": "group", "attributes": marks})
     for name, data in files.items():
         folder.write(name, data)
-    write_ledger(folder, _digest(manifest), ledger)
+    write_ledger(folder, _digest(manifest), ledger, cmp_checksums)
     folder.sync(files)
     marks_and_more = marks | {"velflow_version": __version__, DIGEST_KEY: _digest(manifest)}
     folder.write(ROOT, _encode(documents[ROOT] | {"attributes": {**attributes, **marks_and_more}}))

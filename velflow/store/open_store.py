@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -20,8 +19,13 @@ from velflow.files.locations import PathLike, absolute
 from velflow.store.arrays import ArrayLayout, ChunkIndex, chunk_fault
 from velflow.store.folder import Folder
 from velflow.store.gather_sizes import declare_sizes, has_offsets
-from velflow.store.identities import by_checksums, combined, declare_identity
-from velflow.store.ledger import Ledger, read_ledger
+from velflow.store.identities import (
+    ArrayNotes,
+    Identify,
+    by_checksums,
+    declare_identity,
+)
+from velflow.store.ledger import read_checksums
 from velflow.store.manifest import (
     ROOT,
     Contents,
@@ -34,6 +38,8 @@ from velflow.store.publish import is_unfinished
 from velflow.store.quantize import as_read, read_layout
 from velflow.store.schema import conform, name_cmps, with_nmo_state
 
+_readers: ArrayNotes[ChunkReader] = ArrayNotes()
+
 
 @naming_keywords
 def open_store(path: PathLike) -> xr.Dataset:
@@ -43,9 +49,8 @@ def open_store(path: PathLike) -> xr.Dataset:
     empty or corrupt chunk raises a `VelflowError` that names its CMPs.
     """
     folder, contents = open_contents(path)
-    ledger = cache(partial(read_ledger, folder, contents.digest))
     variables = {
-        name: _variable(folder, contents, ArrayLayout.from_metadata(name, metadata), ledger)
+        name: _variable(folder, contents, ArrayLayout.from_metadata(name, metadata))
         for name, metadata in contents.arrays.items()
     }
     attributes = dict(contents.attributes)
@@ -81,10 +86,19 @@ def as_dataset(source: Any, expected: str | None = None) -> xr.Dataset:
     return conform(source, expected)
 
 
-def _variable(
-    folder: Folder, contents: Contents, layout: ArrayLayout, ledger: Callable[[], Ledger | None]
-) -> xr.Variable:
-    reader = _ChunkReader(folder, contents.digest, replace(layout, attrs={}))
+def reader_of(array: da.Array) -> ChunkReader | None:
+    """What reads `array`, if it is a variable of a store, just as it was opened."""
+    return _readers.of(array)
+
+
+def content_name(array: da.Array) -> str:
+    """A name for the values of `array`. That of a stored one does not depend on Dask's version."""
+    reader = reader_of(array)
+    return f"{reader.layout.name} of {reader.digest} at {reader.folder}" if reader else array.name
+
+
+def _variable(folder: Folder, contents: Contents, layout: ArrayLayout) -> xr.Variable:
+    reader = ChunkReader(folder, contents.digest, replace(layout, attrs={}))
     if len(layout.shape) <= 1 and layout.chunks == layout.shape:
         values = reader.read((0,) * len(layout.shape), contents)
         return xr.Variable(layout.dims, values, dict(layout.attrs))
@@ -96,25 +110,21 @@ def _variable(
         name=f"read-{layout.name}-{tokenize(folder.url, contents.digest)}",
         meta=np.empty((0,) * len(layout.shape), read_layout(layout).dtype),
     )
-    declare_identity(array, partial(_identity, layout.name, layout.form, contents.digest, ledger))
+    identify = cache(partial(_identifier, folder, contents.digest, layout))
+    declare_identity(array, lambda cmps: identify()(cmps))
+    _readers.note(array, reader)
     return xr.Variable(layout.dims, array, dict(read_layout(layout).attrs))
 
 
-def _identity(
-    name: str,
-    form: str,
-    digest: str,
-    read: Callable[[], Ledger | None],
-    positions: NDArray[np.integer],
-) -> bytes:
-    """That of the CMPs' own values or, where the ledger does not list those, of the whole store."""
-    if (ledger := read()) and name in ledger.checksums:
-        return by_checksums(form, ledger.checksums[name])(positions)
-    return combined([name.encode(), digest.encode(), positions.astype(np.int64).tobytes()])
+def _identifier(folder: Folder, digest: str, layout: ArrayLayout) -> Identify:
+    """By the CMPs' own values or, where the ledger does not list those, by the whole store."""
+    if (checksums := read_checksums(folder, digest, layout.name)) is not None:
+        return by_checksums(layout.form, checksums)
+    return by_checksums(f"{layout.name} of {digest}", np.arange(layout.shape[0], dtype="<u8"))
 
 
-@dataclass(frozen=True)
-class _ChunkReader:
+@dataclass(frozen=True, eq=False)
+class ChunkReader:
     """Reads one array. It is small to send: each process loads the manifest for itself, once."""
 
     folder: Folder
@@ -135,6 +145,13 @@ class _ChunkReader:
             return self.read(block_id, contents)
         parts = range(self.layout.chunk_counts[1])
         return np.concatenate([self.read((block_id[0], part), contents) for part in parts], axis=1)
+
+    def parts(self, row: int) -> list[NDArray[Any]]:
+        """The chunks of one run of CMPs, as the Dask array has them: in parts along `trace`."""
+        rest = self.layout.chunk_counts[1:]
+        if self.spans_traces:
+            return [self((row, 0))]
+        return [self((row, *index)) for index in np.ndindex(rest)]
 
     def read(self, index: ChunkIndex, contents: Contents) -> NDArray[Any]:
         layout = self.layout

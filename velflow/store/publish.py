@@ -4,6 +4,7 @@
     OUT.partial/<token>/open          the run is under way; workers must be able to see this
     OUT.partial/<token>/store/        the store so far, without metadata, so that nothing opens it
     OUT.partial/<token>/receipts/     a file for each finished block
+    OUT.partial/<token>/stages/       what the blocks share, such as the results of an earlier pass
     OUT.partial/<token>/sealed        the store is complete, and only publishing is left
 
 The token is a hash of the input, the parameters and the code, so different runs never share blocks.
@@ -49,6 +50,10 @@ class Workspace:
         return self.folder / "receipts"
 
     @property
+    def stages(self) -> Folder:
+        return self.folder / "stages"
+
+    @property
     def scratch(self) -> Path:
         return self.folder.path / "scratch"
 
@@ -59,6 +64,15 @@ class Workspace:
 
     def is_open(self) -> bool:
         return self.folder.read(_OPEN) is not None
+
+    def check_open(self) -> None:
+        """A frozen worker may wake after its run has ended, and must then leave nothing."""
+        if not self.is_open():
+            raise RunError(f"The work in {self.folder} was removed during the run.")
+
+    def has_work(self) -> bool:
+        """Whether it holds anything that another run could go on from."""
+        return bool(self.finished_blocks() or self.stages.entries() or self.is_sealed())
 
     def is_sealed(self) -> bool:
         return bool(self.folder.read(_SEALED))
@@ -155,7 +169,7 @@ def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
         except BaseException:
             with suppress(OSError, RunError):
                 lock.check()  # if another writer has the lock now, the work is its own
-                if not (staging.workspace.finished_blocks() or staging.workspace.is_sealed()):
+                if not staging.workspace.has_work():
                     staging.workspace.discard()
             raise
 

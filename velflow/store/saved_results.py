@@ -48,3 +48,8 @@ class _DataUnpickler(pickle.Unpickler):
         if (module, name) not in self._allowed:
             raise pickle.UnpicklingError(f"{module}.{name} is not plain data")
         return super().find_class(module, name)
+
+
+def decode_own_result(data: bytes) -> Any:
+    """The result that `data` hold, of any type. Only for bytes known to be this run's own."""
+    return pickle.loads(memoryview(data)[_CHECKSUM_BYTES:])

@@ -29,6 +29,7 @@ from velflow.store.quantize import packed_layout
 from velflow.store.schema import kind_of
 
 _LARGEST_CHUNK_BYTES = 2**30
+_TILE_INLINES = 32
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,21 @@ class StorePlan:
 
     def cmps(self, block: int) -> slice:
         return slice(block * self.block_size, min((block + 1) * self.block_size, self.cmp_count))
+
+    def in_tile_order(self, blocks: NDArray[np.int64]) -> list[int]:
+        """`blocks`, so ordered that those which follow each other lie side by side on the ground.
+
+        In 3-D a block is a run along one inline. Those of adjacent inlines make a compact tile,
+        whose blocks need the same neighbours.
+        """
+        places = [self.whole.get(name) for name in ("inline", "crossline")]
+        if any(x is None or x.shape != (self.cmp_count,) for x in places):
+            return blocks.tolist()
+        firsts = blocks * self.block_size
+        inline = np.searchsorted(np.unique(self.whole["inline"]), self.whole["inline"][firsts])
+        crossline = self.whole["crossline"]
+        column = np.searchsorted(np.unique(crossline), crossline[firsts]) // self.block_size
+        return blocks[np.lexsort((inline, column, inline // _TILE_INLINES))].tolist()
 
     def needed_to_write(self, names: Collection[str]) -> list[str]:
         """These blockwise arrays and, if any has traces, the offsets that put those in order."""
@@ -130,7 +146,10 @@ def _block_size(main: xr.Variable, bytes_per_cmp: int) -> int:
 def _task_chunks(
     variable: xr.Variable, block_size: int, steps: Mapping[str, int]
 ) -> dict[Hashable, int]:
-    chunks: dict[Hashable, int] = dict.fromkeys(variable.dims, -1) | {"cmp": block_size}
+    """A block takes its CMPs from whichever chunks hold them, so those can stay as they are."""
+    chunks: dict[Hashable, int] = dict.fromkeys(variable.dims[1:], -1)
+    if variable.chunks is None:
+        chunks["cmp"] = block_size
     if variable.ndim > 2 and variable.dims[1] == "trace":
         chunks["trace"] = steps["trace"]
     return chunks

@@ -75,6 +75,7 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         supergathers,
         blocks,
         dict(zip(Evidence._fields, (panel, panel, panel, *others), strict=True)),
+        activity="measuring",
     )
     evidence = [CmpRows(found[name]) for name in Evidence._fields]
     inlines, crosslines = np.where(
@@ -87,9 +88,10 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
         return near.index, guide and guide.take(centres[block]), *taken
 
     function = Output({"part": len(LocationPicks._fields), "time": times})
-    picks = CmpRows(
-        map_cmps(partial(_picks, settings), neighbourhoods, blocks, {"picks": function})["picks"]
+    picked = map_cmps(
+        partial(_picks, settings), neighbourhoods, blocks, {"picks": function}, activity="picking"
     )
+    picks = CmpRows(picked["picks"])
     places = geometry.cells.astype(float)
     mix = blend(places[centres], places)
 

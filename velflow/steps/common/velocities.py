@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import DataNode, Task
-from dask.tokenize import tokenize
 from numpy.typing import NDArray
 from pydantic import Field
 
@@ -23,7 +21,7 @@ from velflow._errors import InputError, VelflowWarning
 from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
-from velflow.graph.rows import CmpRows, ForMessages, Pending, Positions
+from velflow.graph.rows import Call, CmpRows, ForMessages, Pending, Positions
 from velflow.operators.moveout import ETA_LIMITS
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity.interpolation import Blend, blend
@@ -142,12 +140,8 @@ class Velocities:
         if self._functions.holds(variable):
             functions = self._functions.take(needed, self._time, variable)
         else:
-            values = (len(needed), len(self._time)), _UNSTATED[variable]
-            constant = Task(None, np.full, *(DataNode(None, value) for value in values))
-            functions = Pending(constant, (), tokenize(*values))
-        mix = Blend(place.reshape(index.shape), weight)
-        task = Task(None, _mix, functions.task, DataNode(None, mix))
-        return Pending(task, functions.arrays, tokenize(functions.token, *mix))
+            functions = Call(np.full, (len(needed), len(self._time)), _UNSTATED[variable])
+        return Call(_mix, functions, Blend(place.reshape(index.shape), weight))
 
     def take_eta(self, cmps: Positions) -> Pending | None:
         """`take` for eta; None if the moveout is hyperbolic."""
@@ -169,9 +163,7 @@ class _FileFunctions:
         picked = [
             np.concatenate([values[part] for part in parts]) for values in (self.picks.time, column)
         ]
-        values = (start, *picked, time)
-        task = Task(None, _sample_picks, *(DataNode(None, value) for value in values))
-        return Pending(task, (), tokenize(*values))
+        return Call(_sample_picks, start, *picked, time)
 
 
 class _FieldFunctions:
@@ -179,7 +171,7 @@ class _FieldFunctions:
         velocity = field["stacking_velocity"]
         self._name, self._cmps = name, field["cmp"].values
         self._rows = {"stacking_velocity": CmpRows(velocity)}
-        for variable in _UNSTATED.keys() & field.variables.keys():
+        for variable in sorted(_UNSTATED.keys() & field.variables.keys()):
             if not set(field[variable].dims) <= set(velocity.dims):
                 raise InputError(f"`{variable}` of {name} may vary only with `cmp` and `time`.")
             self._rows[variable] = CmpRows(field[variable].variable.set_dims(velocity.sizes))
@@ -199,10 +191,8 @@ class _FieldFunctions:
         meaning: tuple[Any, ...] = (variable,)
         if variable == "stacking_velocity":
             sample, meaning = _sample_field, (self._scale, self._unit)
-        values, names = (self._time, time, *meaning), (self._name, self._cmps[needed])
-        nodes = [*(DataNode(None, x) for x in values), *(Task(None, ForMessages(x)) for x in names)]
-        task = Task(None, sample, rows.task, *nodes)
-        return Pending(task, rows.arrays, tokenize(rows.token, *values, *names))
+        names = map(ForMessages, (self._name, self._cmps[needed]))
+        return Call(sample, rows, self._time, time, *meaning, *names)
 
 
 def _sample_picks(
