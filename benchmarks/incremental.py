@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import surveys
-from benchmarks.commands import WORKERS, run_parts, verdict
+from benchmarks.commands import WORKERS, measure, run_parts, verdict
 from velflow.store.folder import Folder
 from velflow.store.manifest import store_digest
 
@@ -41,16 +41,18 @@ def extend(survey, path: Path, *, at_front: bool) -> None:
     path.write_bytes(header.tobytes() + new.tobytes())
 
 
-def run_job(job: Path) -> float:
-    """Bring the job up to date, say what each step did, and give the seconds that it took."""
+def run_job(job: Path) -> dict[str, float]:
+    """Bring the job up to date, say what each step did, and give their seconds and "in all"."""
     command = [sys.executable, "-m", "velflow", "run", job, "--json", "--workers", str(WORKERS)]
     started = time.perf_counter()
     summary = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-    seconds = time.perf_counter() - started
-    for step in summary["steps"]:
+    seconds = {"in all": time.perf_counter() - started}
+    for step in (step for step in summary["steps"] if step["reason"]):
+        seconds[step["name"]] = step["seconds"]
         total = step["blocks_computed"] + step["blocks_reused"]
-        print(f"  {step['name']:7}{step['seconds']:7.2f} s, {step['blocks_computed']} of {total}")
-    print(f"  in all {seconds:7.2f} s", flush=True)
+        blocks = f", {step['blocks_computed']} of {total}" if total else ""
+        print(f"  {step['name']:13}{step['seconds']:7.2f} s{blocks}")
+    print(f"  {'in all':13}{seconds['in all']:7.2f} s", flush=True)
     return seconds
 
 
@@ -69,7 +71,7 @@ def share_of_full_run(scratch: Path, options, *, at_front: bool) -> float:
         shutil.rmtree(results)
         run_job(job)
         assert digests == digests_in(results), "the results differ from those of a full run"
-    return added / full
+    return added["in all"] / full["in all"]
 
 
 def digests_in(results: Path) -> dict[str, str | None]:
@@ -88,10 +90,25 @@ def front(scratch, options):
     return verdict("share of a full run, at most 1", share, share <= 1)
 
 
+def edit(scratch, options):
+    """One edit in a folder from `analyze`: the exports and report, against the processing."""
+    survey, folder = surveys.reference(cmps=int(options.cmps or 20_000)), scratch / "line"
+    flags = ["-o", folder, "--workers", WORKERS]
+    measure([sys.executable, "-m", "velflow", "analyze", surveys.segy(survey), *flags])
+    with (folder / "edits.csv").open("a") as edits:
+        edits.write(f"{survey.cmps // 2},2.0,2200\n")
+    seconds = run_job(folder / "job.yaml")
+    processing = seconds["revise"] + seconds["stack"]
+    exports = (seconds["export_picks"] + seconds["export_stack"]) / processing
+    files = exports + seconds["report"] / processing
+    print(f"  the exports alone: {exports:.2f}")
+    return verdict("times the processing, at most 1", files, files <= 1)
+
+
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [end, front],
+        [end, front, edit],
         cmps="the survey's size; by default 20000",
         check="any value: also run it all from nothing, and compare the digests",
     )
