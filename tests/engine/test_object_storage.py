@@ -29,6 +29,7 @@ from velflow.operators.synthetic import SyntheticSurvey
 from velflow.store import locks
 from velflow.store.folder import Folder
 from velflow.store.publish import claim
+from velflow.viewer.rows import Rows
 
 GATHERS = noise_gathers([3] * 48)
 
@@ -68,6 +69,17 @@ def test_segy_to_gathers_to_cube_equals_the_local_result(s3, processes, tmp_path
     assert "s3://survey/line.sgy" in said
     assert "Unclosed" not in said
     assert os.environ["AWS_SECRET_ACCESS_KEY"] not in said
+
+
+def test_a_few_cmps_are_fetched_without_their_chunks(s3):
+    amplitude = np.random.default_rng(0).standard_normal((4096, 200), np.float32)
+    section = xr.Dataset({"amplitude": (("cmp", "time"), amplitude)}, {"time": np.arange(200.0)})
+    rows = Rows("s3://survey/stack", velflow.write(section, "s3://survey/stack"), "amplitude")
+    rows[np.array([0])]  # which fetches the checksums
+    counter = f"{os.environ['AWS_ENDPOINT_URL']}/_sent"
+    before, wanted = int(urlopen(counter).read()), np.r_[5:4096:512, 3000:3020:2]
+    np.testing.assert_array_equal(rows[wanted], amplitude[wanted])
+    assert int(urlopen(counter).read()) - before < 2 * amplitude[wanted].nbytes
 
 
 def test_a_lost_object_is_found(s3):

@@ -8,9 +8,17 @@ from typing import Any
 import click
 
 from velflow.cli.console import say
-from velflow.cli.options import given, overwrite_option, parameter_options
+from velflow.cli.options import (
+    cluster_file_option,
+    cluster_options,
+    given,
+    overwrite_option,
+    parameter_options,
+)
+from velflow.cluster.connect import use_cluster
 from velflow.figures.compare import CompareParameters, compare
 from velflow.figures.difference_chapters import difference_facts
+from velflow.jobs.cluster import chosen_cluster
 
 
 @click.command(
@@ -22,6 +30,8 @@ from velflow.figures.difference_chapters import difference_facts
         ),
         click.Option(["--json", "as_json"], is_flag=True, help="Print the figures as JSON."),
         *parameter_options(CompareParameters),
+        *cluster_options(),
+        cluster_file_option(),
         overwrite_option(),
     ],
 )
@@ -33,7 +43,9 @@ def command(
     A change is second / first − 1, at the CMPs and times that both have; their units and sample
     intervals may differ. The fields may be two nights' results, or two azimuth sectors'.
     """
-    figures = compare(*fields, output, overwrite=overwrite, **given(values))
+    flags = [values.pop(name) for name in ("workers", "scheduler", "cluster_file")]
+    with use_cluster(*chosen_cluster(*flags)):
+        figures = compare(*fields, output, overwrite=overwrite, **given(values))
     if as_json:
         click.echo(json.dumps(figures, indent=2))
         return

@@ -18,7 +18,7 @@ from velflow.cli.options import (
 )
 from velflow.cluster.connect import use_cluster
 from velflow.jobs.cluster import chosen_cluster
-from velflow.steps.common.definition import FileStep, StoreStep
+from velflow.steps.common.definition import StoreStep
 
 _INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
 
@@ -26,10 +26,9 @@ _INPUT_NAMES = {"files": "FILE", "any": "STORE", "velocity_field": "FIELD"}
 def step_command(name: str) -> click.Command:
     step = load_step(name)
     makes_store = isinstance(step, StoreStep)
-    has_workers = makes_store or (isinstance(step, FileStep) and step.on_workers)
 
     def callback(sources: Any, output: str, overwrite: bool, **values: Any) -> None:
-        flags = [values.pop(name, None) for name in ("workers", "scheduler", "cluster_file")]
+        flags = [values.pop(name) for name in ("workers", "scheduler", "cluster_file")]
         parameters = step.parameters.parse(given(values))
         with use_cluster(*chosen_cluster(*flags)):
             outcome = step.run(sources if step.many else [sources], output, parameters, overwrite)
@@ -54,7 +53,8 @@ def step_command(name: str) -> click.Command:
                 help="Where to write: a path or a URL.",
             ),
             *parameter_options(step.parameters),
-            *([*cluster_options(), cluster_file_option()] if has_workers else ()),
+            *cluster_options(),
+            cluster_file_option(),
             overwrite_option(),
         ],
     )

@@ -13,6 +13,7 @@ import os
 import sys
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from typing import Any
 from velflow._code_identity import code_identity
 from velflow._errors import InputError, VelflowError
 from velflow._version import __version__
-from velflow.cluster.connect import current_monitor
+from velflow.cluster.connect import current_monitor, without_cluster
 from velflow.cluster.monitor import POLL_SECONDS, ClusterMonitor, limit
 from velflow.files.locations import display, is_local, redact
 from velflow.files.storage import file_status
@@ -80,6 +81,18 @@ def check_access(reads: Sequence[str], marker: str | None = None) -> None:
             f"Of the cluster's workers, {_summary(faults)}\nEvery worker needs the same paths on a "
             "shared file system, or its own credentials for the object store."
         )
+
+
+def where_reachable(
+    doing: str, reads: Sequence[str], marker: str | None = None
+) -> AbstractContextManager[None]:
+    """Work inside on the current cluster or, if that fails `check_access`, in this process."""
+    try:
+        check_access(reads, marker)
+    except InputError as error:
+        logging.getLogger("velflow.engine").warning("%s without the cluster. %s", doing, error)
+        return without_cluster()
+    return nullcontext()
 
 
 def _wait_for_a_worker(monitor: ClusterMonitor, blocks: int) -> None:

@@ -16,6 +16,7 @@ from velflow.figures.difference_chapters import difference_chapters, difference_
 from velflow.figures.differences import Differences, FieldPair
 from velflow.figures.page import is_page, write_page
 from velflow.figures.places import name_place
+from velflow.figures.worker_calls import reading
 from velflow.files.locations import PathLike
 from velflow.files.new_file import new_file
 from velflow.steps.common.definition import FileStep
@@ -84,17 +85,17 @@ def _compare(
     if path and not (is_page(path) or path.suffix.lower() == ".json"):
         raise InputError("End the output's name in .html for a page, or in .json for the figures.")
     first, second = fields
-    differences = Differences(
-        FieldPair(first, second, parameters.time_range, parameters.min_confidence)
-    )
-    with collecting_warnings() as warned:
-        _warn(differences, parameters.warn_above)
-    figures = differences.as_dict() | {"warnings": list(warned)}
-    if path and is_page(path):
-        facts, chapters = difference_facts(figures), difference_chapters(differences, figures)
-        write_page(path, "Two velocity fields compared", facts, chapters, fields, warned)
-    elif path:
-        path.write_text(json.dumps(figures, indent=2) + "\n")
+    pair = FieldPair(first, second, parameters.time_range, parameters.min_confidence)
+    with reading(*fields):
+        differences = Differences(pair)
+        with collecting_warnings() as warned:
+            _warn(differences, parameters.warn_above)
+        figures = differences.as_dict() | {"warnings": list(warned)}
+        if path and is_page(path):
+            facts, chapters = difference_facts(figures), difference_chapters(differences, figures)
+            write_page(path, "Two velocity fields compared", facts, chapters, fields, warned)
+        elif path:
+            path.write_text(json.dumps(figures, indent=2) + "\n")
     return figures
 
 

@@ -24,6 +24,7 @@ from velflow.figures.places import (
     vertical_of,
 )
 from velflow.figures.source_gathers import gather_behind
+from velflow.figures.worker_calls import reading
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Source
 from velflow.store.open_store import as_dataset
@@ -95,7 +96,8 @@ def plot(store: xr.Dataset, path: Path, parameters: PlotParameters) -> str:
         if getattr(parameters, name) is not None and kind.name not in kinds:
             raise InputError(f"--{name} does not apply to {kind.described}: leave it out.")
     is_wide = store[kind.variable].ndim == 2
-    figure, shown = (_across_cmps if is_wide else _one_cmp)(store, parameters)
+    with reading(store):
+        figure, shown = (_across_cmps if is_wide else _one_cmp)(store, parameters)
     figure.savefig(path, dpi="figure", **_FORMATS[path.suffix.lower()])
     return f"a picture of {kind.described}" + f" ({shown})" * bool(shown)
 
@@ -104,7 +106,10 @@ def _one_cmp(store: xr.Dataset, parameters: PlotParameters) -> tuple[Figure, str
     position = find_cmp(store, parameters.cmp, parameters.inline, parameters.crossline)
     kind, gain = kind_of(store).name, parameters.gain
     beside = _gather_for(store, position, parameters) if kind == "cube" else None
-    one, *gathers = read_cmps(Wanted(store, [position]), *filter(None, [beside]))
+    (one,), gathers = read_cmps(Wanted(store, [position])), []
+    if beside:
+        with reading(beside.store):
+            gathers = read_cmps(beside)
     if kind == "gathers":
         views = pictures.cmp_views([one], [], parameters.given_picks(), gain=gain)
     elif kind == "cube":

@@ -13,6 +13,7 @@ from velflow.figures.chapters import ReportedStores, chapters
 from velflow.figures.options import PictureParameters
 from velflow.figures.page import is_page, write_page
 from velflow.figures.report_text import headline_facts
+from velflow.figures.worker_calls import reading
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Flag, Values
 
@@ -45,6 +46,7 @@ def report(stores: list[xr.Dataset], path: Path, parameters: ReportParameters) -
     if not is_page(path):
         raise InputError("A report is a web page: end the output's name in .html.")
     survey = ReportedStores(stores, parameters.given_picks(), parameters.gain)
-    shown = chapters(survey, parameters.cmp)
-    write_page(path, parameters.title, headline_facts(survey), shown, stores)
+    with reading(*stores):
+        shown = chapters(survey, parameters.cmp)
+        write_page(path, parameters.title, headline_facts(survey), shown, stores)
     return f"a report with {sum(len(chapter.pictures) for chapter in shown)} pictures"

@@ -6,6 +6,7 @@ Within a job, a call whose inputs have not changed since the last run is not mad
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._code_identity import code_identity
+from velflow.cluster.preflight import where_reachable
 from velflow.engine.cached_calls import run_remembered
+from velflow.engine.inputs import files_read
 from velflow.graph.blocks import run_blocks
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
@@ -76,6 +79,11 @@ class Call:
 
     def for_runner(self) -> tuple[Any, ...]:
         return self.function, *(x.taken() if isinstance(x, Cmps) else x for x in self.arguments)
+
+
+def reading(*stores: xr.Dataset) -> AbstractContextManager[None]:
+    """Make calls inside on the current cluster, if it can reach these stores."""
+    return where_reachable("Reading", [url for store in stores for url in files_read(store)])
 
 
 def results_of(calls: Sequence[Call], activity: str) -> Iterator[Any]:

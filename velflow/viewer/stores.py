@@ -1,19 +1,17 @@
-"""The opened stores of a survey, read a few CMPs at a time."""
+"""The opened stores of a survey."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.figures.places import keys_of
 from velflow.files.locations import display
-from velflow.graph.rows import CmpRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.velocity.edits import Edit, revised, revised_doubt
 from velflow.steps.common.fields import has_doubt
@@ -24,40 +22,8 @@ from velflow.store.manifest import store_digest
 from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit, places_of
 from velflow.viewer.conditioned_gathers import ConditionedGathers
+from velflow.viewer.rows import Positions, Rows
 from velflow.viewer.sources import Sources
-
-_REMEMBERED_READS, _REMEMBERED_CHUNKS = 6, 3
-Positions = NDArray[np.integer]
-
-
-class Rows:
-    """One variable (cmp, time). The last few reads are kept, and the last few chunks."""
-
-    def __init__(self, variable: xr.DataArray) -> None:
-        self._rows, self._samples = CmpRows(variable), variable.sizes["time"]
-        self._edges = np.cumsum((0, *self._rows.array.chunks[0])).tolist()
-        self._remembered = lru_cache(_REMEMBERED_READS)(self._read)
-        self._chunk = lru_cache(_REMEMBERED_CHUNKS)(self._read_chunk)
-
-    def __getitem__(self, positions: Positions) -> NDArray[np.float32]:
-        """(position, time), for positions in any order."""
-        return self._remembered(positions.astype(np.int64).tobytes())
-
-    def reduced(
-        self, positions: Positions, reduce: Callable[[NDArray[Any]], NDArray[Any]]
-    ) -> NDArray[np.float32]:
-        """``reduce(self[positions])`` a chunk at a time, for a function of each row by itself."""
-        distinct, inverse = np.unique(positions, return_inverse=True)
-        parts = [reduce(np.empty((0, self._samples), np.float32))]
-        for chunk, rows, _ in self._rows.locate(distinct) if len(distinct) else ():
-            parts.append(np.array(reduce(self._chunk(chunk)[rows]), np.float32))
-        return np.concatenate(parts)[inverse]
-
-    def _read(self, positions: bytes) -> NDArray[np.float32]:
-        return self.reduced(np.frombuffer(positions, np.int64), np.asarray)
-
-    def _read_chunk(self, chunk: int) -> NDArray[Any]:
-        return self._rows.take(slice(*self._edges[chunk : chunk + 2])).compute()
 
 
 class Stores:
@@ -83,11 +49,12 @@ class Stores:
         self.reach = sources.revision.reach_on(self.field_time)
         self.gather_geometry = SurveyGeometry(self.gathers)
         self.geometry = SurveyGeometry(self.field.isel(cmp=self.in_field))
-        self.velocity = Rows(self.field["stacking_velocity"])
+        rows = partial(Rows, sources.field, self.field)
+        self.velocity = rows("stacking_velocity")
         self.confidence, self.eta = (
-            Rows(self.field[name]) if name in self.field else None for name in ("confidence", "eta")
+            rows(name) if name in self.field else None for name in ("confidence", "eta")
         )
-        self.doubt = Rows(self.field["doubt"]) if has_doubt(self.field) else None
+        self.doubt = rows("doubt") if has_doubt(self.field) else None
 
     def _check_fit(self) -> None:
         names = f"{display(self.sources.gathers)} and {display(self.sources.field)}"
@@ -109,7 +76,8 @@ class Stores:
         section = as_dataset(self.sources.stack, "section")
         if key_names(section) != self.keys:
             raise InputError(f"{display(self.sources.stack)} is a stack of another survey.")
-        return Rows(section["amplitude"]), places_of(section), section["time"].values
+        rows = Rows(self.sources.stack, section, "amplitude")
+        return rows, places_of(section), section["time"].values
 
     def revised(
         self, indices: Positions, edits: Sequence[Edit], variable: str = "velocity"

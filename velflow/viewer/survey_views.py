@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +15,8 @@ from velflow._errors import InputError
 from velflow.figures.trust import least_trusted_first
 from velflow.operators.velocity.edits import Edit, is_reached
 from velflow.viewer.binary_replies import raster, seismic_raster
-from velflow.viewer.stores import Positions, Rows, Stores
+from velflow.viewer.rows import Positions
+from velflow.viewer.stores import Stores
 
 _MOST_COLUMNS, _MOST_SLICE_LINES, _MOST_OVERLAY_SAMPLES = 800, 400, 500
 _REVISED_AT_ONCE = 256
@@ -41,7 +42,6 @@ class SurveyViews:
 
     def __init__(self, stores: Stores) -> None:
         self._stores = stores
-        self._time_slice = lru_cache(8)(_time_slice)
 
     def draw(self, window: Window, edits: Sequence[Edit]) -> dict[str, Any]:
         """A raster of the stack, or of the field as `revise` will write it."""
@@ -55,12 +55,12 @@ class SurveyViews:
         if window.time is not None:
             sample = int(np.abs(time - window.time).argmin())
             if is_stack:
-                values = self._time_slice(stores.stack[0], chosen.tobytes(), sample)
+                values = stores.stack[0].at_sample(chosen, sample)
             else:
                 values = self._revised_slice(window.variable, chosen, sample, edits)
             if is_confidence:
                 doubt = stores.revised_doubt(
-                    chosen, values, lambda rows, at: self._time_slice(rows, at.tobytes(), sample)
+                    chosen, values, lambda rows, at: rows.at_sample(at, sample)
                 )
             if doubt is not None:
                 doubt = np.nan_to_num(_on_map(places[chosen], doubt)[2]).astype(np.uint8)
@@ -88,7 +88,7 @@ class SurveyViews:
         rows = stores.confidence if variable == "confidence" else stores.velocity
         if rows is None:
             raise InputError("This field holds no confidence.")
-        values = self._time_slice(rows, stores.in_field[chosen].tobytes(), sample).copy()
+        values = rows.at_sample(stores.in_field[chosen], sample)
         reached = np.flatnonzero(is_reached(edits, stores.places[chosen], stores.reach))
         for first in range(0, len(reached), _REVISED_AT_ONCE):
             part = reached[first : first + _REVISED_AT_ONCE]
@@ -101,13 +101,12 @@ class SurveyViews:
         stores = self._stores
         if stores.confidence is None:
             return []
-        trust = stores.confidence.reduced(stores.in_field, lambda c: np.nan_to_num(c).mean(axis=1))
+        means = np.zeros(stores.field.sizes["cmp"], np.float32)
+        for positions, rows in stores.confidence.batches(np.sort(stores.in_field)):
+            means[positions] = np.where(np.isnan(rows), 0, rows).mean(axis=1)
+        trust = means[stores.in_field]
         apart = stores.reach.cmps / 2
         return least_trusted_first(trust, stores.fold, stores.places, _MOST_DOUBTS, apart)
-
-
-def _time_slice(rows: Rows, positions: bytes, sample: int) -> NDArray[np.float32]:
-    return rows.reduced(np.frombuffer(positions, np.int64), lambda values: values[:, sample])
 
 
 def _choose(places: NDArray[Any], window: Window, most: int) -> tuple[Positions, bool]:
@@ -115,11 +114,13 @@ def _choose(places: NDArray[Any], window: Window, most: int) -> tuple[Positions,
     kept, is_whole = np.ones(len(places), bool), True
     for axis, (first, last) in enumerate(window.ranges):
         numbers = np.unique(places[:, axis])
-        inside = numbers[(numbers >= first) & (numbers <= last)]
+        inside = np.flatnonzero((numbers >= first) & (numbers <= last))
         if axis == window.across or window.time is not None:
             is_whole &= len(numbers) <= most
-            inside = numbers if len(numbers) <= most else inside[:: len(inside) // most + 1]
-        kept &= np.isin(places[:, axis], inside)
+            # Counted from the survey's first line, so that a pan keeps the lines already read.
+            thinned = inside[inside % (len(inside) // most + 1) == 0]
+            inside = np.arange(len(numbers)) if len(numbers) <= most else thinned
+        kept &= np.isin(places[:, axis], numbers[inside])
     chosen = np.flatnonzero(kept)
     if window.time is None:
         chosen = chosen[np.argsort(places[chosen, window.across])]

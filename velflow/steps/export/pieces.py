@@ -7,9 +7,8 @@ otherwise:                               block ──▶ piece ─┬─▶ part
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -20,8 +19,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow._errors import InputError, RunError
-from velflow.cluster.connect import without_cluster
-from velflow.cluster.preflight import check_access
+from velflow.cluster.preflight import where_reachable
 from velflow.engine.inputs import files_read
 from velflow.engine.runner import run_calls
 from velflow.files.assembly import Assembly, Bytes
@@ -32,8 +30,6 @@ from velflow.store.schema import name_cmps
 Finding = TypeVar("Finding")
 
 _JOINED_BYTES = 32 * 2**20  # so that a task which only copies is worth sending
-
-logger = logging.getLogger("velflow.engine")  # which is where a command listens
 
 
 @dataclass(frozen=True)
@@ -70,7 +66,7 @@ class ExportFile:
             span = None if offsets is None else (offsets[index], offsets[index + 1])
             return (index, span, *arguments(index))
 
-        with self._writers():
+        with where_reachable(f"Writing {self}", files_read(self.store), assembly.marker):
             ended = run_blocks(
                 partial(_write_piece, assembly, encode),
                 _Calls(call, len(blocks)),
@@ -95,15 +91,6 @@ class ExportFile:
         return list(
             _in_order(run_calls(join, calls, "joining", lambda n: f"Part {n + 1} of {self}"))
         )
-
-    def _writers(self) -> AbstractContextManager[None]:
-        """The current cluster or, if that cannot reach the store or the file, this process."""
-        try:
-            check_access(files_read(self.store), self.assembly.marker)
-        except InputError as error:
-            logger.warning("Writing %s without the cluster. %s", self, error)
-            return without_cluster()
-        return nullcontext()
 
 
 @dataclass(frozen=True)
