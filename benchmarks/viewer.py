@@ -1,10 +1,12 @@
 """How quickly `velflow view` answers the hand, timed in a real browser, and its memory.
 
-python -m benchmarks.viewer
+python -m benchmarks.viewer [reference] [tenfold] [slices]
 
 A time runs from the browser's input event to the frame after the last picture is painted. The
 gathers are band-passed, edited and balanced, and the panel is of a supergather of 13 CMPs, as
 `analyze` would have it. The job is only viewed: its field is picked more cheaply.
+
+`slices` asks the server's code directly, and needs 7 GB of disk.
 """
 
 import random
@@ -12,14 +14,21 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import psutil
+import xarray as xr
 from playwright.sync_api import sync_playwright
 
-from benchmarks import surveys
+from benchmarks import large_stores, surveys
 from benchmarks.commands import gathers_store, peak_memory, run_parts, velflow, verdict
 from tests.browser import CHROMIUM_FLAGS
+from velflow import open as open_store
+from velflow import write
+from velflow.viewer.api import Viewer
+from velflow.viewer.sources import find_sources
+from velflow.viewer.survey_views import Window
 
 MOVES, DRAGS = 20, 60
 JOB = """\
@@ -122,5 +131,30 @@ def tenfold(scratch, options):
     return measure(scratch, 20_000)
 
 
+def slices(scratch, options):
+    """Crosslines and time slices of 1,000 by 1,000 bins and 1,500 samples"""
+    field, stack = large_stores.field(1000), large_stores.stack(1000)
+    places = open_store(stack).isel(time=slice(2)).coords
+    amplitude = ("cmp", "trace", "time"), np.ones((places.sizes["cmp"], 1, 2), np.float32)
+    gathers = xr.Dataset({"amplitude": amplitude}, places).assign_coords(offset=("trace", [100.0]))
+    write(gathers, scratch / "gathers.zarr")
+    viewer = Viewer(find_sources([str(x) for x in (scratch / "gathers.zarr", field, stack)]))
+    whole, process = (1, 1000), psutil.Process()
+    views = {
+        "an inline": {"ranges": [(500, 500), whole], "across": 1},
+        "a crossline": {"ranges": [whole, (500, 500)], "across": 0},
+        "the first time slice": {"ranges": [whole, whole], "across": 1, "time": 2},
+        "another": {"ranges": [whole, whole], "across": 1, "time": 4},
+    }
+    for variable in ("stack", "velocity"):
+        for name, view in views.items():
+            read, started = process.io_counters().read_chars, time.process_time()
+            viewer.overview(Window(variable=variable, **view))
+            read, seconds = process.io_counters().read_chars - read, time.process_time() - started
+            print(f"  {variable}, {name}: {read / 1e6:,.1f} MB read, {seconds:.2f} s of CPU")
+    gigabytes = peak_memory(process) / 1e9
+    return verdict("the peak memory, under 1 GB", gigabytes, gigabytes < 1)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [reference, tenfold])
+    run_parts(__doc__, [reference, tenfold, slices])
