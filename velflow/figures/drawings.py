@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.tokenize import tokenize
+from numpy.typing import NDArray
 
 from velflow.figures.worker_calls import Call, results_of
 
@@ -54,7 +55,7 @@ def _draw(picture: Picture) -> bytes:
     return png.getvalue()
 
 
-def pixels_of(figure: Figure) -> np.ndarray[Any, Any]:
+def pixels_of(figure: Figure) -> NDArray[np.uint8]:
     """(row, column, RGBA). `savefig` would lay the figure out and draw it twice."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -76,6 +77,6 @@ def _fit_to_pixels(image: AxesImage) -> None:
 
     box = image.get_window_extent()
     size = max(round(abs(box.width)), 1), max(round(abs(box.height)), 1)
-    values = np.ma.asarray(image.get_array()).filled(np.nan)
+    values: NDArray[Any] = np.ma.asarray(image.get_array()).filled(np.nan)
     image.set_data(np.asarray(Image.fromarray(values).resize(size, Image.Resampling.BILINEAR)))
     image.set_interpolation("nearest")

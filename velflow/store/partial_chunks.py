@@ -130,7 +130,7 @@ class PartialChunks:
             else:
                 joined.append((start, end))
             owners.append(len(joined) - 1)
-        replies = list(map(memoryview, read_ranges((self._folder / key).url, joined)))
+        replies = [memoryview(reply) for reply in read_ranges((self._folder / key).url, joined)]
         return [
             replies[owner][start - joined[owner][0] : end - joined[owner][0]]
             for owner, (start, end) in zip(owners, spans, strict=True)

@@ -28,7 +28,7 @@ class Rows:
         self._shape, self._dtype = dataset[name].shape, dataset[name].dtype
         self._remembered = lru_cache(_REMEMBERED_READS)(self._read_any)
         self._chunk = lru_cache(_REMEMBERED_CHUNKS)(self._read_chunk)
-        self._slices = TimeSlices(self.batches, *self._shape, self._dtype)
+        self._slices = TimeSlices(self.batches, self._shape, self._dtype)
 
     def __getitem__(self, positions: Positions) -> NDArray[np.float32]:
         """(position, time), for positions in any order."""

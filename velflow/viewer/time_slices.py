@@ -25,20 +25,19 @@ Positions = NDArray[np.integer]
 
 
 class TimeSlices:
-    """`read` gives batches of ascending positions and their rows, of a (cmps, samples) variable."""
+    """For a variable of this `shape`. `read` gives ascending positions in batches, with rows."""
 
     def __init__(
         self,
         read: Callable[[Positions], Iterator[tuple[Positions, NDArray[Any]]]],
-        cmps: int,
-        samples: int,
+        shape: tuple[int, ...],
         dtype: np.dtype[Any],
     ) -> None:
-        self._read, self._samples, self._dtype = read, samples, dtype
+        self._read, self._samples, self._dtype = read, shape[1], dtype
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
         # Each batch is one slab, (time, cmp). A CMP's slot counts through the slabs' columns.
-        self._slot, self._edges = np.full(cmps, -1, np.int32), [0]
+        self._slot, self._edges = np.full(shape[0], -1, np.int32), [0]
 
     def at(self, positions: Positions, sample: int) -> NDArray[Any]:
         """The value of each of these CMPs at one `sample`."""
