@@ -1,6 +1,7 @@
 """The fast transform against band-limited interpolation in float64, and against its transpose."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tests.kernels.cases import Geometry, band_limited, check_transposed, dense
 from tests.reference import relative_error
 from velflow.kernels.codegen import instructions
 from velflow.operators.gather_block import GatherBlock
+from velflow.operators.transforms import coherence_sums
 from velflow.operators.transforms.coherence import coherence_block
 
 _, *SLOWER = instructions.available()
@@ -183,3 +185,23 @@ def test_supergathers_that_add_sums_equal_those_that_join_traces(method, fast):
     assert not added[2].any()
     for panel, expected in zip(added, joined, strict=True):
         assert relative_error(panel, expected) < (0.1 if fast else 1e-5)
+
+
+@pytest.mark.parametrize("regime", ["ordinary", "late", "upward"])
+def test_the_ratio_taken_while_resampling_is_that_of_the_kept_sums(regime, monkeypatch):
+    cases = []
+    for seed, time_step in enumerate([1, 2, 3, 1, 7, 13]):
+        geometry = dense(seed, regime) if seed < 2 else Geometry.draw(seed, regime)
+        traces = geometry.noise(geometry.offset, 1)[0].astype(np.float32)
+        traces[geometry.random.uniform(size=traces.shape) < 0.2 * (seed % 2)] = 0
+        window = (2 + 5 * seed) * np.diff(geometry.time)[0]
+        block = GatherBlock.single(traces, geometry.offset.astype(float))
+        options = {"window": window, "time_step": time_step, "fast": True}
+        cases.append(partial(coherence_block, block, geometry.time, geometry.p, **options))
+    with monkeypatch.context() as patched:
+        patched.delattr(coherence_sums, "from_sums")
+        fused = [case() for case in cases]
+    monkeypatch.setattr(coherence_sums, "takes_ratio", lambda _: False)
+    for case, panel in zip(cases, fused, strict=True):
+        assert np.array_equal(case(), panel)
+    assert fused[0].any()

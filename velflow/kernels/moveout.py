@@ -68,7 +68,7 @@ def _correct_kernel(
 ) -> None:
     """`places` gets each point's first tap in the `padded` trace, and its row of the `table`."""
     (offset, slowness, eta, origin, stretch), count = curves, amplitude.shape[1]
-    table, zero = table.with_row_length(TAPS), full(0, FLOAT32, LANES)
+    table, zero = table.with_shape(TAPS), full(0, FLOAT32, LANES)
     for row in loop(0, amplitude.shape[0]):
         for start in loop(0, count, LANES):
             padded[_BEFORE + start] = amplitude.part(row).load_within(start, LANES)

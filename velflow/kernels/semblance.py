@@ -7,8 +7,8 @@ Fomel (2009).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ STACK, ENERGY, FOLD, MEAN, VARIANCE, COVARIANCE = range(6)
 PLANES = {"semblance": 3, "ab_semblance": 6}
 
 _MAX_LANES = 16
-_RUN = 4  # A window is summed in runs of this many samples, and then its last few one by one.
+RUN = 4  # A window is summed in runs of this many samples, and then its last few one by one.
 # In the fast transform the stack rings around a strong event, but the energy does not, so the
 # ringing would look coherent. This share of the energy beside the window is therefore added to the
 # denominator. It is reduced under this fold, or it would hide the weak noise before first breaks.
@@ -93,7 +93,7 @@ def from_sums(
     fast: bool,
 ) -> None:
     """Set the `members`' panels from `sums` (slot, plane, row, time), exact ones or `fast`."""
-    margin = padded_length(measure.half_window + _RUN)
+    margin = padded_length(measure.half_window + RUN)
     lines = zeros("lines", (5, sums.shape[3] + 2 * margin + _MAX_LANES), np.float32)
     choice = instructions.chosen().float32_lanes, sums.shape[1], fast
     _ratio_kernel(choice, sums, members, measure, lines, panels)
@@ -109,8 +109,8 @@ def _ratio_kernel(
     panels: Array,
 ) -> None:
     (lanes, planes, fast), samples = choice, sums.shape[3]
-    margin, half = (lines.shape[1] - _MAX_LANES - samples) >> 1, measure.half_window
-    explained, energy = _Series(lines.part(0), lines.part(1)), _Series(lines.part(2), lines.part(3))
+    margin = (lines.shape[1] - _MAX_LANES - samples) >> 1
+    explained, energy = Series(lines.part(0), lines.part(1)), Series(lines.part(2), lines.part(3))
     fold, zero = lines.part(4), full(0, FLOAT32, lanes)
     # Row by row, so that the sums which neighbouring panels share stay in the cache.
     for row in loop(0, sums.shape[2]):
@@ -129,25 +129,48 @@ def _ratio_kernel(
             result = panels.part(members.panel[n], row)
             for start in loop(0, samples, lanes):
                 at = margin + start
-                count = fold.load(at, lanes)
-                numerator, denominator = _windows((explained, energy), at - half, at + half, lanes)
-                if fast:
-                    beside = [energy.runs.load(n, lanes) for n in (at - half - 1, at + half + _RUN)]
-                    part = minimum(count * (_RINGING_SHARE / _RINGING_FOLD), _RINGING_SHARE)
-                    denominator = multiply_add(beside[0] + beside[1], part, denominator)
-                share = share_explained(numerator, denominator, count, measure)
+                (share,) = shares([(explained, energy, fold)], at, measure, lanes, fast=fast)
                 result.store_within(start, share, measure.time_step)
 
 
-class _Series(NamedTuple):
+def shares(
+    lines: Sequence[tuple[Series, Series, Line]],
+    at: Value,
+    measure: Measure,
+    lanes: int,
+    *,
+    fast: bool,
+) -> list[Value]:
+    """A vector of semblance for each of `lines`, which are `N·Σâ²`, `N·Σa²` and the fold."""
+    first, last, results = at - measure.half_window, at + measure.half_window, []
+    sums = _windows([series for line in lines for series in line[:2]], first, last, lanes)
+    for (_, energy, fold), numerator, denominator in zip(lines, sums[::2], sums[1::2], strict=True):
+        count = fold.load(at, lanes)
+        if fast:
+            beside = [energy.runs.load(n, lanes) for n in (first - 1, last + RUN)]
+            part = minimum(count * (_RINGING_SHARE / _RINGING_FOLD), _RINGING_SHARE)
+            denominator = multiply_add(beside[0] + beside[1], part, denominator)
+        results.append(share_explained(numerator, denominator, count, measure))
+    return results
+
+
+class Line(Protocol):
+    """Values along time."""
+
+    def load(self, index: Any, lanes: int) -> Value: ...
+
+    def __setitem__(self, index: Any, value: Value) -> None: ...
+
+
+class Series(NamedTuple):
     """A series along time, and the sums of the runs of it that end at each sample."""
 
-    values: Array
-    runs: Array
+    values: Line
+    runs: Line
 
     def writer(self, lanes: int) -> Callable[[Value, Value], None]:
         """A function that stores a vector and its run sums. Call it in order of time."""
-        previous = [Variable(full(0, FLOAT32, lanes)) for _ in range(_RUN.bit_length() - 1)]
+        previous = [Variable(full(0, FLOAT32, lanes)) for _ in range(RUN.bit_length() - 1)]
 
         def write(at: Value, total: Value) -> None:
             self.values[at] = total
@@ -160,13 +183,13 @@ class _Series(NamedTuple):
         return write
 
 
-def _windows(lines: tuple[_Series, ...], first: Value, last: Value, lanes: int) -> list[Value]:
+def _windows(lines: Sequence[Series], first: Value, last: Value, lanes: int) -> list[Value]:
     """Each series' sum from `first` to `last`, an odd count of samples.
 
     It is not a running sum, which would lose weak events after strong ones.
     """
     totals = [Variable(line.values.load(last, lanes)) for line in lines]
-    for end in loop(first + _RUN - 1, last, _RUN):
+    for end in loop(first + RUN - 1, last, RUN):
         for total, line in zip(totals, lines, strict=True):
             total.add(line.runs.load(end, lanes))
     with when(((last - first) & 2) > 0):

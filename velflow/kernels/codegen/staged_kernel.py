@@ -202,6 +202,7 @@ class Array:
     def __init__(self, pointer: ir.Value, element: ir.Type, shape: Sequence[Operand]) -> None:
         self._pointer = pointer
         self.element = element
+        self._alignment = min(getattr(element, "width", 32) // 8, 4)
         self.shape = [full(size, INT64) for size in shape]
 
     @classmethod
@@ -222,9 +223,9 @@ class Array:
         """`self[start:]`, in one dimension."""
         return Array(self._address([start]), self.element, [self.shape[0] - start])
 
-    def with_row_length(self, length: int) -> Array:
-        """This 2-D array, with a row length known at compile time, which speeds up indexing."""
-        return Array(self._pointer, self.element, [self.shape[0], length])
+    def with_shape(self, *lengths: int) -> Array:
+        """This array, with its later lengths known at compile time, which speeds up indexing."""
+        return Array(self._pointer, self.element, [self.shape[0], *lengths])
 
     def part(self, *index: Operand) -> Array:
         """The sub-array at the leading indices."""
@@ -235,12 +236,12 @@ class Array:
 
     def load(self, index: Any, lanes: int) -> Value:
         """A vector of consecutive elements, aligned or not."""
-        return Value(builder.get().load(self._typed_address(index, lanes), align=4))
+        return Value(builder.get().load(self._typed_address(index, lanes), align=self._alignment))
 
     def __setitem__(self, index: Any, value: Value) -> None:
         """Store a scalar, or a vector's lanes consecutively."""
         address = self._typed_address(index, value.lanes)
-        builder.get().store(value.to(self.element).code, address, align=4)
+        builder.get().store(value.to(self.element).code, address, align=self._alignment)
 
     def load_within(self, start: Value, lanes: int) -> Value:
         """In one dimension: a vector from `start` on, with zeros beyond the end."""

@@ -46,7 +46,7 @@ class Bands(NamedTuple):
 
     first: Any  # The band's panel samples are `first:stop`.
     stop: Any
-    adds: Any  # Whether to add to those samples, which a coarser grid has already set.
+    adds: Any  # Whether it is a finer grid, whose sums are added to those of the band's first.
     earliest: Any  # The square of its first time.
     origin: Any
     step: Any
@@ -73,6 +73,7 @@ class Grids(NamedTuple):
     unstretching_energy: Taps  # The same by linear interpolation, which stays positive.
     direct: NDArray[np.float64]  # Rows of (first, stop, limit): smaller shifts have no grid.
     longest: int  # The largest of `bands.length`.
+    early: int  # The panel samples from this one on have only one grid, and no direct sums.
 
 
 class Timing(NamedTuple):
@@ -137,12 +138,14 @@ def _grids(timing: Timing, lowest: float, highest: float) -> Grids:
         if limit > lowest:
             direct.append((first, min(stop, timing.samples), limit))
     tau, place = map(np.concatenate, zip(*panels, strict=True))
+    early = [band.stop for band in bands if band.adds] + [stop for _, stop, _ in direct]
     return Grids(
         Bands(*map(np.array, zip(*bands, strict=True))),
         _stretching(timing, np.concatenate(tables)),
         *_unstretching(timing, tau, place),
         np.array(direct, np.float64).reshape(-1, 3),
         max(band.length for band in bands),
+        _aligned(max(early, default=0)),
     )
 
 

@@ -1,26 +1,50 @@
-"""The sums that semblance needs, by the fast transform.
+"""Semblance by the fast transform: the stack and the energy are shifted and added.
 
-The stack and the energy are shifted and added. The live traces are counted exactly: a curve is
-live on a trace for a few runs of time, so the count is a running sum of where those begin and end.
+One gather's ratio is taken as its sums are resampled to `τ`, so that they never leave the cache.
+Supergathers and AB semblance get the sums themselves.
 """
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.kernels.codegen.compiler import kernel
-from velflow.kernels.fast_radon.bands import Timing
-from velflow.kernels.fast_radon.transform import StretchedTransform
-from velflow.kernels.semblance import COVARIANCE, FOLD, MEAN, STACK, VARIANCE
-from velflow.kernels.workspace import read_only, scratch
+from velflow.kernels.codegen.staged_kernel import Array, Variable, loop, staged, when, while_
+from velflow.kernels.codegen.values import FLOAT32, Value, maximum, minimum, where
+from velflow.kernels.fast_radon.bands import ALIGNMENT, Timing
+from velflow.kernels.fast_radon.fold import fold_changes, fold_planes, live_runs
+from velflow.kernels.fast_radon.resampling import store_transposed
+from velflow.kernels.fast_radon.shifts import StackVariant
+from velflow.kernels.fast_radon.transform import (
+    Column,
+    StretchedTransform,
+    Work,
+    rows_from,
+    sum_bands,
+)
+from velflow.kernels.semblance import COVARIANCE, FOLD, MEAN, RUN, Measure, Series, shares
+from velflow.kernels.workspace import read_only, scratch, zeros
+
+Floats = NDArray[np.float32]
 
 # Distances are rounded to this many steps, since running sums of integers do not drift.
 _DISTANCE_STEPS = 1 << 15
-_TIE = 1e-6  # In samples: decides whether a curve exactly on a run's end is live.
+_LONGEST_RING = 256  # samples; a longer one would not stay in the cache
+_RING_LINES = 5  # two `Series`, and the fold
+_TIMES_AT_ONCE = 4
+
+
+def takes_ratio(measure: Measure) -> bool:
+    """Whether `CoherenceSums.semblance` suits this window and time step."""
+    return _ring_length(measure) <= _LONGEST_RING
+
+
+def _ring_length(measure: Measure) -> int:
+    """A power of two that holds all the sums that a vector of kept times needs."""
+    needed = (ALIGNMENT - 1) * measure.time_step + 2 * measure.half_window + RUN + 2
+    return 1 << (needed - 1).bit_length()
 
 
 class CoherenceSums:
@@ -35,111 +59,119 @@ class CoherenceSums:
         self._timing, self._curvature, self._distance = timing, curvature, distance
         self._transform = StretchedTransform(timing, curvature, distance**2, keep_plan=False)
 
-    def fill(self, traces: NDArray[np.float32], scale: float, sums: NDArray[np.float32]) -> None:
+    def semblance(self, traces: Floats, scale: float, measure: Measure, panel: Floats) -> None:
+        """Set `panel` to the plain semblance of `traces` times `scale`."""
+        variant, work, early = self._transform.begin_adjoint(traces, scale, energy=True)
+        lanes, runs = variant.lanes, live_runs(traces, self._timing, self._distance)
+        counter = np.int16 if len(traces) <= np.iinfo(np.int16).max else np.int32
+        changes = scratch("fold_changes", (len(early), self._timing.samples + 2, lanes), counter)
+        fold_changes(lanes, runs, self._curvature[work.order], changes)
+        shape = len(early), _ring_length(measure), _RING_LINES, lanes
+        ratio = measure, changes, zeros("rings", shape, np.float32)
+        _semblance_kernel(variant, work, early, read_only(traces), ratio, panel)
+
+    def fill(self, traces: Floats, scale: float, sums: Floats) -> None:
         """Set `sums`, (plane, row, time), from `traces` times `scale`.
 
         For plain semblance, the FOLD plane gets the change in fold from each sample to the next.
         """
-        timing, nearest = self._timing, self._distance[0]
+        nearest, has_moments = self._distance[0], len(sums) > MEAN
         self._transform.adjoint(traces, scale, sums[:FOLD])
-        runs = scratch("runs", (3, len(traces) * (timing.samples // 3 + 1)), np.float64)
-        count = _find_runs(read_only(traces), timing.origin, self._distance, runs)
         tick = (self._distance[-1] - nearest) / _DISTANCE_STEPS or 1.0
-        if len(sums) > MEAN:
+        if has_moments:
             # Measure distances from the nearest trace, so the variance loses less precision.
             gain = scale * tick * np.rint((self._distance - nearest) / tick)
             self._transform.adjoint(traces, gain, sums[COVARIANCE:])
-        _count_fold(
-            runs,
-            count,
-            timing.samples,
-            timing.origin,
-            timing.stretch,
-            self._curvature,
-            (nearest, tick),
-            sums,
-        )
+        runs = live_runs(traces, self._timing, self._distance)
+        moments = np.zeros((has_moments * (sums.shape[2] + 1), 2), np.int64)
+        fold_planes(has_moments, runs, self._curvature, (nearest, tick), moments, sums)
 
 
-@kernel
-def _find_runs(traces: Any, origin: float, distance: Any, runs: Any) -> int:
-    """Set `runs` to the `t²` at which each live run begins and ends, and its trace's distance.
+class _RingLine(NamedTuple):
+    """One line of a `ring`, (sample, line, lane), which keeps the latest samples. It is `ahead`."""
 
-    A curve that passes next to a sample that is not zero is live. Returns the count of runs.
-    """
-    count, last = 0, traces.shape[1] - 1
-    for n in range(len(traces)):
-        trace, zero_count, first = traces[n], 0, 0
-        for sample in range(last + 1):
-            zero_count += trace[sample] == 0
-        while first <= last:
-            if trace[first] == 0:
-                first += 1
-                continue
-            end = first if zero_count else last
-            while end < last and (trace[end + 1] != 0 or trace[min(end + 2, last)] != 0):
-                end += 1
-            begins = origin + max(first - 1 + _TIE, -_TIE)
-            ends = origin + min(end + 1 - _TIE, last + _TIE)
-            if ends > 0:
-                runs[0, count], runs[1, count] = max(begins, 0.0) ** 2, ends**2
-                runs[2, count] = distance[n]
-                count += 1
-            first = end + 1
-    return count
+    ring: Array
+    line: int
+    ahead: Value | int = 0
+
+    def load(self, index: Value, lanes: int) -> Value:
+        return self._lanes(index, lanes).load(0, lanes)
+
+    def __setitem__(self, index: Value, value: Value) -> None:
+        self._lanes(index, value.lanes)[0] = value
+
+    def _lanes(self, index: Value, lanes: int) -> Array:
+        place = (index + self.ahead) & (self.ring.shape[0] - 1)
+        return self.ring.with_shape(_RING_LINES, lanes).part(place, self.line)
 
 
-@kernel
-def _count_fold(
-    runs: Any,
-    count: int,
-    samples: int,
-    origin: float,
-    stretch: float,
-    curvature: Any,
-    ticks: tuple[float, float],
-    sums: Any,
+def _lines(ring: Array, ahead: Value | int = 0) -> tuple[Series, Series, _RingLine]:
+    lines = [_RingLine(ring, line, ahead) for line in range(_RING_LINES)]
+    return Series(*lines[:2]), Series(*lines[2:4]), lines[4]
+
+
+@staged
+def _semblance_kernel(
+    variant: StackVariant,
+    work: Work,
+    early: Array,
+    traces: Array,
+    ratio: tuple[Measure, Array, Array],
+    panel: Array,
 ) -> None:
-    """Set the FOLD plane and, for AB semblance, the moments of the live traces' distances.
+    """A *tile* is a vector of rows by a vector of kept times. Its ratio waits for all its sums."""
+    (measure, changes, rings), lanes, bands = ratio, variant.lanes, work.bands
+    step, reach = measure.time_step, measure.half_window + RUN + 1
+    tile = Array.on_stack(FLOAT32, lanes, lanes)
 
-    `ticks` is the zero and the step of the rounded distances.
-    """
-    (nearest, tick), length, has_moments = ticks, sums.shape[2], len(sums) > MEAN
-    mute = (1 - 1e-12) / max(stretch**2 - 1, 1e-30)
-    begins, ends, distance = runs[0, :count], runs[1, :count], runs[2, :count]
-    first, stop = np.empty(count, np.uint32), np.empty(count, np.uint32)
-    moments = np.zeros((length + 1 if has_moments else 0, 2), np.int64)
-    for row in range(len(curvature)):
-        for n in range(count):
-            shift = curvature[row] * distance[n] ** 2
-            earliest = math.sqrt(max(begins[n] - shift, mute * shift, 0.0)) - origin
-            latest = math.sqrt(max(ends[n] - shift, 0.0)) - origin if ends[n] >= shift else -1.0
-            begin = min(max(np.ceil(earliest), 0.0), samples)
-            first[n] = np.int32(begin)
-            stop[n] = np.int32(min(max(np.floor(latest) + 1, begin), samples))
-        changes = sums[FOLD, row]
-        for sample in range(length):
-            changes[sample] = 0
-        for n in range(count):
-            if first[n] < stop[n]:
-                changes[first[n]] += np.float32(1)
-                if stop[n] < length:
-                    changes[stop[n]] -= np.float32(1)
-        if not has_moments:
-            continue
-        for n in range(count):
-            x = int(np.rint((distance[n] - nearest) / tick))
-            for power, amount in enumerate((x, x * x)):
-                moments[first[n], power] += amount
-                moments[stop[n], power] -= amount
-        fold = sum_x = sum_xx = 0
-        for sample in range(length):
-            sum_x, sum_xx = sum_x + moments[sample, 0], sum_xx + moments[sample, 1]
-            moments[sample, 0] = moments[sample, 1] = 0
-            fold += int(changes[sample])
-            changes[sample] = fold
-            mean = sum_x / max(fold, 1)
-            variance = sum_xx - mean * sum_x
-            sums[MEAN, row, sample] = nearest + tick * mean
-            sums[VARIANCE, row, sample] = tick**2 * variance if variance > 0.25 else 0
-            sums[COVARIANCE, row, sample] -= tick * mean * sums[STACK, row, sample]
+    def needed(kept: Value) -> Value:
+        """How many samples of sums the tile from that kept time on needs."""
+        return (kept + lanes - 1) * step + reach
+
+    end = needed((panel.shape[1] - 1) & -lanes)
+    for band, top, column in sum_bands(variant, work, early, traces):
+        ring, own_changes = rings.part(top // lanes), changes.part(top // lanes)
+        # The last band goes on past the traces' end, where the fold is zero.
+        stop = where(bands.stop[band] < traces.shape[1], minimum(bands.stop[band], end), end)
+        done = Variable(bands.first[band])
+        for _ in while_(lambda done=done, stop=stop: done.value < stop):  # type: ignore[misc]
+            kept = maximum(done.value - reach + step, 0) // (lanes * step) * lanes
+            samples = done.value, minimum(needed(kept), stop)
+            _keep_sums(column, own_changes, ring, samples, bands.stop[band] - 1, lanes)
+            done.set(samples[1])
+            with when(done.value.equals(needed(kept))):
+                for first in loop(0, lanes, _TIMES_AT_ONCE):
+                    lines = [_lines(ring, n * step) for n in range(_TIMES_AT_ONCE)]
+                    found = shares(lines, (kept + first) * step, measure, lanes, fast=True)
+                    for n, share in enumerate(found):
+                        tile[first + n, 0] = share
+                values = [tile.load((n, 0), lanes) for n in range(lanes)]
+                store_transposed(rows_from(panel, top, work.order), kept, values)
+
+
+def _keep_sums(
+    column: Column,
+    changes: Array,
+    ring: Array,
+    samples: tuple[Value, Value],
+    last: Value,
+    lanes: int,
+) -> None:
+    """Put a range of `samples` into the `ring`. The band has none after its `last`."""
+    *both, folds = _lines(ring)
+    fold = Variable(folds.load(samples[0] - 1, lanes))
+    before = [
+        [Variable(series.values.load(samples[0] - lag, lanes)) for lag in range(1, RUN)]
+        for series in both
+    ]
+    for sample in loop(*samples):
+        stack, energy = column(minimum(sample, last))
+        fold.add(changes.load((minimum(sample, changes.shape[0] - 1), 0), lanes))
+        folds[sample] = count = fold.value
+        sums = where(count > 0, stack * stack, 0), count * energy
+        for series, held, value in zip(both, before, sums, strict=True):
+            run = [value, *(each.value for each in held)]
+            series.values[sample] = value
+            series.runs[sample] = (run[0] + run[1]) + (run[2] + run[3])
+            for variable, later in zip(held, run, strict=False):
+                variable.set(later)

@@ -2,112 +2,116 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import numpy as np
+from velflow.kernels.codegen.staged_kernel import Array, loop, staged, when
+from velflow.kernels.codegen.values import (
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    Value,
+    as_bits,
+    floor,
+    full,
+    lane_numbers,
+    maximum,
+    minimum,
+    sqrt,
+    vector,
+    where,
+)
 
-from velflow.kernels.codegen.compiler import kernel
+
+class DirectCurves(NamedTuple):
+    """Times are in samples. `curvature` and `squares` ascend, and `row_gain` is padded."""
+
+    parts: Any  # `Grids.direct`
+    origin: Any
+    weighted: Any
+    stretch: Any  # 0 for no mute
+    curvature: Any
+    row_gain: Any
+    squares: Any
+    trace_gain: Any
 
 
-@kernel
+class _Terms(NamedTuple):
+    """One trace at one time, with a row in each lane: its earlier sample, and the two weights."""
+
+    top: Value
+    trace: Value
+    sample: Value
+    place: Value
+    weights: tuple[Value, Value]
+
+
+@staged
 def add_direct(
-    parts: Any,
-    timing: tuple[float, bool, float],
-    curves: tuple[Any, Any, Any, Any, Any],
-    traces: Any,
-    panels: Any,
+    variant: tuple[int, bool], curves: DirectCurves, traces: Array, columns: Array
 ) -> None:
-    """Add to `panels`, (plane, row, time), the sum and, in a second plane, the sum of squares.
+    """Add the sums, and in a second plane those of squares, to `columns`.
 
-    `parts` is `Grids.direct`. `timing` is the origin, whether to weight, and the stretch or 0.
-    `curves` is the ascending curvatures, their panel rows and gains, and the traces' squares and
-    gains.
+    That is (vector of rows, sample, plane, lane). `variant` is the lanes, and whether to square.
     """
-    curvature, order, row_gain, squares, trace_gain = curves
-    index, weights = (
-        np.empty(traces.shape[1], np.uint32),
-        np.empty((2, traces.shape[1]), np.float32),
-    )
-    for part in parts:
-        first, stop = int(part[0]), int(part[1])
-        for row in range(len(curvature)):
-            total, energy = panels[0, order[row], first:], panels[-1, order[row], first:]
-            for n in _traces_under(part[2], curvature[row], squares):
-                gain, trace = row_gain[row] * trace_gain[n], traces[n]
-                _linear_taps(timing, first, stop, curvature[row] * squares[n], gain, index, weights)
-                for k in range(stop - first):
-                    at = index[k]
-                    value = weights[0, k] * trace[at] + weights[1, k] * trace[at + np.uint32(1)]
-                    total[k] += value
-                    if len(panels) > 1:
-                        energy[k] += value * value
+    lanes, energy = variant
+    for top, trace, sample, place, weights in _terms(curves, traces.shape[1], lanes):
+        near, far = (
+            vector([traces[trace, place[lane] + tap] for lane in range(lanes)]) for tap in range(2)
+        )
+        value = weights[0] * near + weights[1] * far
+        for plane, amount in enumerate([value, value * value][: 1 + energy]):
+            at = top // lanes, sample, plane, 0
+            columns[at] = columns.load(at, lanes) + amount
 
 
-@kernel
+@staged
 def spray_direct(
-    parts: Any,
-    timing: tuple[float, bool, float],
-    curves: tuple[Any, Any, Any, Any, Any],
-    panel: Any,
-    traces: Any,
+    lanes: int, curves: DirectCurves, order: Array, panel: Array, traces: Array
 ) -> None:
-    """The transpose of `add_direct`."""
-    curvature, order, row_gain, squares, trace_gain = curves
-    index, weights = (
-        np.empty(traces.shape[1], np.uint32),
-        np.empty((2, traces.shape[1]), np.float32),
-    )
-    for part in parts:
-        first, stop = int(part[0]), int(part[1])
-        for row in range(len(curvature)):
-            values = panel[order[row], first:]
-            for n in _traces_under(part[2], curvature[row], squares):
-                gain, trace = row_gain[row] * trace_gain[n], traces[n]
-                _linear_taps(timing, first, stop, curvature[row] * squares[n], gain, index, weights)
-                for k in range(stop - first):
-                    trace[index[k]] += weights[0, k] * values[k]
-                    trace[index[k] + np.uint32(1)] += weights[1, k] * values[k]
+    """The transpose of `add_direct`, from a `panel` whose rows ascend in this `order`."""
+    for top, trace, sample, place, weights in _terms(curves, traces.shape[1], lanes):
+        places, near, far = map(Array.holding, (place, *weights))
+        for lane in loop(0, minimum(order.shape[0] - top, lanes)):
+            value = panel[order[top + lane], sample]
+            with when(near[lane].differs(0) | far[lane].differs(0)):
+                for tap, weight in enumerate((near, far)):
+                    at = trace, places[lane] + tap
+                    traces[at] = traces[at] + weight[lane] * value
 
 
-@kernel
-def _traces_under(limit: float, curvature: float, squares: Any) -> range:
-    """The traces on which a curve's shift is under `limit`."""
-    first, stop = 0, len(squares)
-    if curvature < 0:
-        while first < stop and curvature * squares[first] >= limit:
-            first += 1
-        return range(first, stop)
-    while first < stop and curvature * squares[first] < limit:
-        first += 1
-    return range(first)
+def _terms(curves: DirectCurves, samples: Value, lanes: int) -> Iterator[_Terms]:
+    """Those in which some row's curve is live, and has a shift under its part's limit."""
+    rows = curves.curvature.shape[0]
+    for part in loop(0, curves.parts.shape[0]):
+        first, stop, limit = (curves.parts[part, n] for n in range(3))
+        for top in loop(0, rows, lanes):
+            curvature = curves.curvature.load_within(top, lanes)
+            is_row = lane_numbers(INT32, lanes) < rows - top
+            for trace in loop(0, curves.squares.shape[0]):
+                shift = curvature * curves.squares[trace]
+                is_direct = is_row & (shift < limit)
+                gain = curves.row_gain.load(top, lanes) * curves.trace_gain[trace]
+                with when(as_bits(is_direct) > 0):
+                    for sample in loop(first.to(INT64), stop.to(INT64)):
+                        for taps in _taps(curves, samples - 1, sample, shift, is_direct, gain):
+                            yield _Terms(top, trace, sample, *taps)
 
 
-@kernel
-def _linear_taps(
-    timing: tuple[float, bool, float],
-    first: int,
-    stop: int,
-    shift: float,
-    gain: float,
-    index: Any,
-    weights: Any,
-) -> None:
-    """For each of `first:stop`, the earlier of the two samples on a curve, and their weights."""
-    origin, weighted, stretch = timing
-    last = len(index) - 1
-    for k in range(stop - first):
-        tau = origin + (first + k)
-        square = tau * tau + shift
-        time = math.sqrt(max(square, 0.0))
-        place, live = time - origin, (tau >= 0) & (square >= 0)
-        if stretch:
-            live &= (time <= stretch * tau) & (place >= 0) & (place <= last)
-        weight = gain if live else 0.0
-        if weighted:
-            single = np.float32(time)
-            weight *= np.float32(tau) / (single * np.sqrt(single)) if single > 1e-20 else 0.0
-        whole = min(max(np.floor(place), 0.0), last - 1.0)
-        index[k] = np.int32(whole)
-        weights[0, k] = weight * max(1 - abs(place - whole), 0.0)
-        weights[1, k] = weight * max(1 - abs(place - whole - 1), 0.0)
+def _taps(
+    curves: DirectCurves, last: Value, sample: Value, shift: Value, is_live: Value, gain: Value
+) -> Iterator[tuple[Value, tuple[Value, Value]]]:
+    tau = curves.origin + sample
+    square = tau * tau + shift
+    time = sqrt(maximum(square, 0))
+    place = time - curves.origin
+    is_unmuted = (time <= curves.stretch * tau) & (place >= 0) & (place <= last)
+    is_live &= (square >= 0) & (tau >= 0) & (is_unmuted | curves.stretch.equals(0))
+    with when(as_bits(is_live) > 0):
+        single = time.to(FLOAT32)
+        obliquity = where(single > 1e-20, full(tau, FLOAT32) / (single * sqrt(single)), 0)
+        weight = where(is_live, gain * where(curves.weighted > 0, obliquity, 1), 0)
+        whole = minimum(maximum(floor(place), 0), (last - 1).to(FLOAT64))
+        near, far = (maximum(1 - abs(place - whole - tap), 0).to(FLOAT32) for tap in range(2))
+        yield whole.to(INT32), (weight * near, weight * far)

@@ -120,7 +120,7 @@ class _Planner:
     band: Bands
 
     def __init__(self, stacks: Stacks, work: _Scratch, mute: Value) -> None:
-        self.rows, self.terms, self.weights = stacks.rows.with_row_length(ROW_COLUMNS), *stacks[2:]
+        self.rows, self.terms, self.weights = stacks.rows.with_shape(ROW_COLUMNS), *stacks[2:]
         self.curvature, self.below, self.squares, self.read, _ = work
         self.mute = mute  # A curve is live from `T = mute·shift` on.
         self.traces = self.squares.shape[0] - _LANES
@@ -141,7 +141,12 @@ class _Planner:
             self.row.set(panel)
             self.address.set(_GUARD + self.traces * self.trace_capacity)
             for row in loop(0, count):
+                # A vector of panel rows is finished before the next, so all use the same memory.
+                with when((row & (lanes - 1)).equals(0)):
+                    self.address.set(_GUARD + self.traces * self.trace_capacity)
                 self._allocate(self._new_row(curvature[row], 0, band.length))
+            panel_memory = lanes * _row_capacity(band.length)
+            self.address.set(_GUARD + self.traces * self.trace_capacity + panel_memory)
 
             self.queued.set(full(0, INT64))
             # Partial stacks blur the mute's edge, which shows where it leaves few traces.

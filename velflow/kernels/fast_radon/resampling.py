@@ -13,21 +13,18 @@ from velflow.kernels.codegen.values import FLOAT32, INT64, Value, interleave, mu
 from velflow.kernels.fast_radon.bands import Taps
 
 
-def read(taps: Taps, count: int, place: Value, columns: Array, lanes: int) -> list[Value]:
-    """`lanes` outputs of a resampling with `count` taps, from `place` on."""
-    results = []
-    for n in range(lanes):
-        start, weights = taps.start[place + n].to(INT64), _weights(taps, count, place + n)
-        values = [columns.load((start + tap) * lanes, lanes) for tap in range(count)]
-        total = values[0] * weights[0]
-        for value, weight in zip(values[1:], weights[1:], strict=True):
-            total = multiply_add(value, weight, total)
-        results.append(total)
-    return results
+def read(taps: Taps, count: int, place: Value, columns: Array, lanes: int) -> Value:
+    """The output at `place` of a resampling with `count` taps."""
+    start, weights = taps.start[place].to(INT64), _weights(taps, count, place)
+    values = [columns.load((start + tap) * lanes, lanes) for tap in range(count)]
+    total = values[0] * weights[0]
+    for value, weight in zip(values[1:], weights[1:], strict=True):
+        total = multiply_add(value, weight, total)
+    return total
 
 
 def spray(taps: Taps, count: int, place: Value, columns: Array, values: Sequence[Value]) -> None:
-    """The transpose of `read`: add `values` onto `columns`."""
+    """The transpose of `read`: add `values`, the outputs from `place` on, onto `columns`."""
     lanes = len(values)
     # Neighbouring outputs add to the same samples, so separate them or each waits for the last.
     for n in sorted(range(lanes), key=lambda n: n % (lanes // 2)):
@@ -38,7 +35,7 @@ def spray(taps: Taps, count: int, place: Value, columns: Array, values: Sequence
 
 
 def _weights(taps: Taps, count: int, place: Value) -> list[Value]:
-    weights = taps.weights.with_row_length(count)
+    weights = taps.weights.with_shape(count)
     return [weights[place, tap] for tap in range(count)]
 
 

@@ -40,6 +40,8 @@ from velflow.kernels.fast_radon.plan_tables import (
 # fitted at higher ones.
 _DERIVATIVE = (0.71, -0.105)
 
+#: The first and the stop of up to a vector of rows, which all have the same samples.
+Rows = tuple[Value, Value]
 _Mask = Callable[[int, Value], Value]
 
 
@@ -67,13 +69,13 @@ class _Strip(NamedTuple):
     lanes: int
 
 
-def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) -> None:
-    """Set a row of `memory`, (plane, sample), to the sum of its terms."""
+def add_rows(variant: StackVariant, stacks: Stacks, rows: Rows, memory: Array) -> None:
+    """Set some rows of `memory`, (plane, sample), to the sums of their terms."""
     lanes, zero = variant.lanes, full(0, FLOAT32, variant.lanes)
-    address, first, stop = (stacks.rows[row, each].to(INT64) for each in (ADDRESS, FIRST, STOP))
     # The derivative's output is `REACH` samples late, so it needs the last strip's last vector.
-    carried = Array.on_stack(FLOAT32, 1 + variant.planes, lanes)
-    for strip in _strips(variant, first, stop):
+    all_carried = Array.on_stack(FLOAT32, lanes, 1 + variant.planes, lanes)
+    for row, address, strip in _strips(variant, stacks, rows):
+        carried = all_carried.part(row - rows[0])
         sums = [[Variable(zero) for _ in range(strip.width)] for _ in range(1 + variant.planes)]
         kinds = (TRACE_TERMS, STACK_TERMS) if variant.energy else (TRACE_TERMS,)
         for kind, next_kind in zip(kinds, (*kinds[1:], END_TERMS), strict=True):
@@ -103,11 +105,11 @@ def add_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) ->
             carried[k, 0] = vector
 
 
-def spray_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) -> None:
-    """The transpose of `add_row`: add a row of `memory`, shifted back, onto each of its terms."""
+def spray_rows(variant: StackVariant, stacks: Stacks, rows: Rows, memory: Array) -> None:
+    """The transpose of `add_rows`: add rows of `memory`, shifted back, onto each of their terms."""
     lanes = variant.lanes
-    address, first, stop = (stacks.rows[row, each].to(INT64) for each in (ADDRESS, FIRST, STOP))
-    for strip in _strips(variant, first, stop):
+    first, stop = (stacks.rows[rows[0], each].to(INT64) for each in (FIRST, STOP))
+    for row, address, strip in _strips(variant, stacks, rows):
         ahead = strip.start + REACH - lanes
         inside = _mask(first - ahead, stop - ahead, lanes)
         vectors = [
@@ -126,15 +128,24 @@ def spray_row(variant: StackVariant, stacks: Stacks, row: Value, memory: Array) 
                 memory[0, at + n * lanes] = multiply_add(masked(n, slopes[n]), slope, total)
 
 
-def _strips(variant: StackVariant, first: Value, stop: Value) -> Iterator[_Strip]:
-    """The strips that cover a row and `REACH` samples either side. The last may be narrower."""
+def _strips(
+    variant: StackVariant, stacks: Stacks, rows: Rows
+) -> Iterator[tuple[Value, Value, _Strip]]:
+    """Each row, its address, and the strips that cover it and `REACH` samples either side.
+
+    The last strip may be narrower. The rows take turns, since they read much the same samples,
+    which so stay in the first-level cache.
+    """
+    first, stop = (stacks.rows[rows[0], each].to(INT64) for each in (FIRST, STOP))
     lanes, max_width, end = variant.lanes, variant.instructions.registers // 4, stop + REACH
     with when(first < stop):
         for start in loop(first - REACH, end, max_width * lanes):
             left = minimum(end - start, max_width * lanes)
             for width in range(2, max_width + 1, 2):
                 with when((left > (width - 2) * lanes) & (left <= width * lanes)):
-                    yield _Strip(start, start + left, width, lanes)
+                    for row in loop(*rows):
+                        address = stacks.rows[row, ADDRESS].to(INT64)
+                        yield row, address, _Strip(start, start + left, width, lanes)
 
 
 def _terms(

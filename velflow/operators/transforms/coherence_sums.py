@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.kernels.fast_radon.bands import Timing
-from velflow.kernels.fast_radon.coherence import CoherenceSums
+from velflow.kernels.fast_radon.coherence import CoherenceSums, takes_ratio
 from velflow.kernels.hyperbolic.coherence import coherence
 from velflow.kernels.hyperbolic.curves import make_plan
 from velflow.kernels.semblance import (
@@ -69,10 +69,13 @@ class CoherenceScan:
         return panels
 
     def _fast_gathers(self, block: GatherBlock, spread: Spread, panels: Floats) -> None:
-        sums, scanner = self._sums(1), self._fast_sums(spread)
+        scanner = self._fast_sums(spread)
         for gather, scaled in zip(spread.gathers, self._scaled(block, spread), strict=True):
+            if self.method == "semblance" and takes_ratio(self.measure):
+                scanner.semblance(*scaled, self.measure, panels[gather])
+                continue
+            sums, alone = self._sums(1), _SINGLE_GATHER._replace(panel=np.array([gather]))
             scanner.fill(*scaled, sums[0])
-            alone = _SINGLE_GATHER._replace(panel=np.array([gather]))
             from_sums(sums, alone, self.measure, panels, fast=True)
 
     def _supergathers(
