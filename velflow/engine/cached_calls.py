@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -66,6 +66,13 @@ def updating(folder: Folder) -> Iterator[None]:
 def is_updating() -> bool:
     """Whether a job is updating the store. If not, a user has asked for it to be written."""
     return _cache.get() is not None
+
+
+def cache_folder(names: Iterable[str]) -> Folder | None:
+    """While `updating`, the folder in which files with these `names` last until the next run."""
+    if cache := _cache.get():
+        cache.used.update(names)
+    return cache.folder if cache else None
 
 
 def run_remembered(

@@ -1,6 +1,7 @@
 """The life of an output: claimed by one writer, built beside its place, then published.
 
     OUT.partial/lock
+    OUT.partial/sorting/              what a step's workers need before the store can be planned
     OUT.partial/<token>/open          the run is under way; workers must be able to see this
     OUT.partial/<token>/store/        the store so far, without metadata, so that nothing opens it
     OUT.partial/<token>/receipts/     a file for each finished block
@@ -18,6 +19,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -28,11 +30,15 @@ from velflow.store.atomic_replace import identity, swap
 from velflow.store.folder import Folder
 from velflow.store.locks import Lock, exclusive, is_lock
 from velflow.store.manifest import is_store, strangers
+from velflow.store.scratch import Scratch
 
 _SUFFIX = ".partial"
 _TOKEN = re.compile(r"[0-9a-f]{32}")
-_OPEN, _SEALED = "open", "sealed"
+_OPEN, _SEALED, _SCRATCH = "open", "sealed", "sorting"
 _DELETIONS_AT_ONCE = 16
+
+#: The output whose lock `claim_scratch` holds, and that lock.
+_held: ContextVar[tuple[Folder, Lock] | None] = ContextVar("held", default=None)
 
 
 @dataclass(frozen=True)
@@ -160,8 +166,7 @@ def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
     """Lock `output` against other writers. After a failure, only finished blocks are kept."""
     check_output(output, overwrite)
     target = Folder(absolute(output))
-    folder = _staging_folder(target)
-    with exclusive(folder, target) as lock:
+    with _locked(target) as lock:
         staging = Staging(target, token, overwrite, lock)
         try:
             staging.prepare()
@@ -174,13 +179,50 @@ def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
             raise
 
 
+@contextmanager
+def claim_scratch(output: PathLike) -> Iterator[Scratch]:
+    """Lock `output` ahead of a `claim` inside, and give scratch storage beside it.
+
+    That is kept only after a failure that running again may mend.
+    """
+    target = Folder(absolute(output))
+    scratch = Scratch(_staging_folder(target) / _SCRATCH)
+    with exclusive(_staging_folder(target), target) as lock:
+        token, is_spent = _held.set((target, lock)), False
+        try:
+            scratch.open()
+            yield scratch
+            is_spent = True
+        except InputError:
+            is_spent = True
+            raise
+        finally:
+            _held.reset(token)
+            with suppress(OSError, RunError):
+                if is_spent or len(scratch.folder.entries()) < 2:
+                    lock.check()
+                    scratch.remove()
+
+
+@contextmanager
+def _locked(output: Folder) -> Iterator[Lock]:
+    if (held := _held.get()) and held[0] == output:
+        yield held[1]
+        return
+    with exclusive(_staging_folder(output), output) as lock:
+        Scratch(_staging_folder(output) / _SCRATCH).remove()  # of another step, interrupted
+        yield lock
+
+
 def check_output(output: PathLike, overwrite: bool) -> None:
     """Raise unless a store may be written at `output`."""
     target = Folder(absolute(output))
     folder = _staging_folder(target)
     try:
         foreign = [
-            name for name in folder.entries() if not (is_lock(name) or _TOKEN.fullmatch(name))
+            name
+            for name in folder.entries()
+            if not (is_lock(name) or _TOKEN.fullmatch(name) or name == _SCRATCH)
         ]
         if folder.is_file() or foreign:
             raise InputError(

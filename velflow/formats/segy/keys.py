@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy.options import GatherOptions
+from velflow.formats.segy.survey_sample import KEY_COLUMNS
 from velflow.formats.segy.trace_table import Findings, TraceTable
 
 Columns = Sequence[NDArray[Any]]
 
 _LARGEST_LINE_NUMBER = 10_000_000
-_SAMPLE = 100_000
 
 NO_KEYS = (
     "The traces have no CDP numbers, nor inline and crossline numbers. Bin their midpoints with "
@@ -24,37 +25,55 @@ NO_KEYS = (
 )
 
 
-def resolve_keys(
-    table: TraceTable,
-    live: NDArray[np.bool_],
-    offset: NDArray[np.float32],
-    options: GatherOptions,
-    findings: Findings,
-) -> tuple[str, Columns]:
-    """The key's name and its one or two columns. Takes the candidates out of `table`."""
-    number, *lines = (table.columns.pop(name) for name in ("number", "inline", "crossline"))
-    if options.bin_size:
-        findings.origins["key"] = "midpoints, binned by --bin-size"
-        bins = _bin_midpoints(table, live, options.bin_size, options.grid, findings)
-        return ("cdp" if len(bins) == 1 else "inline,crossline"), bins
+@dataclass(frozen=True)
+class KeyRule:
+    """How a trace gets its key: from the words that `key` names, or else from its midpoint.
+
+    Bins of `bin_size` are numbered from 1 at `origin`, along and across `direction`. Those two are
+    complex: x + iy.
+    """
+
+    key: str
+    bin_size: tuple[float, ...] = ()
+    origin: complex = 0
+    direction: complex = 1
+
+    def apply(self, table: TraceTable, kept: NDArray[np.bool_]) -> Columns:
+        """The one or two numbers of the `kept` rows; the others' mean nothing."""
+        if not self.bin_size:
+            return [table.columns[name] for name in KEY_COLUMNS.get(self.key, ("number",))]
+        bins = []
+        for step, axis in zip(self.bin_size, (self.direction, self.direction * 1j), strict=False):
+            distance = (table.columns["x"] - self.origin.real) * (axis.real / step)
+            distance += (table.columns["y"] - self.origin.imag) * (axis.imag / step)
+            distance[~kept] = 0
+            if np.abs(distance).max() > 1e9:
+                raise InputError(
+                    "The midpoints lie over a billion bins from the first one: check --bin-size, "
+                    "--grid and the coordinate scalar."
+                )
+            # The nudge keeps midpoints that lie on an edge, but for rounding, on one side of it.
+            bins.append(np.floor(distance + 1.500001).astype(np.int32))
+        return bins[::-1]
+
+
+def choose_key(
+    sample: TraceTable, offset: NDArray[np.float32], options: GatherOptions, findings: Findings
+) -> KeyRule:
+    """The header words that name gathers. `offset` is that of each row of the sample."""
     if options.key:
         key, reason = str(options.key), "--key"
     else:
-        key, reason = _choose(table, live, offset, number, lines, options, findings)
+        key, reason = _choose(sample, offset, options, findings)
     findings.origins["key"] = reason
-    return key, lines if key == "inline,crossline" else [number]
+    return KeyRule(key)
 
 
 def _choose(
-    table: TraceTable,
-    live: NDArray[np.bool_],
-    offset: NDArray[np.float32],
-    cdp: NDArray[Any],
-    lines: Columns,
-    options: GatherOptions,
-    findings: Findings,
+    table: TraceTable, offset: NDArray[np.float32], options: GatherOptions, findings: Findings
 ) -> tuple[str, str]:
     """2-D or 3-D, and why. Revision 0 left bytes 189-196 free, so they may hold anything."""
+    cdp, *lines = (table.columns[name] for name in ("number", "inline", "crossline"))
     in_2d, in_3d = "cdp", "inline,crossline"
     ranges = [table.ranges[name] for name in ("inline", "crossline")]
     varying = sum(low != high for low, high in ranges)
@@ -67,7 +86,7 @@ def _choose(
     echoes = ranges == [table.ranges["shot"], table.ranges["channel"]]
     bins = None
     if np.any(ranges, axis=1).all() and np.abs(ranges).max() <= _LARGEST_LINE_NUMBER:
-        bins = Grouping(lines, live, table)
+        bins = Grouping(table, in_3d)
     is_grid = bins is not None and all(len(np.unique(x[bins.rows])) < bins.count for x in lines)
     if bins is None or (varying == 2 and not is_grid) or (echoes and bins.fold < 1.2):
         if not has_cdp:
@@ -75,7 +94,7 @@ def _choose(
         held = "junk" if np.any(ranges) else "nothing"
         return in_2d, f"the headers: the inline and crossline words hold {held}"
 
-    cdps = Grouping([cdp], live, table)
+    cdps = Grouping(table, in_2d)
     if not cdp_varies:
         in_one_place = table.counts["positioned"] and cdps.scatter <= 2 * bins.scatter
         if has_cdp and (not varying or bins.fold < 1.2 or in_one_place):
@@ -110,19 +129,11 @@ def _choose(
 
 
 class Grouping:
-    """What some columns would make of the survey, judged on a bounded sample of whole gathers."""
+    """What a key would make of the survey, judged on the sample's whole gathers."""
 
-    def __init__(self, columns: Columns, live: NDArray[np.bool_], table: TraceTable) -> None:
-        chosen = live
-        if len(live) > _SAMPLE:
-            mixed = np.zeros(len(live), np.uint32)
-            for column in columns:
-                mixed += column.astype(np.uint32)
-                mixed *= np.uint32(0x9E3779B1)
-            least = mixed.min(where=live, initial=2**32 - 1)
-            chosen = live & (mixed <= max(2**32 * _SAMPLE // len(live), least))
-        self.rows = np.flatnonzero(chosen)[: 2 * _SAMPLE]
-        self.gather = label_rows([column[self.rows] for column in columns])
+    def __init__(self, table: TraceTable, key: str) -> None:
+        self.rows = np.flatnonzero(table.columns[key])
+        self.gather = label_rows([table.columns[name][self.rows] for name in KEY_COLUMNS[key]])
         self.count = int(self.gather.max()) + 1
         self.fold = len(self.rows) / self.count
         x, y = (table.columns[name][self.rows] for name in "xy")
@@ -149,17 +160,38 @@ def label_rows(columns: Columns) -> NDArray[np.int64]:
     return label
 
 
-def _bin_midpoints(
-    table: TraceTable,
-    live: NDArray[np.bool_],
-    size: Sequence[float],
-    grid: Sequence[float] | None,
-    findings: Findings,
-) -> Columns:
-    """CDP numbers, or inline and crossline numbers, from 1 at the grid's first bin."""
+def nearest_to_origin(table: TraceTable, kept: NDArray[np.bool_]) -> float:
+    """The least distance from (0, 0) of a midpoint that is not there."""
+    distance = np.hypot(table.columns["x"], table.columns["y"])
+    return float(distance.min(where=kept & (distance > 0), initial=np.inf))
+
+
+def first_along(
+    table: TraceTable, kept: NDArray[np.bool_], centre: complex, direction: complex
+) -> float:
+    """The least signed distance of a midpoint from `centre`, along `direction`."""
     x, y = table.columns["x"], table.columns["y"]
-    missing = np.count_nonzero(live) - table.counts["positioned"]
-    if not table.counts["positioned"] or (missing > 1 and _origin_is_remote(x, y, live, size[0])):
+    distance = (x - centre.real) * direction.real + (y - centre.imag) * direction.imag
+    return float(distance.min(where=kept, initial=np.inf))
+
+
+def choose_bins(
+    sample: TraceTable,
+    kept: int,
+    nearest: float,
+    find_first: Callable[[complex, complex], float],
+    options: GatherOptions,
+    findings: Findings,
+) -> KeyRule:
+    """The bins of `--bin-size`, for a survey of so many `kept` traces.
+
+    `nearest` is `nearest_to_origin` of the whole survey, and `find_first` gives its `first_along`.
+    """
+    size, grid = options.bin_size or (), options.grid
+    findings.origins["key"] = "midpoints, binned by --bin-size"
+    missing = kept - sample.counts["positioned"]
+    # Far from every other midpoint, (0, 0) is no real one.
+    if not sample.counts["positioned"] or (missing > 1 and nearest > 10 * size[0]):
         raise InputError(
             f"--bin-size needs source and receiver positions, but {missing:,} traces have none, "
             "or have angles. Say where they lie with --header source_x=BYTE:TYPE and the like; "
@@ -168,41 +200,18 @@ def _bin_midpoints(
     if grid:
         origin, direction = complex(*grid[:2]), np.exp(1j * np.radians(90 - grid[2]))
     else:
-        origin, direction = _fit_line(x, y, live, size[0], findings)
-    bins = []
-    for step, axis in zip(size, (direction, direction * 1j), strict=False):
-        distance = (x - origin.real) * (axis.real / step)
-        distance += (y - origin.imag) * (axis.imag / step)
-        distance[~live] = 0
-        if np.abs(distance).max() > 1e9:
-            raise InputError(
-                "The midpoints lie over a billion bins from the first one: check --bin-size, "
-                "--grid and the coordinate scalar."
-            )
-        # The nudge keeps midpoints that lie on an edge, but for rounding, on one side of it.
-        bins.append(np.floor(distance + 1.500001).astype(np.int32))
-    return bins[::-1]
-
-
-def _origin_is_remote(
-    x: NDArray[np.float64], y: NDArray[np.float64], live: NDArray[np.bool_], step: float
-) -> bool:
-    """Whether (0, 0) is no real midpoint of this survey."""
-    distance = np.hypot(x, y)
-    return bool(distance.min(where=live & (distance > 0), initial=np.inf) > 10 * step)
+        origin, direction = _fit_line(sample, size[0], find_first, findings)
+    return KeyRule("cdp" if len(size) == 1 else "inline,crossline", size, origin, direction)
 
 
 def _fit_line(
-    x: NDArray[np.float64],
-    y: NDArray[np.float64],
-    live: NDArray[np.bool_],
+    sample: TraceTable,
     step: float,
+    find_first: Callable[[complex, complex], float],
     findings: Findings,
 ) -> tuple[complex, complex]:
     """The first bin's centre and the direction of the straight line through the midpoints."""
-    rows = np.flatnonzero(live)
-    rows = rows[:: (len(rows) // _SAMPLE) | 1].copy()
-    points = x[rows] + 1j * y[rows]
+    points = (sample.columns["x"] + 1j * sample.columns["y"])[sample.columns["spread"]]
     centre = points.mean()
     angle = np.angle(np.sum((points - centre) ** 2)) / 2
     direction = np.exp(1j * (angle + np.pi if angle < -np.pi / 4 else angle))
@@ -215,8 +224,7 @@ def _fit_line(
             "along. For 3-D, give --bin-size ALONG,ACROSS and --grid X,Y,AZIMUTH; for a crooked "
             "line, --grid confirms the direction."
         )
-    distance = (x - centre.real) * direction.real + (y - centre.imag) * direction.imag
-    first = distance.min(where=live, initial=np.inf)
+    first = find_first(centre, direction)
     # Centre the bins where midpoints cluster; if they do not, begin a bin at the first one.
     phase = np.mean(np.exp(2j * np.pi * (turned.real - first) / step))
     shift = np.angle(phase) / (2 * np.pi) if abs(phase) > 0.05 else 0.49

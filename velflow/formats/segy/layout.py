@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,11 +92,12 @@ class FileLayout:
 def detect_layout(source: Source, options: ReadOptions) -> FileLayout:
     """Work out how to read `source`, from a few small reads spread through it."""
     with source.unchanged():
-        head = source.read(0, FILE_HEADER_BYTES)
-        trial = best_trial(source, head, options)
-        if trial is None or diagnosis.hides_shorter_traces(source, trial):
-            raise InputError(diagnosis.why_unreadable(source, head, options))
-        return _Detection(source, head, options, trial).layout()
+        probed = source.for_probing()
+        head = probed.read(0, FILE_HEADER_BYTES)
+        trial = best_trial(probed, head, options)
+        if trial is None or diagnosis.hides_shorter_traces(probed, trial):
+            raise InputError(diagnosis.why_unreadable(probed, head, options))
+        return replace(_Detection(probed, head, options, trial).layout(), source=source)
 
 
 class _Detection:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.segy.keys import Columns, Grouping, label_rows
+from velflow.formats.segy.keys import Grouping, label_rows
 from velflow.formats.segy.trace_table import Findings, TraceTable
 
 _REMEDY = (
@@ -19,21 +19,19 @@ _REMEDY = (
 
 def check_overlaps(
     key: str,
-    columns: Columns,
     table: TraceTable,
-    live: NDArray[np.bool_],
     offset: NDArray[np.float32],
-    files: tuple[Sequence[str], NDArray[np.int64]],
+    names: Sequence[str],
     findings: Findings,
 ) -> None:
-    """A fault if two `files` (names, first traces) put a gather in different places.
+    """A fault if two of the files with these `names` put a gather in different places.
 
-    Where their positions cannot tell, a warning if they repeat each other's offsets.
+    Where their positions cannot tell, a warning if they repeat each other's offsets. `table` is the
+    survey's sample, and `offset` that of each of its rows.
     """
-    names, starts = files
-    sample = Grouping(columns, live, table)
+    sample = Grouping(table, key)
     rows, gather = sample.rows, sample.gather
-    file = np.searchsorted(starts, rows, side="right") - 1
+    file = table.columns["file"][rows].astype(np.int64)
     shared = f"share their {'CDP' if key == 'cdp' else 'inline and crossline'} numbers"
     points = table.columns["x"][rows] + 1j * table.columns["y"][rows]
     if apart := _farthest_apart(*(x[points != 0] for x in (gather, file, points, offset[rows]))):

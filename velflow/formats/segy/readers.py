@@ -51,6 +51,16 @@ class RangeReader:
         return words, words.weighted(samples)
 
 
+def decode_traces(
+    layout: FileLayout, raw: NDArray[np.uint8]
+) -> tuple[TraceHeaders, NDArray[np.float32]]:
+    """As `Reader.read`, from whole traces as they lie in the file, (trace, byte)."""
+    framing = layout.framing
+    headers, body = np.hsplit(raw, [framing.header_bytes])
+    words = TraceHeaders(layout, headers.copy())
+    return words, words.weighted(decode(body, framing.sample_format, framing.byte_order))
+
+
 class SegyioReader:
     """Reads a local file that segyio has opened and frames just as the layout does.
 

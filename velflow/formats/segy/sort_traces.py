@@ -1,143 +1,265 @@
-"""Sorting a survey's traces into gathers, in few enough bytes a trace to do it on the driver."""
+"""Sorting a survey's traces into gathers, a share at a time.
+
+The keys are cut into ranges that hold about as many traces each. `split_by_range` deals one batch
+of pieces out to the ranges, and `sort_into_gathers` sorts what all the batches dealt to one range.
+A gather lies in one range, so nothing ever holds the whole survey.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
+from velflow.formats.segy.keys import Columns, KeyRule
+from velflow.formats.segy.offsets import OffsetRule, OffsetTotals
+from velflow.formats.segy.suspect_traces import is_kept
 from velflow.formats.segy.trace_table import TraceTable
 
-_STEP = 2**16  # rows at a time, to keep temporaries small
+_KEY = np.dtype([("major", np.int64), ("minor", np.int64)])
+
+
+@dataclass(frozen=True)
+class SortRules:
+    """All that was decided for the whole survey. `carried` names further columns to sort along."""
+
+    typical_peak: float
+    offsets: OffsetRule
+    keys: KeyRule
+    carried: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class TraceList:
+    """Some traces: `columns` with a row for each, and the `files` that hold them.
+
+    `files` goes by the column `file`. It has a hash of each file's layout, and that layout, packed.
+    """
+
+    columns: dict[str, NDArray[Any]]
+    files: dict[int, tuple[int, bytes]]
+
+    @classmethod
+    def joined(cls, lists: Sequence[TraceList]) -> TraceList:
+        columns = {x: np.concatenate([each.columns[x] for each in lists]) for x in lists[0].columns}
+        return cls(columns, {index: x for each in lists for index, x in each.files.items()})
+
+    def take(self, rows: NDArray[np.int64] | slice, names: Iterable[str] = ()) -> TraceList:
+        """These rows, in all columns or in those with these `names`."""
+        columns = {name: self.columns[name][rows] for name in names or self.columns}
+        return TraceList(columns, {x: self.files[x] for x in np.unique(columns["file"]).tolist()})
 
 
 @dataclass(frozen=True)
 class Gathers:
-    """Gather `i` is rows ``start[i]:start[i + 1]`` of `trace` and `offset`.
+    """What is known of some gathers, in the order of their keys, with nothing for each trace.
 
-    `trace` counts through the survey's files from 0. Within a gather, absolute offsets ascend.
-    `keys` holds the gathers' numbers, or their inline and crossline numbers, in ascending order.
-    `centre` is their x and y, NaN where unknown, and `scatter` the traces' RMS distance from it.
+    `keys` are their numbers, or their inline and crossline numbers. `centre` is the mean x and y of
+    the `placed` traces, those that give a position, and `squares` sums their squared distances from
+    it. `checksums` tell whether a gather's offsets, traces or file numbers have changed.
     """
 
-    keys: list[NDArray[np.int64]]
-    start: NDArray[np.int64]
-    trace: NDArray[np.int64]
-    offset: NDArray[np.float32]
-    centre: NDArray[np.float64] | None
-    scatter: float
+    keys: NDArray[np.int64]  # (key, gather)
+    fold: NDArray[np.int64]
+    widest: NDArray[np.float32]
+    centre: NDArray[np.float64]  # (2, gather)
+    placed: NDArray[np.bool_]
+    checksums: NDArray[np.uint64]  # (3, gather)
+    #: Each gather's CDP number, if that is carried and no gather has two.
+    cdp: NDArray[np.int64] | None
+    #: The mean longitude and latitude, (2, gather), if those are carried.
+    degrees: NDArray[np.float64] | None
+    offset_range: tuple[float, float]
+    placed_traces: int
+    squares: float
     duplicates: int
 
+    @classmethod
+    def joined(cls, parts: Sequence[Gathers]) -> Gathers:
+        def join(name: str) -> Any:
+            arrays = [getattr(part, name) for part in parts]
+            return None if any(x is None for x in arrays) else np.concatenate(arrays, axis=-1)
+
+        arrays = ("keys", "fold", "widest", "centre", "placed", "checksums", "cdp", "degrees")
+        lows, highs = zip(*(part.offset_range for part in parts), strict=True)
+        return cls(
+            **{name: join(name) for name in arrays},
+            offset_range=(min(lows), max(highs)),
+            placed_traces=sum(part.placed_traces for part in parts),
+            squares=sum(part.squares for part in parts),
+            duplicates=sum(part.duplicates for part in parts),
+        )
+
     @property
-    def fold(self) -> NDArray[np.int64]:
-        return np.diff(self.start)
+    def scatter(self) -> float:
+        """The traces' RMS distance from the centres of their gathers."""
+        return float(np.sqrt(self.squares / max(self.placed_traces, 1)))
 
-    def shared(self, column: NDArray[Any]) -> NDArray[np.int64] | None:
-        """Each gather's value in a column of the survey's traces, if none has two."""
-        values = column[self.trace]
-        least, most = (way.reduceat(values, self.start[:-1]) for way in (np.minimum, np.maximum))
-        return least.astype(np.int64) if np.array_equal(least, most) else None
+    def positions(self) -> NDArray[np.float64] | None:
+        """The x and y of each gather, NaN where unknown; None if no trace gives a position."""
+        if not self.placed.any():
+            return None
+        unplaced = ~self.placed
+        # On a line measured from its own start, (0, 0) is a true position and not a missing one.
+        distance = np.hypot(*self.centre[:, self.placed])
+        if unplaced.sum() > 1 or distance.min() > 0.5 * distance.max():
+            return np.where(unplaced, np.nan, self.centre)
+        return self.centre
 
 
-def sort_into_gathers(
-    keys: list[NDArray[Any]],
+def range_starts(keys: Columns, count: int) -> NDArray[np.void]:
+    """The first key of each range but the first, for up to `count` ranges, from a sample's keys."""
+    if count < 2:
+        return np.empty(0, _KEY)
+    order = np.lexsort(keys[::-1])
+    starts = _as_records(keys, order[np.arange(1, count) * len(order) // count])
+    # A gather that fills several ranges gets one to itself.
+    after = starts[1:][starts[1:] == starts[:-1]]
+    after["minor"] += 1
+    return np.unique(np.concatenate([starts, after]))
+
+
+def order_by_key(table: TraceTable, rules: SortRules) -> tuple[NDArray[np.int64], Columns]:
+    """The rows that are kept, by key and then as in the files; and the keys of all rows."""
+    kept = is_kept(table, rules.typical_peak)
+    keys, rows = rules.keys.apply(table, kept), np.flatnonzero(kept)
+    return rows[np.lexsort([key[rows] for key in reversed(keys)])], keys
+
+
+def split_by_range(
     table: TraceTable,
-    live: NDArray[np.bool_],
-    offset: NDArray[np.float32],
-    keep_duplicates: bool,
-) -> Gathers:
-    """Sort the live traces. The result does not depend on their order in the files."""
-    gather, labels = _number_gathers(keys, live)
-    count = len(labels[0])
-    centre, scatter = _centres(gather, count, table.columns.pop("x"), table.columns.pop("y"))
+    files: dict[int, tuple[int, bytes]],
+    rules: SortRules,
+    starts: NDArray[np.void],
+) -> tuple[list[TraceList | None], OffsetTotals]:
+    """A batch's traces in each range of keys, if it has any there; and the totals of its offsets.
 
-    # One integer sorts by gather, absolute offset and sign: a float's bits order as its size does.
-    rank = gather.astype(np.uint64)
-    del gather
-    rank <<= np.uint64(32)
-    bits = offset.view(np.uint32)
-    rank |= bits << np.uint32(1) | (offset > 0)
-    trace = np.argsort(rank, kind="stable")[: np.count_nonzero(live)]
-    rank.sort()
-    rank = rank[: len(trace)]
-    start = np.searchsorted(rank, np.arange(count + 1, dtype=np.uint64) << np.uint64(32))
-
-    copies = _order_ties(trace, rank, start, table.columns.pop("fingerprint"))
-    del rank
-    if len(copies) and not keep_duplicates:
-        trace, start = np.delete(trace, copies), start - np.searchsorted(copies, start)
-    return Gathers(labels, start, trace, offset[trace], centre, scatter, len(copies))
+    The column `rank` gives each trace's place in `order_by_key` of its own piece.
+    """
+    order, keys = order_by_key(table, rules)
+    offset, totals = rules.offsets.apply(table, is_kept(table, rules.typical_peak))
+    by_piece = order[np.argsort(table.columns["piece"][order], kind="stable")]
+    piece, rank = table.columns["piece"][by_piece], np.zeros(len(offset), np.uint32)
+    rank[by_piece] = np.arange(len(piece)) - np.searchsorted(piece, piece)
+    names = ("file", "file_trace", "x", "y", "fingerprint", *rules.carried)
+    columns = {name: table.columns[name] for name in names} | {"offset": offset, "rank": rank}
+    traces = TraceList(columns | dict(zip(_KEY.names or (), keys, strict=False)), files)
+    edges = [0, *np.searchsorted(_as_records(keys, order), starts).tolist(), len(order)]
+    return [traces.take(order[a:b]) if b > a else None for a, b in pairwise(edges)], totals
 
 
-def _number_gathers(
-    keys: list[NDArray[Any]], live: NDArray[np.bool_]
-) -> tuple[NDArray[np.uint32], list[NDArray[np.int64]]]:
-    """Each trace's gather, from 0, with one past the last for no gather; and the gathers' keys."""
-    steps = [slice(first, first + _STEP) for first in range(0, len(live), _STEP)]
+def sort_into_gathers(traces: TraceList, keep_duplicates: bool) -> tuple[TraceList, Gathers]:
+    """One range's traces, gather after gather by absolute offset; and those gathers.
 
-    def distinct(values_in: Any) -> NDArray[np.int64]:
-        parts = [np.unique(values_in(rows)[live[rows]]) for rows in steps]
-        return np.unique(np.concatenate(parts)).astype(np.int64)
+    The result does not depend on the traces' order in the files.
+    """
+    columns = traces.columns
+    keys = [columns[name] for name in _KEY.names or () if name in columns]
+    order = np.lexsort(keys[::-1])
+    is_first = np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)]
+    gather = np.cumsum(is_first) - 1
+    numbers = np.array([key[order[is_first]] for key in keys], np.int64)
+    centre, placed, squares = _centres(gather, columns["x"][order], columns["y"][order])
 
-    axes = [distinct(key.__getitem__) for key in keys]
-    shape = [len(axis) for axis in axes]
+    order, is_copy = _by_offset(order, gather, columns["offset"], columns["fingerprint"])
+    if not keep_duplicates:
+        order, gather = order[~is_copy], gather[~is_copy]
+    fold = np.bincount(gather)
+    firsts = np.cumsum(fold) - fold
+    kept = traces.take(order, ("file", "file_trace", "offset", "rank"))
+    offset = kept.columns["offset"]
+    cdp = degrees = None
+    if "number" in columns:
+        cdp = _shared(columns["number"][order], firsts)
+    if "latitude" in columns:
+        degrees = np.array([columns[name][order] for name in ("longitude", "latitude")])
+        degrees = _mean_degrees(degrees, firsts, fold)
+    return kept, Gathers(
+        keys=numbers,
+        fold=fold,
+        widest=np.maximum.reduceat(np.abs(offset), firsts),
+        centre=centre,
+        placed=placed > 0,
+        checksums=_checksums(kept, firsts),
+        cdp=cdp,
+        degrees=degrees,
+        offset_range=(float(offset.min()), float(offset.max())),
+        placed_traces=int(placed.sum()),
+        squares=squares,
+        duplicates=int(is_copy.sum()),
+    )
 
-    def cell(rows: slice) -> Any:
-        places = [np.searchsorted(axis, key[rows]) for axis, key in zip(axes, keys, strict=True)]
-        return np.ravel_multi_index(places, shape, mode="clip")
 
-    occupied = distinct(cell)
-    gather = np.empty(len(live), np.uint32)
-    for rows in steps:
-        gather[rows] = np.where(live[rows], np.searchsorted(occupied, cell(rows)), len(occupied))
-    places = np.unravel_index(occupied, shape)
-    return gather, [axis[place] for axis, place in zip(axes, places, strict=True)]
+def _as_records(keys: Columns, rows: NDArray[np.int64]) -> NDArray[np.void]:
+    records = np.zeros(len(rows), _KEY)
+    for name, key in zip(_KEY.names or (), keys, strict=False):
+        records[name] = key[rows]
+    return records
 
 
 def _centres(
-    gather: NDArray[np.uint32], count: int, x: NDArray[np.float64], y: NDArray[np.float64]
-) -> tuple[NDArray[np.float64] | None, float]:
-    """The mean position of each gather's traces, leaving out those that give none."""
-    placed = ((x != 0) | (y != 0)) & (gather < count)
-    if not placed.any():
-        return None, 0.0
-    steps = [slice(first, first + _STEP) for first in range(0, len(x), _STEP)]
-    totals = np.zeros((3, count + 1))
-    for rows in steps:
-        for total, values in zip(totals, (x[rows], y[rows], placed[rows] * 1.0), strict=True):
-            np.add.at(total, gather[rows], values)
+    gather: NDArray[np.int64], x: NDArray[np.float64], y: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[Any], float]:
+    """Each gather's mean position, how many traces give one, and their squared distances' sum."""
+    is_placed = (x != 0) | (y != 0)
+    placed = np.bincount(gather, is_placed)
     # Rounding hides the order of the sums.
-    centre = np.round(totals[:2] / np.maximum(totals[2], 1), 4)
-    squares = sum(
-        np.sum((np.array([x[rows], y[rows]]) - centre[:, gather[rows]]) ** 2, where=placed[rows])
-        for rows in steps
-    )
-    centre, unplaced = centre[:, :count], totals[2, :count] == 0
-    if unplaced.any():
-        # On a line measured from its own start, (0, 0) is a true position and not a missing one.
-        distance = np.hypot(*centre[:, ~unplaced])
-        if unplaced.sum() > 1 or distance.min() > 0.5 * distance.max():
-            centre[:, unplaced] = np.nan
-    return centre, float(np.sqrt(squares / np.count_nonzero(placed)))
+    centre = np.round([np.bincount(gather, each) / np.maximum(placed, 1) for each in (x, y)], 4)
+    squares = (x - centre[0, gather]) ** 2 + (y - centre[1, gather]) ** 2
+    return centre, placed, float(np.sum(squares, where=is_placed))
 
 
-def _order_ties(
-    trace: NDArray[np.int64],
-    rank: NDArray[np.uint64],
-    start: NDArray[np.int64],
+def _by_offset(
+    order: NDArray[np.int64],
+    gather: NDArray[np.int64],
+    offset: NDArray[np.float32],
     fingerprint: NDArray[np.uint64],
-) -> NDArray[np.int64]:
-    """Order traces of one gather and offset by fingerprint; return the rows that are repeats."""
-    edges = np.unique([*start[np.searchsorted(start, range(0, len(trace), _STEP))], len(trace)])
-    copies = [np.empty(0, np.int64)]
-    for first, end in pairwise(edges):
-        tied = rank[first + 1 : end] == rank[first : end - 1]
-        if tied.any():
-            rows = trace[first:end]
-            rows[:] = rows[np.lexsort((fingerprint[rows], rank[first:end]))]
-            prints = fingerprint[rows]
-            copies.append(first + 1 + np.flatnonzero(tied & (prints[1:] == prints[:-1])))
-    return np.concatenate(copies)
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """`order`, sorted within gathers by offset and then fingerprint; and which rows are repeats."""
+    # One integer sorts by gather, absolute offset and sign: a float's bits order as its size does.
+    offset = offset[order]
+    rank = gather.astype(np.uint64) << np.uint64(32)
+    rank |= offset.view(np.uint32) << np.uint32(1) | (offset > 0)
+    ascending = np.argsort(rank, kind="stable")
+    order, rank = order[ascending], rank[ascending]
+    is_tied = np.r_[False, rank[1:] == rank[:-1]]
+    ties = np.flatnonzero(is_tied | np.roll(is_tied, -1))
+    order[ties] = order[ties[np.lexsort((fingerprint[order[ties]], rank[ties]))]]
+    prints = fingerprint[order]
+    return order, is_tied & (prints == np.roll(prints, 1))
+
+
+def _shared(values: NDArray[Any], firsts: NDArray[np.int64]) -> NDArray[np.int64] | None:
+    least, most = (way.reduceat(values, firsts) for way in (np.minimum, np.maximum))
+    return least.astype(np.int64) if np.array_equal(least, most) else None
+
+
+def _mean_degrees(
+    degrees: NDArray[np.float64], firsts: NDArray[np.int64], fold: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    known = degrees[1] != 0
+    # Measured from one of the gather's own, for those that straddle the 180th meridian.
+    origin = np.fmax.reduceat(np.where(known, degrees, np.nan), firsts, axis=1)
+    apart = (degrees - np.repeat(origin, fold, axis=1) + 180) % 360 - 180
+    total = np.add.reduceat(np.where(known, apart, 0), firsts, axis=1)
+    return np.round(origin + total / np.maximum(np.add.reduceat(known * 1, firsts), 1), 10)
+
+
+def _checksums(traces: TraceList, firsts: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """Of each gather: its offsets; which traces of which layouts it has; and its files' numbers."""
+    file, indices = traces.columns["file"], sorted(traces.files)
+    layout = np.array([traces.files[x][0] for x in indices], "<u8")[np.searchsorted(indices, file)]
+    origin = np.column_stack([layout, traces.columns["file_trace"].astype("<u8")])
+    spans = list(pairwise([*firsts.tolist(), len(file)]))
+    return np.array(
+        [
+            [xxhash.xxh3_64_intdigest(values[first:end].data) for first, end in spans]
+            for values in (traces.columns["offset"], origin, file)
+        ],
+        np.uint64,
+    )

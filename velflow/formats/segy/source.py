@@ -23,6 +23,7 @@ _LOCAL_GAP, _REMOTE_GAP = 4 * 2**10, 512 * 2**10
 _MOST_WASTE = 0.1  # rows fetched from afar but not wanted, for each that is
 _LONGEST_RANGE = 8 * 2**20
 _BYTES_IN_FLIGHT = 64 * 2**20
+_PROBE_BYTES = 32 * 2**10  # the file's headers and first few traces, or its last few
 
 
 @dataclass(frozen=True)
@@ -95,15 +96,7 @@ class Source:
             return result
         order = np.argsort(rows, kind="stable")
         starts = first + rows[order] * stride
-        steps = np.diff(starts)
-        breaks = steps - length > (_LOCAL_GAP if self.is_local else _REMOTE_GAP)
-        if not self.is_local:
-            # Or each block of CMPs would fetch the whole of every shot that touches it.
-            shortest_first = np.argsort(steps, kind="stable")
-            unwanted_rows = np.cumsum(np.maximum(steps[shortest_first] // stride - 1, 0))
-            breaks[shortest_first[unwanted_rows > _MOST_WASTE * len(rows)]] = True
-        breaks |= np.diff((starts - starts[0]) // _LONGEST_RANGE) > 0
-        spans = list(pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(rows)]))
+        spans = self.spans(starts, stride, length)
         places = starts.tolist()
         ranges = [(places[begin], places[end - 1] + length) for begin, end in spans]
         if len(spans) == len(rows):  # as with the headers of long traces
@@ -115,6 +108,22 @@ class Source:
             table = np.ndarray((wanted[-1] + 1, length), np.uint8, data, strides=(stride, 1))
             result[order[begin:end]] = table[wanted]
         return result
+
+    def spans(self, starts: NDArray[np.int64], stride: int, length: int) -> list[tuple[int, int]]:
+        """Which of the rows at these ascending `starts` each request takes: from one, to an end."""
+        steps = np.diff(starts)
+        breaks = steps - length > (_LOCAL_GAP if self.is_local else _REMOTE_GAP)
+        if not self.is_local:
+            # Or each block of CMPs would fetch the whole of every shot that touches it.
+            shortest_first = np.argsort(steps, kind="stable")
+            unwanted_rows = np.cumsum(np.maximum(steps[shortest_first] // stride - 1, 0))
+            breaks[shortest_first[unwanted_rows > _MOST_WASTE * len(starts)]] = True
+        breaks |= np.diff((starts - starts[0]) // _LONGEST_RANGE) > 0
+        return list(pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(starts)]))
+
+    def for_probing(self) -> Source:
+        """The same file, for many small reads that come back to the same places."""
+        return self if self.is_local else _ProbedSource(**vars(self))
 
     def _read_ranges(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
         pieces = self._read_local(ranges) if self.is_local else self._read_remote(ranges)
@@ -133,6 +142,42 @@ class Source:
         step = max(_BYTES_IN_FLIGHT // max(end - start for start, end in ranges), 1)
         for first in range(0, len(ranges), step):
             yield from read_ranges(self.url, ranges[first : first + step])
+
+
+@dataclass(frozen=True)
+class _ProbedSource(Source):
+    """Fetches more than it is asked for, and keeps it, to save requests."""
+
+    fetched: dict[int, bytes] = field(default_factory=dict, repr=False)
+
+    def read(self, start: int, length: int) -> bytes:
+        if 0 <= start < self.size and self._held(start, min(start + length, self.size)) is None:
+            first = max(min(start, self.size - _PROBE_BYTES), 0)
+            self._fetch([(first, max(first + _PROBE_BYTES, start + length))])
+        return super().read(start, length)
+
+    def read_rows(
+        self, first: int, stride: int, rows: NDArray[np.int64], length: int
+    ) -> NDArray[np.uint8]:
+        # The samples after a header will be probed next.
+        starts, longer = (first + rows * stride).tolist(), max(min(stride, _PROBE_BYTES), length)
+        self._fetch([(x, x + longer) for x in starts if self._held(x, x + length) is None])
+        joined = b"".join(self._read_ranges([(x, x + length) for x in starts]))
+        return np.frombuffer(joined, np.uint8).reshape(len(rows), length).copy()
+
+    def _read_remote(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+        return (self._held(start, end) or b"" for start, end in ranges)
+
+    def _fetch(self, ranges: Sequence[tuple[int, int]]) -> None:
+        if ranges := [(start, min(end, self.size)) for start, end in ranges]:
+            for (start, _), data in zip(ranges, super()._read_remote(ranges), strict=True):
+                self.fetched[start] = data
+
+    def _held(self, start: int, end: int) -> bytes | None:
+        for first, data in self.fetched.items():
+            if first <= start and end <= first + len(data):
+                return data[start - first : end - first]
+        return None
 
 
 def find_sources(patterns: Sequence[str]) -> list[Source]:

@@ -1,38 +1,20 @@
-"""Many files as one survey, and its traces sorted into gathers."""
+"""Many files as one survey, and the checks on it as a whole."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.headers import TraceHeaders
-from velflow.formats.segy.keys import resolve_keys
 from velflow.formats.segy.layout import FileLayout
-from velflow.formats.segy.offsets import resolve_offsets
 from velflow.formats.segy.options import GatherOptions
-from velflow.formats.segy.overlaps import check_overlaps
-from velflow.formats.segy.quantities import ANGLE_NAMES
-from velflow.formats.segy.sort_traces import Gathers, sort_into_gathers
-from velflow.formats.segy.suspect_traces import screen_traces
-from velflow.formats.segy.trace_table import (
-    Findings,
-    Piece,
-    Status,
-    TraceTable,
-    scan_piece,
-    split_into_pieces,
-)
+from velflow.formats.segy.sort_traces import Gathers
+from velflow.formats.segy.trace_table import Findings, TraceTable
 from velflow.formats.segy.words import WordPlaces
-
-#: Applies a function to every piece, anywhere and in any order, and yields (piece, result).
-Mapper = Callable[[Callable[[Piece], Any], Sequence[Piece]], Iterable[tuple[Piece, Any]]]
 
 MAX_FOLD = 50_000
 MAX_GATHER_BYTES = 2**30
@@ -41,24 +23,6 @@ _FOLD_REMEDY = (
     "Say where the right numbers lie with --header cdp=BYTE:TYPE, choose other words with --key, "
     "or bin the midpoints with --bin-size."
 )
-
-
-@dataclass(frozen=True)
-class SegySurvey:
-    """The result of reading every trace once. `gathers` is None if no trace is live."""
-
-    layouts: Sequence[FileLayout]
-    time: RecordingTimes | None
-    key: str | None
-    gathers: Gathers | None
-    ranges: dict[str, tuple[float, float]]
-    counts: dict[str, int]
-    has_positions: bool
-    findings: Findings
-    #: In 3-D, each bin's CDP number, if all its traces have the same.
-    cdp: NDArray[np.int64] | None = None
-    #: The gathers' longitudes and latitudes in degrees, and the code of the unit that they had.
-    angles: tuple[NDArray[np.float64], int] | None = None
 
 
 def check_alike(layouts: Sequence[FileLayout]) -> None:
@@ -115,11 +79,6 @@ def length_unit(layouts: Sequence[FileLayout]) -> str:
     return next((layout.units for layout in layouts if layout.units), "m")
 
 
-def file_starts(layouts: Sequence[FileLayout]) -> NDArray[np.int64]:
-    """Where each file's traces begin in the survey's, and where the last ends."""
-    return np.cumsum([0, *(layout.trace_count for layout in layouts)])
-
-
 def name_files(layouts: Sequence[FileLayout]) -> str:
     """The survey's files in a few words, for messages."""
     more = f" and {len(layouts) - 1:,} more" if len(layouts) > 1 else ""
@@ -128,7 +87,7 @@ def name_files(layouts: Sequence[FileLayout]) -> str:
 
 def refuse_one_huge_gather(layouts: Sequence[FileLayout], options: GatherOptions) -> None:
     """Catch, before the whole survey is read, keys that would put all of it in one gather."""
-    total = int(file_starts(layouts)[-1])
+    total = sum(layout.trace_count for layout in layouts)
     if total <= 2 * MAX_FOLD or options.bin_size or options.select:
         return
     names = (options.key or "cdp,inline,crossline").split(",")
@@ -146,55 +105,7 @@ def refuse_one_huge_gather(layouts: Sequence[FileLayout], options: GatherOptions
     )
 
 
-def read_survey(
-    layouts: Sequence[FileLayout], options: GatherOptions, mapper: Mapper
-) -> SegySurvey:
-    """Read every trace through `mapper`, and sort the live ones into gathers."""
-    starts, findings = file_starts(layouts), Findings()
-    table = TraceTable.empty(int(starts[-1]))
-    for piece, part in mapper(partial(scan_piece, options=options), split_into_pieces(layouts)):
-        table.insert(piece.position, part)
-
-    status = screen_traces(table, layouts, starts, options, findings)
-    live = status == Status.LIVE
-    time = key = gathers = cdp = angles = None
-    if live.any():
-        time = _time_axis(table, layouts[0], findings)
-        _judge_float_words(layouts, table, options, findings)
-        offset = resolve_offsets(table, live, starts.tolist(), options.offsets, findings)
-        numbers = table.columns["number"]
-        key, columns = resolve_keys(table, live, offset, options, findings)
-        if len(layouts) > 1 and not (options.key or options.bin_size):
-            files = [layout.source.name for layout in layouts], starts
-            check_overlaps(key, columns, table, live, offset, files, findings)
-        gathers = sort_into_gathers(list(columns), table, live, offset, options.keep_duplicates)
-        _check_fold(gathers, key, time.count if time else 1, findings)
-        if len(columns) == 2 and not options.bin_size and table.ranges["cdp"] != (0, 0):
-            cdp = gathers.shared(numbers)
-        angles = _angles(table, gathers, findings)
-        _check_statics(table, options, findings)
-
-    tally = np.bincount(status, minlength=len(Status)).tolist()
-    duplicates = gathers.duplicates if gathers else 0
-    counts = {
-        "read": int(starts[-1]),
-        "kept": len(gathers.trace) if gathers else 0,
-        "dead": tally[Status.DEAD],
-        "auxiliary": tally[Status.AUXILIARY],
-        "duplicate": duplicates,
-        "damaged": tally[Status.DAMAGED] + tally[Status.CORRUPT],
-        "non_finite": table.counts["non_finite"],
-        "non_finite_samples": table.counts["non_finite_samples"],
-    }
-    if options.select:
-        counts["unselected"] = tally[Status.UNSELECTED]
-    has_positions = table.counts["positioned"] > 0
-    return SegySurvey(
-        layouts, time, key, gathers, table.ranges, counts, has_positions, findings, cdp, angles
-    )
-
-
-def _judge_float_words(
+def judge_float_words(
     layouts: Sequence[FileLayout], table: TraceTable, options: GatherOptions, findings: Findings
 ) -> None:
     """Words that are surely floats stop an ingest if the offsets or the bins would rest on them."""
@@ -207,26 +118,8 @@ def _judge_float_words(
         said.append(f"{where} {words.message}")
 
 
-def _angles(
-    table: TraceTable, gathers: Gathers, findings: Findings
-) -> tuple[NDArray[np.float64], int] | None:
-    if not table.angle_units:
-        return None
-    unit, firsts = min(table.angle_units), gathers.start[:-1]
-    findings.origins["positions"] = (
-        f"longitudes and latitudes in {ANGLE_NAMES[unit]}: they are kept for export, but give no "
-        "offsets or bins"
-    )
-    degrees = np.array([table.columns[name][gathers.trace] for name in ("longitude", "latitude")])
-    known = degrees[1] != 0
-    # Measured from one of the gather's own, for those that straddle the 180th meridian.
-    origin = np.fmax.reduceat(np.where(known, degrees, np.nan), firsts, axis=1)
-    apart = (degrees - np.repeat(origin, gathers.fold, axis=1) + 180) % 360 - 180
-    total = np.add.reduceat(np.where(known, apart, 0), firsts, axis=1)
-    return np.round(origin + total / np.maximum(np.add.reduceat(known * 1, firsts), 1), 10), unit
-
-
-def _check_statics(table: TraceTable, options: GatherOptions, findings: Findings) -> None:
+def check_statics(table: TraceTable, options: GatherOptions, findings: Findings) -> None:
+    """Warn of statics that the headers hold, but that nobody has applied."""
     words = ("source_static", "receiver_static")
     if (count := table.counts["unapplied_statics"]) and not options.header.keys() & set(words):
         largest = np.abs([table.ranges[name] for name in words]).max()
@@ -239,7 +132,10 @@ def _check_statics(table: TraceTable, options: GatherOptions, findings: Findings
         )
 
 
-def _time_axis(table: TraceTable, layout: FileLayout, findings: Findings) -> RecordingTimes | None:
+def recording_times(
+    table: TraceTable, layout: FileLayout, findings: Findings
+) -> RecordingTimes | None:
+    """The axis that holds every live trace; None after a fault."""
     earliest, latest = table.ranges["start_time"]
     origin = "the trace headers' delay" + layout.origins.get("time_scalar", "")
     if latest > earliest:
@@ -260,24 +156,31 @@ def _time_axis(table: TraceTable, layout: FileLayout, findings: Findings) -> Rec
     return time
 
 
-def _check_fold(gathers: Gathers, key: str, samples: int, findings: Findings) -> None:
-    fold = gathers.fold
+def fold_fault(key: str, number: Sequence[int], fold: int, samples: int, is_alone: bool) -> str:
+    """What to say of the gather with this `number` and `fold`, if it is too large; else nothing."""
     most = min(MAX_FOLD, MAX_GATHER_BYTES // (4 * samples))
-    words = {"cdp": "CDP", "shot": "shot"}.get(key, "inline and crossline")
-    if fold.max() > most:
-        number = ",".join(str(column[fold.argmax()]) for column in gathers.keys)
-        cause = "All" if len(fold) == 1 else "Many"
-        findings.faults.append(
-            f"{cause} {words} numbers are {number}, which puts {fold.max():,} traces in one "
-            f"gather; the limit for traces of {samples:,} samples is {most:,}. {_FOLD_REMEDY}"
-        )
+    if fold <= most:
+        return ""
+    return (
+        f"{'All' if is_alone else 'Many'} {_key_words(key)} numbers are "
+        f"{','.join(map(str, number))}, which puts {fold:,} traces in one gather; the limit for "
+        f"traces of {samples:,} samples is {most:,}. {_FOLD_REMEDY}"
+    )
+
+
+def check_fold(gathers: Gathers, key: str, samples: int, findings: Findings) -> None:
+    """Note gathers that are too large, too small or too scattered to be what the key says."""
+    fold, words = gathers.fold, _key_words(key)
+    number = gathers.keys[:, fold.argmax()].tolist()
+    if fault := fold_fault(key, number, int(fold.max()), samples, len(fold) == 1):
+        findings.faults.append(fault)
     elif fold.max() == 1:
         findings.warnings.append(
             f"Every gather has fold 1, which says nothing of velocity: the data are stacked, or "
             f"the {words} numbers only count traces. For shot records, use --key shot or "
             "--bin-size."
         )
-    elif gathers.scatter > max(0.1 * np.abs(gathers.offset).max(), 100):
+    elif gathers.scatter > max(0.1 * gathers.widest.max(), 100):
         points = "sources" if key == "shot" else "midpoints"
         findings.warnings.append(
             f"The {points} lie {gathers.scatter:,.0f} (RMS) from the centres of their gathers, so "
@@ -290,6 +193,10 @@ def _check_fold(gathers: Gathers, key: str, samples: int, findings: Findings) ->
             f"probably never got their {words} numbers: leave them out with --select "
             f"{key.partition(',')[0]}=1:"
         )
+
+
+def _key_words(key: str) -> str:
+    return {"cdp": "CDP", "shot": "shot"}.get(key, "inline and crossline")
 
 
 def _some(names: Sequence[str]) -> str:

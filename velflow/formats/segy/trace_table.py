@@ -7,8 +7,8 @@ fold must be known before the store is laid out.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
@@ -54,22 +54,38 @@ class Status(IntEnum):
     DEAD = 1
     AUXILIARY = 2
     DAMAGED = 3
-    CORRUPT = 4
-    UNSELECTED = 5
+    UNSELECTED = 4
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A run of one file's traces. `position` is where it starts in the whole survey."""
+    """A run of one file's traces. It starts at `position` in the survey, in file number `file`."""
 
     layout: FileLayout
     first: int
     end: int
     position: int
+    file: int
 
     @property
     def traces(self) -> NDArray[np.int64]:
         return np.arange(self.first, self.end)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many traces are of some kind; and the first, as a file's number and a trace's in it."""
+
+    count: int = 0
+    first: tuple[int, int] = (0, 0)
+
+    def __add__(self, later: Tally) -> Tally:
+        return Tally(self.count + later.count, self.first if self.count else later.first)
+
+    def describe(self, layouts: Sequence[FileLayout]) -> str:
+        file, trace = self.first
+        first = f"trace {trace + 1:,} of {layouts[file].source.name}"
+        return f"{self.count:,} traces, starting with {first}" if self.count > 1 else first
 
 
 @dataclass
@@ -84,15 +100,35 @@ class TraceTable:
     faults: set[str] = field(default_factory=set)
 
     @classmethod
-    def empty(cls, trace_count: int) -> TraceTable:
-        return cls({name: np.zeros(trace_count, dtype) for name, dtype in _COLUMNS.items()})
+    def joined(cls, pieces: Sequence[Piece], tables: Iterable[TraceTable]) -> TraceTable:
+        """The tables of consecutive pieces as one, with columns that say where each trace lies."""
+        sizes = [piece.end - piece.first for piece in pieces]
+        # Columns of zeros stay untouched, and so take no memory.
+        columns = {name: np.zeros(sum(sizes), dtype) for name, dtype in _COLUMNS.items()}
+        whole, start = cls(columns), pieces[0].position
+        for piece, part in zip(pieces, tables, strict=True):
+            for name, values in part.columns.items():
+                if values.dtype.itemsize > columns[name].dtype.itemsize:
+                    columns[name] = columns[name].astype(values.dtype)
+                columns[name][piece.position - start :][: len(values)] = values
+            whole.include(part)
+        columns["position"] = np.arange(start, start + sum(sizes))
+        columns["piece"] = np.repeat(np.arange(len(pieces), dtype=np.int32), sizes)
+        columns["file"] = np.repeat(np.array([x.file for x in pieces], np.int32), sizes)
+        columns["file_trace"] = _narrow(np.concatenate([piece.traces for piece in pieces]))
+        return whole
 
-    def insert(self, position: int, part: TraceTable) -> None:
-        """Take in a piece's table. Columns of zeros stay untouched, and so take no memory."""
-        for name, values in part.columns.items():
-            if values.dtype.itemsize > self.columns[name].dtype.itemsize:
-                self.columns[name] = self.columns[name].astype(values.dtype)
-            self.columns[name][position : position + len(values)] = values
+    def summary(self) -> TraceTable:
+        """The table without its columns."""
+        return replace(self, columns={})
+
+    def tally(self, chosen: NDArray[np.bool_]) -> Tally:
+        """The `chosen` rows of a joined table."""
+        file, trace = (int(self.columns[name][chosen.argmax()]) for name in ("file", "file_trace"))
+        return Tally(int(np.count_nonzero(chosen)), (file, trace))
+
+    def include(self, part: TraceTable) -> None:
+        """Take in what is known of another table's traces as a whole."""
         for name, (low, high) in part.ranges.items():
             known = self.ranges.get(name, (low, high))
             self.ranges[name] = (min(low, known[0]), max(high, known[1]))
@@ -110,17 +146,27 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     origins: dict[str, str] = field(default_factory=dict)
 
+    def include(self, later: Findings) -> None:
+        self.faults += later.faults
+        self.warnings += later.warnings
+        self.origins |= later.origins
+
+
+def traces_per_piece(layout: FileLayout, piece_bytes: int = _PIECE_BYTES) -> int:
+    """How many traces each piece of a file has, but the last."""
+    return min(max(piece_bytes // layout.framing.stride, 1), _PIECE_TRACES)
+
 
 def split_into_pieces(
     layouts: Sequence[FileLayout], piece_bytes: int = _PIECE_BYTES
 ) -> list[Piece]:
     """The survey's traces, file after file, in runs that make a task each."""
     pieces, position = [], 0
-    for layout in layouts:
-        step = min(max(piece_bytes // layout.framing.stride, 1), _PIECE_TRACES)
+    for file, layout in enumerate(layouts):
+        step = traces_per_piece(layout, piece_bytes)
         for first in range(0, layout.trace_count, step):
             end = min(first + step, layout.trace_count)
-            pieces.append(Piece(layout, first, end, position + first))
+            pieces.append(Piece(layout, first, end, position + first, file))
         position += layout.trace_count
     return pieces
 

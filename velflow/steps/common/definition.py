@@ -20,6 +20,7 @@ from velflow.files.locations import PathLike, display
 from velflow.files.new_file import new_file
 from velflow.steps.common.parameters import Parameters, ordered_fields
 from velflow.steps.common.provenance import with_provenance
+from velflow.steps.common.scratch_space import offering_scratch
 from velflow.store.open_store import as_dataset, open_store
 from velflow.store.provenance import warnings_of
 from velflow.store.publish import check_output
@@ -150,7 +151,7 @@ class StoreStep(Step):
     ) -> Outcome:
         started = time.perf_counter()
         check_output(output, overwrite)
-        with collecting_warnings() as warned:
+        with collecting_warnings() as warned, offering_scratch(output):
             written = write_store(self.build(sources, parameters), output, overwrite)
         result = open_store(output)
         return Outcome(

@@ -1,11 +1,10 @@
-"""What every reading of SEG-Y shares: finding the files, and passing over them as tasks."""
+"""What every reading of SEG-Y shares: finding the files, and speaking of them."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError, VelflowWarning
 from velflow.cluster.preflight import check_access
-from velflow.engine.cached_calls import run_remembered
 from velflow.engine.runner import run_calls
 from velflow.files.locations import PathLike
 from velflow.formats.segy.alignment import RecordingTimes
@@ -21,7 +19,7 @@ from velflow.formats.segy.layout import FileLayout, detect_layout
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.source import find_sources
 from velflow.formats.segy.survey import check_alike
-from velflow.formats.segy.trace_table import Piece, TraceTable
+from velflow.formats.segy.trace_table import Piece
 from velflow.store.schema import time_axis
 
 _MOST_MESSAGES = 10
@@ -69,22 +67,11 @@ def _first_few(messages: Iterable[str]) -> list[str]:
     return listed
 
 
-def map_pieces(
-    function: Callable[[Piece], Any], pieces: Sequence[Piece]
-) -> Iterator[tuple[Piece, Any]]:
-    """Apply `function` to each piece on the current cluster, yielding results as they come.
-
-    A job remembers those that are a `TraceTable`, and so reads only new and changed files.
-    """
-
-    def describe(index: int) -> str:
-        piece = pieces[index]
-        return f"Traces {piece.first + 1:,} to {piece.end:,} of {piece.layout.source.name}"
-
-    # Where a piece lies in the survey changes as other files come and go, but not what it holds.
-    calls = [(replace(piece, position=0),) for piece in pieces]
-    for index, result in run_remembered(function, calls, TraceTable, "reading", describe):
-        yield pieces[index], result
+def name_traces(first: Piece, last: Piece | None = None) -> str:
+    """The traces of a piece, or from there to the end of the `last`, for messages."""
+    last = last or first
+    of_first = "" if first.file == last.file else f" of {first.layout.source.name}"
+    return f"Traces {first.first + 1:,}{of_first} to {last.end:,} of {last.layout.source.name}"
 
 
 def seconds(time: RecordingTimes) -> NDArray[np.float64]:

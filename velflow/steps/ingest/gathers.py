@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,23 +17,26 @@ from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.quantities import ANGLE_NAMES
-from velflow.formats.segy.readers import open_reader
+from velflow.formats.segy.readers import decode_traces, open_reader
 from velflow.formats.segy.sort_traces import Gathers
 from velflow.formats.segy.survey import (
-    SegySurvey,
     common_places,
-    file_starts,
     is_nmo_corrected,
     length_unit,
     little_endian_dialect,
     name_files,
-    read_survey,
     refuse_one_huge_gather,
 )
 from velflow.formats.segy.words import POSITIONS, WordPlaces
 from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.rows import ForMessages
 from velflow.steps.common.headers import HeaderForm
-from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.steps.common.scratch_space import ScratchSpace, scratch_space
+from velflow.steps.ingest.files import readable_layouts, refuse, seconds, warn
+from velflow.steps.ingest.passes import fetch_each
+from velflow.steps.ingest.sorted_copies import SortedCopies, has_room, reads_short_runs
+from velflow.steps.ingest.sorted_traces import Pages, SortedTraces, secret_urls, unpack_layouts
+from velflow.steps.ingest.sorting import SegySurvey, Sorted, read_survey
 from velflow.store.block_sizes import BLOCK_BYTES, traces_per_chunk
 from velflow.store.gather_sizes import declare_sizes
 from velflow.store.schema import NMO_CORRECTED, labelled
@@ -41,6 +45,36 @@ _ORIGIN_LABELS = {
     "file": "index of the trace's file in the attribute `files`",
     "file_trace": "index of the trace in its file",
 }
+_BLOCKS_TRIED = 8  # to see whether the files' order gives long runs
+
+
+@dataclass(frozen=True)
+class _Listing:
+    """Where the survey's sorted `traces` are listed, and where each gather `start`s among them."""
+
+    traces: SortedTraces
+    start: NDArray[np.int64]
+
+    def pages(self, block: slice) -> Pages:
+        return self.traces.pages(int(self.start[block.start]), int(self.start[block.stop]))
+
+    def arguments(
+        self, checksums: NDArray[np.uint64], further: Sequence[Any], block: slice
+    ) -> tuple[Any, ...]:
+        """A block is known by its gathers' `checksums`, and not by where its pages lie."""
+        start = self.start[block.start : block.stop + 1]
+        return checksums[block], start - start[0], ForMessages(self.pages(block)), *further
+
+
+@dataclass(frozen=True)
+class _Access:
+    """How to get at the traces, beyond what their pages say. It does not change what is read."""
+
+    urls: Mapping[int, str]
+    copies: SortedCopies | None
+
+    def __dask_tokenize__(self) -> None:
+        return None
 
 
 def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Dataset:
@@ -48,21 +82,22 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     layouts = readable_layouts(files, options)
     state = NMO_CORRECTED if is_nmo_corrected(layouts, options) else {}
     refuse_one_huge_gather(layouts, options)
-    survey = read_survey(layouts, options, map_pieces)
+    space = scratch_space()
+    survey = read_survey(layouts, options, space.scratch if space else None)
     # Later faults often follow from the first.
     refuse(f"{name_files(layouts)}: {fault}" for fault in survey.findings.faults[:1])
     warn(survey.findings.warnings)
-    assert survey.gathers is not None and survey.time is not None
+    assert survey.sorted is not None and survey.time is not None
 
     form = HeaderForm(
         common_places(layouts), bool(options.bin_size), little_endian_dialect(layouts)
     )
-    variables = _lazy_variables(survey, survey.gathers, survey.time, form)
+    variables = _lazy_variables(survey, layouts, form, space)
     amplitude = variables.pop("amplitude")
-    coordinates = _cmp_coordinates(survey, survey.gathers) | {"time": seconds(survey.time)} | state
+    coordinates = _cmp_coordinates(survey, survey.sorted) | {"time": seconds(survey.time)} | state
     names = [display(layout.source.url) for layout in layouts]
     attributes = {
-        "key": survey.key,
+        "key": survey.sorted.rules.keys.key,
         "files": names,
         **layouts[0].text_attribute(),
         **layouts[0].binary_attribute(),
@@ -77,9 +112,9 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     return labelled(dataset, length_unit(layouts))
 
 
-def _cmp_coordinates(survey: SegySurvey, gathers: Gathers) -> dict[str, Any]:
-    key = survey.key
-    coordinates: dict[str, Any] = {} if survey.cdp is None else {"cdp": ("cmp", survey.cdp)}
+def _cmp_coordinates(survey: SegySurvey, result: Sorted) -> dict[str, Any]:
+    key, gathers = result.rules.keys.key, result.gathers
+    coordinates: dict[str, Any] = {} if gathers.cdp is None else {"cdp": ("cmp", gathers.cdp)}
     if len(gathers.keys) == 2:
         coordinates["cmp"] = np.arange(len(gathers.fold))
         coordinates["inline"], coordinates["crossline"] = (("cmp", each) for each in gathers.keys)
@@ -89,63 +124,77 @@ def _cmp_coordinates(survey: SegySurvey, gathers: Gathers) -> dict[str, Any]:
             gathers.keys[0],
             {"long_name": "shot number"} if key == "shot" else {},
         )
-    if gathers.centre is not None:
-        for name, values in zip("xy", gathers.centre, strict=True):
+    if (centre := gathers.positions()) is not None:
+        for name, values in zip("xy", centre, strict=True):
             coordinates[name] = (
                 "cmp",
                 values,
                 {"long_name": f"source {name}"} if key == "shot" else {},
             )
-    if survey.angles:
-        degrees, unit = survey.angles
+    if (degrees := gathers.degrees) is not None:
+        unit = min(survey.summary.angle_units)
         for name, values in zip(("longitude", "latitude"), degrees, strict=True):
             coordinates[name] = ("cmp", values, {"file_units": ANGLE_NAMES[unit]})
     return coordinates
 
 
 def _lazy_variables(
-    survey: SegySurvey, gathers: Gathers, time: RecordingTimes, form: HeaderForm
+    survey: SegySurvey, layouts: Sequence[FileLayout], form: HeaderForm, space: ScratchSpace | None
 ) -> dict[str, xr.Variable]:
     """What is known without reading has stages of its own.
 
     A new file can change the index of every other, and that must not make their samples be read.
     """
-    starts, fold = file_starts(survey.layouts), gathers.fold
+    assert survey.sorted is not None and survey.time is not None
+    gathers, time, fold = survey.sorted.gathers, survey.time, survey.sorted.gathers.fold
     traces, blocks = {"trace": int(fold.max())}, _blocks(gathers, time.count)
-    width = max(layout.framing.header_bytes for layout in survey.layouts)
+    width = max(layout.framing.header_bytes for layout in layouts)
     length = Output(traces, np.float64, fill=np.nan)
     read = {
         "amplitude": Output(traces | {"time": time.count}, fold=fold),
-        **dict.fromkeys(POSITIONS if survey.has_positions else (), length),
+        **dict.fromkeys(POSITIONS if survey.summary.counts["positioned"] else (), length),
         "header": Output(traces, f"S{width}", form.attributes() | {"bytes": width}, b""),
         "file_trace": Output(traces, np.int64, {"long_name": _ORIGIN_LABELS["file_trace"]}, -1),
     }
     file = Output(traces, np.int32, {"long_name": _ORIGIN_LABELS["file"]}, -1)
 
-    def part(column: NDArray[Any], block: slice) -> tuple[NDArray[Any], NDArray[np.int64]]:
-        start = gathers.start[block.start : block.stop + 1]
-        return column[start[0] : start[-1]], start - start[0]
-
-    def to_read(block: slice) -> tuple[Any, ...]:
-        trace, start = part(gathers.trace, block)
-        used, which = np.unique(_files_of(starts, trace), return_inverse=True)
-        layouts = [survey.layouts[index] for index in used]
-        return layouts, _narrowed(which), _narrowed(trace - starts[used][which]), start
-
-    def numbers(block: slice) -> tuple[Any, ...]:
-        trace, start = part(gathers.trace, block)
-        return _narrowed(_files_of(starts, trace)), start
-
+    listing = _Listing(survey.sorted.traces, np.r_[0, np.cumsum(fold)])
+    copies = _copy_if_it_helps(survey, layouts, listing, blocks, space) if space else None
+    access = ForMessages(_Access(secret_urls(layouts), copies))
+    offsets_of, traces_of, files_of = (partial(listing.arguments, x) for x in gathers.checksums)
+    read_gathers = partial(_read_gathers, time, form.places, width)
     variables = {
-        **map_cmps(
-            partial(_known, "offset"), partial(part, gathers.offset), blocks, {"offset": length}
-        ),
-        **map_cmps(partial(_read_gathers, time, form.places, width), to_read, blocks, read),
-        **map_cmps(partial(_known, "file"), numbers, blocks, {"file": file}),
+        **map_cmps(partial(_known, "offset"), partial(offsets_of, ()), blocks, {"offset": length}),
+        **map_cmps(read_gathers, partial(traces_of, (access,)), blocks, read),
+        **map_cmps(partial(_known, "file"), partial(files_of, ()), blocks, {"file": file}),
     }
-    widest = np.maximum.reduceat(np.abs(gathers.offset), gathers.start[:-1])
-    declare_sizes(variables["offset"], fold, widest)
+    declare_sizes(variables["offset"], fold, gathers.widest)
     return variables
+
+
+def _copy_if_it_helps(
+    survey: SegySurvey,
+    layouts: Sequence[FileLayout],
+    listing: _Listing,
+    blocks: Sequence[slice],
+    space: ScratchSpace,
+) -> SortedCopies | None:
+    """Copy the remote files, unless they have long runs already. An update copies only new ones."""
+    assert survey.sorted is not None
+    files = survey.tables.new_files if space.has_previous_store else range(len(layouts))
+    tables = [
+        table
+        for table in survey.tables.tables
+        if table.piece.file in files and not table.piece.layout.source.is_local
+    ]
+    tried = np.unique(np.linspace(0, len(blocks) - 1, _BLOCKS_TRIED).astype(int)).tolist()
+    if not (tables and reads_short_runs((listing.pages(blocks[x]) for x in tried), layouts)):
+        return None
+    if not has_room(space.scratch, tables, survey.tables.token):
+        return None
+    copies = SortedCopies(space.scratch, survey.tables.token)
+    copies.make(tables, survey.sorted.rules)
+    return copies
 
 
 def _blocks(gathers: Gathers, samples: int) -> list[slice]:
@@ -161,51 +210,59 @@ def _blocks(gathers: Gathers, samples: int) -> list[slice]:
     return blocks
 
 
-def _files_of(starts: NDArray[np.int64], trace: NDArray[np.int64]) -> NDArray[np.int64]:
-    return np.searchsorted(starts, trace, side="right") - 1
-
-
-def _narrowed(indices: NDArray[np.int64]) -> NDArray[np.integer]:
-    """The driver holds these for every trace of the survey."""
-    return indices.astype(np.min_scalar_type(indices.max()))
-
-
-def _known(name: str, values: NDArray[Any], start: NDArray[np.int64]) -> dict[str, TraceValues]:
-    return {name: TraceValues(values, start)}
+def _known(
+    name: str, _checksums: NDArray[np.uint64], start: NDArray[np.int64], pages: Pages
+) -> dict[str, TraceValues]:
+    return {name: TraceValues(pages.load().columns[name], start)}
 
 
 def _read_gathers(
     time: RecordingTimes,
     places: WordPlaces,
     header_bytes: int,
-    layouts: Sequence[FileLayout],
-    which: NDArray[np.integer],
-    trace: NDArray[np.integer],
+    _checksums: NDArray[np.uint64],
     start: NDArray[np.int64],
+    pages: Pages,
+    access: _Access,
 ) -> dict[str, TraceValues]:
-    """One block. For each trace, `which` of `layouts` holds it, and as what `trace` from 0."""
+    """One block, file by file."""
+    listed = pages.load()
+    columns, layouts = listed.columns, unpack_layouts(listed, access.urls)
+
+    def read(file: int) -> tuple[NDArray[np.int64], dict[str, NDArray[Any]]]:
+        layout, rows = layouts[file], np.flatnonzero(columns["file"] == file)
+        traces, raw = columns["file_trace"][rows].astype(np.int64), None
+        if access.copies and not layout.source.is_local:
+            raw = access.copies.read(layout, file, traces, columns["rank"][rows])
+        return rows, _read_traces(layout, traces, raw, time, places, header_bytes)
+
     values: dict[str, NDArray[Any]] = {}
-    for index, layout in enumerate(layouts):
-        rows = np.flatnonzero(which == index)
-        read = _read_traces(layout, trace[rows].astype(np.int64), time, places, header_bytes)
-        for name, part in read.items():
+    is_remote = not all(layout.source.is_local for layout in layouts.values())
+    for rows, parts in fetch_each(read, list(layouts), is_remote):
+        for name, part in parts.items():
             if len(layouts) == 1:
                 values[name] = part
-            else:
-                values.setdefault(name, np.empty((len(trace), *part.shape[1:]), part.dtype))
-                values[name][rows] = part
+                continue
+            if name not in values:
+                values[name] = np.empty((pages.count, *part.shape[1:]), part.dtype)
+            values[name][rows] = part
     return {name: TraceValues(array, start) for name, array in values.items()}
 
 
 def _read_traces(
     layout: FileLayout,
     traces: NDArray[np.int64],
+    raw: NDArray[np.uint8] | None,
     time: RecordingTimes,
     places: WordPlaces,
     header_bytes: int,
 ) -> dict[str, NDArray[Any]]:
-    with open_reader(layout) as reader:
-        headers, samples = reader.read(traces)
+    """These traces of a file: from their `raw` bytes, if those are at hand."""
+    if raw is None:
+        with open_reader(layout) as reader:
+            headers, samples = reader.read(traces)
+    else:
+        headers, samples = decode_traces(layout, raw)
     with np.errstate(all="ignore"):
         for row in np.flatnonzero(~np.isfinite(samples.max(axis=1) - samples.min(axis=1))):
             samples[row][~np.isfinite(samples[row])] = 0

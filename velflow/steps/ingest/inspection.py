@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from velflow._errors import InputError
+from velflow.cluster.connect import current_monitor
 from velflow.files.locations import PathLike
 from velflow.formats.segy.file_header import (
     FILE_HEADER_BYTES,
@@ -20,9 +23,12 @@ from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.samples import SAMPLE_FORMATS
 from velflow.formats.segy.source import find_sources
-from velflow.formats.segy.survey import SegySurvey, length_unit, read_survey
+from velflow.formats.segy.survey import length_unit
 from velflow.formats.segy.words import REVISION_1_WORDS, REVISION_2_WORDS
-from velflow.steps.ingest.files import find_layouts, map_pieces
+from velflow.steps.ingest.files import find_layouts
+from velflow.steps.ingest.sorting import SegySurvey, read_survey
+from velflow.store.folder import Folder
+from velflow.store.scratch import Scratch
 
 
 def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str, Any]:
@@ -31,7 +37,8 @@ def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str
     `errors` are what would stop `ingest`. Each inferred value is a `value` with its `origin`.
     """
     layouts = find_layouts(files, options)
-    survey = read_survey(layouts, options, map_pieces)
+    with _temporary_scratch() as scratch:
+        survey = read_survey(layouts, options, scratch)
     places = layouts[0].places
     standard = REVISION_2_WORDS if layouts[0].dialect == "segy2" else REVISION_1_WORDS
     words = {name: word for name in [*standard, *places.given] if (word := places.get(name))}
@@ -41,7 +48,7 @@ def describe_segy(files: Sequence[PathLike], options: GatherOptions) -> dict[str
         "trace_counts": survey.counts,
         "header_ranges": {
             name: {"byte": words[name].byte, "type": words[name].type, "min": low, "max": high}
-            for name, (low, high) in survey.ranges.items()
+            for name, (low, high) in survey.summary.ranges.items()
             if name in words and (low or high)
         },
         "geometry": _describe_geometry(survey),
@@ -61,6 +68,19 @@ def text_header(file: str) -> list[str]:
         return []
     is_segy = len(head) == FILE_HEADER_BYTES and not is_text(head[TEXT_BYTES:])
     return text_lines(head[:TEXT_BYTES]) if is_segy and is_text(head[:TEXT_BYTES]) else []
+
+
+@contextmanager
+def _temporary_scratch() -> Iterator[Scratch | None]:
+    """There is no output to work beside. Only workers on this machine see a temporary folder."""
+    monitor = current_monitor()
+    if monitor and not monitor.supply.shares_environment:
+        yield None
+        return
+    with tempfile.TemporaryDirectory(prefix="velflow-", ignore_cleanup_errors=True) as folder:
+        scratch = Scratch(Folder(folder))
+        scratch.open()
+        yield scratch
 
 
 def _describe_file(layout: FileLayout) -> dict[str, Any]:
@@ -89,22 +109,22 @@ def _describe_file(layout: FileLayout) -> dict[str, Any]:
 
 
 def _describe_geometry(survey: SegySurvey) -> dict[str, Any] | None:
-    gathers, origins = survey.gathers, survey.findings.origins
-    if gathers is None:
+    if survey.sorted is None:
         return None
+    gathers, origins = survey.sorted.gathers, survey.findings.origins
     fold = gathers.fold
     return {
-        "key": {"value": survey.key, "origin": origins["key"]},
+        "key": {"value": survey.sorted.rules.keys.key, "origin": origins["key"]},
         "gathers": len(fold),
         "fold": {"min": int(fold.min()), "median": float(np.median(fold)), "max": int(fold.max())},
         "offset": {
-            "min": float(gathers.offset.min()),
-            "max": float(gathers.offset.max()),
+            "min": gathers.offset_range[0],
+            "max": gathers.offset_range[1],
             "origin": origins["offsets"],
         },
         **{name: origins[name] for name in ["positions"] if name in origins},
         "start_time": {
-            "value": survey.ranges["start_time"][0] / 1e6,
+            "value": survey.summary.ranges["start_time"][0] / 1e6,
             "origin": origins["start_time"],
         },
     }

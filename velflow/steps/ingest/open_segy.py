@@ -13,6 +13,7 @@ from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
 from velflow._errors import naming_keywords
+from velflow.engine.runner import run_calls
 from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.headers import TraceHeaders
@@ -20,7 +21,7 @@ from velflow.formats.segy.readers import open_reader
 from velflow.formats.segy.survey import length_unit, name_files
 from velflow.formats.segy.trace_table import Piece, split_into_pieces
 from velflow.formats.segy.words import COORDINATES
-from velflow.steps.ingest.files import map_pieces, readable_layouts, refuse, seconds, warn
+from velflow.steps.ingest.files import name_traces, readable_layouts, refuse, seconds, warn
 from velflow.steps.ingest.step import ReadParameters
 from velflow.store.block_sizes import BLOCK_BYTES
 from velflow.store.schema import labelled
@@ -53,9 +54,9 @@ def open_segy(files: PathLike | Sequence[PathLike], **parameters: Any) -> xr.Dat
     layouts = readable_layouts(files, ReadParameters.parse(parameters))
     warn(f"{x.source.name}: the {words.message}" for x in layouts for words in x.float_words)
     pieces, first, unit = split_into_pieces(layouts, BLOCK_BYTES), layouts[0], length_unit(layouts)
-    earliest, latest, damaged = zip(
-        *(x for _, x in map_pieces(_check_headers, pieces)), strict=True
-    )
+    calls = [(piece,) for piece in pieces]
+    checked = run_calls(_check_headers, calls, "reading", lambda index: name_traces(pieces[index]))
+    earliest, latest, damaged = zip(*(result for _, result in checked), strict=True)
     time = RecordingTimes.spanning(
         min(earliest), max(latest), first.interval, first.framing.samples
     )

@@ -1,0 +1,140 @@
+"""Passes of the sort, whose calls leave their bulk in scratch storage and return only a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from velflow.engine.runner import run_calls
+from velflow.formats.segy.offsets import OffsetTotals
+from velflow.formats.segy.sort_traces import Gathers, TraceList
+from velflow.formats.segy.survey_sample import Census
+from velflow.formats.segy.trace_table import Tally, TraceTable
+from velflow.store.saved_results import decode_result, encode_result
+from velflow.store.scratch import Scratch
+
+_SUMMARIES = (Census, Gathers, OffsetTotals, Tally, TraceTable)
+_REQUESTS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class SavedLists:
+    """Lists of traces, one after another in the file `name`, each between two of the byte `edges`.
+
+    Without `scratch` storage, they are in `data`.
+    """
+
+    scratch: Scratch | None
+    name: str
+    edges: NDArray[np.int64]
+    data: bytes = b""
+
+    def some(self, first: int, end: int) -> SavedLists:
+        """The lists from `first` up to `end`."""
+        edges = self.edges[first : end + 1]
+        if self.scratch:
+            return SavedLists(self.scratch, self.name, edges)
+        return SavedLists(None, self.name, edges - edges[0], self.data[edges[0] : edges[-1]])
+
+    def load(self) -> list[TraceList]:
+        start, end = self.edges[[0, -1]].tolist()
+        data = self.scratch.read(self.name, start, end) if self.scratch else self.data
+        spans = pairwise((self.edges - start).tolist())
+        lists = [decode_result(data[first:last], TraceList) for first, last in spans]
+        if self.scratch and not all(lists):
+            raise OSError(f"{self.scratch.folder / self.name} is lost or damaged. Run again")
+        return lists
+
+
+def load_lists(saved: Sequence[SavedLists]) -> TraceList:
+    """All these lists as one."""
+    is_remote = any(x.scratch and not x.scratch.folder.is_local for x in saved)
+    loaded = fetch_each(SavedLists.load, saved, is_remote)
+    return TraceList.joined([each for lists in loaded for each in lists])
+
+
+def fetch_each(fetch: Callable[[Any], Any], items: Sequence[Any], is_remote: bool) -> Iterator[Any]:
+    """``map(fetch, items)``; a few at a time if each waits for a reply."""
+    if not is_remote or len(items) < 2:
+        yield from map(fetch, items)
+        return
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        yield from pool.map(fetch, items)
+
+
+class LazyCalls(Sequence[Sequence[Any]]):
+    """`count` calls, whose `arguments` are made only as each is sent."""
+
+    def __init__(self, count: int, arguments: Callable[[int], Sequence[Any]]) -> None:
+        self._count, self._arguments = count, arguments
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self._count)[index]
+        if isinstance(chosen, range):
+            return [self._arguments(each) for each in chosen]
+        return self._arguments(chosen)
+
+
+@dataclass(frozen=True)
+class Passes:
+    """Runs the passes over the survey with the hash `token`. Each has an `activity` of its own."""
+
+    scratch: Scratch | None
+    token: str
+
+    def run(
+        self,
+        function: Callable[..., tuple[Any, Iterable[TraceList | None]]],
+        calls: Sequence[Sequence[Any]],
+        activity: str,
+        describe: Callable[[int], str],
+    ) -> tuple[list[Any], list[SavedLists]]:
+        """The summary that `function` gives for each call; and its lists, where they were saved.
+
+        A call that an interrupted run finished is not made again.
+        """
+        named = LazyCalls(len(calls), lambda i: (f"{self.token}-{activity}-{i}", *calls[i]))
+        found = dict(run_calls(partial(_once, self.scratch, function), named, activity, describe))
+        results = [found[index] for index in range(len(calls))]
+        return [x[0] for x in results], [replace(x[1], scratch=self.scratch) for x in results]
+
+
+def _once(
+    scratch: Scratch | None, function: Callable[..., Any], name: str, *arguments: Any
+) -> tuple[Any, SavedLists]:
+    if scratch and (earlier := _finished(scratch, name)):
+        return earlier
+    summary, lists = function(*arguments)
+    encoded = [encode_result(each) if each else b"" for each in lists]
+    edges, data = np.cumsum([0, *map(len, encoded)]), b"".join(encoded)
+    saved = SavedLists(None, _named_by_contents(name, data), edges, b"" if scratch else data)
+    if scratch:
+        if data:
+            scratch.write(saved.name, data)
+        scratch.write(name, encode_result((summary, saved)))
+    return summary, saved
+
+
+def _finished(scratch: Scratch, name: str) -> tuple[Any, SavedLists] | None:
+    """What an earlier attempt returned, if that and its lists are intact."""
+    result = decode_result(scratch.folder.read(name), SavedLists, *_SUMMARIES)
+    if result is None or not result[1].edges[-1]:
+        return result
+    data = scratch.folder.read(result[1].name) or b""
+    return result if result[1].name == _named_by_contents(name, data) else None
+
+
+def _named_by_contents(name: str, data: bytes) -> str:
+    """Two attempts at a call may pickle the same lists to different lengths."""
+    return f"{name}-{xxhash.xxh3_64_hexdigest(data)}"
