@@ -1,11 +1,13 @@
 """The whole `velflow ingest` command: against MDIO, on shot-sorted input, and at scale.
 
-    python -m benchmarks.ingest [mdio] [order] [scale] [skew] [--mdio PATH]
+    python -m benchmarks.ingest [mdio] [order] [scale] [skew] [driver] [remote] [--mdio PATH]
 
 MDIO needs Python 3.12, so it lives in an environment of its own (`pip install multidimio`): name
-that environment's `mdio` command with --mdio, or put it on the PATH. `scale` needs 16 GB of disk.
+that environment's `mdio` command with --mdio, or put it on the PATH. `scale` needs 16 GB of disk,
+and `driver` 5 GB.
 """
 
+import json
 import os
 import shutil
 import subprocess
@@ -16,6 +18,8 @@ import numpy as np
 
 from benchmarks import surveys
 from benchmarks.commands import WORKERS, measure, run_parts, settle, size_of, velflow, verdict
+from benchmarks.land3d import Land3D
+from tests.counted_storage import counting, web_folder
 from velflow.formats.segy.writer import write_segy
 
 # A regular (CDP, offset) grid, which is what MDIO's template for 2-D gathers stores.
@@ -32,6 +36,29 @@ if __name__ == "__main__":
     spec = get_segy_standard(1.0).customize(trace_header_fields=fields)
     segy_to_mdio(spec, get_template("CdpOffsetGathers2DTime"), sys.argv[1], sys.argv[2])
 """
+
+# Prints the driver's processor time in each pass. Its scheduler, in the same process, counts too.
+DRIVER_PROGRAM = """
+import json, sys, time, velflow
+from velflow.cluster.connect import use_cluster
+from velflow.engine.progress import listening
+
+if __name__ == "__main__":
+    begun = {}
+    def note(activity, done, total):
+        begun.setdefault(activity, (time.process_time(), total))
+    with use_cluster(int(sys.argv[1])), listening(note):
+        velflow.ingest(sys.argv[2], sys.argv[3])
+        note("end", 0, 0)
+    with open(sys.argv[4], "w") as file:
+        json.dump(begun, file)
+"""
+_DUMMY_CREDENTIALS = {
+    "AWS_ACCESS_KEY_ID": "dummy-key-id",
+    "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
 
 
 def mdio(scratch, options):
@@ -73,16 +100,11 @@ def scale(scratch, options):
     sizes = surveys.reference(), surveys.reference(cmps=20_000)
     one, ten = (velflow("ingest", surveys.segy(x), scratch / "gathers.zarr") for x in sizes)
     print(f"   1x {one}\n  10x {ten}")
-    more_traces = (sizes[1].cmp_count - sizes[0].cmp_count) * sizes[0].fold
     longer, workers = ten.seconds / one.seconds, ten.worker_bytes / one.worker_bytes
-    per_trace = (ten.driver_bytes - one.driver_bytes) / more_traces
     return all(
         [
             verdict("times as long, at most 11", longer, longer <= 11),
             verdict("times the workers' memory, at most 1.25", workers, workers <= 1.25),
-            verdict(
-                "driver's bytes for each further trace, at most 100", per_trace, per_trace <= 100
-            ),
         ]
     )
 
@@ -121,9 +143,76 @@ def skew(scratch, options):
     )
 
 
+def driver(scratch, options):
+    """The driver's memory and processor time, at a million and ten million short traces"""
+    (scratch / "driver.py").write_text(DRIVER_PROGRAM)
+    cmps, memory, seconds = [], [], []
+    for bins in (100, 317):
+        Land3D(bins=bins, samples=4, swap=True).write(scratch / "survey")
+        paths = scratch / "survey/*.sgy", scratch / f"{bins}.zarr", scratch / "passes.json"
+        run = measure([sys.executable, scratch / "driver.py", WORKERS, *paths])
+        passes = json.loads(paths[2].read_text())
+        print(f"  {100 * bins**2:,} traces {run}")
+        for (name, (start, calls)), (end, _) in zip(
+            passes.items(), list(passes.values())[1:], strict=False
+        ):
+            print(f"    {name:<10} {calls:4} calls, {end - start:5.2f} s until the next pass")
+        cmps.append(bins**2)
+        memory.append(run.driver_bytes)
+        seconds.append(passes["end"][0] - passes["reading"][0])
+    per_trace, per_cmp = np.diff([memory, seconds])[:, 0] / np.diff(cmps) / [100, 1e-6]
+    print(f"  driver's microseconds for each further CMP: {per_cmp:.1f}")
+    return verdict("driver's bytes for each further trace, at most 6", per_trace, per_trace <= 6)
+
+
+def remote(scratch, options):
+    """Requests and bytes over HTTP and the S3 mock, when inlines cross the receiver lines"""
+    import s3fs
+
+    from tests.s3_server import S3Server
+
+    def part(path):
+        is_input = path.endswith(".sgy") or path.startswith("/input")
+        return "input" if is_input else "scratch" if ".partial/sorting" in path else "store"
+
+    os.environ.update(_DUMMY_CREDENTIALS)
+    met = []
+    # The second has blocks of 64 CMPs, which is as large as they get at that length of trace.
+    for survey in (Land3D(bins=16, swap=True), Land3D(bins=16, rows=64, samples=1500, swap=True)):
+        files = survey.write(scratch / "survey")
+        traces = 100 * survey.bins * (survey.rows or survey.bins)
+        size = sum(file.stat().st_size for file in files)
+        for storage in ("HTTP", "S3"):
+            application = S3Server() if storage == "S3" else web_folder(scratch / "survey")
+            with counting(application, part) as (url, traffic):
+                inputs, output = [f"{url}/{x.name}" for x in files], scratch / f"{traces}.zarr"
+                if storage == "S3":
+                    os.environ["AWS_ENDPOINT_URL"] = url
+                    objects = s3fs.S3FileSystem(endpoint_url=url, skip_instance_cache=True)
+                    objects.mkdir("input"), objects.mkdir("output")
+                    objects.put([str(file) for file in files], "input/")
+                    inputs, output = ["s3://input/*.sgy"], "s3://output/gathers.zarr"
+                traffic.clear()
+                command = [sys.executable, "-m", "velflow", "ingest", *inputs, "-o", output]
+                measure([*command, "--workers", WORKERS])
+            print(f"  {traces:,} traces of {survey.samples:,} samples, over {storage}")
+            for name, x in traffic.items():
+                print(
+                    f"    {name:<8} {x.requests:6,} requests; {x.bytes_read / size:.2f} of the "
+                    f"survey's bytes read, {x.bytes_written / size:.2f} written"
+                )
+            rate, read = (
+                100 * traffic["input"].requests / traces,
+                traffic["input"].bytes_read / size,
+            )
+            met.append(verdict("requests to the input for 100 traces, at most 1", rate, rate <= 1))
+            met.append(verdict("times its bytes, at most 2.3", read, read <= 2.3))
+    return all(met)
+
+
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [mdio, order, scale, skew],
+        [mdio, order, scale, skew, driver, remote],
         mdio="the `mdio` command of an environment that has MDIO",
     )
