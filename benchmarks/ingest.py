@@ -189,9 +189,10 @@ def remote(scratch, options):
                 if storage == "S3":
                     os.environ["AWS_ENDPOINT_URL"] = url
                     objects = s3fs.S3FileSystem(endpoint_url=url, skip_instance_cache=True)
-                    objects.mkdir("input"), objects.mkdir("output")
+                    for bucket in ("input", "output"):
+                        objects.makedirs(bucket, exist_ok=True)
                     objects.put([str(file) for file in files], "input/")
-                    inputs, output = ["s3://input/*.sgy"], "s3://output/gathers.zarr"
+                    inputs, output = ["s3://input/*.sgy"], f"s3://output/{traces}.zarr"
                 traffic.clear()
                 command = [sys.executable, "-m", "velflow", "ingest", *inputs, "-o", output]
                 measure([*command, "--workers", WORKERS])

@@ -104,7 +104,7 @@ class TraceTable:
         """The tables of consecutive pieces as one, with columns that say where each trace lies."""
         sizes = [piece.end - piece.first for piece in pieces]
         # Columns of zeros stay untouched, and so take no memory.
-        columns = {name: np.zeros(sum(sizes), dtype) for name, dtype in _COLUMNS.items()}
+        columns: dict[str, Any] = {x: np.zeros(sum(sizes), dtype) for x, dtype in _COLUMNS.items()}
         whole, start = cls(columns), pieces[0].position
         for piece, part in zip(pieces, tables, strict=True):
             for name, values in part.columns.items():

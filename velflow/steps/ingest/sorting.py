@@ -117,7 +117,7 @@ class _Sort:
         censuses, _ = self._each_batch(partial(_count, self.total), "counting")
         for census in censuses:
             summary.include(census.summary)
-        statuses = sum(census.statuses for census in censuses).tolist()
+        statuses = np.sum([census.statuses for census in censuses], axis=0).tolist()
         peak = suspect_traces.screen_survey(censuses, summary, layouts, options, self.findings)
         time, result, garbage = None, None, 0
         if peak is not None:
