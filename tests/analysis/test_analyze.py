@@ -1,6 +1,8 @@
 import re
 import shutil
+import uuid
 
+import fsspec
 import numpy as np
 import pytest
 import zarr
@@ -84,6 +86,25 @@ def test_a_second_run_does_nothing_but_say_what_can_be_trusted(analyzed, capsys)
     assert share > 0.5 and f"{share:.0%} of the velocities can be trusted" in said
     weakest = int(velflow.open(analyzed / "out/picks.zarr").confidence.mean("time").idxmin())
     assert re.search(rf"Look first at CMP {weakest}\b", said)
+
+
+def test_the_field_is_read_for_a_verdict_only_when_it_has_changed(again, tmp_path, monkeypatch):
+    again()
+    monkeypatch.setattr("velflow.cli.analyze._verdict", lambda _: ["Judged anew."])
+    assert "can be trusted" in again()[1]
+    with (tmp_path / "out" / "edits.csv").open("a") as file:
+        file.write("6,1.0,2345\n")
+    assert "Judged anew." in again()[1]
+
+
+def test_several_lines_go_to_a_folder_at_a_url(analyzed):
+    objects, folder = fsspec.filesystem("memory"), f"memory://{uuid.uuid4().hex}"
+    objects.pipe(f"{folder}/raw/north.sgy", (analyzed / "line.sgy").read_bytes())
+    fields = velflow.analyze(f"{folder}/raw/*.sgy", folder, each=True)
+    assert list(fields) == ["north"]
+    for name in ("picks.csv", "edits.csv"):
+        assert objects.cat(f"{folder}/north/{name}") == (analyzed / "out" / name).read_bytes()
+    objects.rm(folder, recursive=True)
 
 
 def test_the_folder_can_be_run_and_its_job_shows_how_to_schedule_it(analyzed, tmp_path):

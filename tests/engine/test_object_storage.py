@@ -289,14 +289,15 @@ def test_a_failed_export_and_its_late_worker_leave_nothing(s3):
     assert not uploads_under_way(s3)
 
 
-def test_the_folder_of_analyze_may_be_in_s3(s3, tmp_path, capsys):
+def test_the_folder_of_analyze_may_be_in_s3(s3, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("velflow.figures.report.chapters", lambda *_: [])  # slow to draw
     line = SyntheticSurvey(cmps=6, fold=24, samples=300, offset_step=80, reflectors=3, noise=0.3)
     write_synthetic(tmp_path / "line.sgy", line)
     s3.put_file(tmp_path / "line.sgy", "survey/north/line.sgy")
     folder = "s3://survey/north"
     picks = velflow.analyze(f"{folder}/line.sgy", folder).compute()
     assert b"- ./line.sgy" in s3.cat_file(f"{folder}/job.yaml")
-    assert b"<img" in s3.cat_file(f"{folder}/report.html")
+    assert b"Velocity analysis of line.sgy" in s3.cat_file(f"{folder}/report.html")
     assert run(["analyze", f"{folder}/line.sgy", "-o", f"{folder}/"]) == 0
     assert "All is up to date" in capsys.readouterr().out
 

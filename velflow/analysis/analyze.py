@@ -51,9 +51,13 @@ class Finished:
 
 @dataclass(frozen=True)
 class Analysis:
-    """The surveys that succeeded. With `each`, others may have failed with the `error`."""
+    """The surveys that succeeded. With `each`, others may have failed with the `error`.
+
+    `jobs` holds the job of each that is `finished`.
+    """
 
     finished: list[Finished]
+    jobs: list[Job]
     has_worked: bool
     warnings: list[str]
     error: VelflowError | None
@@ -143,7 +147,8 @@ def run_analysis(
         _start_edits(survey)
     succeeded, summary, error = _run(job, listener)
     has_worked = any(step.reason for step in summary.steps)
-    return Analysis(list(map(_finished, succeeded)), has_worked, warned + summary.warnings, error)
+    finished = list(map(_finished, succeeded))
+    return Analysis(finished, succeeded, has_worked, warned + summary.warnings, error)
 
 
 def _unwritten_job(request: Request, steps: Sequence[WrittenStep]) -> Job:

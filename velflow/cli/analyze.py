@@ -8,6 +8,7 @@ import textwrap
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -27,6 +28,7 @@ from velflow.files.locations import display, is_local, joined
 from velflow.files.storage import entry_at
 from velflow.jobs.cluster import ClusterChoice, chosen_cluster
 from velflow.jobs.job import read_job
+from velflow.jobs.state import remembered_verdict
 from velflow.jobs.summary import StepSummary, SurveySummary
 from velflow.operators.velocity.doubt import TRUSTED
 from velflow.store.open_store import open_store
@@ -112,9 +114,7 @@ def command(files: tuple[str, ...], output: str, overwrite: bool, **values: Any)
     names_cluster = not overwrite and not any(flags) and entry_at(request.job_path) == "file"
     if names_cluster and read_job(request.job_path).settings.cluster:
         flags[-1] = request.job_path
-    started = time.perf_counter()
-    analysis = analyze_and_print(request, chosen_cluster(*flags), overwrite=overwrite)
-    print_conclusion(request, analysis, time.perf_counter() - started)
+    analyze_and_print(request, chosen_cluster(*flags), overwrite=overwrite)
 
 
 def analyze_and_print(
@@ -124,20 +124,30 @@ def analyze_and_print(
     overwrite: bool,
     more_steps: Sequence[WrittenStep] = (),
 ) -> Analysis:
-    """Run the analysis on one cluster, and say what it chooses and writes."""
+    """Run the analysis on one cluster, and say what it chooses, writes and concludes."""
+    started = time.perf_counter()
     with use_cluster(*cluster):
-        return run_analysis(request, _ConsoleListener(), overwrite=overwrite, more_steps=more_steps)
+        listener = _ConsoleListener()
+        analysis = run_analysis(request, listener, overwrite=overwrite, more_steps=more_steps)
+        verdicts = [
+            remembered_verdict(job, survey.field, partial(_verdict, survey))
+            for job, survey in zip(analysis.jobs, analysis.finished, strict=True)
+        ]
+    verdict = [line for lines in verdicts for line in lines]
+    _print_conclusion(request, analysis, verdict, time.perf_counter() - started)
+    return analysis
 
 
-def print_conclusion(request: Request, analysis: Analysis, seconds: float) -> None:
+def _print_conclusion(
+    request: Request, analysis: Analysis, verdict: Sequence[str], seconds: float
+) -> None:
     """Say how far each survey can be trusted and where to look; then raise for any that failed."""
     count = len(analysis.warnings)
     caveat = f" See the {f'{count:,} warnings' if count > 1 else 'warning'} above." * bool(count)
     done = f"Done in {seconds:,.0f} s" if analysis.has_worked else "All is up to date"
     say(f"\n{done}.{caveat}")
-    for survey in analysis.finished:
-        for line in _verdict(survey):
-            say(line)
+    for line in verdict:
+        say(line)
     first = analysis.finished[0]
     folder = joined(request.folder, first.name or "")
     if first.report:

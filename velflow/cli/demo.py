@@ -7,7 +7,6 @@ import json
 import os
 import re
 import shutil
-import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ import numpy as np
 from velflow._errors import InputError
 from velflow.analysis.job_text import WrittenStep
 from velflow.analysis.request import Request
-from velflow.cli.analyze import analyze_and_print, print_conclusion
+from velflow.cli.analyze import analyze_and_print
 from velflow.cli.console import say
 from velflow.cli.options import cluster_options, overwrite_option
 from velflow.files.locations import is_local
@@ -82,7 +81,7 @@ def command(
     keeps what the first one made. With --overwrite it makes all again, but it never replaces a
     file that it did not write.
     """
-    started, folder = time.perf_counter(), Path(directory)
+    folder = Path(directory)
     if not is_local(directory) or (os.path.lexists(directory) and not folder.is_dir()):
         raise InputError(f"{directory} is not a local directory: name one for the demo.")
     line = DemoLine(cmps=cmps, **SURVEY)
@@ -95,7 +94,6 @@ def command(
     analysis = analyze_and_print(
         request, cluster, overwrite=overwrite, more_steps=_CUBES_AND_PICTURES
     )
-    print_conclusion(request, analysis, time.perf_counter() - started)
     stacking, interval = errors(line, analysis.finished[0].field)
     say(
         f"\nThis line's velocities are known. At its main reflectors, the picks are within "

@@ -4,6 +4,7 @@ RESULTS/.velflow/JOB/state.json    for each output: the run that made it, one be
                                    earlier versions that are kept
 RESULTS/.velflow/JOB/checked.json  the cache of `Descriptions`; may be deleted at any time
 RESULTS/.velflow/JOB/told.json     with `notify`, how the last run ended; may be deleted too
+RESULTS/.velflow/JOB/verdict.json  what `analyze` last said of the velocities; may be deleted too
 RESULTS/.velflow/JOB/memory/       each step's cached calls; may be deleted too
 RESULTS/.velflow/JOB/lock          held while the job does work
 """
@@ -15,7 +16,7 @@ import json
 import os
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -29,9 +30,11 @@ from velflow.jobs.job import Job
 from velflow.jobs.notifications import RunOutcome
 from velflow.store.folder import Folder
 from velflow.store.locks import exclusive
+from velflow.store.manifest import store_digest
 
 FORMAT_VERSION = 1
 _STATE, _CHECKED, _LAST_OUTCOME = "state.json", "checked.json", "told.json"
+_VERDICT = "verdict.json"
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,19 @@ def exchange_outcome(job: Job, outcome: RunOutcome) -> RunOutcome:
     with suppress(Exception):
         folder.write(_LAST_OUTCOME, json.dumps(asdict(outcome.following(before))).encode())
     return before
+
+
+def remembered_verdict(job: Job, field: str, judge: Callable[[], list[str]]) -> list[str]:
+    """What `judge` says of the store `field`. It reads every CMP, so it is not asked twice."""
+    folder = _folder_of(job)
+    # Code identity leaves out wording, of which this is made: hence the version.
+    key = f"{store_digest(Folder(field))} {__version__} {code_identity('figures', 'cli')}"
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return list(json.loads(folder.read(_VERDICT) or b"")[key])
+    lines = judge()
+    with suppress(OSError):  # it only saves time
+        folder.write(_VERDICT, json.dumps({key: lines}).encode(), durable=False)
+    return lines
 
 
 def _folder_of(job: Job) -> Folder:

@@ -6,7 +6,9 @@ import glob
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -24,6 +26,7 @@ _MOST_WASTE = 0.1  # rows fetched from afar but not wanted, for each that is
 _LONGEST_RANGE = 8 * 2**20
 _BYTES_IN_FLIGHT = 64 * 2**20
 _PROBE_BYTES = 32 * 2**10  # the file's headers and first few traces, or its last few
+_LOOKUPS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -184,11 +187,20 @@ def find_sources(patterns: Sequence[str]) -> list[Source]:
     """The files that paths, URLs and globs name, each once, in order; a glob's are sorted."""
     sources: dict[str, Source] = {}
     for pattern in patterns:
-        for source in map(Source.find, _expand(pattern)):
+        for source in _find_each(_expand(pattern)):
             sources.setdefault(source.url, source)
     if not sources:
         raise InputError("No input file was given.")
     return list(sources.values())
+
+
+def _find_each(urls: Sequence[str]) -> list[Source]:
+    """A job asks about every file several times, and each answer from a server is a round trip."""
+    if len(urls) == 1 or is_local(urls[0]):
+        return list(map(Source.find, urls))
+    with ThreadPoolExecutor(_LOOKUPS_AT_ONCE) as pool:
+        found = [pool.submit(copy_context().run, Source.find, url) for url in urls]
+        return [each.result() for each in found]
 
 
 def _expand(pattern: str) -> list[str]:

@@ -21,10 +21,10 @@ from numpy.typing import NDArray
 from velflow._errors import InputError, RunError
 from velflow.cluster.preflight import where_reachable
 from velflow.engine.inputs import files_read
-from velflow.engine.runner import run_calls
+from velflow.engine.planner import Call
+from velflow.engine.runner import run_blocks, run_calls
 from velflow.files.assembly import Assembly, Bytes
 from velflow.files.locations import display
-from velflow.graph.blocks import run_blocks
 from velflow.store.schema import name_cmps
 
 Finding = TypeVar("Finding")
@@ -62,14 +62,16 @@ class ExportFile:
         if sizes is not None and len(assembly.parts(sizes)) == len(sizes):
             offsets = list(accumulate(sizes, initial=0))
 
-        def call(index: int) -> Sequence[Any]:
+        write_piece = partial(_write_piece, assembly, encode)
+
+        def call(index: int) -> Call:
             span = None if offsets is None else (offsets[index], offsets[index + 1])
-            return (index, span, *arguments(index))
+            return Call(write_piece, index, span, *arguments(index))
 
         with where_reachable(f"Writing {self}", files_read(self.store), assembly.marker):
             ended = run_blocks(
-                partial(_write_piece, assembly, encode),
-                _Calls(call, len(blocks)),
+                call,
+                len(blocks),
                 "exporting",
                 lambda index: name_cmps(numbers[np.sort(blocks[index])]),
             )
@@ -87,30 +89,17 @@ class ExportFile:
             self.assembly.parts(sizes, _JOINED_BYTES),
         )
         calls = [(n, offsets[x.start], names[x.start : x.stop]) for n, x in enumerate(parts)]
-        join = partial(_join_pieces, self.assembly)
         return list(
-            _in_order(run_calls(join, calls, "joining", lambda n: f"Part {n + 1} of {self}"))
+            _in_order(
+                run_calls(self.assembly.join, calls, "joining", lambda n: f"Part {n + 1} of {self}")
+            )
         )
-
-
-@dataclass(frozen=True)
-class _Calls(Sequence[Sequence[Any]]):
-    """Calls that are made up only as the run reaches them."""
-
-    call: Callable[[int], Sequence[Any]]
-    length: int
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.call(range(self.length)[index])
 
 
 def _in_order(ended: Iterator[tuple[int, Any]]) -> Iterator[Any]:
     """The results by index. Of several faults in the data, the first in the file is raised."""
     early, due = {}, 0
-    with closing(ended):  # type: ignore[type-var]
+    with closing(ended):  # type: ignore[type-var]  # it is a generator, which cancels its tasks
         for index, result in ended:
             early[index] = result
             while due in early:
@@ -137,7 +126,3 @@ def _write_piece(
     if len(data) != (size := span[1] - span[0]):
         raise RunError(f"These traces were to take {size:,} bytes, but take {len(data):,}.")
     return assembly.write(index, span[0], [data]), size, finding
-
-
-def _join_pieces(assembly: Assembly, number: int, offset: int, names: Sequence[str]) -> str:
-    return assembly.join(number, offset, names)
