@@ -35,6 +35,10 @@ class Scratch:
         """The URL of a file that exists while the run is under way."""
         return (self.folder / _OPEN).url
 
+    @property
+    def is_remote(self) -> bool:
+        return not self.folder.is_local
+
     def open(self) -> None:
         self.folder.write(_OPEN, b"velflow is working here.\n", durable=False)
 
@@ -43,7 +47,7 @@ class Scratch:
         # A frozen worker may wake after its run has ended, and must then leave nothing.
         if self.folder.read(_OPEN) is None:
             raise RunError(f"The work in {self.folder} was removed during the run.")
-        if not self.folder.is_local:
+        if self.is_remote:
             self.folder.write(name, bytes(data))
             return
         draft = self.folder.path / f"{name}.{secrets.token_hex(4)}"
@@ -56,7 +60,7 @@ class Scratch:
     def read(self, name: str, start: int, end: int) -> bytes:
         """Some bytes of a file: fewer if it ends first, and none if it is missing."""
         with suppress(FileNotFoundError):
-            if not self.folder.is_local:
+            if self.is_remote:
                 return read_ranges((self.folder / name).url, [(start, end)])[0]
             with (self.folder.path / name).open("rb", buffering=0) as file:
                 return os.pread(file.fileno(), end - start, start)

@@ -124,6 +124,14 @@ def range_starts(keys: Columns, count: int) -> NDArray[np.void]:
     return np.unique(np.concatenate([starts, after]))
 
 
+def only_key(starts: NDArray[np.void], index: int) -> tuple[int, int] | None:
+    """The key of the range with this index, if it has room for no other."""
+    if not 0 < index < len(starts):
+        return None
+    (major, minor), following = starts[index - 1 : index + 1].tolist()
+    return (major, minor) if following == (major, minor + 1) else None
+
+
 def order_by_key(table: TraceTable, rules: SortRules) -> tuple[NDArray[np.int64], Columns]:
     """The rows that are kept, by key and then as in the files; and the keys of all rows."""
     kept = is_kept(table, rules.typical_peak)

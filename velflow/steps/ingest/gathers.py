@@ -73,9 +73,6 @@ class _Access:
     urls: Mapping[int, str]
     copies: SortedCopies | None
 
-    def __dask_tokenize__(self) -> None:
-        return None
-
 
 def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Dataset:
     """Read the survey once to sort it, and describe its gathers without holding their samples."""

@@ -13,6 +13,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from velflow.engine.lazy_calls import LazyCalls
 from velflow.engine.runner import run_calls
 from velflow.formats.segy.offsets import OffsetTotals
 from velflow.formats.segy.sort_traces import Gathers, TraceList
@@ -56,7 +57,7 @@ class SavedLists:
 
 def load_lists(saved: Sequence[SavedLists]) -> TraceList:
     """All these lists as one."""
-    is_remote = any(x.scratch and not x.scratch.folder.is_local for x in saved)
+    is_remote = any(x.scratch and x.scratch.is_remote for x in saved)
     loaded = fetch_each(SavedLists.load, saved, is_remote)
     return TraceList.joined([each for lists in loaded for each in lists])
 
@@ -68,22 +69,6 @@ def fetch_each(fetch: Callable[[Any], Any], items: Sequence[Any], is_remote: boo
         return
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
         yield from pool.map(fetch, items)
-
-
-class LazyCalls(Sequence[Sequence[Any]]):
-    """`count` calls, whose `arguments` are made only as each is sent."""
-
-    def __init__(self, count: int, arguments: Callable[[int], Sequence[Any]]) -> None:
-        self._count, self._arguments = count, arguments
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, index: Any) -> Any:
-        chosen = range(self._count)[index]
-        if isinstance(chosen, range):
-            return [self._arguments(each) for each in chosen]
-        return self._arguments(chosen)
 
 
 @dataclass(frozen=True)
@@ -104,7 +89,7 @@ class Passes:
 
         A call that an interrupted run finished is not made again.
         """
-        named = LazyCalls(len(calls), lambda i: (f"{self.token}-{activity}-{i}", *calls[i]))
+        named = LazyCalls(lambda i: (f"{self.token}-{activity}-{i}", *calls[i]), len(calls))
         found = dict(run_calls(partial(_once, self.scratch, function), named, activity, describe))
         results = [found[index] for index in range(len(calls))]
         return [x[0] for x in results], [replace(x[1], scratch=self.scratch) for x in results]

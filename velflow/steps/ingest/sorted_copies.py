@@ -22,6 +22,7 @@ from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.sort_traces import SortRules, order_by_key
 from velflow.formats.segy.trace_table import traces_per_piece
 from velflow.steps.ingest.files import name_traces
+from velflow.steps.ingest.passes import fetch_each
 from velflow.steps.ingest.sorted_traces import Pages
 from velflow.steps.ingest.tables import SavedTable, load_batch
 from velflow.store.scratch import Scratch
@@ -59,17 +60,19 @@ class SortedCopies:
         """
         stride, step = layout.framing.stride, traces_per_piece(layout)
         raw, width = np.empty((len(traces), stride), np.uint8), stride + _CHECKSUM_BYTES
-        for piece in np.unique(traces // step).tolist():
+
+        def fetch(piece: int) -> bool:
             rows = np.flatnonzero(traces // step == piece)
             first, end = int(rank[rows].min()), int(rank[rows].max()) + 1
             data = self.scratch.read(self.name(file, piece * step), first * width, end * width)
             if len(data) != (end - first) * width:
-                return None
+                return False
             found = np.frombuffer(data, np.uint8).reshape(-1, width)[rank[rows] - first]
-            if not np.array_equal(found[:, stride:], _checksums(found[:, :stride], traces[rows])):
-                return None
             raw[rows] = found[:, :stride]
-        return raw
+            return np.array_equal(found[:, stride:], _checksums(found[:, :stride], traces[rows]))
+
+        pieces = np.unique(traces // step).tolist()
+        return raw if all(list(fetch_each(fetch, pieces, self.scratch.is_remote))) else None
 
     def name(self, file: int, first: int) -> str:
         return f"{self.token}-copy-{file}-{first}"
@@ -94,7 +97,7 @@ def reads_short_runs(blocks: Iterable[Pages], layouts: Sequence[FileLayout]) -> 
 
 def has_room(scratch: Scratch, tables: Collection[SavedTable], token: str) -> bool:
     """Whether the disk, if it is one, holds both the copies and the store. If not, say so."""
-    if not scratch.folder.is_local:
+    if scratch.is_remote:
         return True
     framings = [(x.piece.end - x.piece.first, x.piece.layout.framing) for x in tables]
     needed = sum(count * (2 * each.header_bytes + 4 * each.samples) for count, each in framings)

@@ -30,10 +30,6 @@ class Pages:
     def load(self) -> TraceList:
         return load_lists(self.saved).take(slice(self.skipped, self.skipped + self.count))
 
-    def __dask_tokenize__(self) -> int:
-        """Where pages lie says nothing of them. A call has its gathers' checksums for that."""
-        return self.count
-
 
 @dataclass(frozen=True)
 class SortedTraces:

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.engine.lazy_calls import LazyCalls
 from velflow.formats.segy import keys, offsets, survey_sample, suspect_traces
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout
@@ -28,6 +29,7 @@ from velflow.formats.segy.sort_traces import (
     Gathers,
     SortRules,
     TraceList,
+    only_key,
     range_starts,
     sort_into_gathers,
     split_by_range,
@@ -41,7 +43,7 @@ from velflow.formats.segy.survey import (
 )
 from velflow.formats.segy.trace_table import Findings, Status, Tally, TraceTable
 from velflow.steps.ingest.files import name_traces
-from velflow.steps.ingest.passes import LazyCalls, Passes, SavedLists, load_lists
+from velflow.steps.ingest.passes import Passes, SavedLists, load_lists
 from velflow.steps.ingest.sorted_traces import SortedTraces, into_pages, pack_layout
 from velflow.steps.ingest.tables import (
     SavedTable,
@@ -202,9 +204,8 @@ class _Sort:
         findings.include(of_keys)
 
         counts = sizes.sum(axis=0)
-        # Only a range of one key can be so large, and `range_starts` has begun it at that key.
-        if counts.max() > max(_MOST_SORTED, 4 * batch_traces(self.total)):
-            number = starts[counts.argmax() - 1].tolist()[: len(key.split(","))]
+        if counts.max() > _MOST_SORTED and (only := only_key(starts, int(counts.argmax()))):
+            number = only[: len(key.split(","))]
             is_alone = np.count_nonzero(counts) == 1
             findings.faults.append(fold_fault(key, number, int(counts.max()), samples, is_alone))
             return None
@@ -216,7 +217,7 @@ class _Sort:
 
         parts, pages = self.passes.run(
             partial(_sort_range, self.options.keep_duplicates),
-            LazyCalls(len(ranges), lists_of),
+            LazyCalls(lists_of, len(ranges)),
             "sorting",
             lambda index: f"Part {index + 1:,} of {len(ranges):,} of the gathers",
         )

@@ -18,13 +18,13 @@ from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.trace_table import Piece, TraceTable, scan_piece, split_into_pieces
 from velflow.incremental.hash_arguments import identity_of
 from velflow.steps.ingest.files import name_traces
-from velflow.steps.ingest.passes import LazyCalls, fetch_each
+from velflow.steps.ingest.passes import fetch_each
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError, combined
 from velflow.store.saved_results import decode_result, encode_result
 from velflow.store.scratch import Scratch
 
-_LEAST_BATCH_TRACES = 2**17
+_SMALL_BATCH, _LARGE_BATCH = 2**17, 2**20  # traces
 
 
 @dataclass(frozen=True)
@@ -76,15 +76,16 @@ class SurveyTables:
 def batch_traces(total: int) -> int:
     """How many of a survey's `total` traces one call sorts.
 
-    Every batch may send traces to every range of keys. At this size, there is at most one such
-    pair for 1,024 traces, and a call holds a million traces only when the survey has a billion.
+    Larger batches mean fewer calls, but more memory. And every batch may send traces to every
+    range of keys: the last term keeps those pairs to one for 1,024 traces.
     """
-    return max(_LEAST_BATCH_TRACES, 32 * math.isqrt(total))
+    root = math.isqrt(total)
+    return max(min(max(128 * root, _SMALL_BATCH), _LARGE_BATCH), 32 * root)
 
 
 def load_batch(batch: Sequence[SavedTable]) -> TraceTable:
     """Consecutive tables as one."""
-    is_remote = bool(batch[0].scratch and not batch[0].scratch.folder.is_local)
+    is_remote = bool(batch[0].scratch and batch[0].scratch.is_remote)
     tables = fetch_each(SavedTable.load, batch, is_remote)
     return TraceTable.joined([each.piece for each in batch], tables)
 
@@ -119,7 +120,7 @@ def read_tables(
         for piece, name in zip(pieces, names, strict=True)
     ]
     unread = [index for index, name in enumerate(names) if name not in cached and name not in left]
-    calls = LazyCalls(len(unread), lambda i: (tables[unread[i]],))
+    calls = [(tables[index],) for index in unread]
     for i, data in run_calls(_read, calls, "reading", lambda i: name_traces(pieces[unread[i]])):
         tables[unread[i]] = replace(tables[unread[i]], data=data)
     if cache and place and place is scratch:
@@ -143,7 +144,7 @@ def _hash_of(layout: FileLayout) -> bytes:
 
 def _is_shared(cache: Folder, scratch: Scratch) -> bool:
     """Whether workers can write a job's cache. Its state need not lie where its outputs do."""
-    if cache.is_local and not scratch.folder.is_local:
+    if cache.is_local and scratch.is_remote:
         return False
     try:
         Scratch(cache).open()
