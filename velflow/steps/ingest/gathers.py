@@ -17,7 +17,7 @@ from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.quantities import ANGLE_NAMES
-from velflow.formats.segy.readers import decode_traces, open_reader
+from velflow.formats.segy.readers import RangeReader, decode_traces
 from velflow.formats.segy.sort_traces import Gathers
 from velflow.formats.segy.survey import (
     common_places,
@@ -256,8 +256,8 @@ def _read_traces(
 ) -> dict[str, NDArray[Any]]:
     """These traces of a file: from their `raw` bytes, if those are at hand."""
     if raw is None:
-        with open_reader(layout) as reader:
-            headers, samples = reader.read(traces)
+        with layout.source.unchanged():  # by ranges, which takes half the time that segyio does
+            headers, samples = RangeReader(layout).read(traces)
     else:
         headers, samples = decode_traces(layout, raw)
     with np.errstate(all="ignore"):
