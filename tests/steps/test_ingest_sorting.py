@@ -4,6 +4,7 @@ import pickle
 import uuid
 from collections import Counter
 from contextlib import nullcontext
+from functools import partial
 
 import fsspec
 import numpy as np
@@ -102,15 +103,15 @@ def test_nor_does_the_sample(files, monkeypatch, request):
 
 def test_what_reaches_the_driver_does_not_grow_with_the_fold(tmp_path, monkeypatch):
     monkeypatch.setattr(survey_sample, "SAMPLE_TRACES", 20)
-    received, run_calls = Counter(), passes.run_calls
+    received = Counter()
 
-    def measured(*arguments):
-        for result in run_calls(*arguments):
+    def measured(runner, *arguments):
+        for result in runner(*arguments):
             received[fold] += len(pickle.dumps(result))
             yield result
 
-    for module in (passes, tables):
-        monkeypatch.setattr(module, "run_calls", measured)
+    monkeypatch.setattr(tables, "run_calls", partial(measured, tables.run_calls))
+    monkeypatch.setattr(passes, "run_blocks", partial(measured, passes.run_blocks))
     for fold in (50, 550):
         path = line(cmps=4, fold=fold, samples=4).write(tmp_path / f"{fold}.sgy")
         velflow.ingest(path, tmp_path / f"{fold}.zarr")

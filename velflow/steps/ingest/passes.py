@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,8 +12,8 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from velflow.engine.lazy_calls import LazyCalls
-from velflow.engine.runner import run_calls
+from velflow.engine.planner import Call
+from velflow.engine.runner import run_blocks
 from velflow.formats.segy.offsets import OffsetTotals
 from velflow.formats.segy.sort_traces import Gathers, TraceList
 from velflow.formats.segy.survey_sample import Census
@@ -81,17 +80,22 @@ class Passes:
     def run(
         self,
         function: Callable[..., tuple[Any, Iterable[TraceList | None]]],
-        calls: Sequence[Sequence[Any]],
+        arguments: Callable[[int], Sequence[Any]],
+        count: int,
         activity: str,
         describe: Callable[[int], str],
     ) -> tuple[list[Any], list[SavedLists]]:
-        """The summary that `function` gives for each call; and its lists, where they were saved.
+        """The summary that `function` gives for each of `count` calls; and where its lists are.
 
         A call that an interrupted run finished is not made again.
         """
-        named = LazyCalls(lambda i: (f"{self.token}-{activity}-{i}", *calls[i]), len(calls))
-        found = dict(run_calls(partial(_once, self.scratch, function), named, activity, describe))
-        results = [found[index] for index in range(len(calls))]
+
+        def call(index: int) -> Call:
+            name = f"{self.token}-{activity}-{index}"
+            return Call(_once, self.scratch, function, name, *arguments(index))
+
+        found = dict(run_blocks(call, count, activity, describe))
+        results = [found[index] for index in range(count)]
         return [x[0] for x in results], [replace(x[1], scratch=self.scratch) for x in results]
 
 

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.engine.lazy_calls import LazyCalls
 from velflow.formats.segy import keys, offsets, survey_sample, suspect_traces
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout
@@ -156,7 +155,7 @@ class _Sort:
             return name_traces(self.batches[index][0].piece, self.batches[index][-1].piece)
 
         calls = list(zip(self.batches, *further, strict=True))
-        return self.passes.run(function, calls, activity, describe)
+        return self.passes.run(function, calls.__getitem__, len(calls), activity, describe)
 
     def _decide(
         self, sampled: Sequence[_Sampled], peak: float, kept: int
@@ -217,7 +216,8 @@ class _Sort:
 
         parts, pages = self.passes.run(
             partial(_sort_range, self.options.keep_duplicates),
-            LazyCalls(lists_of, len(ranges)),
+            lists_of,
+            len(ranges),
             "sorting",
             lambda index: f"Part {index + 1:,} of {len(ranges):,} of the gathers",
         )
