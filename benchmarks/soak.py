@@ -1,9 +1,10 @@
-"""Kill and freeze a scan at seeded random moments, and check that no store is wrong or lost.
+"""Kill and freeze a command at seeded random moments, and check that no store is wrong or lost.
 
-    python -m benchmarks.soak [--faults 200] [--seed 0]
+    python -m benchmarks.soak [--faults 500] [--seed 0]
 
-Two scans with different parameters take turns to overwrite one output, on a disk and on an S3
-server, with a cluster of two workers. After every fault the output must be, byte for byte, the
+Two runs with different parameters take turns to overwrite one output, on a disk and on an S3
+server, with a cluster of two workers. They are of `scan`, and of `pick`, which has two stages and
+whose workers publish it. After every fault the output must be, byte for byte, the
 previous result or the new one; on S3 it may instead refuse to open until the next run has finished
 copying it. A frozen worker wakes at a random time, often during a later run.
 """
@@ -18,6 +19,7 @@ import signal
 import sys
 import tempfile
 import threading
+import warnings
 from collections import Counter
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
@@ -31,10 +33,12 @@ from benchmarks import surveys
 from tests.datasets import noise_gathers
 from tests.processes import Processes, wait_until
 from velflow.cli.main import run
+from velflow.engine import copy_on_workers
 from velflow.engine.progress import listening
 from velflow.store.folder import Folder
 
-WINDOWS = (0.02, 0.04)
+#: For each step, the parameter by which its two results differ, and its values.
+PARAMETERS, WINDOWS = {"scan": "window", "pick": "dix_window"}, (0.02, 0.04)
 BUCKET = "minio-soak"
 ENVIRONMENT = {
     "AWS_ACCESS_KEY_ID": "dummy-key-id",
@@ -65,6 +69,7 @@ FORKS.set_forkserver_preload(
         "s3fs",
         "velflow.cli.steps",
         "velflow.steps.scan",
+        "velflow.steps.pick",
         "velflow.kernels.hyperbolic.coherence",
     ]
 )
@@ -101,10 +106,12 @@ def drive(arguments, log, plot, struck):
         plain_write(folder, name, *values, **options)
 
     def note_progress(activity, done, total):
-        if activity == "writing" and done:
-            reach("finishing" if done == total else "writing")
+        if activity in ("picking", "writing") and done:
+            reach("finishing" if (activity, done) == ("writing", total) else "writing")
 
     Folder.write = write
+    if arguments[0] == "pick":
+        copy_on_workers.CHUNKS_AT_ONCE = 8
     with log.open("w") as file, redirect_stdout(file), redirect_stderr(file):
         with listening(note_progress):
             status = run(list(map(str, arguments)))
@@ -118,13 +125,17 @@ def contents(url):
     return {name.removeprefix(f"{path}/"): data for name, data in filesystem.cat(names).items()}
 
 
-class Output:
-    """One place for the cube, and the result that it holds."""
+def result(step, source, which):
+    return getattr(velflow, step)(source, **{PARAMETERS[step]: WINDOWS[which]})
 
-    def __init__(self, url, gathers, expected):
-        self.url, self.expected, self.current = url, expected, 1
-        self.staging = Folder(f"{url}.partial")
-        velflow.write(velflow.scan(gathers, window=WINDOWS[1]), url)
+
+class Output:
+    """One place for a step's store, and the result that it holds."""
+
+    def __init__(self, url, step, source, expected):
+        self.url, self.step, self.source, self.expected = url, step, source, expected
+        self.staging, self.current = Folder(f"{url}.partial"), 1
+        velflow.write(result(step, source, 1), url)
 
     def look(self):
         """Check the store, and say how far its replacement has come."""
@@ -145,15 +156,17 @@ class Output:
 class Soak:
     def __init__(self, folder, scheduler, generator):
         self.folder, self.scheduler, self.generator = folder, scheduler, generator
-        self.gathers, self.workers, self.alarm = folder / "gathers.zarr", [], None
-        velflow.write(noise_gathers([8] * 96, samples=100), self.gathers)
-        expected = []
-        for window in WINDOWS:
-            url = str(folder / f"{window}.zarr")
-            velflow.write(velflow.scan(self.gathers, window=window), url)
-            expected.append(contents(url))
-        urls = str(folder / "cube.zarr"), f"s3://{BUCKET}/cube.zarr"
-        self.outputs = [Output(url, self.gathers, expected) for url in urls]
+        self.workers, self.alarm, self.outputs = [], None, []
+        source = folder / "gathers.zarr"
+        velflow.write(noise_gathers([8] * 96, samples=100), source)
+        for step in PARAMETERS:
+            expected = []
+            for which in (0, 1):
+                velflow.write(result(step, source, which), folder / f"{step}-{which}.zarr")
+                expected.append(contents(str(folder / f"{step}-{which}.zarr")))
+            urls = str(folder / f"{step}.zarr"), f"s3://{BUCKET}/{step}.zarr"
+            self.outputs += [Output(url, step, source, expected) for url in urls]
+            source = folder / f"{step}-0.zarr"
 
     def round(self, output, fault=None):
         """One run, with this fault. Says what it left, or None if it ended before the fault."""
@@ -205,8 +218,10 @@ class Soak:
         return moment, pause, signal.SIGKILL if action == "kill" else signal.SIGSTOP, victims
 
     def _start(self, output, wanted, plot, log="driver.log"):
-        flags = ["--window", WINDOWS[wanted], "--overwrite", "--scheduler", self.scheduler]
-        arguments, struck = ["scan", self.gathers, "-o", output.url, *flags], FORKS.RawValue("b")
+        flag = f"--{PARAMETERS[output.step].replace('_', '-')}"
+        flags = [flag, WINDOWS[wanted], "--overwrite", "--scheduler", self.scheduler]
+        arguments = [output.step, output.source, "-o", output.url, *flags]
+        struck = FORKS.RawValue("b")
         driver = FORKS.Process(target=drive, args=(arguments, self.folder / log, plot, struck))
         driver.start()
         return driver, struck
@@ -246,10 +261,11 @@ def soak(rounds, faults):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--faults", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     os.environ.update(ENVIRONMENT)
+    warnings.simplefilter("ignore", velflow.VelflowWarning)  # the gathers are noise
     with (
         tempfile.TemporaryDirectory(dir=surveys.folder()) as name,
         Processes(Path(name)) as started,

@@ -19,7 +19,8 @@ from tests.processes import Processes
 from velflow._errors import RunError
 from velflow.cli.main import run
 from velflow.cluster.connect import use_cluster
-from velflow.engine import runner
+from velflow.engine import copy_on_workers, runner
+from velflow.engine.progress import listening
 from velflow.engine.write import write_store
 from velflow.files.assembly import _S3Assembly, new_assembly
 from velflow.files.locations import display, redact
@@ -125,6 +126,34 @@ def test_a_failure_keeps_the_old_store_and_a_cut_off_copy_is_finished(s3, monkey
     assert write_store(GATHERS, url, overwrite=True).blocks_computed == 0
     xr.testing.assert_equal(velflow.open(url).drop_vars(["fold", "max_offset"]), GATHERS)
     assert len(s3.find("survey/replaced/amplitude/c")) == 3
+
+
+def test_the_workers_publish_a_large_store_and_a_late_one_leaves_it_alone(s3, monkeypatch):
+    url, reports = "s3://survey/large", []
+    monkeypatch.setattr(copy_on_workers, "CHUNKS_AT_ONCE", 4)
+    monkeypatch.setattr("velflow.store.folder._FEWEST_DELETED_AT_ONCE", 4)
+    with listening(lambda *report: reports.append(report)):
+        stored = velflow.write(GATHERS, url)
+    assert ("publishing", 4, 4) in reports
+    xr.testing.assert_equal(stored.drop_vars(["fold", "max_offset"]), GATHERS)
+    assert Folder(f"{url}.partial").files() == []
+
+    with claim(url, "0" * 32, overwrite=True) as staging:
+        staging.workspace.store.write("amplitude/c/0/0/0", b"of a run that is under way")
+        with pytest.raises(RunError, match="removed during the run"):
+            copy_on_workers._copy(staging.workspace, Folder(url), ["amplitude/c/0/0/0"])
+    np.testing.assert_array_equal(velflow.open(url).amplitude, GATHERS.amplitude)
+
+
+def test_many_objects_are_deleted_in_few_requests(s3, monkeypatch):
+    folder, names = Folder("s3://survey/many [1]"), [f"c/{n}" for n in range(12)]
+    for name in [*names, "kept"]:
+        folder.write(name, b"x")
+    monkeypatch.setattr("velflow.store.folder._FEWEST_DELETED_AT_ONCE", 4)
+    monkeypatch.setattr("velflow.store.folder._DELETED_AT_ONCE", 5)
+    requests = []
+    folder.delete(*names, guard=lambda: requests.append(1))
+    assert folder.files() == ["kept"] and len(requests) == 3
 
 
 @pytest.mark.parametrize("bucket", ["survey", "minio"])

@@ -8,7 +8,6 @@ read it, so bytes that someone else has put there are never loaded as code.
 from __future__ import annotations
 
 import hashlib
-import secrets
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +24,7 @@ class StageResults:
     def left_by_earlier_runs(self) -> dict[str, str]:
         """The names of the files that an interrupted run saved, by `label`."""
         names = self.workspace.stages.entries()
-        return {name.partition("-")[0]: name for name in names if name.count("-") == 1}
+        return {name.partition("-")[0]: name for name in names if not name.endswith(".draft")}
 
     def save(self, label: str, in_parts: bool, result: Any) -> str:
         """Save a result, or each item of it apart, and give the name by which to `load` it."""
@@ -34,13 +33,7 @@ class StageResults:
         self.workspace.check_open()
         data, folder = encode_result([result]), self.workspace.stages
         name = f"{label}-{_hash(data)}"
-        if not folder.is_local:
-            folder.write(name, data)
-            return name
-        # Not in place: a second attempt may be writing it while a task reads the first's.
-        temporary = f"{name}-{secrets.token_hex(4)}"
-        folder.write(temporary, data, durable=False)
-        (folder.path / temporary).replace(folder.path / name)
+        folder.write_whole(name, data)
         return name
 
     def check(self, name: str, in_parts: bool) -> str | None:

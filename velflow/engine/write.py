@@ -15,6 +15,7 @@ from velflow._code_identity import check_code_unchanged, code_identity
 from velflow._errors import RunError, naming_keywords
 from velflow.cluster.preflight import check_access
 from velflow.engine.build_store import StoreBuilder, Written
+from velflow.engine.copy_on_workers import copy_on_workers
 from velflow.engine.inputs import check_apart, files_read, store_version
 from velflow.engine.result_warnings import review_of, review_store
 from velflow.files.locations import PathLike, absolute, display, redact
@@ -48,7 +49,8 @@ def write_store(dataset: xr.Dataset, output: PathLike, overwrite: bool) -> Writt
     try:
         check_apart(dataset, reads, output)
         identities = BlockIdentities(plan)
-        with claim(output, _token(plan, identities, reads), overwrite) as staging:
+        token = _token(plan, identities, reads)
+        with claim(output, token, overwrite, copy_on_workers) as staging:
             if staging.is_published:
                 return Written(0, 0, plan.block_count, plan.block_count)
             check_access(reads, staging.workspace.marker)

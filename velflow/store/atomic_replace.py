@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from velflow.store.folder import Folder, sync_path
@@ -29,14 +29,19 @@ def _inode(store: Folder) -> int:
 
 
 def swap(
-    new: Folder, output: Folder, aside: Folder, guard: Callable[[], None] = lambda: None
+    new: Folder,
+    output: Folder,
+    aside: Folder,
+    guard: Callable[[], None] = lambda: None,
+    copy_chunks: Callable[[Sequence[str]], None] | None = None,
 ) -> None:
     """Make `output` the store `new`. A previous store ends up in `new` or `aside`, or is gone.
 
     `guard` is called before each request to an object store, and raises if the lock is lost.
+    `copy_chunks` may copy the bulk of the files there, by name, in place of this process.
     """
     if not output.is_local:
-        _copy_over(new, output, guard)
+        _copy_over(new, output, guard, copy_chunks or (lambda x: new.copy(x, output, guard)))
         return
     if not output.path.exists():
         new.path.rename(output.path)
@@ -55,7 +60,12 @@ def _exchange(one: Path, other: Path) -> bool:
     return status == 0
 
 
-def _copy_over(new: Folder, output: Folder, guard: Callable[[], None]) -> None:
+def _copy_over(
+    new: Folder,
+    output: Folder,
+    guard: Callable[[], None],
+    copy_chunks: Callable[[Sequence[str]], None],
+) -> None:
     """Object stores cannot rename. The root goes first and returns last, so no mixture opens."""
     names = set(new.files())
     if ROOT not in names:
@@ -64,5 +74,6 @@ def _copy_over(new: Folder, output: Folder, guard: Callable[[], None]) -> None:
     output.delete(ROOT, guard=guard)
     previous = set(output.files())
     output.delete(*(x for x in previous if x not in names or x in metadata), guard=guard)
-    for group in (names - metadata - {ROOT}, metadata, [ROOT]):
+    copy_chunks(sorted(names - metadata - {ROOT}))
+    for group in (metadata, [ROOT]):
         new.copy(group, output, guard)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 import shutil
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,8 @@ from velflow.files.locations import display, is_local, resolve
 from velflow.files.storage import file_status, request, version_in
 
 _REQUESTS_AT_ONCE = 32
+# S3 deletes up to 1,000 objects in one request. For a few, that gains nothing.
+_DELETED_AT_ONCE, _FEWEST_DELETED_AT_ONCE = 1000, 100
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,17 @@ class Folder:
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
+
+    def write_whole(self, name: str, data: bytes | bytearray) -> None:
+        """Write a file that others may be reading, or writing too. It is not synced."""
+        if not self.is_local:
+            return self.write(name, bytes(data))
+        draft = self.path / f"{name}.{secrets.token_hex(4)}.draft"
+        try:
+            draft.write_bytes(data)
+            draft.replace(self.path / name)
+        finally:
+            draft.unlink(missing_ok=True)
 
     def sync(self, names: Iterable[str] = ()) -> None:
         """Make the directories that lead to these files durable."""
@@ -124,7 +138,23 @@ class Folder:
                 else:
                     request(self.url, lambda fs, path: fs.rm_file(f"{path}/{name}"))
 
-        _for_each(remove, names)
+        if len(names) < _FEWEST_DELETED_AT_ONCE or not self.url.startswith("s3://"):
+            return _for_each(remove, names)
+        for first in range(0, len(names), _DELETED_AT_ONCE):
+            guard()
+            if not self._delete_together(some := names[first : first + _DELETED_AT_ONCE]):
+                _for_each(remove, some)
+
+    def _delete_together(self, names: Iterable[str]) -> bool:
+        """Whether all went. Not `fs.rm`, which takes names for globs and hides refusals."""
+        bucket, _, prefix = resolve(self.url)[1].partition("/")
+        objects = [{"Key": f"{prefix}/{name}".lstrip("/")} for name in names]
+        values = {"Bucket": bucket, "Delete": {"Objects": objects, "Quiet": True}}
+        try:
+            reply = request(self.url, lambda fs, _: fs.call_s3("delete_objects", **values))
+        except OSError:  # some services lack this request
+            return False
+        return not reply.get("Errors")
 
     def delete_all(self) -> None:
         """Remove the folder and all in it."""

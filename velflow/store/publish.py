@@ -16,7 +16,7 @@ from __future__ import annotations
 import re
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -95,11 +95,18 @@ class Workspace:
         self.folder.delete_all()
 
 
+#: Copies some files of a sealed workspace's store to an output, calling a guard as it goes.
+Copier = Callable[[Workspace, Sequence[str], Folder, Callable[[], None]], None]
+
+
 class Staging:
     """One writer's exclusive access to an output; see `claim`."""
 
-    def __init__(self, output: Folder, token: str, overwrite: bool, lock: Lock) -> None:
+    def __init__(
+        self, output: Folder, token: str, overwrite: bool, lock: Lock, copier: Copier | None
+    ) -> None:
         self._output, self._overwrite, self._lock = output, overwrite, lock
+        self._copier = copier
         self.workspace = Workspace(_staging_folder(output) / token)
         #: Whether the output now holds this token's store.
         self.is_published = False
@@ -126,6 +133,7 @@ class Staging:
         if self._output.is_local:
             shutil.rmtree(self.workspace.scratch, ignore_errors=True)
             self.workspace.scratch.mkdir(exist_ok=True)
+            self.workspace.stages.path.mkdir(exist_ok=True)
 
     def check_space(self, needed: int) -> None:
         """Refuse to start on `needed` more bytes if the disk cannot hold them."""
@@ -154,7 +162,9 @@ class Staging:
         if identity(workspace.store) == sealed:
             if self._output.is_local:
                 _check_replaceable(self._output, overwrite=True)
-            swap(workspace.store, self._output, workspace.folder / "previous", self._lock.guard)
+            output, guard, copier = self._output, self._lock.guard, self._copier
+            copy = (lambda names: copier(workspace, names, output, guard)) if copier else None
+            swap(workspace.store, output, workspace.folder / "previous", guard, copy)
         succeeded = identity(self._output) == sealed
         self._lock.guard()
         workspace.discard()
@@ -162,12 +172,14 @@ class Staging:
 
 
 @contextmanager
-def claim(output: PathLike, token: str, overwrite: bool) -> Iterator[Staging]:
+def claim(
+    output: PathLike, token: str, overwrite: bool, copier: Copier | None = None
+) -> Iterator[Staging]:
     """Lock `output` against other writers. After a failure, only finished blocks are kept."""
     check_output(output, overwrite)
     target = Folder(absolute(output))
     with _locked(target) as lock:
-        staging = Staging(target, token, overwrite, lock)
+        staging = Staging(target, token, overwrite, lock, copier)
         try:
             staging.prepare()
             yield staging

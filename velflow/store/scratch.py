@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import os
 import re
-import secrets
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
@@ -47,15 +46,7 @@ class Scratch:
         # A frozen worker may wake after its run has ended, and must then leave nothing.
         if self.folder.read(_OPEN) is None:
             raise RunError(f"The work in {self.folder} was removed during the run.")
-        if self.is_remote:
-            self.folder.write(name, bytes(data))
-            return
-        draft = self.folder.path / f"{name}.{secrets.token_hex(4)}"
-        try:
-            draft.write_bytes(data)
-            draft.replace(self.folder.path / name)
-        finally:
-            draft.unlink(missing_ok=True)
+        self.folder.write_whole(name, data)
 
     def read(self, name: str, start: int, end: int) -> bytes:
         """Some bytes of a file: fewer if it ends first, and none if it is missing."""
