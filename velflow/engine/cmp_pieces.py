@@ -6,9 +6,8 @@ the user's own Dask graph.
 
 from __future__ import annotations
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -37,15 +36,22 @@ class CmpPieces:
 
     def __init__(self, array: da.Array, fold: NDArray[np.integer] | None = None) -> None:
         self.array, self._fold = array, fold
-        self.edges = np.cumsum((0, *array.chunks[0]))
+        self._reader, self._fetch = reader_of(array), fetchers.of(array)
+
+    def __reduce__(self) -> Any:
+        return CmpPieces, (self.array, self._fold)
+
+    @cached_property
+    def edges(self) -> NDArray[np.int64]:
+        return np.cumsum((0, *self.array.chunks[0]))
 
     def planned(self, planner: Planner, cmps: Positions) -> Any:
         """An expression for the pieces that hold these CMPs, which must ascend."""
-        if reader := reader_of(self.array):
+        if self._reader:
             kept = planner.once("partly used chunks", Call(_kept_chunks))
-            return Apply(_read_pieces, (reader, kept, cmps))
-        if fetch := fetchers.of(self.array):
-            return fetch(planner, cmps)
+            return Apply(_read_pieces, (self._reader, kept, cmps))
+        if self._fetch:
+            return self._fetch(planner, cmps)
         array, located = self.array, list(locate(self.edges, cmps))
         parts = [self._columns(chunk) for chunk, _ in located]
         chunks = [
@@ -70,12 +76,13 @@ class CmpPieces:
 def locate(edges: NDArray[np.int64], cmps: Positions) -> Iterator[tuple[int, Positions]]:
     """For each chunk that `cmps` touch: its number, and their rows in it."""
     if isinstance(cmps, slice):
-        for chunk in range(bisect_right(edges, cmps.start) - 1, bisect_left(edges, cmps.stop)):
+        low, high = edges.searchsorted([cmps.start + 1, cmps.stop]).tolist()
+        for chunk in range(low - 1, high):
             first, end = edges[chunk : chunk + 2].tolist()
             if first < end:
                 yield chunk, slice(max(cmps.start, first) - first, min(cmps.stop, end) - first)
         return
-    chunks = np.searchsorted(edges, cmps, side="right") - 1
+    chunks = edges.searchsorted(cmps, side="right") - 1
     rows, changes = cmps - edges[chunks], (chunks[1:] != chunks[:-1]).nonzero()[0] + 1
     for first, end in pairwise([0, *changes.tolist(), len(cmps)]):
         yield int(chunks[first]), rows[first:end]

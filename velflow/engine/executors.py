@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import cloudpickle
 import dask.config
 from dask.system import CPU_COUNT
 from dask.typing import Key
@@ -138,11 +137,13 @@ class _Cluster:
         self._has_shown_work = False
 
     def submit(self, work: Work, persisted: Sequence[Any]) -> Any:
+        from distributed.protocol.pickle import dumps  # much quicker than cloudpickle alone
+
         allowed = self._stragglers.allowed_workers()
         future = self._monitor.client.submit(
             _compute_on_worker,
             self._code,
-            cloudpickle.dumps(work),
+            dumps(work),
             *persisted,
             key=task_key(_TASK_NAME),
             workers=allowed,

@@ -8,7 +8,7 @@ runner has it computed once, and saved.
 from __future__ import annotations
 
 import itertools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -104,7 +104,7 @@ class Planner:
         self._results, self._find_shared = results, find_shared
         self._shared_by_tasks: Container[Key] = ()
         self._expressions: dict[Key, Apply] = {}
-        self._uses: Counter[Key] = Counter()
+        self._uses: dict[Key, int] = {}
         self._unplanned: list[tuple[HighLevelGraph, Key]] = []
         self._met: set[Key] = set()
         #: By key: what must be saved before the task starts. It is given each one's file name.
@@ -122,19 +122,21 @@ class Planner:
         while self._unplanned:
             graph, key = self._unplanned.pop()
             self._expressions[key] = _Chunk(graph, key).planned(self)
-        return Program(results, self._expressions, dict(self._uses))
+        return Program(results, self._expressions, self._uses)
 
     def once(self, key: Key, pending: Pending | None = None) -> Shared:
         """A value that is computed once in this task. Its first use says how, by `pending`."""
         if key not in self._expressions and pending is not None:
             self._expressions[key] = pending.planned(self)
-        self._uses[key] += 1
+        self._uses[key] = self._uses.get(key, 0) + 1
         return Shared(key)
 
     def chunk(
         self, graph: HighLevelGraph, key: Any, *, saved: bool = False, part: int | None = None
     ) -> Any:
         """A key of a Dask graph, or one `part` of that list. If `saved`, other tasks need it."""
+        if key in self.needs and (loaded := ("saved", key, str(part))) in self._expressions:
+            return self.once(loaded)
         layer = _layer_of(graph, key)
         if layer is None and is_future(graph[key]):
             self.persisted[key] = graph[key]

@@ -32,7 +32,7 @@ _TASKS_PLANNED_AHEAD = 2  # that wait for others, for each in flight
 
 
 class Block(NamedTuple):
-    """One call. `number` is its own among the run's blocks or, for a `need`, that of its first user.
+    """One call. `number` is its own in the run or, for a `need`, that of its first user.
 
     `file` is what an interrupted run left of it, which need only be checked.
     """

@@ -28,7 +28,7 @@ from velflow.engine.cmp_pieces import Piece, fetchers
 from velflow.engine.planner import Call, LazyLayer, Pending, Planner
 from velflow.engine.program import Apply
 from velflow.engine.runner import run_calls
-from velflow.graph.call_identities import RunIdentities
+from velflow.graph.call_identities import RunIdentities, remembering_latest
 from velflow.graph.step_calls import StepCalls
 from velflow.graph.trace_values import PaddedTraces, TraceValues
 from velflow.incremental.hash_arguments import identity_of
@@ -72,6 +72,7 @@ def map_cmps(
     *,
     activity: str | None = None,
     any_cmps: bool = False,
+    fixed_blocks: bool = False,
 ) -> dict[str, xr.Variable]:
     """The lazy variables that ``function(*arguments(block))`` gives, block after block.
 
@@ -86,10 +87,14 @@ def map_cmps(
     With `any_cmps` it takes an array of positions too. A later step then computes just the CMPs
     that it uses, where it uses them. Otherwise what several of its blocks need is computed once and
     saved, and the progress shows that as `activity`.
+
+    `fixed_blocks` keep their CMPs when the survey grows. Their CMPs are then identified by whole
+    blocks, which is much quicker, but lets a change reach a little farther.
     """
     edges = np.array([0, *(block.stop for block in blocks)])
     calls = StepCalls(function, partial(_arguments_at, arguments, edges), edges, activity)
-    identify = RunIdentities(calls.identities, arguments, any_cmps)
+    of_runs = RunIdentities(calls.identities, arguments, any_cmps)
+    identify = remembering_latest(calls.identities if fixed_blocks else of_runs)
     return {
         key: _variable(calls, arguments if any_cmps else None, key, output, identify)
         for key, output in outputs.items()

@@ -9,7 +9,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,21 @@ from velflow.incremental.hash_arguments import identity_of
 from velflow.store.identities import Positions, combined
 
 _RUNS_REMEMBERED = 4096
+
+Answer = TypeVar("Answer")
+
+
+def remembering_latest(function: Callable[[Positions], Answer]) -> Callable[[Positions], Answer]:
+    """For a question that each variable of a step asks in turn, about the same CMPs."""
+    latest: list[Any] = [(None, None)]
+
+    def answer(cmps: Positions) -> Answer:
+        asked = (cmps.start, cmps.stop) if isinstance(cmps, slice) else (cmps.dtype, cmps.tobytes())
+        if (known := latest[0])[0] != asked:
+            known = latest[0] = asked, function(cmps)
+        return known[1]
+
+    return answer
 
 
 class CallIdentities:
@@ -35,7 +50,7 @@ class CallIdentities:
 
     def __call__(self, cmps: Positions) -> bytes:
         positions = np.arange(cmps.start, cmps.stop) if isinstance(cmps, slice) else cmps
-        numbers = np.searchsorted(self.edges, positions, side="right") - 1
+        numbers = self.edges.searchsorted(positions, side="right") - 1
         is_first = np.concatenate([[True], numbers[1:] != numbers[:-1]])
         places = [is_first.tobytes(), (positions - self.edges[numbers]).tobytes()]
         return combined([*places, *map(self.of_number, numbers[is_first].tolist())])
@@ -67,17 +82,8 @@ class RunIdentities:
         self._blocks, self._arguments, self._any_cmps = blocks, arguments, any_cmps
         self._edges: list[int] = blocks.edges.tolist()
         self._asked_anew = lru_cache(_RUNS_REMEMBERED)(self._ask)
-        # Each variable of a step asks in turn about the same CMPs.
-        self._latest: tuple[Any, bytes] = None, b""
 
     def __call__(self, cmps: Positions) -> bytes:
-        asked = (cmps.start, cmps.stop) if isinstance(cmps, slice) else (cmps.dtype, cmps.tobytes())
-        latest = self._latest
-        if latest[0] != asked:
-            latest = self._latest = asked, self._identify(cmps)
-        return latest[1]
-
-    def _identify(self, cmps: Positions) -> bytes:
         if isinstance(cmps, slice):
             return self._of_run(cmps.start, cmps.stop)
         breaks = (cmps[1:] != cmps[:-1] + 1).nonzero()[0] + 1

@@ -27,7 +27,12 @@ def geometry_at(
         any_cmps=True,
     )
     declare_selection(selected["offset"], gathers, positions)
-    return gathers.drop_dims("trace").isel(cmp=positions).assign_coords(selected)
+    return (
+        gathers.drop_vars(gathers.data_vars)
+        .drop_dims("trace")
+        .isel(cmp=positions)
+        .assign_coords(selected)
+    )
 
 
 def _live_offsets(offset: NDArray[Any]) -> dict[str, TraceValues]:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from velflow.engine.cmp_pieces import locate
 from velflow.engine.planner import Call, LazyLayer, Pending, Planner, Stage
-from velflow.graph.call_identities import CallIdentities
+from velflow.graph.call_identities import CallIdentities, remembering_latest
 from velflow.graph.step_names import name_and_inputs
 from velflow.store.identities import Positions
 
@@ -40,6 +40,10 @@ class StepCalls:
         self.function, self.edges = function, edges
         remembered = lru_cache(_CALLS_REMEMBERED)(arguments_at)
         self.identities = CallIdentities(function, remembered, edges)
+        self._located = remembering_latest(
+            lambda cmps: list(zip(*locate(edges, cmps), strict=True))
+        )
+        self._edge_set = set(edges.tolist())
         layer = LazyLayer(
             self.name,
             (len(edges) - 1,),
@@ -68,16 +72,13 @@ class StepCalls:
 
     def holding(self, planner: Planner, cmps: Positions) -> tuple[list[Any], list[Positions]]:
         """Expressions for the results that hold these CMPs, and the CMPs' rows in each."""
-        numbers, rows = zip(*locate(self.edges, cmps), strict=True)
+        numbers, rows = self._located(cmps)
         saved = not self.fills_calls(cmps)
-        return [planner.chunk(self.graph, (self.name, n), saved=saved) for n in numbers], list(rows)
+        return [planner.chunk(self.graph, (self.name, n), saved=saved) for n in numbers], rows
 
     def fills_calls(self, cmps: Positions) -> bool:
         """Whether these are a block's own CMPs, and all that some calls give."""
-        if not isinstance(cmps, slice):
-            return False
-        ends = [cmps.start, cmps.stop]
-        return self.edges[np.searchsorted(self.edges, ends)].tolist() == ends
+        return isinstance(cmps, slice) and {cmps.start, cmps.stop} <= self._edge_set
 
     def computing(
         self, planner: Planner, cmps: Positions, arguments: Callable[[Any], Sequence[Any]]
@@ -90,6 +91,8 @@ class StepCalls:
             key = self.name, "from", new[0]
             calls = {key: Call(self.function, *arguments(np.array(new)))}
             known.update((position, (key, row)) for row, position in enumerate(new))
+        if len(new) == len(wanted):
+            return [planner.once(key, calls[key])], [slice(0, len(new))]
         results, rows = [], []
         for holder, places in groupby(map(known.__getitem__, wanted), lambda place: place[0]):
             results.append(planner.once(holder, calls.get(holder)))

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +58,8 @@ class Lattice:
     """The occupied `cells` of a regular grid, as (point, 2) whole numbers."""
 
     def __init__(self, cells: NDArray[np.int64]) -> None:
-        self.cells = cells - cells.min(axis=0)
+        self._origin = cells.min(axis=0)
+        self.cells = cells - self._origin
         self._width = self.cells[:, 1].max() + 1
         keys = self.cells[:, 0] * self._width + self.cells[:, 1]
         self._order = np.argsort(keys, kind="stable")
@@ -69,22 +72,48 @@ class Lattice:
 
         An even size takes the extra cell from the higher-numbered side.
         """
-        steps = [stride * (np.arange(count) - (count - 1) // 2) for count in size]
-        shift = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, 2)
-        line, column = np.moveaxis(self.cells[points][:, None] + shift, -1, 0)
-        keys = line * self._width + column
-        place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return _neighbourhoods(*self._members(points, size, stride))
+
+    def distinct(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The different cells as they were given, in order; and which of them each point has."""
+        is_first, which = np.diff(self._keys, prepend=-1) > 0, np.empty_like(self._order)
+        which[self._order] = np.cumsum(is_first) - 1
+        return self.cells[self._order[is_first]] + self._origin, which
+
+    def in_blocks(self, size: int) -> list[slice]:
+        """Runs of up to `size` points on one line, which stay as they are when others are added."""
+        line, column = (self.cells + self._origin).T
+        edges = np.flatnonzero(np.diff(line) | np.diff(column // size)) + 1
+        return [slice(*ends) for ends in pairwise([0, *edges.tolist(), len(line)])]
+
+    def _members(
+        self, points: slice | NDArray[np.integer], size: BinPair, stride: int
+    ) -> tuple[NDArray[np.int64], NDArray[np.bool_], NDArray[np.int64]]:
+        """(point, neighbour): the positions, and whether there are any; and each one's shift."""
+        shift, cells = _shifts(tuple(size), stride), self.cells[points]
+        column = cells[:, 1:] + shift[:, 1]
+        keys = (cells[:, :1] + shift[:, 0]) * self._width + column
+        place = np.minimum(self._keys.searchsorted(keys), len(self._keys) - 1)
         present = (self._keys[place] == keys) & (column >= 0) & (column < self._width)
-        return _neighbourhoods(self._order[place], present, shift)
+        return self._order[place], present, shift
+
+
+@cache
+def _shifts(size: BinPair, stride: int) -> NDArray[np.int64]:
+    steps = [stride * (np.arange(count) - (count - 1) // 2) for count in size]
+    shift = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, 2)
+    shift.flags.writeable = False
+    return shift
 
 
 def _neighbourhoods(
     members: NDArray[np.int64], present: NDArray[np.bool_], shift: NDArray[np.int64]
 ) -> Neighbourhoods:
-    positions, found = np.unique(members[present], return_inverse=True)
-    index = np.full(members.shape, -1)
-    index[present] = found
-    return Neighbourhoods(positions, index, shift)
+    positions = np.sort(members[present])
+    positions = np.concatenate([positions[:1], positions[1:][positions[1:] != positions[:-1]]])
+    return Neighbourhoods(
+        positions, np.where(present, positions.searchsorted(members), -1), shift.copy()
+    )
 
 
 class _Pairs(NamedTuple):
@@ -114,6 +143,8 @@ class SurveyGeometry(Lattice):
             self._numbers = [np.ones(dataset.sizes["cmp"]), dataset["cmp"].values]
         bins, increments = zip(*map(_count_bins, self._numbers), strict=True)
         self.bins, self._increment = np.stack(bins, axis=1), np.array(increments)
+        #: For each axis, the CMPs in order along it, line after line.
+        self._along = [np.lexsort(self.bins.T), np.lexsort(self.bins.T[::-1])]
         self._points = _midpoints(dataset, self.unit)
         self._x_unit = dataset["x"].attrs.get("units") if "x" in dataset.coords else None
 
@@ -133,12 +164,11 @@ class SurveyGeometry(Lattice):
         self, points: slice | NDArray[np.integer], size: BinPair, stride: int = 1
     ) -> Neighbourhoods:
         """`Lattice.around`, without any CMP that lies far beyond where its numbers place it."""
-        near = super().around(points, size, stride)
-        members = near.positions[near.index]
-        expected = np.hypot(*(near.shift * np.nan_to_num(self.bin_size)).T)
+        members, present, shift = self._members(points, size, stride)
+        expected = np.hypot(*(shift * np.where(self.bin_size > 0, self.bin_size, 0)).T)
         distance = np.abs(self._points[members] - self._points[points][:, None])
         is_far = distance > np.maximum(self._reach, _GAP_RATIO * expected)
-        return _neighbourhoods(members, (near.index >= 0) & ~is_far, near.shift)
+        return _neighbourhoods(members, present & ~is_far, shift)
 
     def within(self, cmps: slice, distance: float) -> NDArray[np.int64]:
         """The positions of the CMPs up to `distance` from the rectangle of bins that holds `cmps`.
@@ -223,9 +253,7 @@ class SurveyGeometry(Lattice):
         number one, so they stay where they are when the survey grows.
         """
         origin = (np.min(self._numbers, axis=1) - 1) // self._increment
-        tiles, tile = np.unique(
-            (self.cells + origin.astype(int)) // size, axis=0, return_inverse=True
-        )
+        tiles, tile = Lattice((self.cells + origin.astype(int)) // size).distinct()
         weight = weight + 1e-6
         middle = np.transpose([np.bincount(tile, weight * along) for along in self.cells.T])
         distance = np.hypot(*(self.cells - (middle / np.bincount(tile, weight)[:, None])[tile]).T)
@@ -263,7 +291,7 @@ class SurveyGeometry(Lattice):
 
     def _forget_stray_positions(self) -> None:
         """A rare CMP that lies far from the two beside it, which agree, has a wrong position."""
-        order = np.lexsort(self.bins.T[::-1])
+        order = self._along[1]
         points = self._points[order]
         step, across = np.abs(np.diff(points)), np.abs(points[2:] - points[:-2])
         is_stray = np.minimum(step[1:], step[:-1]) > np.maximum(self._reach, _GAP_RATIO * across)
@@ -272,8 +300,7 @@ class SurveyGeometry(Lattice):
 
     def _pairs(self, axis: int, lag: int) -> _Pairs:
         """The CMPs that are `lag` apart on one line along `axis`."""
-        order = np.lexsort((self.bins[:, axis], self.bins[:, 1 - axis]))
-        order = order[np.isfinite(self._points[order])]
+        order = self._along[axis][np.isfinite(self._points[self._along[axis]])]
         lag = max(min(lag, len(order) - 1), 1)
         apart = self.bins[order[lag:]] - self.bins[order[:-lag]]
         paired = (apart[:, 1 - axis] == 0) & (apart[:, axis] > 0)

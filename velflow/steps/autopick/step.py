@@ -31,6 +31,7 @@ from velflow.steps.autopick.settings import AutopickParameters, Settings, settin
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.fields import field_dataset, field_outputs, field_values
 from velflow.steps.common.picker_options import corridor_about, review_picks
+from velflow.store.block_sizes import power_of_two
 
 _LOCATIONS_AT_ONCE = 8
 
@@ -70,12 +71,15 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
     panel = Output({"time": times, "velocity": velocities})
     others = Output({"time": times}), Output(dtype=np.float64), Output({"measure": 3}, np.float64)
     blocks = split_cmps(len(centres), math.prod(size) * rows.bytes_per_cmp, _LOCATIONS_AT_ONCE)
+    if geometry.is_3d:  # each block is then needed by dozens, which must identify it quickly
+        blocks = locations.in_blocks(power_of_two(blocks[0].stop))
     found = map_cmps(
         partial(_evidence, settings),
         supergathers,
         blocks,
         dict(zip(Evidence._fields, (panel, panel, panel, *others), strict=True)),
         activity="measuring",
+        fixed_blocks=geometry.is_3d,
     )
     evidence = [CmpRows(found[name]) for name in Evidence._fields]
     inlines, crosslines = np.where(
@@ -89,7 +93,12 @@ def autopick(gathers: xr.Dataset, parameters: AutopickParameters) -> xr.Dataset:
 
     function = Output({"part": len(LocationPicks._fields), "time": times})
     picked = map_cmps(
-        partial(_picks, settings), neighbourhoods, blocks, {"picks": function}, activity="picking"
+        partial(_picks, settings),
+        neighbourhoods,
+        blocks,
+        {"picks": function},
+        activity="picking",
+        fixed_blocks=geometry.is_3d,
     )
     picks = CmpRows(picked["picks"])
     places = geometry.cells.astype(float)

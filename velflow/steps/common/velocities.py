@@ -127,20 +127,26 @@ class Velocities:
             self.bounds = self._functions.bounds
         self.has_eta = self._functions.holds("eta")
         keys, kept = in_survey_numbers(name, keys, target)
-        matched = _match(name, keys, target)
-        self._blend = Blend(kept[matched.source], matched.weight)
+        #: None if the functions are those of the target's own CMPs, as is usual for a field.
+        self._blend: Blend | None = None
+        if self.field is None or not _has_same_cmps(self.field, keys, kept, target):
+            matched = _match(name, keys, target)
+            self._blend = Blend(kept[matched.source], matched.weight)
 
     def take(self, cmps: Positions, variable: str = "stacking_velocity") -> Pending:
         """For `map_cmps`: the velocity (cmp, time) at these positions of the target, in float32.
 
         Or their "eta" or "confidence", which are 0 and 1 where the picks do not state them.
         """
+        if not self._functions.holds(variable):
+            count = cmps.stop - cmps.start if isinstance(cmps, slice) else len(cmps)
+            return Call(np.full, (count, len(self._time)), _UNSTATED[variable], np.float32)
+        if self._blend is None:
+            assert isinstance(self._functions, _FieldFunctions)
+            return Call(np.asarray, self._functions.take(cmps, self._time, variable), np.float32)
         index, weight = self._blend.source[cmps], self._blend.weight[cmps]
         needed, place = np.unique(index, return_inverse=True)
-        if self._functions.holds(variable):
-            functions = self._functions.take(needed, self._time, variable)
-        else:
-            functions = Call(np.full, (len(needed), len(self._time)), _UNSTATED[variable])
+        functions = self._functions.take(needed, self._time, variable)
         return Call(_mix, functions, Blend(place.reshape(index.shape), weight))
 
     def take_eta(self, cmps: Positions) -> Pending | None:
@@ -185,7 +191,7 @@ class _FieldFunctions:
     def holds(self, variable: str) -> bool:
         return variable in self._rows
 
-    def take(self, needed: NDArray[np.int64], time: NDArray[np.float64], variable: str) -> Pending:
+    def take(self, needed: Positions, time: NDArray[np.float64], variable: str) -> Pending:
         rows = self._rows[variable].take(needed)
         sample: Callable[..., NDArray[np.float64]] = _sample_unitless
         meaning: tuple[Any, ...] = (variable,)
@@ -297,6 +303,18 @@ def _check_times_meet(name: str, picked: NDArray[Any], time: NDArray[np.float64]
         )
     if picked[-1] > max(_WRONG_TIME_SCALE * time[-1], _WRONG_TIME_SCALE):
         raise InputError(f"{name} runs to {picked[-1]:g} s. Convert its `time` to seconds.")
+
+
+def _has_same_cmps(
+    field: xr.Dataset, keys: dict[str, NDArray[Any]], kept: NDArray[np.int64], target: xr.Dataset
+) -> bool:
+    """Whether the `kept` functions, at `keys`, are all of `field`, one for each CMP in order."""
+    names = key_names(target)
+    if set(names) != set(keys) or not np.array_equal(kept, np.arange(field.sizes["cmp"])):
+        return False
+    steps = [np.diff(keys[key].astype(np.float64)) for key in names]
+    ascends = np.all((steps[0] > 0) | ((steps[0] == 0) & (steps[-1] > 0)))
+    return bool(ascends) and all(np.array_equal(keys[key], target[key].values) for key in names)
 
 
 def _match(name: str, keys: dict[str, NDArray[Any]], target: xr.Dataset) -> Blend:
