@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xxhash
+from numcodecs import Zstd
 from numpy.typing import NDArray
 
 from velflow.engine.planner import Call
@@ -23,6 +24,18 @@ from velflow.store.scratch import Scratch
 
 _SUMMARIES = (Census, Gathers, OffsetTotals, Tally, TraceTable)
 _REQUESTS_AT_ONCE = 8
+
+
+def pack(result: Any) -> bytes:
+    """As `encode_result`, but compressed: header words shrink to a third."""
+    # The outer checksum keeps damaged bytes from the decompressor.
+    return encode_result(bytes(Zstd(level=1).encode(encode_result(result))))
+
+
+def unpack(data: bytes | None, *types: type) -> Any:
+    """As `decode_result`, for what `pack` gave."""
+    compressed = decode_result(data)
+    return decode_result(Zstd().decode(compressed), *types) if compressed else None
 
 
 @dataclass(frozen=True)
@@ -48,7 +61,7 @@ class SavedLists:
         start, end = self.edges[[0, -1]].tolist()
         data = self.scratch.read(self.name, start, end) if self.scratch else self.data
         spans = pairwise((self.edges - start).tolist())
-        lists = [decode_result(data[first:last], TraceList) for first, last in spans]
+        lists = [unpack(data[first:last], TraceList) for first, last in spans]
         if self.scratch and not all(lists):
             raise OSError(f"{self.scratch.folder / self.name} is lost or damaged. Run again")
         return lists
@@ -105,19 +118,19 @@ def _once(
     if scratch and (earlier := _finished(scratch, name)):
         return earlier
     summary, lists = function(*arguments)
-    encoded = [encode_result(each) if each else b"" for each in lists]
+    encoded = [pack(each) if each else b"" for each in lists]
     edges, data = np.cumsum([0, *map(len, encoded)]), b"".join(encoded)
     saved = SavedLists(None, _named_by_contents(name, data), edges, b"" if scratch else data)
     if scratch:
         if data:
             scratch.write(saved.name, data)
-        scratch.write(name, encode_result((summary, saved)))
+        scratch.write(name, pack((summary, saved)))
     return summary, saved
 
 
 def _finished(scratch: Scratch, name: str) -> tuple[Any, SavedLists] | None:
     """What an earlier attempt returned, if that and its lists are intact."""
-    result = decode_result(scratch.folder.read(name), SavedLists, *_SUMMARIES)
+    result = unpack(scratch.folder.read(name), SavedLists, *_SUMMARIES)
     if result is None or not result[1].edges[-1]:
         return result
     data = scratch.folder.read(result[1].name) or b""

@@ -18,10 +18,9 @@ from velflow.formats.segy.options import GatherOptions
 from velflow.formats.segy.trace_table import Piece, TraceTable, scan_piece, split_into_pieces
 from velflow.incremental.hash_arguments import identity_of
 from velflow.steps.ingest.files import name_traces
-from velflow.steps.ingest.passes import fetch_each
+from velflow.steps.ingest.passes import fetch_each, pack, unpack
 from velflow.store.folder import Folder
 from velflow.store.identities import UntraceableError, combined
-from velflow.store.saved_results import decode_result, encode_result
 from velflow.store.scratch import Scratch
 
 _SMALL_BATCH, _LARGE_BATCH = 2**17, 2**20  # traces
@@ -44,10 +43,10 @@ class SavedTable:
     def load(self) -> TraceTable:
         """If the table is lost or damaged, the piece is read again."""
         data = self.scratch.folder.read(self.name) if self.scratch else self.data
-        return decode_result(data, TraceTable) or decode_result(self.make(), TraceTable)
+        return unpack(data, TraceTable) or unpack(self.make(), TraceTable)
 
     def make(self) -> bytes:
-        data = encode_result(scan_piece(self.piece, self.options))
+        data = pack(scan_piece(self.piece, self.options))
         if self.scratch:
             self.scratch.write(self.name, data)
         return data
