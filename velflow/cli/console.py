@@ -21,6 +21,7 @@ import click
 from velflow._errors import InputError, VelflowError, VelflowWarning, called_from
 from velflow.engine.progress import listening
 from velflow.files.locations import redact
+from velflow.kernels import compiling
 
 if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
@@ -105,6 +106,7 @@ def console_session(debug: bool) -> Iterator[Session]:
             called_from("command"),
             listening(progress),
             _plain_warnings(progress, debug),
+            _first_notice_of_compiling(progress),
             _stopping_on_signals(),
         ):
             yield session
@@ -151,6 +153,24 @@ def _plain_warnings(progress: _Progress, debug: bool) -> Iterator[None]:
             yield
     finally:
         logger.removeHandler(handler)
+
+
+@contextmanager
+def _first_notice_of_compiling(progress: _Progress) -> Iterator[None]:
+    def show(record: logging.LogRecord) -> bool:
+        compiling.logger.removeFilter(show)
+        compiling.logger.setLevel(logging.NOTSET)
+        progress.close()
+        say(record.getMessage(), err=True)
+        return False
+
+    compiling.logger.addFilter(show)
+    compiling.logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        compiling.logger.removeFilter(show)
+        compiling.logger.setLevel(logging.NOTSET)
 
 
 @contextmanager

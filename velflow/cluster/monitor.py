@@ -13,7 +13,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from velflow._errors import RunError
+from velflow.cluster.worker_activity import COMPILING_METRIC
 from velflow.cluster.worker_health import SYMPTOMS, Trouble, WorkerHealth
+from velflow.kernels import compiling
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -77,6 +79,8 @@ class ClusterMonitor:
         known, had_workers = health.troubled, bool(health.healthy)
         workers = self.ask_scheduler("identity")["workers"]
         health.update(workers, limit("straggler-timeout"))
+        if any(worker["metrics"].get(COMPILING_METRIC) for worker in workers.values()):
+            compiling.announce()
         self._has_had_workers |= bool(workers)
         self._handle_troubled_workers(known)
         if health.is_computing or had_workers != bool(health.healthy):

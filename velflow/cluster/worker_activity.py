@@ -11,8 +11,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from velflow.kernels import compiling
+
 #: The figure's name among a worker's metrics.
 IDLE_METRIC = "velflow_idle_seconds"
+#: Whether the worker is compiling kernels.
+COMPILING_METRIC = "velflow_is_compiling"
 _MIN_CPU_SECONDS = 0.001  # less than this is only a waiting thread waking up
 
 
@@ -43,6 +47,7 @@ def running_block() -> Iterator[None]:
     from distributed import get_worker
 
     get_worker().metrics[IDLE_METRIC] = _activity.idle_seconds
+    get_worker().metrics[COMPILING_METRIC] = lambda _: compiling.is_under_way()
     thread, clock = threading.get_ident(), None
     with suppress(AttributeError):
         clock = time.pthread_getcpuclockid(thread)

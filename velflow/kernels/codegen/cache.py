@@ -4,12 +4,15 @@ Numba's own cache has three faults here. It fails where nothing is writable, it 
 an imported module, and two workers that compile at once can mix up its index of files. So each
 file is named by a digest of all that went into it: there is no index, and nothing goes stale.
 
+Processes that share a folder compile each kernel once: the first locks it, and the others wait.
+
 This uses private classes of Numba. If those change, kernels are compiled in every process.
 """
 
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import inspect
@@ -18,6 +21,7 @@ import os
 import pickle
 import re
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,10 +30,14 @@ from typing import Any
 import llvmlite
 import numba
 
+from velflow.kernels import compiling
+
 numba_config: Any = numba.config  # Numba sets its attributes at import, unseen by mypy.
 
 _KERNELS = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# A process that holds a lock for longer than this may be frozen.
+_LONGEST_WAIT_SECONDS, _POLL_SECONDS = 15.0, 0.02
 
 _is_broken = False
 
@@ -38,6 +46,7 @@ def attach(dispatcher: Any, function: Callable[..., Any], variant: object) -> No
     """Cache on disk what `dispatcher` compiles. `function` and `variant` are the cache's key."""
     with _disable_cache_on_error():
         from numba.core.caching import NullCache
+        from numba.core.compiler_lock import global_compiler_lock
 
         if not isinstance(dispatcher._cache, NullCache):
             raise TypeError(f"its functions now have a {type(dispatcher._cache).__name__}")
@@ -46,6 +55,14 @@ def attach(dispatcher: Any, function: Callable[..., Any], variant: object) -> No
         dispatcher._cache = cache = NullCache()
         cache.load_overload = _guarded(files.load)  # type: ignore[method-assign]
         cache.save_overload = _guarded(files.save)  # type: ignore[method-assign]
+        compile_or_load = dispatcher.compile
+
+        def compile_and_release(signature: Any) -> Any:
+            # Numba's lock, so that no other thread's claim is released.
+            with global_compiler_lock, files.claim:
+                return compile_or_load(signature)
+
+        dispatcher.compile = compile_and_release
 
 
 @contextlib.contextmanager
@@ -81,21 +98,49 @@ class _KernelFiles:
         self._name = f"{source.parent.name}.{source.stem}.{function.__name__}"
         self._version = _source_digest(source) if self._folders else ""
         self._identity = function.__qualname__, variant
+        #: What a miss in `load` holds until the kernel is compiled and saved, or has failed.
+        self.claim = contextlib.ExitStack()
 
     def load(self, sig: Any, target_context: Any) -> Any:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
         name = self._file_name(sig, target_context.codegen())
+        if (payload := self._read(name)) is None:
+            self.claim.enter_context(compiling.under_way())
+            self._wait_or_lock(name)
+            if (payload := self._read(name)) is None:
+                return None
+        # Not `refresh`, which takes half a second to load what only compiling needs.
+        rtsys.initialize(target_context)
+        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+
+    def _read(self, name: str) -> bytes | None:
         for folder in self._folders:
             with contextlib.suppress(OSError):
                 content = (folder / name).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
-                    # Not `refresh`, which takes half a second to load what only compiling needs.
-                    rtsys.initialize(target_context)
-                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
+                    return payload
         return None
+
+    def _wait_or_lock(self, name: str) -> None:
+        """Return once the kernel is there, or it is for this process to compile it.
+
+        The lock only saves work: without it, two processes would write the same file.
+        """
+        deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
+        for folder in self._folders:
+            with contextlib.suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                lock = self.claim.enter_context((folder / f"{name}.lock").open("w"))
+                while self._read(name) is None and time.monotonic() < deadline:
+                    with contextlib.suppress(BlockingIOError):
+                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(_POLL_SECONDS)
+                self.claim.callback(_remove, Path(lock.name))
+                return
 
     def save(self, sig: Any, cres: Any) -> None:
         from numba.core.serialize import dumps
@@ -145,6 +190,11 @@ def _source_digest(source: Path) -> str:
             words = set(re.findall(r"\w+", " ".join(imports)))
             pending += [module for module in modules if {module.parent.name, module.stem} <= words]
     return digest(sorted(texts.values()))
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def _write_atomically(path: Path, content: bytes) -> None:
