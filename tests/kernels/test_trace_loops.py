@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy
 
-from velflow.kernels import conditioning, panels, posterior, supergathers, windows
+from velflow.kernels import conditioning, panels, posterior, quantizing, supergathers, windows
 from velflow.operators.autopick import refine_cmp
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block, stack_block
@@ -142,3 +142,12 @@ def test_refinement_skips_only_windows_that_would_get_no_weight(count, monkeypat
     )
     close(found - velocity, refined() - velocity)
     assert count < 64 or (found != velocity).any()
+
+
+def test_rounding_to_bytes_and_words_refuses_what_does_not_fit(count):
+    values = np.linspace(0, 1, 3 * count, dtype=np.float32).reshape(3, count)
+    for dtype in map(np.dtype, ("u1", "u2")):
+        expected = np.rint(values * np.iinfo(dtype).max)
+        assert np.array_equal(quantizing.quantized(values, dtype), expected)
+        for misfit in -0.01, 1.01, np.nan:
+            assert quantizing.quantized(np.append(values, np.float32(misfit)), dtype) is None

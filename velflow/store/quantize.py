@@ -16,7 +16,6 @@ from velflow._errors import InputError
 from velflow.store.arrays import ArrayLayout
 
 _SCALE = "scale_factor"
-_PIECE = 1 << 16  # Values that are packed at once, so that they stay in the cache.
 
 
 def packing(bits: int) -> dict[str, Any]:
@@ -42,18 +41,14 @@ def as_stored(layout: ArrayLayout, values: NDArray[Any]) -> NDArray[Any]:
     """`values` as a contiguous array of the layout's type."""
     if not is_packed(layout):
         return np.ascontiguousarray(values, layout.dtype)
-    source, packed = values.reshape(-1), np.empty(values.size, layout.dtype)
-    most = np.iinfo(layout.dtype).max
-    for first in range(0, len(source), _PIECE):
-        levels = source[first : first + _PIECE] * np.float32(most)
-        np.rint(levels, out=levels)
-        if not (levels.min() >= 0 and levels.max() <= most):
-            raise InputError(
-                f"`spectrum` is to be stored in {8 * layout.dtype.itemsize} bits, which hold only "
-                "0 to 1, but it has other values. To store floats, use `.drop_encoding()`."
-            )
-        packed[first : first + _PIECE] = levels
-    return packed.reshape(values.shape)
+    from velflow.kernels.quantizing import quantized
+
+    if (packed := quantized(np.asarray(values, np.float32), layout.dtype)) is None:
+        raise InputError(
+            f"`spectrum` is to be stored in {8 * layout.dtype.itemsize} bits, which hold only "
+            "0 to 1, but it has other values. To store floats, use `.drop_encoding()`."
+        )
+    return packed
 
 
 def as_read(layout: ArrayLayout, stored: NDArray[Any]) -> NDArray[Any]:
