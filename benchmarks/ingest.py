@@ -37,7 +37,8 @@ if __name__ == "__main__":
     segy_to_mdio(spec, get_template("CdpOffsetGathers2DTime"), sys.argv[1], sys.argv[2])
 """
 
-# Prints the driver's processor time in each pass. Its scheduler, in the same process, counts too.
+# Saves the driver's processor time at the start of each pass. That includes its scheduler, whose
+# heartbeats take about 1% of a core for as long as the run lasts.
 DRIVER_PROGRAM = """
 import json, sys, time, velflow
 from velflow.cluster.connect import use_cluster
