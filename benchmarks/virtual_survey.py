@@ -106,15 +106,15 @@ def dask_setup(_worker):
 
 def _kind_of(expression):
     """What a block computes, and for how many CMPs or locations; None if it is to be real."""
-    function, arguments = expression
+    _, function, arguments = expression
     if function is build_store._write:
         writer, block = arguments[:2]
         count = next(iter(writer.layouts.values())).shape[0] - block * writer.block_size
         return Path(writer.workspace.folder.url).parent.name, min(count, writer.block_size)
     if function is StageResults.save:
-        call = arguments[-1]
-        first_array = next(x for x in call.arguments if isinstance(x, np.ndarray))
-        return call.function.func.__name__, len(first_array)
+        _, step, own = arguments[-1]
+        first_array = next(x for x in own if isinstance(x, np.ndarray))
+        return step.func.__name__, len(first_array)
     return None
 
 
@@ -142,9 +142,10 @@ def _logged():
 
 
 def _result(expression, count):
-    if expression.function is StageResults.save:
-        return f"{expression.arguments[1]}-{'0' * 32}"
-    writer, block, names = expression.arguments[:3]
+    _, function, arguments = expression
+    if function is StageResults.save:
+        return f"{arguments[1]}-{'0' * 32}"
+    writer, block, names = arguments[:3]
     chunks = {
         writer.layouts[name].key(index): 2**31 + block
         for name in names

@@ -14,7 +14,7 @@ from velflow._code_identity import code_identity
 from velflow.engine.cached_calls import is_updating
 from velflow.engine.cmp_pieces import CmpPieces, Piece, joined_in_parts
 from velflow.engine.planner import Pending, Planner
-from velflow.engine.program import Apply
+from velflow.engine.program import Expression, apply
 from velflow.engine.runner import run_blocks, run_calls
 from velflow.engine.stage_results import StageResults
 from velflow.incremental.previous_store import (
@@ -177,11 +177,11 @@ class _Writing(Pending):
     block: int
     variables: Mapping[str, CmpPieces]
 
-    def planned(self, planner: Planner) -> Apply:
+    def planned(self, planner: Planner) -> Expression:
         cmps = self.plan.cmps(self.block)
         counts = {name: self._part_count(x.array, cmps) for name, x in self.variables.items()}
         pieces = (each.planned(planner, cmps) for each in self.variables.values())
-        return Apply(_write, (self.writer, self.block, counts, *pieces))
+        return apply(_write, self.writer, self.block, counts, *pieces)
 
     def _part_count(self, array: Any, cmps: slice) -> int:
         """Its chunks along `trace`, except those that hold only padding."""

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.engine.planner import Call, Planner
-from velflow.engine.program import Apply
+from velflow.engine.program import apply
 from velflow.store.identities import ArrayNotes, Positions
 from velflow.store.open_store import ChunkReader, reader_of
 
@@ -49,7 +49,7 @@ class CmpPieces:
         """An expression for the pieces that hold these CMPs, which must ascend."""
         if self._reader:
             kept = planner.once("partly used chunks", Call(_kept_chunks))
-            return Apply(_read_pieces, (self._reader, kept, cmps))
+            return apply(_read_pieces, self._reader, kept, cmps)
         if self._fetch:
             return self._fetch(planner, cmps)
         array, located = self.array, list(locate(self.edges, cmps))
@@ -60,7 +60,7 @@ class CmpPieces:
             for column in columns
         ]
         counts, rows = list(map(len, parts)), [rows for _, rows in located]
-        return Apply(_grouped, (counts, rows, *chunks))
+        return apply(_grouped, counts, rows, *chunks)
 
     def _columns(self, chunk: int) -> list[tuple[int, ...]]:
         array = self.array

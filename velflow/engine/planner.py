@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
-from velflow.engine.program import Apply, Program, Shared
+from velflow.engine.program import Expression, Program, apply, shared
 from velflow.engine.stage_results import StageResults
 from velflow.store.identities import UntraceableError
 
@@ -48,8 +48,8 @@ class Call(Pending):
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function, self.arguments = function, arguments
 
-    def planned(self, planner: Planner) -> Apply:
-        return Apply(self.function, tuple(map(planner.plan, self.arguments)))
+    def planned(self, planner: Planner) -> Expression:
+        return apply(self.function, *map(planner.plan, self.arguments))
 
     def described(self) -> Any:
         return "call", self.function, [describe(each) for each in self.arguments]
@@ -103,7 +103,7 @@ class Planner:
     ) -> None:
         self._results, self._find_shared = results, find_shared
         self._shared_by_tasks: Container[Key] = ()
-        self._expressions: dict[Key, Apply] = {}
+        self._expressions: dict[Key, Expression] = {}
         self._uses: dict[Key, int] = {}
         self._unplanned: list[tuple[HighLevelGraph, Key]] = []
         self._met: set[Key] = set()
@@ -124,12 +124,12 @@ class Planner:
             self._expressions[key] = _Chunk(graph, key).planned(self)
         return Program(results, self._expressions, self._uses)
 
-    def once(self, key: Key, pending: Pending | None = None) -> Shared:
+    def once(self, key: Key, pending: Pending | None = None) -> Expression:
         """A value that is computed once in this task. Its first use says how, by `pending`."""
         if key not in self._expressions and pending is not None:
             self._expressions[key] = pending.planned(self)
         self._uses[key] = self._uses.get(key, 0) + 1
-        return Shared(key)
+        return shared(key)
 
     def chunk(
         self, graph: HighLevelGraph, key: Any, *, saved: bool = False, part: int | None = None
@@ -140,7 +140,7 @@ class Planner:
         layer = _layer_of(graph, key)
         if layer is None and is_future(graph[key]):
             self.persisted[key] = graph[key]
-            return Shared(key)
+            return shared(key)
         if layer is None:
             self._shared_by_tasks = self._find_shared()
         if self._results and (saved or key in self._shared_by_tasks):
@@ -165,7 +165,7 @@ class GraphPlanner(Planner):
         self, graph: HighLevelGraph, key: Any, *, saved: bool = False, part: int | None = None
     ) -> Any:
         self.dependencies[key] = graph
-        return _part_of(Shared(key), part)
+        return _part_of(shared(key), part)
 
 
 class LazyLayer(Layer):
@@ -253,7 +253,7 @@ class _Chunk(Pending):
             return layer.pending_at(self.key[1:]).planned(planner)
         needs = list(dask.core.get_dependencies(self.graph, self.key))
         run = partial(_run_node, self.key, self.graph[self.key], needs)
-        return Apply(run, tuple(planner.chunk(self.graph, need) for need in needs))
+        return apply(run, *(planner.chunk(self.graph, need) for need in needs))
 
 
 @dataclass(frozen=True)
@@ -262,8 +262,8 @@ class _Saved(Pending):
     key: Key
     part: int | None
 
-    def planned(self, planner: Planner) -> Apply:
-        return Apply(StageResults.load, (self.results, Shared(file_key(self.key)), self.part))
+    def planned(self, planner: Planner) -> Expression:
+        return apply(StageResults.load, self.results, shared(file_key(self.key)), self.part)
 
 
 def _layer_of(graph: HighLevelGraph, key: Any) -> LazyLayer | None:
@@ -271,8 +271,8 @@ def _layer_of(graph: HighLevelGraph, key: Any) -> LazyLayer | None:
     return layer if isinstance(layer, LazyLayer) else None
 
 
-def _part_of(whole: Shared, part: int | None) -> Any:
-    return whole if part is None else Apply(list.__getitem__, (whole, part))
+def _part_of(whole: Expression, part: int | None) -> Any:
+    return whole if part is None else apply(list.__getitem__, whole, part)
 
 
 def _run_program(program: Program, needs: list[Key], *values: Any) -> Any:

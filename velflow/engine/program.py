@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from enum import Enum
+from typing import Any
 
 from dask.typing import Key
 
@@ -13,25 +14,28 @@ from dask.typing import Key
 MOST_KEPT_BYTES = 192 * 2**20
 
 
-class Apply(NamedTuple):
-    """``function(*arguments)``. An argument is a plain value, or an expression like this one."""
-
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+class _Kind(Enum):
+    APPLY, SHARED, ACCUMULATE = range(3)
 
 
-class Shared(NamedTuple):
+#: A tuple that begins with its `_Kind`. Classes would double the driver's time to send a block.
+Expression = tuple[Any, ...]
+_APPLY, _SHARED, _ACCUMULATE = _Kind
+
+
+def apply(function: Callable[..., Any], *arguments: Any) -> Expression:
+    """``function(*arguments)``. An argument is a plain value, or another expression."""
+    return _APPLY, function, arguments
+
+
+def shared(key: Key) -> Expression:
     """The value that a `Program` has under `key`."""
+    return _SHARED, key
 
-    key: Key
 
-
-class Accumulate(NamedTuple):
+def accumulate(add: Callable[..., Any], start: Any, parts: Sequence[Sequence[Any]]) -> Expression:
     """``total = add(total, *part)`` for each of `parts`, which is fetched only in its turn."""
-
-    add: Callable[..., Any]
-    start: Any
-    parts: Sequence[Sequence[Any]]
+    return _ACCUMULATE, add, start, parts
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Program:
     """Expressions for some `results`, and for the values that they share, with their `uses`."""
 
     results: Sequence[Any]
-    shared: Mapping[Key, Apply]
+    shared: Mapping[Key, Expression]
     uses: Mapping[Key, int]
 
     def run(self, given: Mapping[Key, Any]) -> Iterator[Any]:
@@ -59,16 +63,17 @@ class _Evaluation:
         self._kept: dict[Key, Any] = {}
 
     def value(self, expression: Any) -> Any:
-        if isinstance(expression, Apply):
-            return expression.function(*map(self.value, expression.arguments))
-        if isinstance(expression, Shared):
-            return self._use(expression.key)
-        if isinstance(expression, Accumulate):
-            total = self.value(expression.start)
-            for part in expression.parts:
-                self.make_room()
-                total = expression.add(total, *map(self.value, part))
-            return total
+        match expression if _is_expression(expression) else None:
+            case _Kind.APPLY, function, arguments:
+                return function(*map(self.value, arguments))
+            case _Kind.SHARED, key:
+                return self._use(key)
+            case _Kind.ACCUMULATE, add, start, parts:
+                total = self.value(start)
+                for part in parts:
+                    self.make_room()
+                    total = add(total, *map(self.value, part))
+                return total
         return expression
 
     def make_room(self) -> None:
@@ -90,7 +95,7 @@ class _Evaluation:
             expression = self._expressions[wanted[-1]]
             if wanted[-1] in self._kept:
                 wanted.pop()
-            elif missing := [x.key for x in expression.arguments if self._is_missing(x)]:
+            elif missing := [x[1] for x in expression[-1] if self._is_missing(x)]:
                 wanted += reversed(missing)
             else:
                 self._kept[wanted.pop()] = self.value(expression)
@@ -98,9 +103,13 @@ class _Evaluation:
         return self._kept[key] if self._uses_left[key] > 0 else self._kept.pop(key)
 
     def _is_missing(self, argument: Any) -> bool:
-        if not isinstance(argument, Shared):
+        if not _is_expression(argument) or argument[0] is not _SHARED:
             return False
-        return argument.key not in self._kept and argument.key not in self._given
+        return argument[1] not in self._kept and argument[1] not in self._given
+
+
+def _is_expression(value: Any) -> bool:
+    return type(value) is tuple and bool(value) and type(value[0]) is _Kind
 
 
 def _bytes_in(value: Any) -> int:

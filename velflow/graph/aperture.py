@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.engine.planner import Pending, Planner, describe
-from velflow.engine.program import Accumulate
+from velflow.engine.program import Expression, accumulate
 from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
 
 
@@ -45,9 +45,9 @@ class _Accumulation(Pending):
     start: Pending
     parts: Sequence[Sequence[Any]]
 
-    def planned(self, planner: Planner) -> Accumulate:
+    def planned(self, planner: Planner) -> Expression:
         parts = [tuple(map(planner.plan, part)) for part in self.parts]
-        return Accumulate(self.add, self.start.planned(planner), parts)
+        return accumulate(self.add, self.start.planned(planner), parts)
 
     def described(self) -> Any:
         return self.add, describe(self.start), [list(map(describe, part)) for part in self.parts]

@@ -26,14 +26,14 @@ from numpy.typing import DTypeLike, NDArray
 
 from velflow.engine.cmp_pieces import Piece, fetchers
 from velflow.engine.planner import Call, LazyLayer, Pending, Planner
-from velflow.engine.program import Apply
+from velflow.engine.program import Expression, apply
 from velflow.engine.runner import run_calls
 from velflow.graph.call_identities import RunIdentities, remembering_latest
 from velflow.graph.step_calls import StepCalls
 from velflow.graph.trace_values import PaddedTraces, TraceValues
 from velflow.incremental.hash_arguments import identity_of
 from velflow.store.block_sizes import cmps_per_block, power_of_two, traces_per_chunk
-from velflow.store.identities import Identify, Positions, combined, declare_identity
+from velflow.store.identities import Identify, Positions, declare_identity
 
 __all__ = ["Output", "TraceValues", "map_calls", "map_cmps", "run_blocks", "split_cmps"]
 
@@ -153,12 +153,12 @@ def _variable(
     def chunk_at(index: tuple[int, ...]) -> Pending:
         return Call(unpacker.part, calls.own_result(index[0]), index[1] if edges else 0)
 
-    def fetch(planner: Planner, cmps: Positions) -> Apply:
+    def fetch(planner: Planner, cmps: Positions) -> Expression:
         if of_any_cmps and not calls.fills_calls(cmps):
             results, rows = calls.computing(planner, cmps, of_any_cmps)
         else:
             results, rows = calls.holding(planner, cmps)
-        return Apply(unpacker, (rows, *results))
+        return apply(unpacker, rows, *results)
 
     results: Any = calls.results
     name = f"{key}-{tokenize(calls.name, key, chunks, dtype, output.fill)}"
@@ -168,6 +168,6 @@ def _variable(
     array = da.Array(graph, name, shape, meta=np.empty((0,) * len(shape), dtype))
     sizes = [(dim, None if dim == "trace" else size) for dim, size in output.sizes.items()]
     form = identity_of([key, dtype.str, output.fill, sizes])
-    declare_identity(array, lambda cmps: combined([form, identify(cmps)]))
+    declare_identity(array, lambda cmps: form + identify(cmps))
     fetchers.note(array, fetch)
     return xr.Variable(("cmp", *chunks), array, dict(output.attrs))

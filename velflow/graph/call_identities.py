@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -81,7 +81,7 @@ class RunIdentities:
     ) -> None:
         self._blocks, self._arguments, self._any_cmps = blocks, arguments, any_cmps
         self._edges: list[int] = blocks.edges.tolist()
-        self._asked_anew = lru_cache(_RUNS_REMEMBERED)(self._ask)
+        self._asked_anew = lru_cache(_RUNS_REMEMBERED)(partial(_asked_anew, blocks, arguments))
 
     def __call__(self, cmps: Positions) -> bytes:
         if isinstance(cmps, slice):
@@ -107,9 +107,12 @@ class RunIdentities:
         parts = (self._asked_anew(0, 1), self._asked_anew(1, end)) if end > 1 else (None,)
         return None not in parts and self._blocks.of_number(0) not in parts
 
-    def _ask(self, first: int, end: int) -> bytes | None:
-        try:
-            arguments = self._arguments(slice(first, end))
-        except Exception:  # it was written with only the step's own blocks in mind
-            return None
-        return self._blocks.of_call(arguments)
+
+def _asked_anew(
+    blocks: CallIdentities, arguments: Callable[[slice], Sequence[Any]], first: int, end: int
+) -> bytes | None:
+    try:
+        given = arguments(slice(first, end))
+    except Exception:  # it was written with only the step's own blocks in mind
+        return None
+    return blocks.of_call(given)

@@ -13,11 +13,9 @@ from numpy.typing import NDArray
 
 from velflow.engine.cmp_pieces import CmpPieces, Piece, joined, locate
 from velflow.engine.planner import Call, ForMessages, Pending, Planner
-from velflow.engine.progress import report
 from velflow.graph.trace_values import PaddedTraces
 from velflow.operators.gather_block import GatherBlock
 from velflow.store.block_sizes import (
-    BLOCK_BYTES,
     CHUNK_BYTES,
     power_of_two,
     rechunked,
@@ -76,17 +74,6 @@ class GatherRows:
 def evenly_spread(cmp_count: int, most: int) -> NDArray[np.int64]:
     """The positions of up to `most` CMPs, from the first of a survey to its last."""
     return np.unique(np.linspace(0, cmp_count - 1, most).astype(np.int64))
-
-
-def serial_blocks(
-    positions: NDArray[np.int64], bytes_per_cmp: int, activity: str
-) -> Iterator[NDArray[np.int64]]:
-    """`positions` a block at a time, with progress, for work that runs on the driver."""
-    size = power_of_two(BLOCK_BYTES / bytes_per_cmp)
-    firsts = range(0, len(positions), size)
-    for done, first in enumerate(firsts, 1):
-        yield positions[first : first + size]
-        report(activity, done, len(firsts))
 
 
 @dataclass(frozen=True)

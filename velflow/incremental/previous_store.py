@@ -79,7 +79,7 @@ class BlockIdentities:
                 self._untraceable[name] = str(untraceable)
         identities = dict.fromkeys(self._needed, "")
         for name, needed in self._needed.items():
-            if lacking := [each for each in needed if each not in found]:
+            if lacking := self._untraceable and [each for each in needed if each not in found]:
                 self._untraceable.setdefault(name, self._untraceable[lacking[0]])
             else:
                 identities[name] = combined(

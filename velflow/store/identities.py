@@ -76,7 +76,8 @@ def combined(parts: Iterable[bytes]) -> bytes:
 
 def by_checksums(form: str, checksums: NDArray[np.uint64]) -> Identify:
     """Identifies CMPs by the checksum of each one's values, whose type and shape are `form`."""
-    return lambda positions: combined([form.encode(), checksums[positions].tobytes()])
+    prefix = combined([form.encode()])
+    return lambda cmps: hashlib.sha256(prefix + checksums[cmps].tobytes()).digest()[:16]
 
 
 class CmpChecksums:
