@@ -144,7 +144,7 @@ def test_workers_write_the_file_unless_they_cannot_see_it(tmp_path, caplog):
     # Through /proc/self, this process sees its own open folder, and a worker does not.
     descriptor = os.dup2(opened := os.open(tmp_path, os.O_RDONLY), 700, inheritable=False)
     os.close(opened)
-    with Processes(tmp_path) as processes, caplog.at_level(logging.WARNING, "velflow.engine"):
+    with Processes(tmp_path) as processes, caplog.at_level(logging.WARNING, "velflow"):
         processes.worker(scheduler := processes.scheduler())
         with Client(scheduler.address) as client:
             client.wait_for_workers(1)

@@ -144,7 +144,8 @@ def _plain_warnings(progress: _Progress, debug: bool) -> Iterator[None]:
         def emit(self, record: logging.LogRecord) -> None:
             warn(record.getMessage())
 
-    logger, handler = logging.getLogger("velflow.engine"), Handler(logging.WARNING)
+    logger, handler = logging.getLogger("velflow"), Handler(logging.WARNING)
+    handler.addFilter(lambda record: not record.name.startswith("velflow.service"))  # has its own
     logger.addHandler(handler)
     try:
         with warnings.catch_warnings():

@@ -90,7 +90,7 @@ def where_reachable(
     try:
         check_access(reads, marker)
     except InputError as error:
-        logging.getLogger("velflow.engine").warning("%s without the cluster. %s", doing, error)
+        logger.warning("%s without the cluster. %s", doing, error)
         return without_cluster()
     return nullcontext()
 

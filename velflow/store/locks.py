@@ -30,7 +30,7 @@ _POLLS_PER_BEAT = 4
 _POLLS_BEFORE_WARNING = 6  # by then a living writer would have renewed its lock
 _MOST_TRIES = 5
 
-logger = logging.getLogger("velflow.engine")  # which is where a command listens
+logger = logging.getLogger(__name__)
 
 
 def is_lock(name: str) -> bool:

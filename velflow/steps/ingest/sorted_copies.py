@@ -31,7 +31,7 @@ _CHECKSUM_BYTES = 8  # after each trace
 _LONG_RUN = 200  # traces for each request
 _ALWAYS_CHEAP = 3  # runs for each block: no copy would have many fewer
 
-logger = logging.getLogger("velflow.engine")  # which is where a command listens
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
