@@ -12,7 +12,8 @@ import xarray as xr
 
 import velflow
 from benchmarks import surveys
-from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.trace_values import TraceValues
 from velflow.operators.velocity.doubt import Doubt
 from velflow.store.gather_sizes import declare_sizes
 

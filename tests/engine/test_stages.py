@@ -14,11 +14,12 @@ import xarray as xr
 import velflow
 from tests.datasets import noise_gathers, store_bytes
 from velflow.engine import executors, program, runner, task_queue
+from velflow.engine.planner import Call
 from velflow.engine.progress import listening
 from velflow.engine.write import write_store
 from velflow.graph.aperture import over_aperture
 from velflow.graph.blocks import Output, map_cmps
-from velflow.graph.rows import Call, CmpRows, GatherRows
+from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.store.open_store import as_dataset

@@ -77,17 +77,18 @@ def cache_folder(names: Iterable[str]) -> Folder | None:
 
 def run_remembered(
     function: Callable[..., Any],
-    calls: Sequence[Sequence[Any]],
+    calls: Sequence[Any],
     result_type: type,
     activity: str,
     describe: Callable[[int], str],
     *,
-    run: Callable[..., Iterator[tuple[int, Any]]] = run_calls,
     identify: Callable[[Any], Any] = lambda call: call,
+    arguments: Callable[[Any], Sequence[Any]] = lambda call: call,
 ) -> Iterator[tuple[int, Any]]:
-    """As `run`; but while `updating`, a call that the last run made is not made again.
+    """As `run_calls`; but while `updating`, a call that the last run made is not made again.
 
     Calls are the same if `identify` gives the same for them. It may raise `UntraceableError`.
+    Only a call that is made is asked for its `arguments`.
     """
     cache = _cache.get()
     names = [cache and cache.name(function, call, identify) for call in calls]
@@ -98,8 +99,8 @@ def run_remembered(
             new.append(index)
         else:
             yield index, result
-    results = run(function, [calls[i] for i in new], activity, lambda i: describe(new[i]))
-    for place, result in results:
+    to_make = [arguments(calls[index]) for index in new]
+    for place, result in run_calls(function, to_make, activity, lambda i: describe(new[i])):
         if cache and (name := names[new[place]]):
             cache.save(name, result)
         yield new[place], result

@@ -56,7 +56,7 @@ class Call(Pending):
 
 
 @dataclass(frozen=True)
-class ForMessages(Pending):
+class Incidental(Pending):
     """Gives a task a value that does not affect its result, such as a path for its errors."""
 
     value: Any
@@ -65,7 +65,7 @@ class ForMessages(Pending):
         return self.value
 
     def described(self) -> Any:
-        return "message"
+        return "incidental"
 
 
 def describe(argument: Any) -> Any:

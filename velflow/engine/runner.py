@@ -10,6 +10,7 @@ import queue
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from typing import Any
 
 from velflow._errors import InputError, RunError
@@ -72,6 +73,22 @@ def run_blocks(
         finally:
             run.cancel()
     tasks.end_stages()
+
+
+def in_order(ended: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+    """The results of a run by their index, so that what is made of them is alike on any cluster.
+
+    An `InputError` that a block returns is raised in its turn: of several, always the first.
+    """
+    early, due = {}, 0
+    with closing(ended):  # type: ignore[type-var]  # it is a generator, which cancels its tasks
+        for index, result in ended:
+            early[index] = result
+            while due in early:
+                if isinstance(result := early.pop(due), InputError):
+                    raise result
+                yield result
+                due += 1
 
 
 class _Run:

@@ -18,7 +18,7 @@ from velflow._code_identity import code_identity
 from velflow.cluster.preflight import where_reachable
 from velflow.engine.cached_calls import run_remembered
 from velflow.engine.inputs import files_read
-from velflow.graph.blocks import run_blocks
+from velflow.engine.runner import in_order
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
 from velflow.store.identities import UntraceableError, identifier
@@ -88,24 +88,16 @@ def reading(*stores: xr.Dataset) -> AbstractContextManager[None]:
 
 def results_of(calls: Sequence[Call], activity: str) -> Iterator[Any]:
     """The results in the order of `calls`, so that their sum is the same on any cluster."""
-
-    def run(function: Any, new: Sequence[Any], *naming: Any) -> Iterator[tuple[int, Any]]:
-        return run_blocks(function, [call.for_runner() for (call,) in new], *naming)
-
-    early, due = {}, 0
-    for index, result in run_remembered(
+    ended = run_remembered(
         _apply,
-        [(call,) for call in calls],
+        calls,
         tuple,
         activity,
         lambda index: calls[index].subject,
-        run=run,
-        identify=lambda call: call[0].identity(),
-    ):
-        early[index] = result
-        while due in early:
-            yield early.pop(due)
-            due += 1
+        identify=Call.identity,
+        arguments=Call.for_runner,
+    )
+    return in_order(ended)
 
 
 def in_blocks(positions: Positions, variables: Sequence[xr.DataArray]) -> list[Positions]:

@@ -27,17 +27,12 @@ from numpy.typing import DTypeLike, NDArray
 from velflow.engine.cmp_pieces import Piece, fetchers
 from velflow.engine.planner import Call, LazyLayer, Pending, Planner
 from velflow.engine.program import Expression, apply
-from velflow.engine.runner import run_calls
 from velflow.graph.call_identities import RunIdentities, remembering_latest
 from velflow.graph.step_calls import StepCalls
-from velflow.graph.trace_values import PaddedTraces, TraceValues
+from velflow.graph.trace_values import PaddedTraces
 from velflow.incremental.hash_arguments import identity_of
 from velflow.store.block_sizes import cmps_per_block, power_of_two, traces_per_chunk
 from velflow.store.identities import Identify, Positions, declare_identity
-
-__all__ = ["Output", "TraceValues", "map_calls", "map_cmps", "run_blocks", "split_cmps"]
-
-run_blocks = run_calls
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.engine.cmp_pieces import CmpPieces, Piece, joined, locate
-from velflow.engine.planner import Call, ForMessages, Pending, Planner
+from velflow.engine.cmp_pieces import CmpPieces, Piece, joined
+from velflow.engine.planner import Call, Pending, Planner
 from velflow.graph.trace_values import PaddedTraces
 from velflow.operators.gather_block import GatherBlock
 from velflow.store.block_sizes import (
@@ -23,8 +23,6 @@ from velflow.store.block_sizes import (
 )
 from velflow.store.gather_sizes import gather_sizes
 from velflow.store.identities import Positions, identifier
-
-__all__ = ["Call", "CmpRows", "ForMessages", "GatherRows", "Pending", "Positions", "evenly_spread"]
 
 
 class CmpRows:
@@ -42,13 +40,6 @@ class CmpRows:
         An array may name CMPs that other blocks take too, so that step's results are saved.
         """
         return Call(joined, _Taken(self._pieces, cmps))
-
-    def locate(self, positions: NDArray[np.integer]) -> Iterator[tuple[int, Any, int]]:
-        """For each chunk that `positions` touch: its number, their rows in it, and the first."""
-        first = 0
-        for chunk, rows in locate(self._pieces.edges, positions):
-            yield chunk, rows, first
-            first += np.size(rows)  # type: ignore[arg-type]
 
 
 class GatherRows:

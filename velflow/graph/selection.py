@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.graph.blocks import Output, TraceValues, map_cmps
+from velflow.graph.blocks import Output, map_cmps
 from velflow.graph.rows import CmpRows
+from velflow.graph.trace_values import TraceValues
 from velflow.store.gather_sizes import declare_selection
 
 

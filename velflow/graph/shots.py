@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from velflow.engine.planner import Call, Pending
 from velflow.graph.blocks import map_calls
-from velflow.graph.rows import Call, Pending
 from velflow.graph.step_calls import StepCalls
 
 Rows = NDArray[np.int64]

@@ -40,9 +40,7 @@ class StepCalls:
         self.function, self.edges = function, edges
         remembered = lru_cache(_CALLS_REMEMBERED)(arguments_at)
         self.identities = CallIdentities(function, remembered, edges)
-        self._located = remembering_latest(
-            lambda cmps: list(zip(*locate(edges, cmps), strict=True))
-        )
+        self._located = remembering_latest(lambda cmps: list(locate(edges, cmps)))
         self._edge_set = set(edges.tolist())
         layer = LazyLayer(
             self.name,
@@ -72,9 +70,9 @@ class StepCalls:
 
     def holding(self, planner: Planner, cmps: Positions) -> tuple[list[Any], list[Positions]]:
         """Expressions for the results that hold these CMPs, and the CMPs' rows in each."""
-        numbers, rows = self._located(cmps)
-        saved = not self.fills_calls(cmps)
-        return [planner.chunk(self.graph, (self.name, n), saved=saved) for n in numbers], rows
+        located, saved = self._located(cmps), not self.fills_calls(cmps)
+        results = [planner.chunk(self.graph, (self.name, n), saved=saved) for n, _ in located]
+        return results, [rows for _, rows in located]
 
     def fills_calls(self, cmps: Positions) -> bool:
         """Whether these are a block's own CMPs, and all that some calls give."""

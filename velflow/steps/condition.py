@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError
-from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.trace_values import TraceValues
 from velflow.operators.conditioning.pipeline import Conditioning, EditCounts
 from velflow.operators.gather_block import GatherBlock
 from velflow.steps.common.azimuths import Sector, in_sector

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
-from velflow.graph.blocks import TraceValues, map_cmps
+from velflow.graph.blocks import map_cmps
+from velflow.graph.trace_values import TraceValues
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.transforms.inversion import Inversion
 from velflow.operators.transforms.multiples import model_multiples

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError
-from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
+from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
+from velflow.graph.trace_values import TraceValues
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.transforms.linear import LinearMethod, forward_block
 from velflow.operators.units import METRES_PER_UNIT

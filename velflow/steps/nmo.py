@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.graph.blocks import TraceValues, map_cmps, split_cmps
+from velflow.graph.blocks import map_cmps, split_cmps
 from velflow.graph.rows import GatherRows
+from velflow.graph.trace_values import TraceValues
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
 from velflow.steps.common.correction import NmoParameters, prepare_correction

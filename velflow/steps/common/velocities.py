@@ -18,15 +18,17 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from velflow._errors import InputError, VelflowWarning
+from velflow.engine.planner import Call, Incidental, Pending
 from velflow.files.locations import display, resolve
 from velflow.formats.picks.reader import Picks, read_pick_file
 from velflow.formats.picks.units import TimeUnit, VelocityUnit
-from velflow.graph.rows import Call, CmpRows, ForMessages, Pending, Positions
+from velflow.graph.rows import CmpRows
 from velflow.operators.moveout import ETA_LIMITS
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity.interpolation import Blend, blend
 from velflow.steps.common.parameters import Parameters, Source
 from velflow.steps.common.pick_places import in_survey_numbers
+from velflow.store.identities import Positions
 from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, key_names, length_unit
 
@@ -197,7 +199,7 @@ class _FieldFunctions:
         meaning: tuple[Any, ...] = (variable,)
         if variable == "stacking_velocity":
             sample, meaning = _sample_field, (self._scale, self._unit)
-        names = map(ForMessages, (self._name, self._cmps[needed]))
+        names = map(Incidental, (self._name, self._cmps[needed]))
         return Call(sample, rows, self._time, time, *meaning, *names)
 
 

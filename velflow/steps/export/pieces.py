@@ -7,8 +7,7 @@ otherwise:                               block ──▶ piece ─┬─▶ part
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -22,7 +21,7 @@ from velflow._errors import InputError, RunError
 from velflow.cluster.preflight import where_reachable
 from velflow.engine.inputs import files_read
 from velflow.engine.planner import Call
-from velflow.engine.runner import run_blocks, run_calls
+from velflow.engine.runner import in_order, run_blocks, run_calls
 from velflow.files.assembly import Assembly, Bytes
 from velflow.files.locations import display
 from velflow.store.schema import name_cmps
@@ -75,7 +74,7 @@ class ExportFile:
                 "exporting",
                 lambda index: name_cmps(numbers[np.sort(blocks[index])]),
             )
-            names, written, findings = map(list, zip(*_in_order(ended), strict=True))
+            names, written, findings = map(list, zip(*in_order(ended), strict=True))
             if last := ending(findings):
                 names.append(assembly.set_aside(last))
                 written.append(len(last))
@@ -84,29 +83,11 @@ class ExportFile:
         return findings
 
     def _join(self, names: Sequence[str], sizes: Sequence[int]) -> list[str]:
-        offsets, parts = (
-            list(accumulate(sizes, initial=0)),
-            self.assembly.parts(sizes, _JOINED_BYTES),
-        )
+        offsets = list(accumulate(sizes, initial=0))
+        parts = self.assembly.parts(sizes, _JOINED_BYTES)
         calls = [(n, offsets[x.start], names[x.start : x.stop]) for n, x in enumerate(parts)]
-        return list(
-            _in_order(
-                run_calls(self.assembly.join, calls, "joining", lambda n: f"Part {n + 1} of {self}")
-            )
-        )
-
-
-def _in_order(ended: Iterator[tuple[int, Any]]) -> Iterator[Any]:
-    """The results by index. Of several faults in the data, the first in the file is raised."""
-    early, due = {}, 0
-    with closing(ended):  # type: ignore[type-var]  # it is a generator, which cancels its tasks
-        for index, result in ended:
-            early[index] = result
-            while due in early:
-                if isinstance(result := early.pop(due), InputError):
-                    raise result
-                yield result
-                due += 1
+        ended = run_calls(self.assembly.join, calls, "joining", lambda n: f"Part {n + 1} of {self}")
+        return list(in_order(ended))
 
 
 def _write_piece(

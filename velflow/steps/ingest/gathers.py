@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from velflow.engine.planner import Incidental
 from velflow.files.locations import PathLike, display
 from velflow.formats.segy.alignment import RecordingTimes
 from velflow.formats.segy.layout import FileLayout
@@ -28,8 +29,8 @@ from velflow.formats.segy.survey import (
     refuse_one_huge_gather,
 )
 from velflow.formats.segy.words import POSITIONS, WordPlaces
-from velflow.graph.blocks import Output, TraceValues, map_cmps, split_cmps
-from velflow.graph.rows import ForMessages
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.trace_values import TraceValues
 from velflow.steps.common.headers import HeaderForm
 from velflow.steps.common.scratch_space import ScratchSpace, scratch_space
 from velflow.steps.ingest.files import readable_layouts, refuse, seconds, warn
@@ -63,7 +64,7 @@ class _Listing:
     ) -> tuple[Any, ...]:
         """A block is known by its gathers' `checksums`, and not by where its pages lie."""
         start = self.start[block.start : block.stop + 1]
-        return checksums[block], start - start[0], ForMessages(self.pages(block)), *further
+        return checksums[block], start - start[0], Incidental(self.pages(block)), *further
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,7 @@ def _lazy_variables(
 
     listing = _Listing(survey.sorted.traces, np.r_[0, np.cumsum(fold)])
     copies = _copy_if_it_helps(survey, layouts, listing, blocks, space) if space else None
-    access = ForMessages(_Access(secret_urls(layouts), copies))
+    access = Incidental(_Access(secret_urls(layouts), copies))
     offsets_of, traces_of, files_of = (partial(listing.arguments, x) for x in gathers.checksums)
     read_gathers = partial(_read_gathers, time, form.places, width)
     variables = {

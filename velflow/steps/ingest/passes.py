@@ -14,7 +14,7 @@ from numcodecs import Zstd
 from numpy.typing import NDArray
 
 from velflow.engine.planner import Call
-from velflow.engine.runner import run_blocks
+from velflow.engine.runner import in_order, run_blocks
 from velflow.formats.segy.offsets import OffsetTotals
 from velflow.formats.segy.sort_traces import Gathers, TraceList
 from velflow.formats.segy.survey_sample import Census
@@ -107,8 +107,7 @@ class Passes:
             name = f"{self.token}-{activity}-{index}"
             return Call(_once, self.scratch, function, name, *arguments(index))
 
-        found = dict(run_blocks(call, count, activity, describe))
-        results = [found[index] for index in range(count)]
+        results = list(in_order(run_blocks(call, count, activity, describe)))
         return [x[0] for x in results], [replace(x[1], scratch=self.scratch) for x in results]
 
 
