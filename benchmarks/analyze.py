@@ -28,8 +28,8 @@ def suvelan(scratch, options):
     print(f"  velflow {ours}", flush=True)
     theirs, _ = time_suvelan(survey, scratch)
     print(f"  suvelan {theirs:6.2f} s")
-    ratio = ours.seconds / theirs
-    return verdict("analyze over suvelan, at most 2/3", ratio, ratio <= 2 / 3)
+    ratio = theirs / ours.seconds
+    return verdict("times as fast as suvelan, at least 3", ratio, ratio >= 3)
 
 
 def workers(scratch, options):
