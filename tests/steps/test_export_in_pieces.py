@@ -89,6 +89,16 @@ def test_neither_the_blocks_nor_the_storage_show_in_the_file(suffix, tmp_path, m
         filesystem.rm(path, recursive=True)
 
 
+@pytest.mark.parametrize("name", ["line[1]/picks.csv", "picks*.csv"])
+def test_a_url_is_not_taken_for_a_pattern(name, tmp_path):
+    velflow.export(field := rough_field(cmps=2), tmp_path / "picks.csv")
+    filesystem, folder = fsspec.url_to_fs(f"memory://{uuid.uuid4().hex}")
+    velflow.export(field, f"memory:/{folder}/{name}")
+    assert filesystem.find(folder) == [f"{folder}/{name}"]
+    assert filesystem.cat_file(f"{folder}/{name}") == (tmp_path / "picks.csv").read_bytes()
+    filesystem.rm_file(f"{folder}/{name}")
+
+
 def test_the_first_fault_is_named_and_the_old_file_stays(tmp_path, monkeypatch):
     use_blocks_of(monkeypatch, 2**13)
     field, later_has_run = rough_field().chunk(cmp=2), threading.Event()

@@ -12,6 +12,7 @@ from a worker that was frozen. Each kind of storage makes that harmless in its o
 
 from __future__ import annotations
 
+import glob
 import math
 import os
 import secrets
@@ -90,14 +91,21 @@ class Assembly:
 
     def publish(self) -> None:
         """Put the file in its place."""
-        (whole,) = self.receipts
-        request(whole, lambda fs, path: fs.mv(path, resolve(self.url)[1]))
+        (whole,), target = self.receipts, resolve(self.url)[1]
+        if glob.has_magic(target):  # `mv` would take it for a pattern
+            request(whole, lambda fs, path: fs.cp_file(path, target))
+        else:
+            request(whole, lambda fs, path: fs.mv(path, target))
 
     def clear(self) -> None:
         """Remove all but the published file."""
         # The marker goes first, so that a piece which the listing misses is removed by its writer.
         _remove(self.marker)
-        if left := request(self._scratch, lambda fs, path: fs.find(path)):
+        left = request(self._scratch, lambda fs, path: fs.find(path))
+        if any(map(glob.has_magic, left)):  # `rm` would take them for patterns
+            for name in left:
+                _remove(f"{self._scratch}/{name.rpartition('/')[2]}")
+        elif left:
             request(self._scratch, lambda fs, _: fs.rm(left))
 
     def _least_part_bytes(self, total: int) -> float:
