@@ -9,6 +9,9 @@ import fsspec
 
 import velflow
 from tests.jobs.surveys import SCAN_JOB, write_survey
+from velflow.formats.segy.source import find_sources
+from velflow.jobs.job import read_job
+from velflow.jobs.surveys import surveys_of
 
 
 def test_a_job_lives_wholly_in_an_object_store(project):
@@ -23,6 +26,20 @@ def test_a_job_lives_wholly_in_an_object_store(project):
     objects.pipe(f"{bucket}/raw/a.sgy", write_survey(survey, cmps=4).read_bytes())
     assert list(project.run()) == ["ingest", "scan"]
     assert velflow.open(f"{bucket}/results/scan.zarr").sizes["cmp"] == 4
+    objects.rm(bucket, recursive=True)
+
+
+def test_the_url_of_a_jobs_folder_is_not_a_pattern():
+    bucket, objects = f"memory://{uuid.uuid4().hex}", fsspec.filesystem("memory")
+    for folder in ("line1", "line[1]"):
+        objects.pipe_file(f"{bucket}/{folder}/raw/a.sgy", b"traces")
+    objects.pipe_file(f"{bucket}/line[1]/job.yaml", SCAN_JOB.encode())
+    pattern = read_job(f"{bucket}/line[1]").locate("raw/*.sgy", pattern=True)
+    (found,) = find_sources([pattern])
+    assert found.url.endswith("/line[1]/raw/a.sgy")
+    objects.pipe_file(f"{bucket}/line[1]/each.yaml", b"for_each: raw/*.sgy\nsteps: [ingest]")
+    (job,) = surveys_of(read_job(f"{bucket}/line[1]/each.yaml"))
+    assert job.survey.inputs == (f"{bucket}/line[1]/raw/a.sgy",)
     objects.rm(bucket, recursive=True)
 
 

@@ -115,7 +115,7 @@ class Job:
         given = os.path.expanduser(path.removeprefix("file://"))  # noqa: PTH111 - never raises
         folder = "/" if given.startswith("/") else self.folder
         url = joined(folder, given)
-        if pattern and is_local(url) and glob.has_magic(given) and not os.path.lexists(url):
+        if pattern and glob.has_magic(given) and glob.has_magic(folder) and not entry_at(url):
             # Only the file's own text is a pattern, not the name of the folder that it lies in.
             url = joined(glob.escape(folder), given)
         return absolute(url)

@@ -74,7 +74,8 @@ def _glob(root: str, pattern: str) -> list[str]:
     if is_local(root):
         return [x.rstrip("/") for x in glob.glob(pattern, root_dir=root, recursive=True)]  # noqa: PTH207
     filesystem, path = resolve(root)
-    found = [x.removeprefix(f"{path}/").rstrip("/") for x in filesystem.glob(f"{path}/{pattern}")]
+    matches = filesystem.glob(f"{glob.escape(path)}/{pattern}")
+    found = [x.removeprefix(f"{path}/").rstrip("/") for x in matches]
     return [relative for relative in found if "/." not in f"/{relative}"]
 
 
