@@ -3,6 +3,8 @@
 import matplotlib
 import numpy as np
 import pytest
+import xarray as xr
+import zarr
 
 import velflow
 from tests.datasets import between, field_of, gathers_of, with_doubt
@@ -11,6 +13,7 @@ from velflow.engine.cached_calls import updating
 from velflow.figures import drawings, field_counts, worker_calls
 from velflow.figures.canvas import draw_columns, new_figure
 from velflow.figures.excerpts import line_through, read_slices
+from velflow.figures.trust import Trust
 from velflow.operators.synthetic import SyntheticSurvey
 from velflow.operators.velocity.doubt import Doubt
 from velflow.store.folder import Folder
@@ -76,6 +79,13 @@ def test_counts_lines_and_slices_do_not_depend_on_the_blocks(field, tmp_path):
     crossline = line_through(stored, 3, "crossline").dataset
     np.testing.assert_array_equal(crossline.confidence, confidence[3::16])
     np.testing.assert_array_equal(read_slices(stored, [("confidence", 7)])[0], confidence[:, 7])
+
+
+def test_a_copy_that_is_changed_in_place_is_counted_again(field, tmp_path):
+    field.to_zarr(path := tmp_path / "copy.zarr", consolidated=False)
+    for confidence in (0, 1):
+        zarr.open_array(path / "confidence")[:] = confidence
+        assert Trust.of(xr.open_zarr(path, consolidated=False)).share == confidence
 
 
 def test_after_an_edit_only_what_it_changed_is_read_and_drawn(

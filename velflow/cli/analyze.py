@@ -173,7 +173,7 @@ def _verdict(survey: Finished) -> list[str]:
         for position, (times, _) in zip(lowest, trust.longest_doubts(lowest), strict=True)
     ]
     where = f"Look first at {'; '.join(places).replace('Inline', 'inline')}."
-    findings = doubts.findings if (doubts := Doubts.of(field)) else []
+    findings = doubts.findings if (doubts := Doubts.of(field, trust.counts)) else []
     main = [x for x in findings if x.share >= _LEAST_CAUSE_SHARE][:_CAUSES_NAMED] or findings[:1]
     if survey.name:
         why = "".join(f" Main doubt: {x.cause.name}, {x.where(1)}." for x in main[:1])

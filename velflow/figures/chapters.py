@@ -307,7 +307,8 @@ def _causes_figure(
 def _causes(survey: ReportedStores) -> Chapter:
     shown: list[Picture] = []
     table: list[tuple[str, ...]] = []
-    if (trust := survey.trust) and (doubts := Doubts.of(trust.field)) and doubts.findings:
+    trust = survey.trust
+    if trust and (doubts := Doubts.of(trust.field, trust.counts)) and doubts.findings:
         shown = [_causes_picture(doubts, survey.to_check[0])]
         table = [("Cause", "Share", "Mostly", "Why", "What to do")]
         for found in doubts.findings:

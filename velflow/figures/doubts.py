@@ -10,7 +10,7 @@ import scipy
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow.figures.field_counts import CellAxis, counts_of
+from velflow.figures.field_counts import CellAxis, FieldCounts, counts_of
 from velflow.figures.trust import time_span
 from velflow.operators.velocity.doubt import Doubt
 from velflow.steps.common.causes import CAUSES, Cause
@@ -70,11 +70,11 @@ class Doubts:
     commonest: NDArray[np.uint8]
 
     @classmethod
-    def of(cls, field: xr.Dataset) -> Doubts | None:
-        """The causes in `field`, if it has a `doubt`."""
+    def of(cls, field: xr.Dataset, counts: FieldCounts | None = None) -> Doubts | None:
+        """The causes in `field`, if it has a `doubt`. It is read unless its `counts` are given."""
         if not has_doubt(field):
             return None
-        counts = counts_of(field)
+        counts = counts or counts_of(field)
         grid = _Grid(field, counts.axes)
         findings = [
             Finding(doubt, by_time / field.sizes["cmp"], grid.places(counts.causes_by_cell[doubt]))

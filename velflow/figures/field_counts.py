@@ -15,6 +15,7 @@ from velflow.figures.worker_calls import Call, Reader, in_blocks, results_of
 from velflow.operators.velocity.doubt import TRUSTED, Doubt, doubt_where_untrusted
 from velflow.steps.common.causes import CAUSES
 from velflow.steps.common.fields import has_doubt
+from velflow.store.open_store import reader_of
 from velflow.store.schema import key_names
 
 # Causes are counted on a coarse grid, so that any survey fits in memory: this many cells along a
@@ -82,13 +83,16 @@ class FieldCounts:
         )
 
 
-# A report asks for the same counts twice, and `analyze` again for its verdict.
+# The verdict of `analyze` needs the same counts as its report.
 _latest: dict[str, FieldCounts] = {}
 
 
 def counts_of(field: xr.Dataset) -> FieldCounts:
-    """The counts of `field`, which is read unless it was also the last to be counted."""
+    """The counts of `field`, which is read unless it is the store that was last counted."""
     names = ["confidence", "doubt"] if has_doubt(field) else ["confidence"]
+    # Other arrays keep their names when their files are changed in place.
+    if not all(field[name].chunks and reader_of(field[name].data) for name in names):
+        return FieldCounts(field, names)
     token = tokenize([field[name].data for name in (*names, *key_names(field), "time")])
     if (counts := _latest.get(token)) is None:
         counts = FieldCounts(field, names)

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.figures.excerpts import Wanted, read_cmps
-from velflow.figures.field_counts import counts_of
+from velflow.figures.field_counts import FieldCounts, counts_of
 from velflow.figures.places import fold_of
 from velflow.operators.velocity.doubt import TRUSTED, Doubt, doubt_where_untrusted
 from velflow.steps.common.causes import CAUSES
@@ -69,6 +69,7 @@ class Trust:
     """
 
     field: xr.Dataset
+    counts: FieldCounts
     mean_confidence: NDArray[np.float64]
     by_cmp: NDArray[np.float64]
     by_time: NDArray[np.float64]
@@ -78,7 +79,7 @@ class Trust:
         """The trust of a `field` that has a `confidence`."""
         counts, (cmps, samples) = counts_of(field), field["confidence"].shape
         by_cmp, by_time = counts.trusted_by_cmp / samples, counts.trusted_by_time / cmps
-        return cls(field, counts.mean_confidence, by_cmp, by_time)
+        return cls(field, counts, counts.mean_confidence, by_cmp, by_time)
 
     @property
     def share(self) -> float:
