@@ -154,11 +154,14 @@ def test_conditioning_is_shown_by_its_spectrum_and_its_counts(tmp_path):
 
     unspiked = as_dataset(gathers.isel(cmp=slice(4)))
     pair = BeforeAndAfter.among([unspiked, velflow.condition(unspiked, bandpass="5,10,30,40")])
-    frequency, (before, after) = pair.decibels()
+    (frequency, before), (_, after) = pair.decibels()
     assert frequency[before.argmax()] == pytest.approx(25, abs=5)  # the wavelet's peak
     ricker_at_50_hz = 20 * np.log10(4 * np.exp(-3))
     assert np.interp(50, frequency, before) == pytest.approx(ricker_at_50_hz, abs=2)
     assert np.interp(50, frequency, after) < -40
+    resampled = as_dataset(velflow.condition(unspiked, agc=1).isel(time=slice(0, None, 2)))
+    for frequency, level in BeforeAndAfter.among([unspiked, resampled]).decibels():
+        assert frequency[level.argmax()] == pytest.approx(25, abs=5)
 
     other = gathers_of(SyntheticSurvey(cmps=5, **SMALL))
     velflow.report([conditioned, other], tmp_path / "other.html")

@@ -84,7 +84,7 @@ class BeforeAndAfter:
             for store, held in zip((before, after), traces[best], strict=True)
         ]
         counts = dict(zip(names, np.sum(edited, axis=0).tolist(), strict=True))
-        totals = list(np.sum(spectra, axis=0))
+        totals = [np.sum(each, axis=0) for each in zip(*spectra, strict=True)]
         return cls(gathers, totals, counts, int(fold.sum()), len(sample), after.sizes["cmp"])
 
     def figure(self, *, gain: bool) -> Figure:
@@ -107,16 +107,20 @@ class BeforeAndAfter:
         ]
         return [(f"Of the {self.traces:,} traces in {where} CMPs", "Edited", "Share"), *rows]
 
-    def decibels(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
-        """Frequencies in Hz, and the mean spectra before and after, in dB below their peaks."""
-        time = self.gathers[0]["time"].values
-        levels = [20 * np.log10(np.maximum(x / (x.max() or 1), 1e-6)) for x in self.spectra]
-        return np.fft.rfftfreq(len(time), TimeAxis.of(time).step), levels
+    def decibels(self) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+        """Before and after: frequencies in Hz, and the mean spectrum in dB below its peak."""
+        return [
+            (
+                np.fft.rfftfreq(gather.sizes["time"], TimeAxis.of(gather["time"].values).step),
+                20 * np.log10(np.maximum(total / (total.max() or 1), 1e-6)),
+            )
+            for gather, total in zip(self.gathers, self.spectra, strict=True)
+        ]
 
     def _draw_spectra(self, axes: Axes) -> None:
-        frequency, (before, after) = self.decibels()
-        axes.plot(frequency, before, color=canvas.ORANGE, lw=1.4, label="before")
-        axes.plot(frequency, after, color=canvas.BLUE, lw=1.4, label="after")
+        before, after = self.decibels()
+        axes.plot(*before, color=canvas.ORANGE, lw=1.4, label="before")
+        axes.plot(*after, color=canvas.BLUE, lw=1.4, label="after")
         axes.margins(x=0)
         axes.set_ylim(_FLOOR_DECIBELS, 3)
         axes.grid(color=canvas.BLANK)
