@@ -6,7 +6,9 @@ import pytest
 import velflow
 from tests.datasets import field_of, gathers_of
 from velflow._errors import InputError
+from velflow.figures.chapters import ReportedStores
 from velflow.figures.conditioning_views import BeforeAndAfter
+from velflow.figures.excerpts import outline
 from velflow.figures.trust import Trust
 from velflow.formats.segy.writer import write_segy
 from velflow.operators.synthetic import SyntheticSurvey
@@ -166,3 +168,15 @@ def test_conditioning_is_shown_by_its_spectrum_and_its_counts(tmp_path):
     other = gathers_of(SyntheticSurvey(cmps=5, **SMALL))
     velflow.report([conditioned, other], tmp_path / "other.html")
     assert "conditioning" not in chapters_of(tmp_path / "other.html")
+
+
+@pytest.mark.parametrize("offset", [0, np.nan])
+def test_a_cmp_with_no_moveout_or_no_traces_does_not_stop_the_report(offset):
+    survey = SyntheticSurvey(cmps=3, **SMALL)
+    gathers = as_dataset(gathers_of(survey)).compute()
+    gathers = as_dataset(
+        gathers.assign_coords(offset=gathers.offset.where(gathers.cmp != 1, offset))
+    )
+    stores = ReportedStores([gathers, as_dataset(field_of(survey))], None, gain=True)
+    (picture,) = stores.cmp_pictures([outline(gathers, [0])])
+    assert [axes.get_title("left") for axes in picture.draw().axes] == ["Gather", "After NMO"]

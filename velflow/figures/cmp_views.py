@@ -55,7 +55,7 @@ def draw_corrected(
     gain: bool = True,
 ) -> None:
     """The gather after NMO with `velocity` and any `eta`, each (1, time)."""
-    amplitude, offset = gathers["amplitude"], gathers["offset"].values[0]
+    amplitude, offset = gathers["amplitude"], np.nan_to_num(gathers["offset"].values[0])
     block, time = GatherBlock.single(amplitude.values[0], offset), gathers["time"].values
     flat = nmo_block(block, time.astype(np.float64), velocity, eta=eta).amplitude
     draw_gather(axes, gathers.assign(amplitude=amplitude.copy(data=flat[None])), title, gain=gain)

@@ -18,7 +18,6 @@ from velflow.figures.cmp_views import (
 from velflow.figures.excerpts import FIELD_VARIABLES, Wanted, places_only, read_cmps, read_slices
 from velflow.figures.places import Line, line_members, name_level, name_of, name_place
 from velflow.figures.survey_views import draw_over_cmps, draw_section
-from velflow.steps.common.correction import NmoParameters, prepare_correction
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.store.schema import is_nmo_corrected
 
@@ -59,7 +58,7 @@ def cmp_views(
     uncorrected = [one for one in gathers if not is_nmo_corrected(one)]
     if uncorrected and picks is not None:
         one, title = uncorrected[-1], titled("After NMO", uncorrected[-1], gathers)
-        velocities = prepare_correction(one, NmoParameters.parse(dict(picks)), uses_eta=True)[1]
+        velocities = picks.velocities(one, uses_eta=True)
         velocity, eta = velocities.take(slice(0, 1)), velocities.take_eta(slice(0, 1))
         moveout = {"velocity": velocity.compute(), "eta": eta and eta.compute()}
         views.append(partial(draw_corrected, gathers=one, title=title, gain=gain, **moveout))
