@@ -152,6 +152,17 @@ def test_scratch_files_of_other_input_go_at_the_next_run(files, tmp_path):
     assert not list(tmp_path.glob("*.partial"))
 
 
+def test_a_file_that_goes_during_the_sort_is_named(tmp_path):
+    path = line().write(tmp_path / "line.sgy")
+
+    def remove(activity, *_):
+        if activity == "sorting":
+            path.unlink(missing_ok=True)
+
+    with listening(remove), pytest.raises(velflow.VelflowError, match=r"line\.sgy has gone"):
+        velflow.ingest(path, tmp_path / "gathers.zarr")
+
+
 def test_a_gather_too_large_to_sort_is_refused_and_leaves_nothing(tmp_path, monkeypatch, calls):
     monkeypatch.setattr(sorting, "batch_traces", lambda _: 2)
     monkeypatch.setattr(sorting, "_MOST_SORTED", 10)

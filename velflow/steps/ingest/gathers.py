@@ -80,6 +80,8 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     layouts = readable_layouts(files, options)
     state = NMO_CORRECTED if is_nmo_corrected(layouts, options) else {}
     refuse_one_huge_gather(layouts, options)
+    # Before the sort, during which the file may change or go: only reading its traces checks that.
+    file_headers = layouts[0].text_attribute() | layouts[0].binary_attribute()
     space = scratch_space()
     survey = read_survey(layouts, options, space.scratch if space else None)
     # Later faults often follow from the first.
@@ -97,8 +99,7 @@ def lazy_gathers(files: Sequence[PathLike], options: GatherOptions) -> xr.Datase
     attributes = {
         "key": survey.sorted.rules.keys.key,
         "files": names,
-        **layouts[0].text_attribute(),
-        **layouts[0].binary_attribute(),
+        **file_headers,
         "trace_counts": survey.counts,
         "origins": json.dumps(layouts[0].origins | survey.findings.origins),
         "inputs": [
