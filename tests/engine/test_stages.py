@@ -163,6 +163,29 @@ def test_a_very_long_chain_of_a_users_operations_is_computed(tmp_path):
     np.testing.assert_array_equal(velflow.write(chained, tmp_path / "out.zarr").amplitude, 2)
 
 
+def test_a_users_shared_results_that_need_each_other_do_not_hang(tmp_path, monkeypatch):
+    monkeypatch.setattr(task_queue, "_SHORT_RUN", 0)
+    next_task = task_queue.TaskQueue.next_task
+
+    def never_stuck(queue, capacity):
+        assert not any(
+            key == block.key
+            for key, tasks in queue._waiting_for.items()
+            for task in tasks
+            for block in task.blocks
+        ), "a task waits for itself"
+        return next_task(queue, capacity)
+
+    def mixed(values):
+        ahead = values + values.shift(cmp=-1, fill_value=0)
+        return ahead + ahead.shift(cmp=1, fill_value=0) + values.shift(cmp=1, fill_value=0)
+
+    monkeypatch.setattr(task_queue.TaskQueue, "next_task", never_stuck)
+    twos = second_differences(80)
+    result = velflow.write(mixed(twos), tmp_path / "out.zarr")
+    np.testing.assert_array_equal(result.amplitude, mixed(twos.compute()).amplitude)
+
+
 def test_a_lazy_result_can_be_pickled():
     copy = pickle.loads(pickle.dumps(second_differences(8)))
     np.testing.assert_array_equal(copy.amplitude, 2)

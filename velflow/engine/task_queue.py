@@ -167,7 +167,9 @@ class TaskQueue:
             self._planned[stage] += len(blocks)
             expected = self._planned[stage] * (self._count - self._next) // self._next
             left = len(blocks) + min(expected, stage.total - self._planned[stage])
-            size = self._blocks_in_a_task(stage, left)
+            # A user's operations may need each other, and a task cannot wait for itself.
+            is_users = needs[blocks[0].key].stage is None
+            size = 1 if is_users else self._blocks_in_a_task(stage, left)
             yield from ((stage, blocks[i : i + size]) for i in range(0, len(blocks), size))
 
     def _blocks_in_a_task(self, stage: Stage, left: int) -> int:
