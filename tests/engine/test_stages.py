@@ -186,6 +186,15 @@ def test_a_users_shared_results_that_need_each_other_do_not_hang(tmp_path, monke
     np.testing.assert_array_equal(result.amplitude, mixed(twos.compute()).amplitude)
 
 
+def test_assigning_into_an_input_does_not_change_an_earlier_lazy_result(tmp_path):
+    gathers = noise_gathers([2] * 3).chunk()
+    lazy = velflow.condition(gathers, time_power=1)
+    expected = lazy.amplitude.values
+    gathers.amplitude[0] = 0
+    np.testing.assert_array_equal(velflow.write(lazy, tmp_path / "out.zarr").amplitude, expected)
+    np.testing.assert_array_equal(lazy.amplitude, expected)
+
+
 def test_a_lazy_result_can_be_pickled():
     copy = pickle.loads(pickle.dumps(second_differences(8)))
     np.testing.assert_array_equal(copy.amplitude, 2)

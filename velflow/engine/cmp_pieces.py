@@ -35,7 +35,8 @@ class CmpPieces:
     """The pieces of `array`. Each CMP's `fold` tells which parts hold only padding."""
 
     def __init__(self, array: da.Array, fold: NDArray[np.integer] | None = None) -> None:
-        self.array, self._fold = array, fold
+        # It is planned later, and assigning into a Dask array changes that object in place.
+        self.array, self._fold = array.copy(), fold
         self._reader, self._fetch = reader_of(array), fetchers.of(array)
 
     def __reduce__(self) -> Any:
