@@ -298,3 +298,17 @@ def test_an_aperture_is_summed_in_a_fixed_order_and_in_little_memory(tmp_path, m
     other = velflow.write(sums_within_100_m(gathers, 32)[0], tmp_path / "out.zarr").amplitude
     np.testing.assert_array_equal(other[152:156], middle)
     np.testing.assert_allclose(other, is_near @ stacked, atol=2e-3)
+
+
+def test_two_sums_that_leave_no_room_for_each_other_still_end(monkeypatch):
+    def add(total, part):
+        note("added")
+        assert count_of("added") < 10, "each sum drops the other, for ever"
+        return total + part
+
+    monkeypatch.setattr(program, "MOST_KEPT_BYTES", 0)
+    sum_of_one = program.apply(np.copy, program.accumulate(add, np.zeros(1), [(1,)]))
+    both = program.apply(np.add, program.shared("one"), program.shared("other"))
+    shared = {"one": sum_of_one, "other": sum_of_one, "both": both}
+    planned = program.Program([program.shared("both")], shared, dict.fromkeys(shared, 1))
+    assert list(planned.run({})) == [2]

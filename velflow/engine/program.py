@@ -90,13 +90,14 @@ class _Evaluation:
         if key in self._given:
             return self._given[key]
         # No recursion here, since a user's graph may be a very long chain.
-        wanted = [key]
+        wanted, prepared = [key], set()
         while key not in self._kept:
             expression = self._expressions[wanted[-1]]
             if wanted[-1] in self._kept:
                 wanted.pop()
-            elif missing := [x[1] for x in expression[-1] if self._is_missing(x)]:
-                wanted += reversed(missing)
+            elif wanted[-1] not in prepared:  # only once: one argument may push another out
+                prepared.add(wanted[-1])
+                wanted += [x[1] for x in reversed(expression[-1]) if self._is_missing(x)]
             else:
                 self._kept[wanted.pop()] = self.value(expression)
         self._uses_left[key] -= 1
