@@ -195,6 +195,16 @@ def test_assigning_into_an_input_does_not_change_an_earlier_lazy_result(tmp_path
     np.testing.assert_array_equal(lazy.amplitude, expected)
 
 
+def test_a_lazy_result_computes_together_with_a_persisted_copy_of_its_input():
+    gathers = velflow.condition(noise_gathers([2] * 40).chunk(cmp=8), time_power=1)
+    lazy = velflow.condition(gathers, time_power=2).amplitude
+    kept = velflow.condition(gathers.persist(), time_power=3).amplitude
+    np.testing.assert_array_equal(lazy + kept, lazy.values + kept.values)
+    graph = lazy.data.dask  # without this, the above fails only in some orders of the layers
+    (calls,) = graph.dependencies[lazy.data.name]
+    assert {key[0] for key in graph[calls, 0].dependencies} <= graph.dependencies[calls]
+
+
 def test_a_lazy_result_can_be_pickled():
     copy = pickle.loads(pickle.dumps(second_differences(8)))
     np.testing.assert_array_equal(copy.amplitude, 2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import dask.array as da
@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from numpy.typing import NDArray
 
-from velflow.engine.cmp_pieces import locate
+from velflow.engine.cmp_pieces import fetchers, locate
 from velflow.engine.planner import Call, LazyLayer, Pending, Planner, Stage
 from velflow.graph.call_identities import CallIdentities, remembering_latest
 from velflow.graph.step_names import name_and_inputs
@@ -48,7 +48,9 @@ class StepCalls:
             lambda index: Call(function, *remembered(*index)),
             Stage(activity or self.name.partition("-")[0].replace("_", " "), len(edges) - 1),
         )
-        self.graph = HighLevelGraph.from_collections(self.name, layer, dependencies=inputs)
+        graph = HighLevelGraph.from_collections(self.name, layer, dependencies=inputs)
+        reached = {*graph.dependencies[self.name], *chain.from_iterable(map(_behind, inputs))}
+        self.graph = HighLevelGraph(graph.layers, {**graph.dependencies, self.name: reached})
 
     def __reduce__(self) -> Any:
         """In the name of a later stage, this one counts as the array of its results."""
@@ -96,6 +98,17 @@ class StepCalls:
             results.append(planner.once(holder, calls.get(holder)))
             rows.append(np.array([row for _, row in places]))
         return results, list(rows)
+
+
+def _behind(array: da.Array) -> set[str]:
+    """The layers to which a task goes directly for a step's `array`: its calls, and their inputs.
+
+    Dask must be told, since a persisted copy may take that array's place in the graph.
+    """
+    if not fetchers.of(array):
+        return set()
+    (calls,) = array.dask.dependencies[array.name]
+    return {calls, *array.dask.dependencies[calls]}
 
 
 @dataclass(frozen=True)
