@@ -205,6 +205,12 @@ def test_a_lazy_result_computes_together_with_a_persisted_copy_of_its_input():
     assert {key[0] for key in graph[calls, 0].dependencies} <= graph.dependencies[calls]
 
 
+def test_the_result_of_xarrays_map_blocks_is_written(tmp_path):
+    twos = second_differences(8)
+    mapped = twos.map_blocks(np.negative, template=twos)
+    np.testing.assert_array_equal(velflow.write(mapped, tmp_path / "out.zarr").amplitude, -2)
+
+
 def test_a_lazy_result_can_be_pickled():
     copy = pickle.loads(pickle.dumps(second_differences(8)))
     np.testing.assert_array_equal(copy.amplitude, 2)

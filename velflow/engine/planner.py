@@ -241,6 +241,24 @@ def is_literal(node: Any) -> bool:
     return isinstance(node, DataNode) or not (callable(node) or isinstance(node, tuple | list))
 
 
+def dependencies_of(node: Any, graph: HighLevelGraph) -> set[Key]:
+    """The keys of `graph` that one of its nodes needs."""
+    keys: Any = _Keys(graph)
+    return set(dask.core.keys_in_tasks(keys, [node]))
+
+
+@dataclass(frozen=True)
+class _Keys:
+    """Dask asks of each argument whether it is a key. The graph would index it to find out."""
+
+    graph: HighLevelGraph
+
+    def __contains__(self, value: Any) -> bool:
+        if layer := _layer_of(self.graph, value):
+            return value in layer
+        return isinstance(value, str | tuple) and value in self.graph
+
+
 @dataclass(frozen=True)
 class _Chunk(Pending):
     """How one key of a graph is computed from those that it depends on."""
@@ -251,8 +269,8 @@ class _Chunk(Pending):
     def planned(self, planner: Planner) -> Any:
         if layer := _layer_of(self.graph, self.key):
             return layer.pending_at(self.key[1:]).planned(planner)
-        needs = list(dask.core.get_dependencies(self.graph, self.key))
-        run = partial(_run_node, self.key, self.graph[self.key], needs)
+        needs = list(dependencies_of(node := self.graph[self.key], self.graph))
+        run = partial(_run_node, self.key, node, needs)
         return apply(run, *(planner.chunk(self.graph, need) for need in needs))
 
 
@@ -267,7 +285,7 @@ class _Saved(Pending):
 
 
 def _layer_of(graph: HighLevelGraph, key: Any) -> LazyLayer | None:
-    layer = graph.layers.get(key[0]) if isinstance(key, tuple) else None
+    layer = graph.layers.get(key[0]) if isinstance(key, tuple) and key else None
     return layer if isinstance(layer, LazyLayer) else None
 
 

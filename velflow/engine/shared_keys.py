@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from dask.core import get_dependencies, reverse_dict, toposort
+from dask.core import reverse_dict, toposort
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 
 from velflow.engine.inputs import STEP_MARK
-from velflow.engine.planner import GraphPlanner, Pending, is_future, is_literal
+from velflow.engine.planner import GraphPlanner, Pending, dependencies_of, is_future, is_literal
 
 # Reading a chunk again is cheaper than saving a copy of it and reading that, up to a point.
 _MOST_READS = 8
@@ -33,7 +33,7 @@ def shared_keys(blocks: Iterable[Pending]) -> set[Key]:
     while unseen:
         if (key := unseen.pop()) not in dependencies:
             node = graph[key]
-            dependencies[key] = set() if is_future(node) else get_dependencies(graph, task=node)
+            dependencies[key] = set() if is_future(node) else dependencies_of(node, graph)
             unseen.extend(dependencies[key])
             if not dependencies[key] and (is_future(node) or is_literal(node)):
                 given.add(key)
