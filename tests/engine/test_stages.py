@@ -211,6 +211,14 @@ def test_the_result_of_xarrays_map_blocks_is_written(tmp_path):
     np.testing.assert_array_equal(velflow.write(mapped, tmp_path / "out.zarr").amplitude, -2)
 
 
+def test_all_blocks_may_share_a_function_that_the_user_has_computed(tmp_path):
+    twos = second_differences(8).amplitude.data
+    scaling = dask.delayed(lambda most: lambda values: values / most)(twos.max())
+    ones = twos.map_blocks(lambda values, scale: scale(values), scaling, meta=twos._meta)
+    scaled = section({"amplitude": xr.Variable(("cmp", "time"), ones)})
+    np.testing.assert_array_equal(velflow.write(scaled, tmp_path / "out.zarr").amplitude, 1)
+
+
 def test_a_lazy_result_can_be_pickled():
     copy = pickle.loads(pickle.dumps(second_differences(8)))
     np.testing.assert_array_equal(copy.amplitude, 2)

@@ -7,6 +7,7 @@ import pickle
 from contextlib import suppress
 from typing import Any
 
+import cloudpickle
 import xxhash
 
 _CHECKSUM_BYTES = 8
@@ -22,7 +23,7 @@ _PLAIN_DATA = {
 
 def encode_result(result: Any) -> bytes:
     """The bytes to save for `result`."""
-    pickled = pickle.dumps(result, protocol=5)
+    pickled = cloudpickle.dumps(result, protocol=5)  # a user's may hold a function
     return xxhash.xxh3_64_digest(pickled) + pickled
 
 
