@@ -16,7 +16,8 @@ from velflow.formats.segy.trace_table import Findings
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
 from velflow.store.folder import Folder
-from velflow.store.ledger import LEDGER
+from velflow.store.ledger import LEDGER, read_ledger
+from velflow.store.manifest import store_digest
 
 AXIS = {"velocity": "1500:3000:100"}
 LINE = noise_gathers([5] * 100)
@@ -181,6 +182,12 @@ def test_a_full_run_says_what_forced_it(replace, stored, tmp_path, monkeypatch):
     assert "does not say" in reason(changed(elsewhere, 0), window=0.02)
     monkeypatch.setattr("velflow.incremental.previous_store.code_identity", lambda: "a later one")
     assert "velflow's code changed" in reason(elsewhere, window=0.02)
+
+
+def test_a_ledger_that_lists_its_checksums_still_names_its_code():
+    folder = Folder(str(VERSION_1.with_name("version-2") / "gathers.zarr"))
+    assert b'"checksums"' in folder.read(LEDGER)
+    assert read_ledger(folder, store_digest(folder)).code
 
 
 GAIN = 1

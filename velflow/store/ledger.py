@@ -49,7 +49,9 @@ def read_ledger(folder: Folder, digest: str) -> Ledger | None:
     try:
         document = json.loads(folder.read(LEDGER) or b"")
         entries = document["entries"]
-        return Ledger(**entries) if document["seal"] == _seal(digest, entries) else None
+        if document["seal"] != _seal(digest, entries):
+            return None
+        return Ledger(entries["code"], entries["block_size"], entries["identities"])
     except (ValueError, KeyError, TypeError):
         return None
 
