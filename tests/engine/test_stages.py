@@ -155,6 +155,16 @@ def test_a_long_run_has_few_tasks_and_still_names_a_faulty_block(tmp_path, monke
     assert write_store(second_differences(), tmp_path / "out.zarr", False).blocks_resumed >= 25
 
 
+def test_a_task_that_outlasts_its_estimate_commits_its_blocks_as_it_goes(monkeypatch):
+    events = []
+    blocks = [program.apply(events.append, name) for name in "ab"]
+    work = executors.Work(program.Program(blocks, {}, {}), {}, [], lambda _: events.append("|"))
+    assert len(work()[0]) == 2
+    monkeypatch.setattr(executors, "_MOST_UNCOMMITTED_SECONDS", -1)
+    assert len(work()[0]) == 2
+    assert "".join(events) == "ab||" + "a|b|"
+
+
 def test_a_very_long_chain_of_a_users_operations_is_computed(tmp_path):
     data = second_differences(8).amplitude.data
     for _ in range(400):

@@ -27,6 +27,8 @@ from velflow.engine.program import Program
 # One computing, one waiting for the disk and one ready to start.
 _TASKS_PER_THREAD = 3
 _TASK_NAME = "blocks"
+# A task is sized by earlier blocks' times, and its own may be far heavier.
+_MOST_UNCOMMITTED_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,18 @@ class Work:
         """The blocks' results, and the seconds for which they held the thread."""
         started = time.perf_counter()
         given = {**self.given, **dict(zip(self.persisted, persisted, strict=True))}
-        results = list(self.program.run(given))
+        committed: list[Any] = []
+        results, due = [], started + _MOST_UNCOMMITTED_SECONDS
+        for result in self.program.run(given):
+            results.append(result)
+            if self.commit and time.perf_counter() > due:
+                committed += map(self.commit, results)
+                results, due = [], time.perf_counter() + _MOST_UNCOMMITTED_SECONDS
         seconds = time.perf_counter() - started
         if self.commit:
             _release_thread()
             results = list(map(self.commit, results))
-        return results, seconds
+        return committed + results, seconds
 
 
 class Stranded(Exception):

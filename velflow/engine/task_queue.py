@@ -25,7 +25,7 @@ from velflow.engine.stage_results import StageResults, label_of
 
 # A task costs the driver and the scheduler some milliseconds, so in a long run it takes as many
 # blocks as last this long; on a large cluster, as keep the tasks down to this many a second.
-_TASK_SECONDS, _TASKS_PER_SECOND = 5.0, 150
+_TASK_SECONDS, _TASKS_PER_SECOND = 15.0, 150
 _MOST_BLOCKS_IN_A_TASK = 128
 _SHORT_RUN = 64  # blocks; each gets a task of its own
 _TASKS_PLANNED_AHEAD = 2  # that wait for others, for each in flight
