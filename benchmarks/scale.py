@@ -28,7 +28,7 @@ from benchmarks.commands import peak_memory, run_parts, verdict
 from benchmarks.land3d import BIN_METRES, Land3D
 from tests.processes import Processes
 from velflow._code_identity import code_identity
-from velflow.cli.main import run
+from velflow.cli.main import main
 from velflow.cluster.connect import use_cluster
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.store.gather_sizes import declare_sizes
@@ -90,7 +90,10 @@ def command(scheduler, *arguments) -> Cost:
 def _drive(*arguments):
     if virtual_survey.SETTINGS in os.environ:
         virtual_survey.install()
-    return run(list(map(str, arguments))), time.process_time(), peak_memory(psutil.Process())
+    with mock.patch("velflow.cli.main.exit_at_once") as exit_at_once:
+        sys.argv[1:] = map(str, arguments)
+        main()
+    return exit_at_once.call_args.args[0], time.process_time(), peak_memory(psutil.Process())
 
 
 def job(scratch, options):
@@ -117,7 +120,7 @@ def job(scratch, options):
 @cache
 def template():
     """Its folder, the seconds of each unit of work, and the workers' seconds for a CMP."""
-    folder = surveys.folder() / os.environ.get("TEMPLATE_NAME", f"template-{code_identity()[:8]}")
+    folder = surveys.folder() / f"template-{code_identity()[:8]}"
     if not (timed := folder / "seconds.json").exists():
         timed.write_text(json.dumps(virtual_survey.time_template(folder)))
     seconds, per_cmp = json.loads(timed.read_text())

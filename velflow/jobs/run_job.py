@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
 
 _NAMED_FAILURES = 5
+_CMPS_WORTH_A_COLLECTION = 100_000
 _NOTHING_TO_COMPARE = "There is no earlier version to compare with yet."
 
 
@@ -158,6 +160,8 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
                     backups.prune(step, state, keep)
             _note(record, outcome)
             observer.finished(record, outcome)
+            if outcome.cmp_count > _CMPS_WORTH_A_COLLECTION:
+                gc.collect()  # a step's graph has cycles, which hold arrays as long as the survey
 
 
 def _has_version_to_compare(plan: JobPlan, step: JobStep, summary: Summary) -> bool:

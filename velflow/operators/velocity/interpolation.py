@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-_PAIRS_AT_ONCE = 2**21
+_PAIRS_AT_ONCE, _PLACES_AT_ONCE = 2**21, 2**16
 
 
 class Blend(NamedTuple):
@@ -27,7 +27,12 @@ def blend(known: NDArray[np.float64], wanted: NDArray[np.float64]) -> Blend:
     axes, ranks = zip(*(np.unique(values, return_inverse=True) for values in known.T), strict=True)
     shape = tuple(map(len, axes))
     if np.prod(shape, dtype=float) == len(known):
-        return _on_grid(axes, np.argsort(np.ravel_multi_index(ranks, shape)), wanted)
+        order, size = np.argsort(np.ravel_multi_index(ranks, shape)), (len(wanted), 2 ** len(axes))
+        result = Blend(np.empty(size, np.int64), np.empty(size))
+        for first in range(0, len(wanted), _PLACES_AT_ONCE):
+            part = slice(first, first + _PLACES_AT_ONCE)
+            result.source[part], result.weight[part] = _on_grid(axes, order, wanted[part])
+        return result
     distance, nearest = scipy.spatial.KDTree(known).query(wanted)
     result = Blend(np.repeat(nearest[:, None], 3, axis=1), np.tile([1.0, 0, 0], (len(wanted), 1)))
     if (between := distance > 0).any():
