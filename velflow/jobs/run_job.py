@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from velflow._errors import InputError, RunError, VelflowError, VelflowWarning, 
 from velflow.files.locations import display
 from velflow.jobs import backups
 from velflow.jobs.job import Job
+from velflow.jobs.memory import release_memory
 from velflow.jobs.notifications import receiver_problems
 from velflow.jobs.plan import JobPlan
 from velflow.jobs.results import Results, locating_errors
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from velflow.steps.common.definition import Outcome
 
 _NAMED_FAILURES = 5
-_CMPS_WORTH_A_COLLECTION = 100_000
 _NOTHING_TO_COMPARE = "There is no earlier version to compare with yet."
 
 
@@ -160,8 +159,7 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
                     backups.prune(step, state, keep)
             _note(record, outcome)
             observer.finished(record, outcome)
-            if outcome.cmp_count > _CMPS_WORTH_A_COLLECTION:
-                gc.collect()  # a step's graph has cycles, which hold arrays as long as the survey
+            release_memory(outcome.cmp_count)
 
 
 def _has_version_to_compare(plan: JobPlan, step: JobStep, summary: Summary) -> bool:

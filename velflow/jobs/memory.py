@@ -1,0 +1,19 @@
+"""Giving back the memory of a finished step, so that a job needs only that of its largest."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+from contextlib import suppress
+
+_CMPS_WORTH_THE_TIME = 100_000
+
+
+def release_memory(cmp_count: int) -> None:
+    """Call after a step over so many CMPs."""
+    if cmp_count < _CMPS_WORTH_THE_TIME:
+        return
+    gc.collect()  # a step's graph has cycles, which hold arrays as long as the survey
+    # glibc keeps freed memory for the thread that used it. Other C libraries lack this call.
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
