@@ -67,6 +67,8 @@ class Cost:
 def cluster(scratch, threads, *flags):
     """A scheduler, once its workers have arrived."""
     count = max(threads // _THREADS_OF_A_WORKER, 2)
+    # As in velflow's own clusters. Sampling so many threads would take the cores of this machine.
+    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
     with Processes(scratch) as processes:
         scheduler = processes.scheduler()
         for _ in range(count):
@@ -189,6 +191,10 @@ def virtual_gathers(path, side, scheduler):
         velflow.write(gathers.set_coords(list(outputs.keys() - {"amplitude"})), path)
 
 
+def _finished_at(store):
+    return (store / "zarr.json").stat().st_mtime
+
+
 def busy(scratch, options):
     """The steps of analyze from the gathers to the stack, on workers whose blocks sleep"""
     side, threads = int(options.side or 1000), int(options.threads or 200)
@@ -203,6 +209,12 @@ def busy(scratch, options):
         cost = command(scheduler, "run", scratch / "job.yaml")
     started, seconds = tasks_since(scratch, cost)
     print(f"  {side**2:,} CMPs on {threads} threads: {cost}; {len(started):,} tasks")
+    stores = sorted(scratch.glob("*.zarr"), key=_finished_at)
+    ends = [0, *(_finished_at(store) - cost.started for store in stores[1:])]
+    for store, start, end in zip(stores[1:], ends, ends[1:], strict=False):
+        own = seconds[(started >= start) & (started < end)]
+        share = own.sum() / threads / (end - start)
+        print(f"    {store.name:<14} {end - start:5.0f} s, {len(own):6,} tasks, {share:4.0%} busy")
     share = 100 * seconds.sum() / threads / cost.seconds
     return verdict("% of the whole command that they are busy, at least 90", share, share >= 90)
 

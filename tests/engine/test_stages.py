@@ -14,7 +14,7 @@ import xarray as xr
 import velflow
 from tests.datasets import noise_gathers, store_bytes
 from velflow.engine import executors, program, runner, task_queue
-from velflow.engine.planner import Call
+from velflow.engine.planner import Call, Stage
 from velflow.engine.progress import listening
 from velflow.engine.write import write_store
 from velflow.graph.aperture import over_aperture
@@ -146,13 +146,24 @@ def test_a_long_run_has_few_tasks_and_still_names_a_faulty_block(tmp_path, monke
 
     monkeypatch.setattr(executors._Threads, "submit", counting)
     assert len(list(runner.run_calls(abs, [(n,) for n in range(2000)], "testing", str))) == 2000
-    assert len(sizes) < 60 and sizes[-1] == 1
+    assert len(sizes) < 60 and sizes[-1] < max(sizes) / 4
 
     faulty.add(("differences", 100))
     with pytest.raises(velflow.VelflowError, match="CMPs 100 to 103 failed 4 times"):
         velflow.write(second_differences(), tmp_path / "out.zarr")
     faulty.clear()
     assert write_store(second_differences(), tmp_path / "out.zarr", False).blocks_resumed >= 25
+
+
+@pytest.mark.parametrize(("threads", "seconds"), [(2, 0.5), (200, 4), (1000, 20)])
+def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, seconds):
+    """Blocks take half a second, and a driver starts fifty tasks in a second."""
+    tasks = task_queue.TaskQueue(Stage("testing", 9000), 9000, lambda _: Call(int), None)
+    capacity = executors.TASKS_PER_THREAD * threads
+    list(tasks.finished(tasks.next_task(capacity), [0], 0.5))
+    sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
+    assert sum(sizes) == 8999
+    assert 0.5 * min(sizes[:-1]) == seconds
 
 
 def test_a_task_that_outlasts_its_estimate_commits_its_blocks_as_it_goes(monkeypatch):

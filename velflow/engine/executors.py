@@ -25,7 +25,7 @@ from velflow.cluster.worker_activity import running_block
 from velflow.engine.program import Program
 
 # One computing, one waiting for the disk and one ready to start.
-_TASKS_PER_THREAD = 3
+TASKS_PER_THREAD = 3
 _TASK_NAME = "blocks"
 # A task is sized by earlier blocks' times, and its own may be far heavier.
 _MOST_UNCOMMITTED_SECONDS = 30.0
@@ -122,7 +122,7 @@ class _Threads:
         return self._pool.submit(lambda: work(*(future.result() for future in persisted)))
 
     def capacity(self) -> int:
-        return _TASKS_PER_THREAD * self._threads
+        return TASKS_PER_THREAD * self._threads
 
     def tend(self, unstarted: int, started: int) -> bool:
         return False
@@ -160,7 +160,7 @@ class _Cluster:
         return future
 
     def capacity(self) -> int:
-        return _TASKS_PER_THREAD * max(sum(self._monitor.health.healthy.values()), 1)
+        return TASKS_PER_THREAD * max(sum(self._monitor.health.healthy.values()), 1)
 
     def tend(self, unstarted: int, started: int) -> bool:
         has_polled = self._monitor.poll()

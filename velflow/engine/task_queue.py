@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 
+from velflow.engine.executors import TASKS_PER_THREAD
 from velflow.engine.planner import Call, Need, Pending, Planner, Stage, file_key
 from velflow.engine.program import Program
 from velflow.engine.progress import report
@@ -24,8 +25,8 @@ from velflow.engine.shared_keys import shared_keys
 from velflow.engine.stage_results import StageResults, label_of
 
 # A task costs the driver and the scheduler some milliseconds, so in a long run it takes as many
-# blocks as last this long; on a large cluster, as keep the tasks down to this many a second.
-_TASK_SECONDS, _TASKS_PER_SECOND = 15.0, 150
+# blocks as last this long. Even at its end, more than this many a second would leave workers idle.
+_TASK_SECONDS, _TASKS_PER_SECOND = 15.0, 50
 _MOST_BLOCKS_IN_A_TASK = 128
 _SHORT_RUN = 64  # blocks; each gets a task of its own
 _TASKS_PLANNED_AHEAD = 2  # that wait for others, for each in flight
@@ -176,9 +177,10 @@ class TaskQueue:
         """Fewer toward the end, so that all workers end together."""
         if stage.total <= _SHORT_RUN or stage not in self._seconds:
             return 1
-        seconds = max(_TASK_SECONDS, self._capacity / _TASKS_PER_SECOND)
-        fitting = int(seconds / max(self._seconds[stage], 1e-3))
-        return max(min(fitting, left // self._capacity, _MOST_BLOCKS_IN_A_TASK), 1)
+        each, threads = max(self._seconds[stage], 1e-3), self._capacity / TASKS_PER_THREAD
+        wanted = min(_TASK_SECONDS / each, left / self._capacity)
+        least = threads / _TASKS_PER_SECOND / each
+        return max(int(min(max(wanted, least), left, _MOST_BLOCKS_IN_A_TASK)), 1)
 
     def _note_saved(self, key: Key, file: str) -> None:
         self._files[key] = file
