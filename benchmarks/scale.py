@@ -41,8 +41,8 @@ results: {results}
 steps:
   - ingest: {{}}
   - stack: {{input: ingest, picks: {picks}}}
-  - export: {{name: traces, input: stack, output: stack.sgy}}
-  - export: {{name: picks, input: {field}, output: picks.csv}}
+  - export: {{name: traces, input: stack, output: exports/stack.sgy}}
+  - export: {{name: picks, input: {field}, output: exports/picks.csv}}
 """
 
 
