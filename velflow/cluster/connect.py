@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from velflow._errors import InputError, RunError
 from velflow.cluster.autoscaling import ExternalSupply, WorkerSupply
-from velflow.cluster.local import local_client, quieten_dask
+from velflow.cluster.local import SHORT_LOGS, local_client, quieten_dask
 from velflow.cluster.managed import ClusterRecipe, managed_client
 from velflow.cluster.monitor import ClusterMonitor, limit
 from velflow.files.locations import redact
@@ -108,6 +108,7 @@ def _callers_client() -> Client | None:
 
 @contextmanager
 def _remote_client(scheduler: str) -> Iterator[Client]:
+    import dask.config
     from distributed import Client
 
     quieten_dask()
@@ -120,7 +121,8 @@ def _remote_client(scheduler: str) -> Iterator[Client]:
             "such as tcp://host:8786."
         )
     try:
-        client = Client(**place, timeout=limit("connect-timeout"), set_as_default=False)
+        with dask.config.set(SHORT_LOGS):
+            client = Client(**place, timeout=limit("connect-timeout"), set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         cause = redact(str(error.__cause__ or error)).rstrip(".")
         raise RunError(

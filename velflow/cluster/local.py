@@ -34,7 +34,9 @@ _ENVIRONMENT = {
     # Workers are killed at the end, so the warning about their leaked semaphores is expected.
     "PYTHONWARNINGS": "ignore:resource_tracker",
 }
-_SETTINGS = {
+#: Each of Dask's connections keeps its last 1,000 messages, and a task of ours may be 1 MB.
+SHORT_LOGS = {"distributed.admin.low-level-log-length": 10}
+_SETTINGS = SHORT_LOGS | {
     "distributed.worker.multiprocessing-method": "forkserver",
     "distributed.worker.profile.enabled": False,
     # Monitor less often: it takes processor time from the workers, and there is no dashboard.

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from velflow._errors import InputError
 from velflow.cluster.autoscaling import WorkerSupply
 from velflow.cluster.job_queues import cancel_jobs, queue_arguments, slurm_reasons
-from velflow.cluster.local import interrupts_ignored, local_cluster, quieten_dask
+from velflow.cluster.local import SHORT_LOGS, interrupts_ignored, local_cluster, quieten_dask
 from velflow.cluster.monitor import ClusterError
 from velflow.files.locations import redact
 
@@ -56,10 +56,11 @@ class ClusterRecipe:
 @contextmanager
 def managed_client(recipe: ClusterRecipe) -> Iterator[tuple[Client, WorkerSupply]]:
     """A client of a new cluster, and the scaler that keeps it supplied with workers."""
+    import dask.config
     from distributed import Client
 
     quieten_dask()
-    with ExitStack() as stack:
+    with dask.config.set(SHORT_LOGS), ExitStack() as stack:
         try:
             cluster = stack.enter_context(_started(recipe))
         except InputError:
