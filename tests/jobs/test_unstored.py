@@ -1,12 +1,14 @@
 """Steps with `store: false`, which the steps that read them compute."""
 
 import shutil
+from unittest import mock
 
 import pytest
 import xarray as xr
 
 import velflow
 from tests.jobs.surveys import write_survey
+from velflow.jobs import memory
 
 CHAIN = """\
 inputs: raw/a.sgy
@@ -78,3 +80,15 @@ def test_a_dry_run_counts_no_room_for_it_and_blames_its_own_line(project):
 def test_store_false_is_refused_where_it_makes_no_sense(project, step, complaint):
     project.write(f"inputs: raw/a.sgy\nsteps:\n- ingest\n- {step}")
     assert complaint in project.refusal()
+
+
+@pytest.mark.parametrize(("large", "released"), [(1, 6), (10**6, 0)])
+def test_memory_is_given_back_after_each_step_of_a_large_survey(
+    project, monkeypatch, large, released
+):
+    """The export, and the steps that are not stored, have no count of CMPs of their own."""
+    monkeypatch.setattr(memory, "_CMPS_WORTH_THE_TIME", large)
+    monkeypatch.setattr(memory, "gc", collector := mock.Mock())
+    project.write(CHAIN)
+    project.run()
+    assert collector.collect.call_count == released

@@ -10,7 +10,7 @@ _CMPS_WORTH_THE_TIME = 100_000
 
 
 def release_memory(cmp_count: int) -> None:
-    """Call after a step over so many CMPs."""
+    """Call after each step of a survey of so many CMPs."""
     if cmp_count < _CMPS_WORTH_THE_TIME:
         return
     gc.collect()  # a step's graph has cycles, which hold arrays as long as the survey

@@ -138,6 +138,7 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
         # Keep them all now: if this run fails, the next cannot tell that inputs were lost.
         for step in plan.steps_losing_inputs():
             backups.keep_current(step, state, for_good=True)
+        most_cmps = 0
         for step, record in work:
             if step.compared_step and not _has_version_to_compare(plan, step, summary):
                 record.state, record.reason = "up_to_date", None
@@ -159,7 +160,8 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
                     backups.prune(step, state, keep)
             _note(record, outcome)
             observer.finished(record, outcome)
-            release_memory(outcome.cmp_count)
+            most_cmps = max(most_cmps, outcome.cmp_count)
+            release_memory(most_cmps)
 
 
 def _has_version_to_compare(plan: JobPlan, step: JobStep, summary: Summary) -> bool:
