@@ -1,8 +1,13 @@
 """Clusters that someone else started: what is checked first, the caller's client, and TLS."""
 
 import datetime
+import gc
 import shutil
+import time
+import tracemalloc
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import dask
 import pytest
@@ -16,6 +21,9 @@ import velflow
 from tests.datasets import noise_gathers, store_bytes
 from tests.processes import Processes
 from velflow.cli.main import run
+from velflow.cluster.connect import use_cluster
+from velflow.cluster.managed import ClusterRecipe
+from velflow.engine.runner import run_calls
 
 
 @pytest.fixture
@@ -48,6 +56,33 @@ def assert_same_as_local(gathers):
     assert store_bytes(gathers.with_name("cube.zarr")) == store_bytes(
         gathers.with_name("local.zarr")
     )
+
+
+def test_results_that_wait_are_fetched_together(scheduler):
+    with Client(scheduler.address) as client, mock.patch.object(client, "gather") as gather:
+        gather.side_effect = partial(Client.gather, client)
+        found = {}
+        for index, result in run_calls(abs, [(-n,) for n in range(12)], "testing", str):
+            found[index] = result
+            time.sleep(0.1)  # a busy driver
+    assert found == {n: n for n in range(12)}
+    assert gather.call_count < 12
+
+
+@pytest.mark.parametrize("kind", ["scheduler", "workers", "recipe"])
+def test_the_driver_does_not_keep_the_tasks_that_it_has_sent(scheduler, kind):
+    given = {"scheduler": scheduler.address, "workers": 1}
+    given["recipe"] = ClusterRecipe("LocalCluster", {}, 1, 1)
+    with use_cluster(**{kind: given[kind]}):
+        list(run_calls(abs, [(1,)], "starting", str))
+        tracemalloc.start()
+        try:
+            list(run_calls(len, [(bytes(100_000),)] * 64, "testing", str))
+            gc.collect()
+            kept = tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+    assert kept < 64 * 100_000
 
 
 def test_the_callers_client_does_the_work_and_no_samples_come_back(scheduler, gathers):

@@ -155,15 +155,24 @@ def test_a_long_run_has_few_tasks_and_still_names_a_faulty_block(tmp_path, monke
     assert write_store(second_differences(), tmp_path / "out.zarr", False).blocks_resumed >= 25
 
 
-@pytest.mark.parametrize(("threads", "seconds"), [(2, 0.5), (200, 4), (1000, 20)])
+@pytest.mark.parametrize(("threads", "seconds"), [(2, 0.5), (200, 2), (1000, 4)])
 def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, seconds):
-    """Blocks take half a second, and a driver starts fifty tasks in a second."""
+    """Blocks take half a second, and a driver starts 100 tasks a second, for up to 400 threads."""
     tasks = task_queue.TaskQueue(Stage("testing", 9000), 9000, lambda _: Call(int), None)
     capacity = executors.TASKS_PER_THREAD * threads
-    list(tasks.finished(tasks.next_task(capacity), [0], 0.5))
+    first = tasks.next_task(capacity)
+    list(tasks.finished(first, first.blocks, 0.5 * len(first.blocks)))
     sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
-    assert sum(sizes) == 8999
+    assert len(first.blocks) + sum(sizes) == 9000
     assert 0.5 * min(sizes[:-1]) == seconds
+
+
+@pytest.mark.parametrize(
+    ("threads", "count", "size"), [(2, 9000, 1), (200, 9000, 8), (200, 400, 1)]
+)
+def test_first_tasks_keep_a_large_cluster_busy_and_leave_no_thread_out(threads, count, size):
+    tasks = task_queue.TaskQueue(Stage("testing", count), count, lambda _: Call(int), None)
+    assert len(tasks.next_task(executors.TASKS_PER_THREAD * threads).blocks) == size
 
 
 def test_a_task_that_outlasts_its_estimate_commits_its_blocks_as_it_goes(monkeypatch):

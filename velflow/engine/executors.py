@@ -29,6 +29,7 @@ TASKS_PER_THREAD = 3
 _TASK_NAME = "blocks"
 # A task is sized by earlier blocks' times, and its own may be far heavier.
 _MOST_UNCOMMITTED_SECONDS = 30.0
+_PREFETCH_SECONDS = 2.0  # one frozen worker holds up the whole request
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,9 @@ class Executor(Protocol):
 
         Raises if the cluster cannot finish the work.
         """
+
+    def prefetch(self, futures: Sequence[Any]) -> None:
+        """Get ready to give the results of these futures, which have ended."""
 
     def result(self, future: Any) -> Any:
         """The result of a future that has ended. Raises its error, or `Stranded`."""
@@ -127,6 +131,9 @@ class _Threads:
     def tend(self, unstarted: int, started: int) -> bool:
         return False
 
+    def prefetch(self, futures: Sequence[Any]) -> None:
+        pass
+
     def result(self, future: Any) -> Any:
         return future.result()
 
@@ -143,6 +150,7 @@ class _Cluster:
         self._monitor, self._stragglers = monitor, Stragglers(monitor)
         self._code = None if monitor.supply.shares_environment else installed_velflow()
         self._has_shown_work = False
+        self._prefetched: dict[Key, Any] = {}
 
     def submit(self, work: Work, persisted: Sequence[Any]) -> Any:
         from distributed.protocol.pickle import dumps  # much quicker than cloudpickle alone
@@ -170,7 +178,24 @@ class _Cluster:
             self._has_shown_work = True
         return has_polled and self._stragglers.update()
 
+    def prefetch(self, futures: Sequence[Any]) -> None:
+        """In one request, since a round trip for each would limit a large cluster."""
+        self._prefetched = {}
+        keys = [future.key for future in futures if future.status == "finished"]
+        if len(keys) < 2 or self._monitor.health.troubled:
+            return
+        # Not the client's `gather`: to cancel one of those can fail the others that it joins.
+        fetching = self._monitor.start(lambda: self._monitor.client.scheduler.gather(keys=keys))
+        try:
+            with suppress(Exception):  # `result` then finds which of them is at fault
+                self._prefetched = fetching.result(_PREFETCH_SECONDS)["data"]
+                self._monitor.note_progress()
+        finally:
+            fetching.cancel()
+
     def result(self, future: Any) -> Any:
+        if future.key in self._prefetched:
+            return self._prefetched.pop(future.key)
         # The worker may have frozen or died since it finished.
         fetching = self._monitor.start(lambda: self._monitor.client.gather(future))
         try:

@@ -118,6 +118,7 @@ class _Run:
             except queue.Empty:
                 continue
             ended += [self._ended.get() for _ in range(min(self._ended.qsize(), _STARTED_AT_ONCE))]
+            self._executor.prefetch([future for _, future in ended])
             for task, future in ended:
                 yield from self._take_in(task, future)
 

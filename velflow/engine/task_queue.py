@@ -25,8 +25,11 @@ from velflow.engine.shared_keys import shared_keys
 from velflow.engine.stage_results import StageResults, label_of
 
 # A task costs the driver and the scheduler some milliseconds, so in a long run it takes as many
-# blocks as last this long. Even at its end, more than this many a second would leave workers idle.
-_TASK_SECONDS, _TASKS_PER_SECOND = 15.0, 50
+# blocks as last this long.
+_TASK_SECONDS = 15.0
+# The last tasks are shorter, as far as the driver can still send them to so many threads.
+_TASKS_PER_SECOND, _MOST_THREADS_FED = 100, 400
+_USUAL_BLOCK_SECONDS = 0.25  # until one has been timed
 _MOST_BLOCKS_IN_A_TASK = 128
 _SHORT_RUN = 64  # blocks; each gets a task of its own
 _TASKS_PLANNED_AHEAD = 2  # that wait for others, for each in flight
@@ -175,12 +178,16 @@ class TaskQueue:
 
     def _blocks_in_a_task(self, stage: Stage, left: int) -> int:
         """Fewer toward the end, so that all workers end together."""
-        if stage.total <= _SHORT_RUN or stage not in self._seconds:
+        if stage.total <= _SHORT_RUN:
             return 1
-        each, threads = max(self._seconds[stage], 1e-3), self._capacity / TASKS_PER_THREAD
-        wanted = min(_TASK_SECONDS / each, left / self._capacity)
-        least = threads / _TASKS_PER_SECOND / each
-        return max(int(min(max(wanted, least), left, _MOST_BLOCKS_IN_A_TASK)), 1)
+        threads = min(self._capacity / TASKS_PER_THREAD, _MOST_THREADS_FED)
+        shortest_seconds, share = threads / _TASKS_PER_SECOND, left / self._capacity
+        if stage in self._seconds:
+            each = max(self._seconds[stage], 1e-3)
+            size = max(min(_TASK_SECONDS / each, share), shortest_seconds / each)
+        else:
+            size = min(shortest_seconds / _USUAL_BLOCK_SECONDS, share)
+        return max(int(min(size, left, _MOST_BLOCKS_IN_A_TASK)), 1)
 
     def _note_saved(self, key: Key, file: str) -> None:
         self._files[key] = file
