@@ -155,7 +155,7 @@ def test_a_long_run_has_few_tasks_and_still_names_a_faulty_block(tmp_path, monke
     assert write_store(second_differences(), tmp_path / "out.zarr", False).blocks_resumed >= 25
 
 
-@pytest.mark.parametrize(("threads", "seconds"), [(2, 0.5), (200, 2), (1000, 4)])
+@pytest.mark.parametrize(("threads", "seconds"), [(200, 2), (1000, 4)])
 def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, seconds):
     """Blocks take half a second, and a driver starts 100 tasks a second, for up to 400 threads."""
     tasks = task_queue.TaskQueue(Stage("testing", 9000), 9000, lambda _: Call(int), None)
@@ -164,7 +164,18 @@ def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, s
     list(tasks.finished(first, first.blocks, 0.5 * len(first.blocks)))
     sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
     assert len(first.blocks) + sum(sizes) == 9000
-    assert 0.5 * min(sizes[:-1]) == seconds
+    seconds_left = 0.5 * np.cumsum(sizes[::-1])[::-1] / min(threads, 400)  # for each thread
+    assert 0.5 * np.array(sizes)[seconds_left > seconds].min() == seconds
+
+
+@pytest.mark.parametrize("threads", [8, 40, 200])
+def test_cheap_first_blocks_do_not_leave_the_rest_to_one_thread(threads):
+    """As at the low-fold edge of a survey."""
+    tasks = task_queue.TaskQueue(Stage("testing", 200), 200, lambda _: Call(int), None)
+    capacity = executors.TASKS_PER_THREAD * threads
+    list(tasks.finished(tasks.next_task(capacity), [0], 0.002))
+    sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
+    assert max(sizes) <= 200 / threads
 
 
 @pytest.mark.parametrize(

@@ -179,10 +179,10 @@ class _Cluster:
         return has_polled and self._stragglers.update()
 
     def prefetch(self, futures: Sequence[Any]) -> None:
-        """In one request, since a round trip for each would limit a large cluster."""
+        """Fetch the results in one request: a round trip for each would limit a large cluster."""
         self._prefetched = {}
-        keys = [future.key for future in futures if future.status == "finished"]
-        if len(keys) < 2 or self._monitor.health.troubled:
+        keys = [x.key for x in futures if x.status == "finished" and not self.is_stranded(x)]
+        if len(keys) < 2:
             return
         # Not the client's `gather`: to cancel one of those can fail the others that it joins.
         fetching = self._monitor.start(lambda: self._monitor.client.scheduler.gather(keys=keys))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -27,7 +28,8 @@ from velflow.engine.stage_results import StageResults, label_of
 # A task costs the driver and the scheduler some milliseconds, so in a long run it takes as many
 # blocks as last this long.
 _TASK_SECONDS = 15.0
-# The last tasks are shorter, as far as the driver can still send them to so many threads.
+# The last tasks are shorter, but a driver starts only so many in a second. Nor can it plan blocks
+# for more than so many threads, so longer tasks would gain nothing on a larger cluster.
 _TASKS_PER_SECOND, _MOST_THREADS_FED = 100, 400
 _USUAL_BLOCK_SECONDS = 0.25  # until one has been timed
 _MOST_BLOCKS_IN_A_TASK = 128
@@ -185,9 +187,10 @@ class TaskQueue:
         if stage in self._seconds:
             each = max(self._seconds[stage], 1e-3)
             size = max(min(_TASK_SECONDS / each, share), shortest_seconds / each)
-        else:
+        else:  # single blocks would end faster than a large cluster can be sent more
             size = min(shortest_seconds / _USUAL_BLOCK_SECONDS, share)
-        return max(int(min(size, left, _MOST_BLOCKS_IN_A_TASK)), 1)
+        # The blocks that are left may be far heavier than those that were timed.
+        return max(int(min(size, math.ceil(left / threads), _MOST_BLOCKS_IN_A_TASK)), 1)
 
     def _note_saved(self, key: Key, file: str) -> None:
         self._files[key] = file
