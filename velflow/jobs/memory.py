@@ -13,6 +13,9 @@ def release_memory(cmp_count: int) -> None:
     """Call after each step of a survey of so many CMPs."""
     if cmp_count < _CMPS_WORTH_THE_TIME:
         return
+    from velflow.store.open_store import current_contents  # slow to import
+
+    current_contents.cache_clear()  # lists of chunks, which the driver seldom needs twice
     gc.collect()  # a step's graph has cycles, which hold arrays as long as the survey
     # glibc keeps freed memory for the thread that used it. Other C libraries lack this call.
     with suppress(AttributeError):
