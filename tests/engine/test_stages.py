@@ -164,8 +164,7 @@ def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, s
     list(tasks.finished(first, first.blocks, 0.5 * len(first.blocks)))
     sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
     assert len(first.blocks) + sum(sizes) == 9000
-    seconds_left = 0.5 * np.cumsum(sizes[::-1])[::-1] / min(threads, 400)  # for each thread
-    assert 0.5 * np.array(sizes)[seconds_left > seconds].min() == seconds
+    assert 0.5 * min(sizes[:-100]) == seconds
 
 
 @pytest.mark.parametrize("threads", [8, 40, 200])
@@ -176,6 +175,7 @@ def test_cheap_first_blocks_do_not_leave_the_rest_to_one_thread(threads):
     list(tasks.finished(tasks.next_task(capacity), [0], 0.002))
     sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
     assert max(sizes) <= 200 / threads
+    assert sizes[-7:] == [1] * 7
 
 
 @pytest.mark.parametrize(

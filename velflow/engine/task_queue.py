@@ -31,6 +31,7 @@ _TASK_SECONDS = 15.0
 # The last tasks are shorter, but a driver starts only so many in a second. Nor can it plan blocks
 # for more than so many threads, so longer tasks would gain nothing on a larger cluster.
 _TASKS_PER_SECOND, _MOST_THREADS_FED = 100, 400
+_THREADS_TO_THE_END = 32  # that share the last blocks; each more costs a few more tasks
 _USUAL_BLOCK_SECONDS = 0.25  # until one has been timed
 _MOST_BLOCKS_IN_A_TASK = 128
 _SHORT_RUN = 64  # blocks; each gets a task of its own
@@ -190,7 +191,8 @@ class TaskQueue:
         else:  # single blocks would end faster than a large cluster can be sent more
             size = min(shortest_seconds / _USUAL_BLOCK_SECONDS, share)
         # The blocks that are left may be far heavier than those that were timed.
-        return max(int(min(size, math.ceil(left / threads), _MOST_BLOCKS_IN_A_TASK)), 1)
+        fair = min(stage.total / threads, left / min(threads, _THREADS_TO_THE_END))
+        return max(int(min(size, math.ceil(fair), _MOST_BLOCKS_IN_A_TASK)), 1)
 
     def _note_saved(self, key: Key, file: str) -> None:
         self._files[key] = file
