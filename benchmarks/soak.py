@@ -92,7 +92,8 @@ def drive(arguments, log, plot, struck):
     def strike():
         struck.value = True
         for victim in victims:
-            os.kill(victim or os.getpid(), number)
+            with suppress(ProcessLookupError):  # a worker may have left by itself
+                os.kill(victim or os.getpid(), number)
 
     timer = threading.Timer(pause, strike)
     timer.daemon = True
