@@ -155,8 +155,10 @@ def test_a_long_run_has_few_tasks_and_still_names_a_faulty_block(tmp_path, monke
     assert write_store(second_differences(), tmp_path / "out.zarr", False).blocks_resumed >= 25
 
 
-@pytest.mark.parametrize(("threads", "seconds"), [(200, 2), (1000, 4)])
-def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, seconds):
+@pytest.mark.parametrize(
+    ("threads", "seconds", "last"), [(2, 0.5, 1), (200, 2, 100), (1000, 4, 100)]
+)
+def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, seconds, last):
     """Blocks take half a second, and a driver starts 100 tasks a second, for up to 400 threads."""
     tasks = task_queue.TaskQueue(Stage("testing", 9000), 9000, lambda _: Call(int), None)
     capacity = executors.TASKS_PER_THREAD * threads
@@ -164,7 +166,7 @@ def test_a_large_cluster_gets_no_more_tasks_than_the_driver_can_start(threads, s
     list(tasks.finished(first, first.blocks, 0.5 * len(first.blocks)))
     sizes = [len(task.blocks) for task in iter(lambda: tasks.next_task(capacity), None)]
     assert len(first.blocks) + sum(sizes) == 9000
-    assert 0.5 * min(sizes[:-100]) == seconds
+    assert 0.5 * min(sizes[:-last]) == seconds
 
 
 @pytest.mark.parametrize("threads", [8, 40, 200])
