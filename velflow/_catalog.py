@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 # name: (the module that declares it, its line in `velflow --help`)
 STORE_STEPS = {
-    "ingest": ("velflow.steps.ingest.step", "Sort SEG-Y or SU traces into a store of gathers."),
+    "ingest": ("velflow.steps.ingest.step", "Sort SEG-Y, SU or SEG-2 traces into gathers."),
     "condition": ("velflow.steps.condition", "Filter, edit, gain and mute the traces of gathers."),
     "autopick": (
         "velflow.steps.autopick.step",

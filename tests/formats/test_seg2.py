@@ -112,6 +112,16 @@ def test_strings_become_header_words(write, tmp_path):
     np.testing.assert_array_equal(gathers.amplitude[0], TRACES[2:])
 
 
+def test_a_unit_after_a_location_is_read_and_may_not_differ_from_another(write):
+    in_feet = [{name: f"{x} ft" for name, x in each.items()} for each in PLACES]
+    assert velflow.open_segy(write(record(TRACES, in_feet, units="NONE"))).length_unit == "ft"
+    with pytest.raises(InputError, match="more than one unit"):
+        velflow.open_segy(write(record(TRACES, in_feet, units="METERS")))
+    with pytest.raises(InputError, match="more than one unit"):
+        mixed = [*in_feet[1:], {"RECEIVER_LOCATION": "9 m"}]
+        velflow.open_segy(write(record(TRACES, mixed, units="NONE")))
+
+
 def test_centimetres_become_metres(write):
     traces = velflow.open_segy(write(record(TRACES, PLACES, units="CENTIMETERS")))
     np.testing.assert_allclose(traces.receiver_x, 0.05 + 0.02 * np.arange(6))

@@ -89,7 +89,7 @@ def analyze(
     overwrite: bool = False,
     **parameters: Any,
 ) -> xr.Dataset | dict[str, xr.Dataset]:
-    """Take raw SEG-Y or SU files to velocities, a stack and a report, and return the velocities.
+    """Take SEG-Y, SU or SEG-2 files to velocities, a stack and a report; return the velocities.
 
     It measures the data, writes what it chose to `job.yaml` in `folder`, a path or a URL, and
     runs that job on the current Dask client, or else on threads. Called again, it runs the file as

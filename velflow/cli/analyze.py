@@ -103,7 +103,7 @@ class _ConsoleListener(Listener):
     ],
 )
 def command(files: tuple[str, ...], output: str, overwrite: bool, **values: Any) -> None:
-    """Take raw SEG-Y or SU files to velocities, a stack and a report.
+    """Take raw SEG-Y, SU or SEG-2 files to velocities, a stack and a report.
 
     It measures the data, writes what it chose to FOLDER/job.yaml, and runs that job. Run again,
     it resumes, keeps your changes to job.yaml and edits.csv, and does only what is out of date.

@@ -31,7 +31,7 @@ _LONGEST_LIST = 6
     ],
 )
 def command(paths: tuple[str, ...], as_json: bool, **values: Any) -> None:
-    """Describe a store, or the SEG-Y or SU files of a survey.
+    """Describe a store, or the SEG-Y, SU or SEG-2 files of a survey.
 
     Files are read through once, as `ingest` would read them, and take its flags. What would stop
     an ingest or spoil a velocity analysis is given as a warning.

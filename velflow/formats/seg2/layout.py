@@ -72,7 +72,13 @@ def open_record(source: Source, options: ReadOptions) -> Seg2File:
         interval = 0
 
     framing = Framing("seg2", "big", IEEE, 0, 0, samples, "the trace descriptors")
-    units, formats = seg2.length_unit(record.strings)[0], {x.sample_format for x in traces}
+    named = {unit for trace in traces for unit in seg2.units_named(trace)}
+    if len(named) > 1:
+        faults.append(
+            f"{source.name} gives its locations in more than one unit, in UNITS or after their "
+            "numbers. Write them all in one."
+        )
+    units, formats = min(named, default=(None,))[0], {x.sample_format for x in traces}
     layout = FileLayout(
         source=PaddedSource.of(source, framing, len(traces), seg2.Seg2Traces(distinct)),
         framing=framing,
@@ -97,7 +103,7 @@ def open_record(source: Source, options: ReadOptions) -> Seg2File:
             "dt": "--dt" if options.dt else "SAMPLE_INTERVAL",
             "units": "--units"
             if options.units
-            else "UNITS"
+            else "UNITS, or the locations"
             if units
             else "the default, as the file does not say",
         },

@@ -27,6 +27,7 @@ _COUNTS = {
 }
 _STATICS = ("source_static", "receiver_static", "total_static")
 _NO_VALUE = re.compile(r"^(N/?A|NONE|UNKNOWN|UNDEFINED)$|(?<=[0-9]) *(m|ft|s)$", re.IGNORECASE)
+_UNIT_SUFFIX = re.compile(r"(?<=[0-9]) *(m|ft)$", re.IGNORECASE)
 _LARGEST_LOCATION, _LONGEST_DELAY = 2e8, 32.0
 
 
@@ -89,6 +90,13 @@ def header_words(trace: Trace) -> dict[str, float]:
 def length_unit(strings: dict[str, str]) -> tuple[str | None, float]:
     """The unit of length, "m" or "ft", if the file names one; and the factor from its own."""
     return _UNITS.get(strings.get("UNITS", "").lower()[:3], (None, 1.0))
+
+
+def units_named(trace: Trace) -> set[tuple[str | None, float]]:
+    """As `length_unit`, for UNITS and for each location that ends in a unit, as "100 ft" does."""
+    locations = (trace.strings.get(f"{end}_LOCATION", "") for end in ("SOURCE", "RECEIVER"))
+    suffixes = {_UNITS[x[1].lower()] for text in locations if (x := _UNIT_SUFFIX.search(text))}
+    return (suffixes | {length_unit(trace.strings)}) - {(None, 1.0)}
 
 
 def interval(trace: Trace) -> float:
