@@ -153,3 +153,14 @@ def test_rounding_to_bytes_and_words_refuses_what_does_not_fit(count):
         assert np.array_equal(quantizing.quantized(values, dtype), expected)
         for misfit in -0.01, 1.01, np.nan:
             assert quantizing.quantized(np.append(values, np.float32(misfit)), dtype) is None
+
+
+def test_shifted_reading(count):
+    traces, first = noise(count), np.array([-3, 0, 2, -10 * count, 10 * count])
+    weights = np.random.default_rng(0).normal(size=(5, 4)).astype(np.float32)
+    wide = np.pad(traces, ((0, 0), (12 * count, 12 * count + 4)))
+    expected = [
+        np.correlate(trace, taps)[12 * count + start :][:count]
+        for trace, taps, start in zip(wide, weights, first, strict=True)
+    ]
+    close(conditioning.read_shifted(traces, first, weights), expected)

@@ -219,3 +219,27 @@ def find_silence(
             is_quiet = beneath > quieter * loudest * reciprocals
             if is_quiet and (is_steady or arrival > jump * jump * loudest):
                 silent[row] = end
+
+
+def read_shifted(traces: Traces, first: NDArray[np.int64], weights: Traces) -> Traces:
+    """``result[i, n] = Σ_k weights[i, k] · traces[i, first[i] + n + k]``, with zeros outside."""
+    margin = traces.shape[1] + weights.shape[1]
+    padded, result = np.zeros(3 * margin + 2 * LANES, np.float32), np.empty(traces.shape, "f4")
+    starts = margin + first.clip(-margin, traces.shape[1])
+    traces = read_only(traces.astype(np.float32, copy=False))
+    _shift_kernel(traces, starts, read_only(weights), margin, padded, result)
+    return result
+
+
+@staged_portably
+def _shift_kernel(
+    traces: Array, starts: Array, weights: Array, margin: Value, padded: Array, result: Array
+) -> None:
+    for row in loop(0, traces.shape[0]):
+        for start in loop(0, traces.shape[1], LANES):
+            padded[margin + start] = traces.part(row).load_within(start, LANES)
+        for start in loop(0, traces.shape[1], LANES):
+            total = Variable(full(0, FLOAT32, LANES))
+            for tap in loop(0, weights.shape[1]):
+                total.add(padded.load(starts[row] + start + tap, LANES) * weights[row, tap])
+            result.part(row).store_within(start, total.value)

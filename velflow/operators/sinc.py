@@ -13,6 +13,7 @@ _KAISER_SHAPE = {
     12: 8.0,  # 0.1%, up to 50%
     16: 7.0,  # 0.1%, up to 70%
 }
+_SHIFT_TAPS, _SHIFT_PHASES = 16, 8192
 
 
 def tap_lags(taps: int) -> NDArray[np.int32]:
@@ -37,13 +38,8 @@ def sinc_table(taps: int, phases: int) -> NDArray[np.float32]:
 
 def shift_traces(traces: NDArray[np.float32], samples: NDArray[np.float64]) -> NDArray[np.float32]:
     """Each trace moved later by its number of `samples`, whole or not. Zeros come in at the end."""
-    taps, count, shifted = 16, traces.shape[1], np.zeros_like(traces)
-    whole, fraction = np.divmod(np.round(-samples, 6), 1)
-    firsts = whole.astype(int) + taps // 2
-    for trace, weights, first, row in zip(
-        traces, sinc_weights(fraction, taps), firsts.tolist(), shifted, strict=True
-    ):
-        # Sample n of the result is sample n + first of the full convolution.
-        part = np.convolve(trace, weights[::-1])[max(first, 0) : max(first + count, 0)]
-        row[max(-first, 0) :][: len(part)] = part
-    return shifted
+    from velflow.kernels.conditioning import read_shifted
+
+    whole, phase = np.divmod(np.rint(-samples * _SHIFT_PHASES).astype(np.int64), _SHIFT_PHASES)
+    weights = sinc_table(_SHIFT_TAPS, _SHIFT_PHASES)[phase]
+    return read_shifted(traces, whole + tap_lags(_SHIFT_TAPS)[0], weights)

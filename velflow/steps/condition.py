@@ -47,7 +47,7 @@ class Conditioner:
         if self.statics is None:
             return self.conditioning.apply(block)
         assert headers is not None
-        return self.conditioning.apply(block, self.statics.seconds(headers))
+        return self.conditioning.apply(block, *self.statics.shifts(headers))
 
 
 def _edit_notes(gathers: xr.Dataset) -> list[str]:
@@ -75,8 +75,12 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
     headers = statics and CmpRows(gathers["header"])
     counted = EditCounts._fields if parameters.edit_traces else ()
     variables = map_cmps(
-        partial(_condition, Conditioner(parameters.conditioning(gathers), statics)),
-        lambda block: (rows.take(block), headers and headers.take(block)),
+        partial(_condition, parameters.conditioning(gathers)),
+        lambda block: (
+            rows.take(block),
+            statics and statics.take(block),
+            headers and headers.take(block),
+        ),
         split_cmps(gathers.sizes["cmp"], rows.bytes_per_cmp),
         amplitude_output(gathers, rows) | {name: Output(dtype=np.int32) for name in counted},
         any_cmps=True,
@@ -85,9 +89,13 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
 
 
 def _condition(
-    conditioner: Conditioner, block: GatherBlock, header: NDArray[np.bytes_] | None
+    conditioning: Conditioning,
+    block: GatherBlock,
+    statics: Statics | None,
+    header: NDArray[np.bytes_] | None,
 ) -> dict[str, Any]:
     gather = np.repeat(np.arange(len(block)), block.fold)
-    conditioned, counts = conditioner(block, None if header is None else header[gather, block.slot])
+    headers = None if header is None else header[gather, block.slot]
+    conditioned, counts = Conditioner(conditioning, statics)(block, headers)
     amplitude = TraceValues(conditioned.amplitude, block.start, block.slot)
     return {"amplitude": amplitude, **counts._asdict()}

@@ -32,7 +32,7 @@ class ConditionedGathers:
         for sector in filter(None, (step.azimuth_range for step in chain)):
             raw = in_sector(raw, sector)
         self.raw, self._rows = raw, GatherRows(raw)
-        self._statics = [step.trace_statics(raw) for step in chain]
+        self._statics = [x.statics if (x := step.trace_statics(raw)) else None for step in chain]
         self._headers = CmpRows(raw["header"]) if any(self._statics) else None
         self._cache: OrderedDict[tuple[int, str], GatherBlock] = OrderedDict()
         self._lock = threading.Lock()

@@ -55,11 +55,15 @@ class Conditioning:
         return self.apply(block)[0]
 
     def apply(
-        self, block: GatherBlock, statics: NDArray[np.float64] | None = None
+        self,
+        block: GatherBlock,
+        statics: NDArray[np.float64] | None = None,
+        is_reversed: NDArray[np.bool_] | None = None,
     ) -> tuple[GatherBlock, EditCounts]:
         """The conditioned gathers, and the counts of edited traces.
 
-        `statics` are the seconds to add to each trace's times, before any gain or mute.
+        `statics` are the seconds to add to each trace's times, before any gain or mute. With them,
+        the traces that are marked in `is_reversed` are turned over.
         """
         counts, interval = np.zeros((3, len(block)), np.int32), TimeAxis.of(self.time).step
         changes = (getattr(self, each.name) for each in fields(self) if each.name != "time")
@@ -73,6 +77,8 @@ class Conditioning:
             traces, counts[:, index] = self._clean(block.amplitude[rows], offset, interval)
             if statics is not None:
                 traces = shift_traces(traces, statics[rows] / interval)
+                if is_reversed is not None:
+                    traces[is_reversed[rows]] *= -1
             self._gain_and_mute(GatherBlock.single(traces, offset), interval, conditioned[rows])
         return replace(block, amplitude=conditioned), EditCounts(*counts)
 

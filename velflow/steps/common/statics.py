@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-import scipy
 import xarray as xr
+import xxhash
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from velflow._errors import InputError, VelflowWarning
+from velflow.engine.planner import Pending, Planner
 from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.su_words import is_su
 from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_or_place
-from velflow.formats.statics import ENDS, StationStatics, read_statics
+from velflow.formats.statics import ENDS, ROW_TYPES, StationStatics, read_statics
 from velflow.graph.blocks import Output, map_cmps, split_cmps
 from velflow.graph.rows import CmpRows
 from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers
 from velflow.steps.common.parameters import Flag, Parameters, Source
+from velflow.steps.common.stations import StationPlaces, measure_offset_per_cmp, sampled_headers
+from velflow.store.identities import Positions
 from velflow.store.schema import length_unit
 
 _FROM_HEADER = "header"
@@ -84,36 +87,28 @@ class StaticsParameters(Parameters):
         inputs = super().further_inputs()
         return {k: v for k, v in inputs.items() if k != "statics" or v != _FROM_HEADER}
 
-    def trace_statics(self, gathers: xr.Dataset) -> Statics | None:
+    def trace_statics(self, gathers: xr.Dataset) -> SurveyStatics | None:
         """The statics that are asked for, once they are checked against every header."""
-        if self.statics is None and self.datum is None:
+        table, from_words = {}, self.statics == _FROM_HEADER
+        if self.statics is not None and not from_words:
+            table = read_statics(self.statics, length_unit(gathers))
+            if all(map(_found_none, table.values())):
+                table = {}
+        if not (table or from_words) and self.datum is None:
             return None
         if not has_headers(gathers):
             raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
-        table = None
-        if self.statics not in (None, _FROM_HEADER):
-            table = read_statics(self.statics, length_unit(gathers))
-        words = [name_or_place(word) for word in self.station_words or ()]
-        if not words and any(each.keys == ("station",) for each in (table or {}).values()):
-            raise InputError(
-                "The table of --statics goes by station numbers, which have no standard place in "
-                "a header. Say where they lie, as with --station-words source_point,233:i4."
-            )
-        width = gathers["header"].dtype.itemsize
-        if any(isinstance(word, Word) and word.last_byte > width for word in words):
-            raise InputError(f"--station-words reaches past the headers' {width} bytes.")
         statics = Statics(
-            HeaderForm.of(gathers["header"]),
-            self.statics == _FROM_HEADER,
+            self._station_places(gathers, {key for each in table.values() for key in each.keys}),
+            from_words,
             table,
-            dict(zip(ENDS, words, strict=False)),
             1 if self.statics_sign == "add" else -1,
             self.datum,
             self.replacement_velocity or 0,
         )
-        _check(statics, gathers)
+        checksums = _check(statics, gathers)
         is_sign_given = "statics_sign" in self.model_fields_set
-        if statics.from_words and is_su(statics.form.places) and not is_sign_given:
+        if from_words and is_su(statics.form.places) and not is_sign_given:
             warnings.warn(
                 "These gathers came from SU. Their header statics are added to the traces' times, "
                 "but Seismic Unix's sustatic subtracts them. For its sign, give --statics-sign "
@@ -121,53 +116,115 @@ class StaticsParameters(Parameters):
                 VelflowWarning,
                 stacklevel=2,
             )
-        return statics
+        return SurveyStatics(statics, checksums)
+
+    def _station_places(self, gathers: xr.Dataset, keys: set[str]) -> StationPlaces:
+        words = [name_or_place(word) for word in self.station_words or ()]
+        if not words and "station" in keys:
+            raise InputError(
+                "The table of --statics goes by station numbers, which have no standard place in "
+                "a header. Say where they lie, as with --station-words source_point,233:i4."
+            )
+        width = gathers["header"].dtype.itemsize
+        if any(isinstance(word, Word) and word.last_byte > width for word in words):
+            raise InputError(f"--station-words reaches past the headers' {width} bytes.")
+        step = None
+        if "station_cmp" in keys and not (step := measure_offset_per_cmp(sampled_headers(gathers))):
+            raise InputError(
+                "The table of --statics goes by `station_cmp`, which needs shot numbers, CDP "
+                "numbers and signed offsets that agree. `velflow inspect FILE` shows what the "
+                "headers hold."
+            )
+        numbers = dict(zip(ENDS, words, strict=False))
+        return StationPlaces(HeaderForm.of(gathers["header"]), numbers, step)
+
+
+def _found_none(stations: StationStatics) -> bool:
+    """Whether `velflow statics` wrote these rows to say that none are needed."""
+    return stations.quality is not None and not (
+        stations.static.any() or stations.is_reversed.any()
+    )
+
+
+class TraceShifts(NamedTuple):
+    """For each trace: what to add to its times, and whether to turn it over."""
+
+    seconds: NDArray[np.float64]
+    is_reversed: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Statics:
     """How to find a trace's shift. `sign` is for the words and the table, and not the datum."""
 
-    form: HeaderForm
+    places: StationPlaces
     from_words: bool
-    table: dict[str, StationStatics] | None
-    station_words: dict[str, str | Word]
+    table: dict[str, StationStatics]
     sign: int
     datum: float | None
     replacement_velocity: float
 
-    def seconds(self, headers: NDArray[np.bytes_]) -> NDArray[np.float64]:
-        """What to add to the times of each of these traces."""
+    @property
+    def form(self) -> HeaderForm:
+        return self.places.form
+
+    def shifts(self, headers: NDArray[np.bytes_]) -> TraceShifts:
+        """Those of the traces that have these headers."""
         words = self.form.read(headers)
-        shift = self.sign * np.nansum([self.listed(words, end) for end in ENDS], axis=0) / 1e3
+        return self.total(words, [self.listed(words, kind) for kind in ROW_TYPES])
+
+    def total(self, words: HeaderWords, listed: list[TraceShifts]) -> TraceShifts:
+        """The sum of the `listed` statics and the datum's."""
+        shift = self.sign * np.nansum([each.seconds for each in listed], axis=0)
         if self.datum is not None:
             # Rays are taken as vertical through the ground that is stripped off or filled in.
             shift += ((self.datum - _elevations(words)) / self.replacement_velocity).sum(0)
-        return shift
+        return TraceShifts(shift, np.logical_xor.reduce([each.is_reversed for each in listed]))
 
-    def listed(self, words: HeaderWords, end: str) -> NDArray[np.float64]:
-        """One end's static in milliseconds, as given; NaN where a table lacks its station."""
-        if self.from_words:
-            return words.quantity(f"{end}_static")
-        if not (stations := (self.table or {}).get(end)):
-            return np.zeros(len(words.raw))
-        named = {"x": f"{end}_x", "y": f"{end}_y", "station": self.station_words.get(end, "")}
-        wanted = np.column_stack(
-            [self.form.quantity(words, named.get(key, key)) for key in stations.keys]
-        )
-        tree, reach = scipy.spatial.KDTree(stations.place), 1e-6
-        if "x" in stations.keys:  # positions are rounded, in headers and in tables
-            apart = tree.query(stations.place, k=2)[0][:, 1]
-            reach = np.median(apart) / 4 if len(apart) > 1 else 1
-        distance, nearest = tree.query(wanted)
-        return np.where(distance <= reach, stations.static[nearest], np.nan)
+    def listed(self, words: HeaderWords, kind: str) -> TraceShifts:
+        """The statics of one of `ROW_TYPES`, as given; NaN where a table lacks the station."""
+        unturned = np.zeros(len(words.raw), bool)
+        if self.from_words and kind in ENDS:
+            return TraceShifts(words.quantity(f"{kind}_static") / 1e3, unturned)
+        if not (stations := self.table.get(kind)):
+            return TraceShifts(np.zeros(len(words.raw)), unturned)
+        rows = stations.rows_at(self.places.of(words, kind, stations.keys))
+        seconds = np.where(rows >= 0, stations.static[rows] / 1e3, np.nan)
+        return TraceShifts(seconds, stations.is_reversed[rows] & (rows >= 0))
+
+
+@dataclass(frozen=True)
+class SurveyStatics:
+    """`statics`, with a checksum of the shifts that they give the traces of each CMP.
+
+    A block is known by those, so a change to some stations leaves the blocks elsewhere as they are.
+    """
+
+    statics: Statics
+    checksums: NDArray[np.uint64]
+
+    def take(self, cmps: Positions) -> Pending:
+        """For `map_cmps`: the `Statics`, for the CMPs at these positions."""
+        return _StaticsOfCmps(self.statics, self.checksums[cmps])
 
     def recorded_in(self, gathers: xr.Dataset) -> xr.Dataset:
         """`gathers` with headers that tell of these statics: their total, and the datum."""
         header = gathers["header"].variable
         outputs = {"header": Output({"slot": header.shape[1]}, header.dtype)}
-        made = _over_headers(partial(_record, self), gathers, outputs)["header"]
+        made = _over_headers(_record, self.take, gathers, outputs)["header"]
         return gathers.assign_coords(header=xr.Variable(header.dims, made.data, header.attrs))
+
+
+@dataclass(frozen=True)
+class _StaticsOfCmps(Pending):
+    statics: Statics
+    checksums: NDArray[np.uint64]
+
+    def planned(self, planner: Planner) -> Any:
+        return self.statics
+
+    def described(self) -> Any:
+        return self.statics.form, self.statics.datum, self.checksums
 
 
 def _elevations(words: HeaderWords) -> NDArray[np.float64]:
@@ -177,12 +234,15 @@ def _elevations(words: HeaderWords) -> NDArray[np.float64]:
 
 
 def _over_headers(
-    function: Any, gathers: xr.Dataset, outputs: dict[str, Output]
+    function: Callable[..., Any],
+    statics: Callable[[Positions], Any],
+    gathers: xr.Dataset,
+    outputs: dict[str, Output],
 ) -> dict[str, xr.Variable]:
     headers, offsets = CmpRows(gathers["header"]), CmpRows(gathers["offset"])
     return map_cmps(
         function,
-        lambda block: (headers.take(block), offsets.take(block)),
+        lambda block: (statics(block), headers.take(block), offsets.take(block)),
         split_cmps(gathers.sizes["cmp"], 4 * headers.bytes_per_cmp),
         outputs,
     )
@@ -191,7 +251,8 @@ def _over_headers(
 def _record(statics: Statics, header: NDArray[np.bytes_], offset: NDArray[Any]) -> dict[str, Any]:
     live, places = np.isfinite(offset), statics.form.places
     words = OutgoingHeaders(statics.form.read(header[live]).raw, places)
-    new = {"total_static": words.quantity("total_static") + 1e3 * statics.seconds(header[live])}
+    seconds = statics.shifts(header[live]).seconds
+    new = {"total_static": words.quantity("total_static") + 1e3 * seconds}
     if statics.datum is not None:
         step = apply_scalar(np.ones(len(words.raw)), words.scalar("elevation_scalar"))
         new |= {f"{end}_datum": np.rint(statics.datum / step) * step for end in ENDS}
@@ -206,21 +267,30 @@ _MEASURES = ("traces", "applied", *ENDS, "largest_listed", "largest_shift", "hig
 
 def _measure(statics: Statics, header: NDArray[np.bytes_], offset: NDArray[Any]) -> dict[str, Any]:
     """For each CMP: the first four of `_MEASURES` as counts of traces, the rest as maxima."""
-    words = statics.form.read(header)
-    listed = [statics.listed(words, end) for end in ENDS]
-    counted = [np.ones(header.size), words.word("total_static") != 0, *np.isnan(listed)]
-    sizes = [
-        np.nansum(np.abs(listed), 0),
-        statics.seconds(header),
-        np.abs(_elevations(words)).max(0),
-    ]
-    values = np.abs([*counted, *sizes]).reshape(-1, *header.shape) * np.isfinite(offset)
-    return {"measures": np.concatenate([values[:4].sum(axis=2), values[4:].max(axis=2)]).T}
+    words, live = statics.form.read(header), np.isfinite(offset)
+    listed = [statics.listed(words, kind) for kind in ROW_TYPES]
+    total, at_ends = statics.total(words, listed), [each.seconds for each in listed[: len(ENDS)]]
+    counted = [np.ones(header.size), words.word("total_static") != 0, *np.isnan(at_ends)]
+    sizes = [np.nansum(np.abs(at_ends), 0), total.seconds, np.abs(_elevations(words)).max(0)]
+    values = np.abs([*counted, *sizes]).reshape(-1, *header.shape) * live
+    shifts = np.column_stack([total.seconds + 0.0, total.is_reversed]).reshape(*header.shape, 2)
+    return {
+        "measures": np.concatenate([values[:4].sum(axis=2), values[4:].max(axis=2)]).T,
+        "checksum": [
+            xxhash.xxh3_64_intdigest(x[kept].tobytes())
+            for x, kept in zip(shifts, live, strict=True)
+        ],
+    }
 
 
-def _check(statics: Statics, gathers: xr.Dataset) -> None:
-    outputs = {"measures": Output({"measure": len(_MEASURES)}, np.float64)}
-    by_cmp = _over_headers(partial(_measure, statics), gathers, outputs)["measures"].values
+def _check(statics: Statics, gathers: xr.Dataset) -> NDArray[np.uint64]:
+    """Refuse or warn of what the headers show; and give the checksum of each CMP's shifts."""
+    outputs = {
+        "measures": Output({"measure": len(_MEASURES)}, np.float64),
+        "checksum": Output(dtype=np.uint64),
+    }
+    measured = xr.Dataset(_over_headers(_measure, lambda _: statics, gathers, outputs)).compute()
+    by_cmp = measured["measures"].values
     found = dict(
         zip(_MEASURES, [*by_cmp[:, :4].sum(axis=0), *by_cmp[:, 4:].max(axis=0)], strict=True)
     )
@@ -243,8 +313,9 @@ def _check(statics: Statics, gathers: xr.Dataset) -> None:
             "--replacement-velocity."
         )
     remarks = []
-    for end, stations in (statics.table or {}).items():
-        lacking = f"The table of --statics has no {' and '.join(stations.keys)} for the {end}s of"
+    for end in (each for each in ENDS if each in statics.table):
+        keys = " and ".join(statics.table[end].keys)
+        lacking = f"The table of --statics has no {keys} for the {end}s of"
         if found[end] == traces:
             raise InputError(
                 f"{lacking} any trace. `velflow inspect FILE` shows what the headers hold."
@@ -257,10 +328,13 @@ def _check(statics: Statics, gathers: xr.Dataset) -> None:
             "elsewhere, ingest with `--header source_static=BYTE:TYPE`, and likewise "
             "receiver_static."
         )
-    if found["applied"]:
+    # What `velflow statics` finds is meant to come on top of the field statics.
+    is_residual = statics.table and all(x.quality is not None for x in statics.table.values())
+    if found["applied"] and (statics.datum is not None or not is_residual):
         remarks.append(
             f"The headers of {found['applied']:,.0f} of {traces:,} traces say that statics have "
             "been applied already (bytes 103-104). These come on top of them."
         )
     for remark in remarks:
         warnings.warn(remark, VelflowWarning, stacklevel=2)
+    return measured["checksum"].values

@@ -1,0 +1,74 @@
+"""Which station a trace's source or receiver stands on, by what its header holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow.formats.segy.quantities import HeaderWords
+from velflow.formats.segy.words import Word
+from velflow.graph.rows import CmpRows
+from velflow.steps.common.headers import HeaderForm
+
+_SAMPLED_CMPS = 48
+_LEAST_CONSISTENT = 0.9  # the share of the traces that must agree on where their shot was
+
+
+@dataclass(frozen=True)
+class StationPlaces:
+    """`numbers` are the words that hold each end's station number.
+
+    `offset_per_cmp` is as `measure_offset_per_cmp` gives it, for a line that has no positions.
+    """
+
+    form: HeaderForm
+    numbers: Mapping[str, str | Word] = field(default_factory=dict)
+    offset_per_cmp: float | None = None
+
+    def of(self, words: HeaderWords, end: str, keys: Sequence[str]) -> NDArray[np.float64]:
+        """(trace, key): the values of these columns of a table of statics, at one `end`."""
+        return np.column_stack([self._column(words, end, key) for key in keys]).astype(np.float64)
+
+    def _column(self, words: HeaderWords, end: str, key: str) -> NDArray[np.float64]:
+        if key == "station_cmp":
+            reach = words.quantity("offset") / (self.offset_per_cmp or np.inf)
+            # Stations lie over CMPs, or halfway between two.
+            return np.rint(2 * (words.quantity("cdp") + (-reach if end == "source" else reach))) / 2
+        named = {"x": f"{end}_x", "y": f"{end}_y", "station": self.numbers.get(end, "")}
+        return self.form.quantity(words, named.get(key, key))
+
+
+def sampled_headers(gathers: xr.Dataset) -> HeaderWords:
+    """Those of the live traces in a run of CMPs about the middle one of high fold."""
+    fold = gathers["fold"].values
+    full = np.flatnonzero(fold >= np.quantile(fold, 0.75))
+    first = max(int(full[len(full) // 2]) - _SAMPLED_CMPS // 2, 0)
+    run = slice(first, min(first + _SAMPLED_CMPS, len(fold)))
+    header, offset = (CmpRows(gathers[name]).take(run).compute() for name in ("header", "offset"))
+    return HeaderForm.of(gathers["header"]).read(header[np.isfinite(offset)])
+
+
+def measure_offset_per_cmp(words: HeaderWords) -> float | None:
+    """How much a shot's offset word grows from one CDP number to the next.
+
+    That is twice the CMP spacing, with a sign. It is None unless one value fits all the shots,
+    which needs shot numbers, a straight line, and signed offsets if the spread is split.
+    """
+    shot, cdp, offset = (words.quantity(name).astype(float) for name in ("shot", "cdp", "offset"))
+    order = np.lexsort((cdp, shot))
+    shot, cdp, offset = shot[order], cdp[order], offset[order]
+    is_next = (np.diff(shot) == 0) & (np.diff(cdp) > 0)
+    if not is_next.any() or np.ptp(shot) == 0:
+        return None
+    slopes = np.diff(offset)[is_next] / np.diff(cdp)[is_next]
+    usual = np.abs(slopes - np.median(slopes)) < 0.25 * np.abs(np.median(slopes))
+    if usual.mean() < _LEAST_CONSISTENT:
+        return None
+    # Offset words are whole numbers, so the mean step is truer than the median.
+    return float(
+        f"{np.diff(offset)[is_next][usual].sum() / np.diff(cdp)[is_next][usual].sum():.4g}"
+    )
