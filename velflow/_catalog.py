@@ -38,6 +38,10 @@ STORE_STEPS = {
     ),
 }
 FILE_STEPS = {
+    "statics": (
+        "velflow.steps.statics.step",
+        "Find the statics and polarity of sources and receivers.",
+    ),
     "export": (
         "velflow.steps.export.step",
         "Write a store as SEG-Y, or velocities as a pick file.",

@@ -60,6 +60,18 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
+def without_warnings() -> Iterator[None]:
+    """Neither show nor gather a `VelflowWarning` raised inside, as when data are only tried."""
+    token = _collectors.set(())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VelflowWarning)
+            yield
+    finally:
+        _collectors.reset(token)
+
+
+@contextmanager
 def called_from(caller: Literal["python", "command"]) -> Iterator[None]:
     """Word the messages inside for this `caller`, unless an outer one has been named."""
     token = _caller.set(_caller.get() or caller)

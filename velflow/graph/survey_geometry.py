@@ -252,13 +252,17 @@ class SurveyGeometry(Lattice):
         The middle is that of the CMPs' `weight`, such as their fold. Tiles are counted from CMP
         number one, so they stay where they are when the survey grows.
         """
-        origin = (np.min(self._numbers, axis=1) - 1) // self._increment
-        tiles, tile = Lattice((self.cells + origin.astype(int)) // size).distinct()
+        tiles, tile = self.tiled(size)
         weight = weight + 1e-6
         middle = np.transpose([np.bincount(tile, weight * along) for along in self.cells.T])
         distance = np.hypot(*(self.cells - (middle / np.bincount(tile, weight)[:, None])[tile]).T)
         order = np.lexsort((distance.round(6), tile))
         return Lattice(tiles), order[np.searchsorted(tile[order], np.arange(len(tiles)))]
+
+    def tiled(self, size: BinPair) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The places of the occupied `tiles`, (tile, 2); and which of them each CMP lies in."""
+        origin = (np.min(self._numbers, axis=1) - 1) // self._increment
+        return Lattice((self.cells + origin.astype(int)) // size).distinct()
 
     def even_spacing(self, cmp_spacing: float | None) -> float:
         """The distance between the `bins` of a 2-D line, for a step that needs it exact and even.

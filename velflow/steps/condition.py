@@ -21,7 +21,7 @@ from velflow.steps.common.azimuths import Sector, in_sector
 from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.gathers import amplitude_output, processed_gathers
-from velflow.steps.common.statics import Statics, StaticsParameters
+from velflow.steps.common.statics import Statics, StaticsParameters, SurveyStatics
 
 
 class ConditionStepParameters(ConditionParameters, StaticsParameters):
@@ -71,11 +71,18 @@ def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Da
         raise InputError("--mute-taper applies only with --mute or --inner-mute.")
     if parameters.azimuth_range:
         gathers = in_sector(gathers, parameters.azimuth_range)
-    rows, statics = GatherRows(gathers), parameters.trace_statics(gathers)
-    headers = statics and CmpRows(gathers["header"])
-    counted = EditCounts._fields if parameters.edit_traces else ()
+    statics = parameters.trace_statics(gathers)
+    return conditioned(gathers, parameters.conditioning(gathers), statics)
+
+
+def conditioned(
+    gathers: xr.Dataset, conditioning: Conditioning, statics: SurveyStatics | None
+) -> xr.Dataset:
+    """The lazy result of `condition`, for a step that composes it."""
+    rows, headers = GatherRows(gathers), statics and CmpRows(gathers["header"])
+    counted = EditCounts._fields if conditioning.edit_traces else ()
     variables = map_cmps(
-        partial(_condition, parameters.conditioning(gathers)),
+        partial(_condition, conditioning),
         lambda block: (
             rows.take(block),
             statics and statics.take(block),

@@ -7,7 +7,7 @@ import textwrap
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -176,15 +176,24 @@ def _reuse_notes(written: Written) -> list[str]:
     return [f"Kept {kept:,} of {total:,} blocks of the previous store."] if kept else []
 
 
+class Described(NamedTuple):
+    """What a `FileStep` wrote, in words, with `notes` for the command's summary."""
+
+    text: str
+    notes: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class FileStep(Step):
     """A step whose work is ``(source, path, parameters) -> what it wrote, in words``.
 
     `path` is a local scratch file with the output's suffix; it is published only if the work
     succeeds. With `on_workers` the work gets an `Assembly` instead, for the workers to write.
+    If the file `is_editable`, a job keeps it once the user has changed it.
     """
 
     on_workers: bool = False
+    is_editable: bool = False
 
     def run(
         self, sources: Sequence[Any], output: PathLike, parameters: Parameters, overwrite: bool
@@ -192,7 +201,7 @@ class FileStep(Step):
         started = time.perf_counter()
         opened = self._open(sources)
         source = opened if self.many else opened[0]
-        with collecting_warnings() as warned:
+        with collecting_warnings() as warned, offering_scratch(output):
             if self.on_workers:
                 with new_assembly(output, overwrite=overwrite) as assembly:
                     described, size = self.work(source, assembly, parameters), assembly.size
@@ -200,7 +209,8 @@ class FileStep(Step):
                 with new_file(output, overwrite=overwrite) as path:
                     described, size = self.work(source, path, parameters), path.stat().st_size
         seconds, warnings = time.perf_counter() - started, tuple(dict.fromkeys(warned))
-        return Outcome(display(output), described, size, seconds, warnings=warnings)
+        text, notes = Described(described) if isinstance(described, str) else described
+        return Outcome(display(output), text, size, seconds, notes=tuple(notes), warnings=warnings)
 
 
 def store_step(
@@ -230,10 +240,10 @@ def store_step(
 
 def file_step(
     parameters: type[Parameters], **options: Any
-) -> Callable[[Callable[..., str]], Callable[..., Any]]:
+) -> Callable[[Callable[..., str | Described]], Callable[..., Any]]:
     """Declare a `FileStep`: ``step(source, output, *, overwrite=False, **parameters)``."""
 
-    def declare(work: Callable[..., str]) -> Callable[..., Any]:
+    def declare(work: Callable[..., str | Described]) -> Callable[..., Any]:
         step = FileStep(work, parameters, **options)
 
         def saved(source: Any, output: PathLike, *, overwrite: bool = False, **values: Any) -> None:

@@ -18,10 +18,11 @@ from velflow.store.scratch import Scratch
 
 
 class ScratchSpace(NamedTuple):
-    """`has_previous_store` says whether the output already holds one, whose blocks may be kept."""
+    """`has_previous_store` says whether the `output` holds one already, whose blocks may be kept."""
 
     scratch: Scratch
     has_previous_store: bool
+    output: str
 
 
 _offer: ContextVar[Callable[[], ScratchSpace] | None] = ContextVar("scratch", default=None)
@@ -36,7 +37,7 @@ def offering_scratch(output: PathLike) -> Iterator[None]:
         def space() -> ScratchSpace:
             scratch = stack.enter_context(claim_scratch(output))
             check_access([], scratch.marker)
-            return ScratchSpace(scratch, is_store(Folder(absolute(output))))
+            return ScratchSpace(scratch, is_store(Folder(absolute(output))), absolute(output))
 
         token = _offer.set(space)
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -100,8 +101,8 @@ class StaticsParameters(Parameters):
             raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
         statics = Statics(
             self._station_places(gathers, {key for each in table.values() for key in each.keys}),
-            from_words,
             table,
+            from_words,
             1 if self.statics_sign == "add" else -1,
             self.datum,
             self.replacement_velocity or 0,
@@ -158,11 +159,11 @@ class Statics:
     """How to find a trace's shift. `sign` is for the words and the table, and not the datum."""
 
     places: StationPlaces
-    from_words: bool
     table: dict[str, StationStatics]
-    sign: int
-    datum: float | None
-    replacement_velocity: float
+    from_words: bool = False
+    sign: int = 1
+    datum: float | None = None
+    replacement_velocity: float = 0
 
     @property
     def form(self) -> HeaderForm:
@@ -202,6 +203,11 @@ class SurveyStatics:
 
     statics: Statics
     checksums: NDArray[np.uint64]
+
+    @classmethod
+    def unchecked(cls, statics: Statics, gathers: xr.Dataset) -> SurveyStatics:
+        """For a result that is only sampled. It is like no other, and no header is read for it."""
+        return cls(statics, np.full(gathers.sizes["cmp"], secrets.randbits(64), np.uint64))
 
     def take(self, cmps: Positions) -> Pending:
         """For `map_cmps`: the `Statics`, for the CMPs at these positions."""

@@ -1,0 +1,72 @@
+"""Whether statics help, judged on traces that had no part in finding them.
+
+Shifts can make a reflector out of noise, but only of the traces that they were fitted to.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from velflow.operators.statics.stack_power import CLEAR, Spectra, energies, products
+
+Floats = NDArray[np.float64]
+
+#: One trace in so many is withheld.
+WITHHELD = 5
+_LEAST_GAIN = 1.03
+
+
+def is_withheld(*keys: NDArray[np.number]) -> NDArray[np.bool_]:
+    """A choice among traces that follows no pattern in their `keys`, but depends on those alone."""
+    mixed = np.zeros(len(keys[0]), np.uint64)
+    for key in keys:  # the finaliser of Steele, Lea and Flood's (2014) SplitMix
+        mixed += (key + 0.0).astype(np.float64).view(np.uint64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return mixed % np.uint64(WITHHELD) == 0
+
+
+def agreement(spectra: Spectra, pilot: Spectra, fold: NDArray[np.float32]) -> Floats:
+    """(trace, 2): its correlation with its `pilot`, and what that would be were all alike."""
+    measures = products(spectra, pilot), energies(spectra) * fold
+    return np.column_stack([each.sum(axis=1, dtype=np.float64) for each in measures])
+
+
+def gain_sums(before: Floats, after: Floats) -> Floats:
+    """What `Gain.of` needs the total of, from the `agreement` of some withheld traces."""
+    change = after[:, 0] - before[:, 0]
+    return np.array([*before.sum(axis=0), *after.sum(axis=0), change @ change, after[:, 0] @ after[:, 0], len(change)])
+
+
+class Gain(NamedTuple):
+    """`before` and `after` are the mean correlation of a withheld trace with another at its CMP.
+
+    `power` is the factor by which that raises the stack's power. `clearness` is the rise over its
+    standard error. `traces` counts those that were withheld, and `has_signal` tells whether they
+    correlate at all.
+    """
+
+    before: float
+    after: float
+    power: float
+    clearness: float
+    traces: int
+    has_signal: bool
+
+    @classmethod
+    def of(cls, sums: Floats, fold: float) -> Gain:
+        """From the total of `gain_sums`, for gathers of this mean `fold`."""
+        old, old_scale, new, new_scale, squares, new_squares, count = sums.tolist()
+        before, after = old / max(old_scale, 1e-30), new / max(new_scale, 1e-30)
+        powers = [1 + max(fold - 1, 0) * max(each, 0) for each in (before, after)]
+        error = np.sqrt(max(squares - (new - old) ** 2 / max(count, 1), 1e-30))
+        has_signal = max(old, new) > CLEAR * np.sqrt(new_squares)
+        clearness = float((new - old) / error)
+        return cls(before, after, powers[1] / powers[0], clearness, round(count), bool(has_signal))
+
+    @property
+    def is_real(self) -> bool:
+        return self.power >= _LEAST_GAIN and self.clearness >= CLEAR

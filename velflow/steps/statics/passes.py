@@ -1,0 +1,198 @@
+"""Passes over some tiles of a survey. The driver holds only its stations, and their sums."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from velflow.engine.planner import Call
+from velflow.engine.runner import in_order, run_blocks
+from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.survey_geometry import SurveyGeometry
+from velflow.operators.statics import polarity, refractions
+from velflow.operators.statics.stack_power import Windows, sums_by
+from velflow.steps.autopick.settings import Settings
+from velflow.steps.common.stations import StationPlaces
+from velflow.steps.common.velocities import Velocities
+from velflow.steps.statics import tiles
+from velflow.steps.statics.tiles import Floats, Places, Shifts, Tile, TileSummary
+from velflow.store.block_sizes import power_of_two
+from velflow.store.schema import name_cmps
+from velflow.store.scratch import Scratch
+
+_TILE_TRACES, _TILE_SAMPLES = 4096, 2**23
+_TILE_CMPS = (16, 128)
+_TILE_INLINES = 4
+# A call sums over a patch of tiles, up to this many, so that it returns few stations a trace.
+_PATCH_TILES, _FEWEST_PATCHES = 16, 6
+
+
+@dataclass(frozen=True)
+class TiledSurvey:
+    """Gathers whose stations are told apart by the columns `keys`; by none, if they have none."""
+
+    gathers: xr.Dataset
+    geometry: SurveyGeometry
+    finder: StationPlaces
+    keys: tuple[str, ...]
+    scratch: Scratch
+
+    @cached_property
+    def rows(self) -> GatherRows:
+        return GatherRows(self.gathers)
+
+    @cached_property
+    def fold(self) -> float:
+        """That of the CMP of an average trace."""
+        fold = self.gathers["fold"].values
+        return float(np.average(fold, weights=fold))
+
+    @cached_property
+    def tiles(self) -> list[NDArray[np.int64]]:
+        """The positions of each tile's live CMPs. Tiles that follow each other lie together."""
+        traces = min(_TILE_TRACES, _TILE_SAMPLES / self.gathers.sizes["time"])
+        cmps = power_of_two(float(np.clip(traces / self.fold, *_TILE_CMPS)))
+        inlines = _TILE_INLINES if self.geometry.is_3d else 1
+        places, tile = self.geometry.tiled((inlines, max(cmps // inlines, 2 * inlines)))
+        side = math.isqrt(_PATCH_TILES)
+        rank = np.lexsort((*places.T[::-1], *(places // side).T[::-1])).argsort()
+        live = np.flatnonzero(self.gathers["fold"].values)
+        live = live[np.argsort(rank[tile[live]], kind="stable")]
+        return np.split(live, np.flatnonzero(np.diff(tile[live])) + 1)
+
+    def spread_tiles(self, count: int) -> list[NDArray[np.int64]]:
+        """Up to `count` tiles of high fold, from all over the survey."""
+        traces = np.array([self.gathers["fold"].values[each].sum() for each in self.tiles])
+        full = np.flatnonzero(traces >= min(np.median(traces), 0.5 * traces.max()))
+        chosen = np.unique(((np.arange(count) + 0.5) / count * len(full)).astype(int))
+        return [self.tiles[each] for each in full[chosen]]
+
+
+class Passes:
+    """Reads these tiles of a `survey` for their stations and first breaks; then passes over them.
+
+    Attributes
+    ----------
+    none : the `Shifts` of all their stations, each zero.
+    traces, elevation : each station's count of traces, and its elevation.
+    period, curve : as in `TileSummary`, for all the tiles; NaN where they have no first breaks.
+    """
+
+    def __init__(self, survey: TiledSurvey, positions: Sequence[NDArray[np.int64]]) -> None:
+        self.survey, self._positions, token = survey, positions, secrets.token_hex(16)
+        self._tiles = [Tile(survey.scratch, f"{token}-{n}") for n in range(len(positions))]
+        size = min(max(len(positions) // _FEWEST_PATCHES, 1), _PATCH_TILES)
+        self._patches = [slice(n, n + size) for n in range(0, len(positions), size)]
+        self._patch_of = np.arange(len(positions)) // size
+        self.knots = refractions.knots_for(float(np.quantile(survey.gathers["max_offset"], 0.9)))
+
+        summaries, patches, arrivals = self._read(), [], []
+        for patch in self._patches:
+            some = [next(summaries) for _ in self._tiles[patch]]
+            ends = [[(x.places[end], x.sums[end]) for x in some] for end in (0, 1)]
+            patches.append(list(map(_merged, ends)))
+            arrivals += [[each.period, *each.curve] for each in some]
+        list(summaries)  # which ends the run
+        (sources, receivers), sums = zip(*map(_merged, zip(*patches, strict=True)), strict=True)
+        self.traces, total = np.concatenate(sums).T
+        self.elevation, zero = total / self.traces, np.zeros(len(total))
+        self.none = Shifts(sources, receivers, zero, zero != 0, np.zeros(0, np.int64))
+        self._stations = [
+            np.r_[sources.searchsorted(x[0]), len(sources) + receivers.searchsorted(y[0])]
+            for x, y in patches
+        ]
+        medians = np.ma.median(np.ma.masked_invalid(arrivals), axis=0).filled(np.nan)
+        self.period, self.curve = float(medians[0]), medians[1:]
+
+    def _read(self) -> Iterator[TileSummary]:
+        survey, time = self.survey, self.survey.gathers["time"].values.astype(np.float64)
+        headers = CmpRows(survey.gathers["header"])
+
+        def call(index: int) -> Call:
+            cmps = self._positions[index]
+            read = survey.rows.take(cmps), headers.take(cmps), survey.geometry.cells[cmps]
+            rest = survey.finder, survey.keys, time, self.knots
+            return Call(tiles.read_tile, self._tiles[index], *read, *rest)
+
+        return self._run(call, len(self._tiles), "first breaks", lambda index: index)
+
+    def flatten(
+        self,
+        shifts: Shifts,
+        name: str,
+        velocities: Velocities | None,
+        settings: Settings,
+        windows: Windows,
+    ) -> None:
+        """`tiles.flatten_tile`, for every tile. Without `velocities`, each picks its own."""
+
+        def call(index: int) -> Call:
+            cmps, own = self._positions[index], self._part(shifts, int(self._patch_of[index]))
+            read = self.survey.rows.take(cmps), velocities and velocities.take(cmps)
+            return Call(tiles.flatten_tile, self._tiles[index], own, name, *read, settings, windows)
+
+        list(self._run(call, len(self._tiles), "correcting", lambda index: index))
+
+    def sums(self, function: Callable[..., Any], shifts: Shifts, *arguments: Any) -> list[Any]:
+        """The totals of ``function(tile, shifts, *arguments)``; its first array is by station."""
+        totals: list[Any] = []
+        found = self._over_patches((tiles.summed_over, function), shifts, arguments)
+        for stations, (own, *others) in zip(self._stations, found, strict=True):
+            if not totals:
+                by_station = None if own is None else np.zeros((len(self.traces), own.shape[1]))
+                totals = [by_station, *[0] * len(others)]
+            if own is not None:
+                totals[0][stations] += own
+            totals[1:] = [total + each for total, each in zip(totals[1:], others, strict=True)]
+        return totals
+
+    def channel_pairs(self, shifts: Shifts, name: str, windows: Windows) -> Floats:
+        """`polarity.channel_pairs`, of all the tiles."""
+        pairs = np.zeros((0, 5))
+        for some in self._over_patches((tiles.channel_pairs,), shifts, (name, windows)):
+            pairs = polarity.merged_pairs(np.concatenate([pairs, some]))
+        return pairs
+
+    def _over_patches(
+        self, head: Sequence[Any], shifts: Shifts, arguments: Sequence[Any]
+    ) -> Iterator[Any]:
+        def call(index: int) -> Call:
+            own = self._tiles[self._patches[index]], self._part(shifts, index)
+            return Call(*head, *own, *arguments)
+
+        return self._run(call, len(self._patches), "fitting", lambda n: self._patches[n].start)
+
+    def _part(self, shifts: Shifts, patch: int) -> Shifts:
+        stations, first = self._stations[patch], len(shifts.sources)
+        return Shifts(
+            shifts.sources[stations[stations < first]],
+            shifts.receivers[stations[stations >= first] - first],
+            shifts.seconds[stations],
+            shifts.is_reversed[stations],
+            shifts.reversed_channels,
+        )
+
+    def _run(
+        self, call: Callable[[int], Call], count: int, activity: str, tile: Callable[[int], int]
+    ) -> Iterator[Any]:
+        """The results in order, so that their sum is the same on any cluster."""
+        cmps = self.survey.gathers["cmp"].values
+
+        def describe(index: int) -> str:
+            return name_cmps(cmps[self._positions[tile(index)]])
+
+        return in_order(run_blocks(call, count, activity, describe))
+
+
+def _merged(parts: Sequence[tuple[Places, Floats]]) -> tuple[Places, Floats]:
+    """The distinct stations among several lists of them, and the total of each one's sums."""
+    places, which = np.unique(np.concatenate([x for x, _ in parts]), return_inverse=True)
+    return places, sums_by(which, np.concatenate([x for _, x in parts]), len(places)).astype(float)

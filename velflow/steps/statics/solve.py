@@ -1,0 +1,183 @@
+"""From first breaks to reflections, and the verdict on what they give."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from velflow.operators.statics import refractions
+from velflow.operators.statics.gain import Gain
+from velflow.operators.statics.long_wavelengths import LongWavelengths
+from velflow.operators.statics.polarity import reversed_channels
+from velflow.operators.statics.stack_power import CLEAR, StationPeaks, Windows
+from velflow.operators.time_axis import TimeAxis
+from velflow.steps.autopick.settings import Settings
+from velflow.steps.common.velocities import Velocities
+from velflow.steps.statics import tiles
+from velflow.steps.statics.passes import Passes
+from velflow.steps.statics.tiles import Floats, Shifts
+
+_MOST_ROUNDS, _MOST_ITERATIONS = 4, 8
+_DAMPING = 0.85  # sources and receivers move at once, and might both take up one error
+# In periods, as the RMS over the traces: a change that ends the iterations, one that calls for new
+# velocities, and statics that are too small to matter.
+_SETTLED, _NEW_VELOCITIES, _NEGLIGIBLE = 0.012, 0.1, 0.03
+# The widths under which the mean is removed, in longest offsets. Refractions see the near surface
+# alone, and so can tell longer wavelengths from structure than reflections can.
+_REFRACTION_WIDTH, _REFLECTION_WIDTH = 1.0, 0.5
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The `shifts` are all zero unless they are needed.
+
+    `size` is the RMS of a trace's static, needed or not. That and `period` are in seconds.
+    """
+
+    shifts: Shifts
+    is_needed: bool
+    size: float
+    quality: Floats
+    gain: Gain
+    has_first_breaks: bool
+    period: float
+
+
+class Solver:
+    """Finds the statics of the tiles of `passes`. `measure` gives the settings under some statics."""
+
+    def __init__(
+        self, passes: Passes, measure: Callable[[Shifts], Settings], velocities: Velocities | None
+    ) -> None:
+        self._passes, self._measure, self._velocities = passes, measure, velocities
+        none, survey = passes.none, passes.survey
+        self._is_receiver = np.arange(len(none.seconds)) >= len(none.sources)
+        self._has_stations = bool(survey.keys)
+        self._longest = passes.knots[-1] / abs(survey.finder.offset_per_cmp or 2) * 2
+        self._interval = TimeAxis.of(survey.gathers["time"].values).step
+        self._name, self._windows = "", Windows(self._interval, np.nan)
+        self._quality = np.zeros(len(none.seconds))
+
+    def shows_need(self) -> bool:
+        """Whether there is any sign of statics or reversed traces, with as little work as may be."""
+        if self._from_first_breaks() is not None:
+            return True
+        self._flatten(self._passes.none, 0)
+        return self._is_needed(self._from_reflections(self._passes.none, _MOST_ITERATIONS // 2))
+
+    def solve(self) -> Solution:
+        none, start = self._passes.none, self._from_first_breaks()
+        self._flatten(start or none, 0)
+        if start and self._gain(start).clearness < 0:
+            start = None
+            self._flatten(none, 1)
+        shifts = start or none
+        for done in range(1, _MOST_ROUNDS + 1):
+            earlier, shifts = shifts, self._from_reflections(shifts, _MOST_ITERATIONS)
+            gain = self._gain(shifts)
+            if not self._is_needed(shifts, gain):
+                size = self._size(shifts.seconds)
+                return Solution(none, False, size, self._quality, gain, False, self._windows.period)
+            is_turned = set(shifts.reversed_channels) != set(earlier.reversed_channels)
+            change = self._size(shifts.seconds - earlier.seconds) / self._windows.period
+            if done == _MOST_ROUNDS or (change < _NEW_VELOCITIES and not is_turned):
+                break
+            self._flatten(shifts, done + 1)
+        if len(shifts.reversed_channels):
+            unturned = shifts._replace(reversed_channels=none.reversed_channels)
+            if (plain := self._gain(unturned)).after >= gain.after:
+                shifts, gain = unturned, plain
+        shifts = self._iterate(shifts, 2, withholds=False)
+        size = self._size(shifts.seconds)
+        return Solution(shifts, True, size, self._quality, gain, bool(start), self._windows.period)
+
+    def _from_first_breaks(self) -> Shifts | None:
+        """None unless they are clear, and show statics."""
+        passes, known = self._passes, np.isfinite(self._passes.curve)
+        if known.sum() < len(known) / 2 or not np.isfinite(passes.period):
+            return None
+        knots, period = passes.knots[known], passes.period
+
+        def sums(delays: Floats, curve: Floats) -> refractions.Misfits:
+            shifts = passes.none._replace(seconds=delays)
+            found = passes.sums(tiles.first_break_misfits, shifts, knots, curve, period)
+            return refractions.Misfits(*found)
+
+        delays = refractions.solve_delays(sums, passes.curve[known], len(passes.traces), period)
+        if not delays.are_clear(knots, period):
+            return None
+        short = self._high_pass(_REFRACTION_WIDTH)
+        seconds = short(-delays.seconds)
+        if "datum" in passes.survey.gathers.coords:
+            # Elevations are corrected for reflections. A direct wave never felt them.
+            relief = short(passes.elevation)
+            weighted = relief * passes.traces
+            seconds -= relief * (weighted @ seconds) / max(weighted @ relief, 1e-30)
+        is_small = self._size(seconds) < 2 * _NEGLIGIBLE * period
+        return None if is_small else passes.none._replace(seconds=seconds)
+
+    def _flatten(self, shifts: Shifts, number: int) -> None:
+        settings = self._measure(shifts)
+        self._name = f"flat{number}"
+        self._windows = Windows(self._interval, settings.picker.grid.period)
+        self._passes.flatten(shifts, self._name, self._velocities, settings, self._windows)
+
+    def _from_reflections(self, shifts: Shifts, most: int) -> Shifts:
+        shifts = self._iterate(shifts, most, withholds=True)
+        turned = reversed_channels(self._passes.channel_pairs(shifts, self._name, self._windows))
+        return shifts._replace(reversed_channels=np.setxor1d(shifts.reversed_channels, turned))
+
+    def _iterate(self, shifts: Shifts, most: int, *, withholds: bool) -> Shifts:
+        if not self._has_stations:
+            return shifts
+        short, windows = self._high_pass(_REFLECTION_WIDTH), self._windows
+        for done in range(most):
+            arguments = self._name, windows, withholds
+            (sums,) = self._passes.sums(tiles.station_correlations, shifts, *arguments)
+            # Until the pilots are sharp, a late trace may look like a reversed one.
+            peaks = StationPeaks.of(sums, windows, self._is_receiver & (done > 0 or not withholds))
+            trust = np.clip(peaks.clearness / CLEAR - 0.5, 0, 1)
+            step = -_DAMPING * short(peaks.lag * trust)
+            step[peaks.is_reversed] /= _DAMPING
+            shifts = shifts._replace(
+                seconds=shifts.seconds + step, is_reversed=shifts.is_reversed ^ peaks.is_reversed
+            )
+            self._quality = peaks.quality
+            import os
+            if os.environ.get("DBG"): print("it", done, round(self._size(step)*1e3,2), shifts.is_reversed.sum(), np.median(peaks.clearness).round(1), np.median(peaks.quality).round(2), HOOK(shifts))
+            is_settled = self._size(step) < _SETTLED * windows.period
+            if is_settled and not peaks.is_reversed.any() and (done or not withholds):
+                break
+        return shifts
+
+    def _gain(self, shifts: Shifts) -> Gain:
+        sums = self._passes.sums(tiles.withheld_gain, shifts, self._name, self._windows)[1]
+        g = Gain.of(sums, self._passes.survey.fold)
+        import os
+        if os.environ.get("DBG"): print(g, HOOK(shifts))
+        return g
+
+    def _is_needed(self, shifts: Shifts, gain: Gain | None = None) -> bool:
+        is_turned = shifts.is_reversed.any() or len(shifts.reversed_channels) > 0
+        if not is_turned and self._size(shifts.seconds) < _NEGLIGIBLE * self._windows.period:
+            return False
+        return (gain or self._gain(shifts)).is_real
+
+    def _size(self, seconds: Floats) -> float:
+        """The RMS over the traces, were their sources' and receivers' `seconds` unrelated."""
+        return float(np.sqrt(2 * np.average(seconds**2, weights=self._passes.traces)))
+
+    def _high_pass(self, width: float) -> Callable[[Floats], Floats]:
+        """What takes the long wavelengths out of the sources' values, and out of the receivers'."""
+        none, first = self._passes.none, [len(self._passes.none.sources)]
+        means = [LongWavelengths(x, width * self._longest) for x in (none.sources, none.receivers)]
+        weights = np.split(self._passes.traces, first)
+
+        def short(values: Floats) -> Floats:
+            parts = zip(means, np.split(values, first), weights, strict=True)
+            return values - np.concatenate([mean(x, weight) for mean, x, weight in parts])
+
+        return short
+HOOK = lambda s: ""
