@@ -13,6 +13,7 @@ if it were cut from a larger survey. Each trace holds four hyperbolic events and
 
 import argparse
 from dataclasses import dataclass, fields
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,8 @@ class Land3D:
     """A grid of `bins` along x by `rows` along y; it is square if `rows` is 0.
 
     Inlines follow the receiver lines, or with `swap` the source lines. Inlines and crosslines are
-    numbered from 1. `noise` is a standard deviation, and each event's peak is 1.
+    numbered from 1. `noise` is a standard deviation, and each event's peak is 1. `statics` is
+    the standard deviation of each station's delay, in seconds.
     """
 
     bins: int = 32
@@ -47,6 +49,15 @@ class Land3D:
     files: int = 8
     noise: float = 0.5
     swap: bool = False
+    statics: float = 0.0
+
+    def delays(self, source, receiver) -> np.ndarray:
+        """How late the traces are that have these sources and receivers, as x + iy in metres."""
+        bins = [np.rint((x - _place(0, 0)) / BIN_METRES) for x in (source, receiver)]
+        return self.statics * sum(
+            each[x.real.astype(int) % 509, x.imag.astype(int) % 509]
+            for each, x in zip(_station_delays(self.bins), bins, strict=True)
+        )
 
     def velocities(self, inline, crossline) -> np.ndarray:
         """The true stacking velocities in these bins, in m/s. The last axis is `EVENT_TIMES`."""
@@ -137,8 +148,10 @@ class Land3D:
         )
         offset = BIN_METRES * np.hypot(receiver_x - source_x, receiver_y - source_y)
         inline, crossline = (column, row) if self.swap else (row, column)
+        ends = _place(source_x, source_y), _place(receiver_x, receiver_y)
+        delay = self.delays(*ends) if self.statics else 0
         return trace_records(
-            self._amplitude(offset, _velocities(column, row), seed=number),
+            self._amplitude(offset, _velocities(column, row), delay, seed=number),
             SAMPLE_SECONDS,
             shot=number,
             channel=np.flatnonzero(inside) + 1,
@@ -152,16 +165,21 @@ class Land3D:
             crossline=crossline + 1,
         )
 
-    def _amplitude(self, offset, velocities, seed):
+    def _amplitude(self, offset, velocities, delay, seed):
         time = np.arange(self.samples, dtype=np.float32) * np.float32(SAMPLE_SECONDS)
         data = np.random.default_rng(seed).standard_normal((len(offset), self.samples), np.float32)
         data *= self.noise
         for zero_offset_time, velocity in zip(EVENT_TIMES, velocities.T, strict=True):
-            arrival = np.hypot(zero_offset_time, offset / velocity).astype(np.float32)
+            arrival = (np.hypot(zero_offset_time, offset / velocity) + delay).astype(np.float32)
             exponent = (np.float32(np.pi * RICKER_HERTZ) * (time - arrival[:, None])) ** 2
             exponent = np.minimum(exponent, _MAX_RICKER_EXPONENT)
             data += (1 - 2 * exponent) * np.exp(-exponent)
         return data
+
+
+@cache
+def _station_delays(seed):
+    return np.random.default_rng(seed).standard_normal((2, 509, 509))
 
 
 def _velocities(column, row):

@@ -61,6 +61,7 @@ class _Progress:
     def __init__(self) -> None:
         self._bars: dict[str, Any] = {}
         self._last_lines: dict[str, float] = {}
+        self._latest = ""
         self.has_begun_writing = False
 
     def __call__(self, activity: str, done: int, total: int) -> None:
@@ -68,9 +69,13 @@ class _Progress:
         last_line = self._last_lines.get(activity, -_SECONDS_BETWEEN_LINES)
         if sys.stderr.isatty():
             self._draw(activity, done, total)
-        elif done == total or time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
-            say(f"{activity}: {done:,} of {total:,} blocks", err=True)
-            self._last_lines[activity] = time.monotonic()
+            return
+        line = f"{activity}: {done:,} of {total:,} blocks"
+        is_due = time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES
+        # An iteration repeats one pass many times.
+        if is_due or (done == total and line != self._latest):
+            say(line, err=True)
+            self._last_lines[activity], self._latest = time.monotonic(), line
 
     def _draw(self, activity: str, done: int, total: int) -> None:
         if activity not in self._bars:

@@ -100,7 +100,11 @@ def statics_text(table: Mapping[str, StationStatics], unit: str) -> str:
         columns = each.place.tolist(), each.static + 0.0, each.is_reversed, each.quality
         for place, static, is_reversed, quality in zip(*columns, strict=True):
             where = {key: f"{value:.12g}" for key, value in zip(each.keys, place, strict=True)}
-            values = f"{static:.6g}", "-1" if is_reversed else "1", f"{quality:.2f}".replace("nan", "")
+            values = (
+                f"{static:.6g}",
+                "-1" if is_reversed else "1",
+                f"{quality:.2f}".replace("nan", ""),
+            )
             lines.append([kind, *(where.get(key, "") for key in keys), *values])
     return "".join(",".join(line) + "\n" for line in lines)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.operators.statics.stack_power import CLEAR, Spectra, energies, products
+from velflow.operators.statics.stack_power import CLEAR, Layout, Spectra, energies, pilots, products
 
 Floats = NDArray[np.float64]
 
@@ -29,16 +29,26 @@ def is_withheld(*keys: NDArray[np.number]) -> NDArray[np.bool_]:
     return mixed % np.uint64(WITHHELD) == 0
 
 
-def agreement(spectra: Spectra, pilot: Spectra, fold: NDArray[np.float32]) -> Floats:
-    """(trace, 2): its correlation with its `pilot`, and what that would be were all alike."""
-    measures = products(spectra, pilot), energies(spectra) * fold
+def agreement(spectra: Spectra, layout: Layout, withheld: NDArray[np.bool_]) -> Floats:
+    """(withheld trace, 2): its correlation with its pilot, and the most that that could be."""
+    level = np.sqrt(energies(spectra))
+    pilot, others = (pilots(each, layout, ~withheld)[withheld] for each in (spectra, level))
+    measures = products(spectra[withheld], pilot), level[withheld] * others
     return np.column_stack([each.sum(axis=1, dtype=np.float64) for each in measures])
 
 
 def gain_sums(before: Floats, after: Floats) -> Floats:
     """What `Gain.of` needs the total of, from the `agreement` of some withheld traces."""
     change = after[:, 0] - before[:, 0]
-    return np.array([*before.sum(axis=0), *after.sum(axis=0), change @ change, after[:, 0] @ after[:, 0], len(change)])
+    return np.array(
+        [
+            *before.sum(axis=0),
+            *after.sum(axis=0),
+            change @ change,
+            after[:, 0] @ after[:, 0],
+            len(change),
+        ]
+    )
 
 
 class Gain(NamedTuple):

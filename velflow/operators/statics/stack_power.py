@@ -9,7 +9,7 @@ velocities is not taken for statics.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -21,6 +21,8 @@ Spectra = NDArray[np.complex64]
 
 _SAMPLES_PER_PERIOD, _MOST_PERIODS = 5, 128
 _WINDOW_PERIODS = 6
+_ENVELOPE_PERIODS = 3  # the dominant period of an envelope
+_QUIET = 0.01  # of the largest sample: the tail of a shift, in a mute
 _BAND = (0.45, 2.1)  # in multiples of the dominant frequency
 # Residual moveout is sought up to so many periods at the longest offset, in so many steps. It is
 # shared by CMPs that hold so many traces, and costs this share of the power at one period.
@@ -75,6 +77,21 @@ class Windows:
         found = cut.reshape(-1, 2 * half) @ basis.astype(np.complex64).view(np.float32)
         return found.view(np.complex64).reshape(*cut.shape[:2], -1)
 
+    @property
+    def of_envelopes(self) -> Windows:
+        return Windows(self.step, _ENVELOPE_PERIODS * self.period)
+
+    def envelope_spectra(self, traces: NDArray[np.float32]) -> Spectra:
+        """The `spectra`, in the windows `of_envelopes`, of how the traces' power varies.
+
+        That has no cycles to skip. AGC has left it about the same in every live part of a trace.
+        """
+        size, width = np.abs(traces), self.period / self.step
+        is_live = scipy.ndimage.maximum_filter1d(size, 3, axis=1) > _QUIET * size.max(initial=0)
+        size -= is_live * (size.sum(axis=1) / is_live.sum(axis=1).clip(1)).astype("f4")[:, None]
+        smooth = scipy.ndimage.gaussian_filter1d(size, width / 4, axis=1, truncate=2.5)
+        return self.of_envelopes.spectra(smooth[:, :: self.of_envelopes.decimation])
+
 
 class Layout(NamedTuple):
     """Some neighbouring CMPs: each trace's `gather` and absolute offset, and each CMP's bin."""
@@ -84,7 +101,7 @@ class Layout(NamedTuple):
     cells: NDArray[np.int64]
 
 
-def sums_by(index: NDArray[np.integer], values: NDArray[np.inexact], count: int) -> NDArray[np.inexact]:
+def sums_by(index: NDArray[np.integer], values: NDArray[Any], count: int) -> NDArray[Any]:
     """(count, ...): the sums of the rows of `values` by their `index`; one of -1 counts nowhere."""
     rows, ones = np.flatnonzero(index >= 0), np.ones(len(index), values.real.dtype)
     chosen = scipy.sparse.csr_array((ones[rows], (index[rows], rows)), (count, len(index)))
@@ -121,10 +138,8 @@ def without_moveout(
     return spectra * by_class[own_class[:, None] * _MOVEOUT_STEPS + best[layout.gather]]
 
 
-def pilots(
-    spectra: Spectra, layout: Layout, is_fitted: NDArray[np.bool_]
-) -> tuple[Spectra, NDArray[np.float32]]:
-    """For each trace, the sum of the other fitted traces near it; and their count, (trace, window).
+def pilots(values: NDArray[Any], layout: Layout, is_fitted: NDArray[np.bool_]) -> NDArray[Any]:
+    """For each trace, the sum of the `values`, such as spectra, of the other fitted traces near it.
 
     The CMPs on both sides count half. That ties together the stations of odd and of even CMPs,
     which may share no gather. One side alone would turn a dip into a shift.
@@ -135,24 +150,28 @@ def pilots(
     mix = np.eye(count, dtype=np.float32)
     for along in (is_beside & (step[..., axis] != 0) for axis in (0, 1)):
         mix += 0.5 * along * (along.sum(axis=1, keepdims=True) == 2)
-    is_live = (spectra[:, :, spectra.shape[2] // 2] != 0).astype(np.float32)
-    stacks, folds = (np.tensordot(mix, sums_by(index, x, count), 1) for x in (spectra, is_live))
-    pilot, fold = stacks[layout.gather], folds[layout.gather]
-    pilot[is_fitted] -= spectra[is_fitted]
-    return pilot, fold - is_live * is_fitted[:, None]
+    stacks = mix @ sums_by(index, values, count).reshape(count, -1).view(np.float32)
+    pilot = stacks.view(values.dtype).reshape(count, *values.shape[1:])[layout.gather]
+    return np.subtract(
+        pilot, values, out=pilot, where=is_fitted.reshape(-1, *[1] * (pilot.ndim - 1))
+    )
 
 
-def correlations(spectra: Spectra, pilot: Spectra) -> NDArray[np.float32]:
-    """For each trace, what `StationPeaks.of` needs the sums of.
+def correlations(
+    spectra: Spectra, layout: Layout, is_fitted: NDArray[np.bool_]
+) -> NDArray[np.float32]:
+    """For each trace that `is_fitted`, what `StationPeaks.of` needs the sums of.
 
     These are its cross-spectrum with its pilot, as real and imaginary parts; the variance that
     noise would give their correlation; and the greatest correlation that they could have.
     """
-    cross = (spectra * pilot.conj()).sum(axis=1).view(np.float32)
+    pilot = pilots(spectra, layout, is_fitted)
     own, others = energies(spectra), energies(pilot)
+    cross = np.einsum("ijk,ijk->ik", spectra, np.conjugate(pilot, out=pilot)).view(np.float32)
     # A band-limited trace has about half as many independent values as the spectra.
     variance = np.einsum("ij,ij->i", own, others) * 2 / spectra.shape[2]
-    return np.column_stack([cross, variance, np.sqrt(own.sum(axis=1) * others.sum(axis=1))])
+    greatest = np.sqrt(own.sum(axis=1) * others.sum(axis=1))
+    return np.column_stack([cross, variance, greatest]) * is_fitted[:, None]
 
 
 def energies(spectra: Spectra) -> NDArray[np.float32]:
@@ -194,4 +213,6 @@ class StationPeaks(NamedTuple):
         before, peak, after = (correlation[rows, best + side] for side in (-1, 0, 1))
         vertex = (before - after) / np.minimum(2 * (before + after - 2 * peak), -1e-12)
         lag = (lags[best] + vertex.clip(-1, 1) * (lags[1] - lags[0])) * windows.period
-        return cls(lag, is_reversed, peak, (cross.real.sum(axis=1) / greatest.clip(1e-30)).clip(0, 1))
+        return cls(
+            lag, is_reversed, peak, (cross.real.sum(axis=1) / greatest.clip(1e-30)).clip(0, 1)
+        )

@@ -18,7 +18,7 @@ from velflow.store.scratch import Scratch
 
 
 class ScratchSpace(NamedTuple):
-    """`has_previous_store` says whether the `output` holds one already, whose blocks may be kept."""
+    """`has_previous_store` says whether `output` holds one already, whose blocks may be kept."""
 
     scratch: Scratch
     has_previous_store: bool

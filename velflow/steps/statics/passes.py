@@ -83,6 +83,7 @@ class Passes:
     ----------
     none : the `Shifts` of all their stations, each zero.
     traces, elevation : each station's count of traces, and its elevation.
+    offset_variety : the deviation of one station's offsets, over that of all.
     period, curve : as in `TileSummary`, for all the tiles; NaN where they have no first breaks.
     """
 
@@ -102,7 +103,8 @@ class Passes:
             arrivals += [[each.period, *each.curve] for each in some]
         list(summaries)  # which ends the run
         (sources, receivers), sums = zip(*map(_merged, zip(*patches, strict=True)), strict=True)
-        self.traces, total = np.concatenate(sums).T
+        self.traces, total = np.concatenate(sums).T[:2]
+        self.offset_variety = min(map(_offset_variety, sums))
         self.elevation, zero = total / self.traces, np.zeros(len(total))
         self.none = Shifts(sources, receivers, zero, zero != 0, np.zeros(0, np.int64))
         self._stations = [
@@ -190,6 +192,15 @@ class Passes:
             return name_cmps(cmps[self._positions[tile(index)]])
 
         return in_order(run_blocks(call, count, activity, describe))
+
+
+def _offset_variety(sums: Floats) -> float:
+    count, _, total, squares = sums.T
+    within, overall = (
+        squares.sum() - (total**2 / count).sum(),
+        squares.sum() - total.sum() ** 2 / count.sum(),
+    )
+    return math.sqrt(max(within, 0) / max(overall, 1e-30))
 
 
 def _merged(parts: Sequence[tuple[Places, Floats]]) -> tuple[Places, Floats]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,16 +27,20 @@ _SETTLED, _NEW_VELOCITIES, _NEGLIGIBLE = 0.012, 0.1, 0.03
 # The widths under which the mean is removed, in longest offsets. Refractions see the near surface
 # alone, and so can tell longer wavelengths from structure than reflections can.
 _REFRACTION_WIDTH, _REFLECTION_WIDTH = 1.0, 0.5
+_MAY_SKIP = 0.15  # periods: a first step this long may have skipped cycles
+# A station that is seen at only a few offsets would take up their moveout.
+_LEAST_VARIETY = 0.35
+_LEAST_TO_TURN = 0.2  # of the usual count of a receiver's traces
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """The `shifts` are all zero unless they are needed.
 
     `size` is the RMS of a trace's static, needed or not. That and `period` are in seconds.
     """
 
     shifts: Shifts
+    has_stations: bool
     is_needed: bool
     size: float
     quality: Floats
@@ -46,28 +50,32 @@ class Solution:
 
 
 class Solver:
-    """Finds the statics of the tiles of `passes`. `measure` gives the settings under some statics."""
+    """Finds the statics of the tiles of `passes`. `measure` gives settings under any statics."""
 
     def __init__(
         self, passes: Passes, measure: Callable[[Shifts], Settings], velocities: Velocities | None
     ) -> None:
         self._passes, self._measure, self._velocities = passes, measure, velocities
         none, survey = passes.none, passes.survey
-        self._is_receiver = np.arange(len(none.seconds)) >= len(none.sources)
+        is_receiver = np.arange(len(none.seconds)) >= len(none.sources)
+        usual = np.average(passes.traces[is_receiver], weights=passes.traces[is_receiver])
+        self._may_turn = is_receiver & (passes.traces >= _LEAST_TO_TURN * usual)
         self._has_stations = bool(survey.keys)
         self._longest = passes.knots[-1] / abs(survey.finder.offset_per_cmp or 2) * 2
         self._interval = TimeAxis.of(survey.gathers["time"].values).step
         self._name, self._windows = "", Windows(self._interval, np.nan)
         self._quality = np.zeros(len(none.seconds))
+        self._for_reflections = self._high_pass(_REFLECTION_WIDTH)
 
     def shows_need(self) -> bool:
-        """Whether there is any sign of statics or reversed traces, with as little work as may be."""
+        """Whether there is any sign of statics or reversed traces, found with little work."""
         if self._from_first_breaks() is not None:
             return True
         self._flatten(self._passes.none, 0)
         return self._is_needed(self._from_reflections(self._passes.none, _MOST_ITERATIONS // 2))
 
     def solve(self) -> Solution:
+        self._has_stations &= self._passes.offset_variety >= _LEAST_VARIETY
         none, start = self._passes.none, self._from_first_breaks()
         self._flatten(start or none, 0)
         if start and self._gain(start).clearness < 0:
@@ -78,8 +86,7 @@ class Solver:
             earlier, shifts = shifts, self._from_reflections(shifts, _MOST_ITERATIONS)
             gain = self._gain(shifts)
             if not self._is_needed(shifts, gain):
-                size = self._size(shifts.seconds)
-                return Solution(none, False, size, self._quality, gain, False, self._windows.period)
+                return self._solution(shifts, gain, False, False)._replace(shifts=none)
             is_turned = set(shifts.reversed_channels) != set(earlier.reversed_channels)
             change = self._size(shifts.seconds - earlier.seconds) / self._windows.period
             if done == _MOST_ROUNDS or (change < _NEW_VELOCITIES and not is_turned):
@@ -89,14 +96,18 @@ class Solver:
             unturned = shifts._replace(reversed_channels=none.reversed_channels)
             if (plain := self._gain(unturned)).after >= gain.after:
                 shifts, gain = unturned, plain
-        shifts = self._iterate(shifts, 2, withholds=False)
-        size = self._size(shifts.seconds)
-        return Solution(shifts, True, size, self._quality, gain, bool(start), self._windows.period)
+        return self._solution(self._iterate(shifts, 2, withholds=False), gain, True, bool(start))
+
+    def _solution(self, shifts: Shifts, gain: Gain, is_needed: bool, has_breaks: bool) -> Solution:
+        size, period = self._size(shifts.seconds), self._windows.period
+        return Solution(
+            shifts, self._has_stations, is_needed, size, self._quality, gain, has_breaks, period
+        )
 
     def _from_first_breaks(self) -> Shifts | None:
         """None unless they are clear, and show statics."""
         passes, known = self._passes, np.isfinite(self._passes.curve)
-        if known.sum() < len(known) / 2 or not np.isfinite(passes.period):
+        if not self._has_stations or known.sum() < len(known) / 2 or not np.isfinite(passes.period):
             return None
         knots, period = passes.knots[known], passes.period
 
@@ -130,34 +141,42 @@ class Solver:
         return shifts._replace(reversed_channels=np.setxor1d(shifts.reversed_channels, turned))
 
     def _iterate(self, shifts: Shifts, most: int, *, withholds: bool) -> Shifts:
-        if not self._has_stations:
-            return shifts
-        short, windows = self._high_pass(_REFLECTION_WIDTH), self._windows
-        for done in range(most):
-            arguments = self._name, windows, withholds
+        period, may_be_large = self._windows.period, withholds and not shifts.seconds.any()
+        for done in range(most * self._has_stations):
+            arguments = self._name, self._windows, withholds
             (sums,) = self._passes.sums(tiles.station_correlations, shifts, *arguments)
             # Until the pilots are sharp, a late trace may look like a reversed one.
-            peaks = StationPeaks.of(sums, windows, self._is_receiver & (done > 0 or not withholds))
-            trust = np.clip(peaks.clearness / CLEAR - 0.5, 0, 1)
-            step = -_DAMPING * short(peaks.lag * trust)
-            step[peaks.is_reversed] /= _DAMPING
+            is_sharp = done > 0 or not withholds
+            peaks = StationPeaks.of(sums, self._windows, self._may_turn & is_sharp)
+            step, self._quality = self._step(peaks), peaks.quality
+            if may_be_large and not done and self._size(step) > _MAY_SKIP * period:
+                shifts = self._from_envelopes(shifts)
+                continue
             shifts = shifts._replace(
                 seconds=shifts.seconds + step, is_reversed=shifts.is_reversed ^ peaks.is_reversed
             )
-            self._quality = peaks.quality
-            import os
-            if os.environ.get("DBG"): print("it", done, round(self._size(step)*1e3,2), shifts.is_reversed.sum(), np.median(peaks.clearness).round(1), np.median(peaks.quality).round(2), HOOK(shifts))
-            is_settled = self._size(step) < _SETTLED * windows.period
-            if is_settled and not peaks.is_reversed.any() and (done or not withholds):
+            if is_sharp and self._size(step) < _SETTLED * period and not peaks.is_reversed.any():
                 break
         return shifts
 
+    def _from_envelopes(self, shifts: Shifts) -> Shifts:
+        windows = self._windows
+        for _ in range(_MOST_ITERATIONS // 2):
+            (sums,) = self._passes.sums(tiles.envelope_correlations, shifts, self._name, windows)
+            step = self._step(StationPeaks.of(sums, windows.of_envelopes, self._may_turn & False))
+            shifts = shifts._replace(seconds=shifts.seconds + step)
+            if self._size(step) < _MAY_SKIP / 3 * windows.period:
+                break
+        return shifts
+
+    def _step(self, peaks: StationPeaks) -> Floats:
+        trust = np.clip(peaks.clearness / CLEAR - 0.5, 0, 1)
+        step = -self._for_reflections(peaks.lag * trust)
+        return np.where(peaks.is_reversed, step, _DAMPING * step)
+
     def _gain(self, shifts: Shifts) -> Gain:
         sums = self._passes.sums(tiles.withheld_gain, shifts, self._name, self._windows)[1]
-        g = Gain.of(sums, self._passes.survey.fold)
-        import os
-        if os.environ.get("DBG"): print(g, HOOK(shifts))
-        return g
+        return Gain.of(sums, self._passes.survey.fold)
 
     def _is_needed(self, shifts: Shifts, gain: Gain | None = None) -> bool:
         is_turned = shifts.is_reversed.any() or len(shifts.reversed_channels) > 0
@@ -180,4 +199,3 @@ class Solver:
             return values - np.concatenate([mean(x, weight) for mean, x, weight in parts])
 
         return short
-HOOK = lambda s: ""

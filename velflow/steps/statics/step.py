@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
-from velflow._errors import InputError, counted, listed, without_warnings
+from velflow._errors import InputError, counted, listed, warn, without_warnings
 from velflow.cluster.preflight import check_access
 from velflow.engine.cached_calls import is_updating
 from velflow.engine.inputs import files_read
@@ -39,9 +39,12 @@ from velflow.store.schema import is_3d, is_by_shot, length_unit
 Table = dict[str, StationStatics]
 
 # A survey is first tried on this share of its tiles, and on so many at the least and the most.
-_TRIED_SHARE, _TRIED_TILES = 1 / 16, (3, 48)
+_TRIED_SHARE, _TRIED_TILES = 1 / 5, (2, 48)
 # Each station must have so many traces in the sampled CMPs, on average.
 _FEWEST_TRACES = 2.0
+_HYDROPHONE = 11  # a trace identification code
+# In periods: larger statics than this, from reflections alone, are in doubt.
+_LARGE = 0.3
 # In periods: the table's last digit is finer than the first, and a job keeps an earlier value that
 # is within the second.
 _RESOLUTION, _SAME = 1 / 250, 1 / 40
@@ -56,6 +59,11 @@ class FindStaticsParameters(GivenVelocities):
     velocity_range: VelocityRange | None = Field(
         None, description="The velocities to pick among, in m/s or ft/s; by default, as measured."
     )
+    trial: bool = Field(
+        False,
+        description="First try a few places spread over the survey, and stop if they need no "
+        "statics. That is much quicker where none are needed.",
+    )
 
     @model_validator(mode="after")
     def _options_suit_the_picks(self) -> Self:
@@ -68,7 +76,7 @@ class FindStaticsParameters(GivenVelocities):
 
 @file_step(FindStaticsParameters, reads="gathers", is_editable=True)
 def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) -> Described:
-    """Find each source's and receiver's static, and reversed receivers and channels, as a CSV table.
+    """Find each source's and receiver's static, and reversed traces, as a CSV table.
 
     Give it raw gathers. The statics come from the first breaks where those are clear, and then
     from the stack power of reflections (Ronen and Claerbout, 1985). They are in milliseconds, to be
@@ -79,22 +87,28 @@ def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) 
     velocities = None if parameters.picks is None else parameters.velocities(gathers)
     measure = _Measurer(survey, parameters.velocity_range)
     count = int(np.clip(len(survey.tiles) * _TRIED_SHARE, *_TRIED_TILES))
-    if 2 * count < len(survey.tiles):
+    if parameters.trial and 2 * count < len(survey.tiles):
         trial = Solver(Passes(survey, survey.spread_tiles(count)), measure, velocities)
         if not trial.shows_need():
             path.write_text(statics_text({}, length_unit(gathers)))
             where = f"at {counted(count, 'place')} spread over the survey"
             return Described("no statics", [why_no_stations or _none_needed(where)])
-    passes = Passes(survey, survey.tiles)
-    solution = Solver(passes, measure, velocities).solve()
+    solution = Solver(Passes(survey, survey.tiles), measure, velocities).solve()
     table = _table(survey, _rounded(solution), solution.quality)
     if is_updating():
         table = _keeping_earlier(table, length_unit(gathers), 1e3 * _SAME * solution.period)
     path.write_text(statics_text(table, length_unit(gathers)))
     if not solution.is_needed:
         return Described("no statics", [why_no_stations or _why_none(solution)])
+    if solution.size > _LARGE * solution.period and not solution.has_first_breaks:
+        warn(
+            f"The statics are large, {1e3 * solution.size:.0f} ms RMS for a period of "
+            f"{1e3 * solution.period:.0f} ms, and no clear first breaks guide them. Some may be a "
+            "cycle off, or traded for velocity: look for breaks in the stack. Give gathers whose "
+            "first arrivals are not muted, or apply field statics first."
+        )
     stations = [counted(len(each.static), kind) for kind, each in table.items()]
-    return Described(f"statics of {listed(stations)}", _what_was_found(solution, passes))
+    return Described(f"statics of {listed(stations)}", _what_was_found(solution))
 
 
 def _survey(gathers: xr.Dataset) -> tuple[TiledSurvey, str]:
@@ -108,16 +122,25 @@ def _survey(gathers: xr.Dataset) -> tuple[TiledSurvey, str]:
         step = None if is_3d(gathers) else measure_offset_per_cmp(words)
         finder, keys = StationPlaces(form, offset_per_cmp=step), ("station_cmp",)  # type: ignore[assignment]
         why = "" if step else "the headers do not place the sources and receivers"
+    is_wet = (words.quantity("source_water_depth") > 0) | (words.word("trace_id") == _HYDROPHONE)
     if is_by_shot(gathers):
         why = "these gathers are shots, and not CMPs"
+    elif is_wet.mean() > 0.9:
+        why = "the headers say that this survey was shot at sea"
     elif not why and _traces_per_station(finder, words, keys) < _FEWEST_TRACES:
         why = "sources or receivers seldom stand twice in one place, as at sea"
     space = scratch_space()
     assert space is not None
     check_access(files_read(gathers), None)
     space.scratch.keep_only(())
-    survey = TiledSurvey(gathers, SurveyGeometry(gathers), finder, () if why else keys, space.scratch)
-    return survey, why and f"No statics are sought, since {why}. No channel is reversed."
+    survey = TiledSurvey(
+        gathers, SurveyGeometry(gathers), finder, () if why else keys, space.scratch
+    )
+    return survey, why and _not_sought(why)
+
+
+def _not_sought(why: str) -> str:
+    return f"No statics are sought, since {why}. No channel was found to be reversed."
 
 
 def _traces_per_station(finder: StationPlaces, words: HeaderWords, keys: tuple[str, ...]) -> float:
@@ -154,7 +177,9 @@ def _rounded(solution: Solution) -> Shifts:
 
 def _table(survey: TiledSurvey, shifts: Shifts, quality: Floats) -> Table:
     table, first = {}, len(shifts.sources)
-    ends = zip(ENDS, (shifts.sources, shifts.receivers), (slice(first), slice(first, None)), strict=True)
+    ends = zip(
+        ENDS, (shifts.sources, shifts.receivers), (slice(first), slice(first, None)), strict=True
+    )
     for end, places, rows in ends if survey.keys else ():
         place = np.column_stack([places.real, places.imag])[:, : len(survey.keys)]
         values = 1e3 * shifts.seconds[rows], shifts.is_reversed[rows], quality[rows]
@@ -185,6 +210,10 @@ def _none_needed(where: str) -> str:
 
 
 def _why_none(solution: Solution) -> str:
+    if not solution.has_stations:
+        return _not_sought(
+            "each station is seen at too few offsets to tell its static from moveout"
+        )
     if not solution.gain.has_signal:
         return (
             "Statics bring no gain, and none are applied: with or without them, the withheld "
@@ -196,7 +225,7 @@ def _why_none(solution: Solution) -> str:
     )
 
 
-def _what_was_found(solution: Solution, passes: Passes) -> list[str]:
+def _what_was_found(solution: Solution) -> list[str]:
     shifts, gain, lines = solution.shifts, solution.gain, []
     if shifts.seconds.any():
         source = "first breaks and reflections" if solution.has_first_breaks else "reflections"
@@ -209,6 +238,6 @@ def _what_was_found(solution: Solution, passes: Passes) -> list[str]:
         lines.append(f"Found {found} of reversed polarity: {numbers}.")
     lines.append(
         f"The stack's power rises {gain.power:.2f} times, as judged on {gain.traces:,} withheld "
-        f"traces: their correlation with the others goes from {gain.before:.2f} to {gain.after:.2f}."
+        f"traces: their correlation with the rest goes from {gain.before:.2f} to {gain.after:.2f}."
     )
     return lines

@@ -20,7 +20,7 @@ from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
 from velflow.operators.sinc import shift_traces
 from velflow.operators.statics import gain, polarity, refractions, stack_power
-from velflow.operators.statics.stack_power import Layout, Spectra, Windows, sums_by
+from velflow.operators.statics.stack_power import Layout, Windows, sums_by
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.settings import Settings
 from velflow.steps.common.stations import StationPlaces
@@ -98,7 +98,8 @@ class Tile:
 
 
 class TileSummary(NamedTuple):
-    """For each end, its stations and their (station, 2) counts of traces and sums of elevations.
+    """For each end, its stations and the `sums` over their traces of 1, the elevation, the absolute
+    offset and its square.
 
     The `period` of the first arrivals is in seconds, and `curve` is their `median_breaks`.
     """
@@ -144,10 +145,10 @@ def read_tile(
         Layout(gather.astype(np.int32), distance, cells),
     )
     tile.save("traces", traces)
-    sums = [
-        np.column_stack([np.bincount(x), np.bincount(x, words.quantity(f"{end}_elevation"))])
-        for end, x in zip(ENDS, station, strict=True)
-    ]
+    sums = []
+    for end, own in zip(ENDS, station, strict=True):
+        measures = None, words.quantity(f"{end}_elevation"), distance, distance**2
+        sums.append(np.column_stack([np.bincount(own, each) for each in measures]))
     curve = refractions.median_breaks(distance, breaks, knots)
     return TileSummary(list(places), sums, period * axis.step, curve)
 
@@ -157,7 +158,10 @@ def first_break_misfits(
 ) -> tuple[Floats, ...]:
     """`refractions.misfits`, summed by station."""
     traces: TileTraces = tile.load("traces")
-    time, (gather, distance, cells) = traces.first_break - delays.of_traces(traces)[0], traces.layout
+    time, (gather, distance, cells) = (
+        traces.first_break - delays.of_traces(traces)[0],
+        traces.layout,
+    )
     found = refractions.misfits(time, distance, cells[gather].astype(float), knots, curve, period)
     return delays.by_station(traces, found.by_trace), found.by_knot, found.size
 
@@ -174,7 +178,9 @@ def flatten_tile(
     """Keep the traces under this `name`: conditioned, shifted, corrected, and in few bytes."""
     traces: TileTraces = tile.load("traces")
     seconds, is_reversed = shifts.of_traces(traces)
-    block, time = settings.conditioning.apply(block, seconds, is_reversed)[0], settings.picker.time
+    # Editing would be half of all the work, and after AGC a bad trace is one vote among many.
+    conditioning, time = replace(settings.conditioning, edit_traces=False), settings.picker.time
+    block = conditioning.apply(block, seconds, is_reversed)[0]
     if velocity is None:
         velocity = np.tile(_picked(block, traces, settings), (len(block), 1))
     flat = nmo_block(block, time, velocity, _STRETCH).amplitude[:, :: windows.decimation]
@@ -198,20 +204,15 @@ def _picked(block: GatherBlock, traces: TileTraces, settings: Settings) -> NDArr
     return np.interp(picker.time, picker.grid.time, picks.velocity).astype(np.float32)
 
 
-def _spectra(tile: Tile, traces: TileTraces, shifts: Shifts, name: str, windows: Windows) -> Spectra:
-    """Of the traces kept under `name`, as they would be with these `shifts`."""
+def _shifted(
+    tile: Tile, traces: TileTraces, shifts: Shifts, name: str, windows: Windows
+) -> NDArray[np.float32]:
+    """The traces kept under `name`, as they would be with these `shifts`."""
     samples, applied, was_reversed = tile.load(name)
     seconds, is_reversed = shifts.of_traces(traces)
     moved = shift_traces(samples.astype(np.float32), (seconds - applied) / windows.step)
     moved[is_reversed != was_reversed] *= -1
-    return windows.spectra(moved)
-
-
-def _with_pilots(
-    spectra: Spectra, traces: TileTraces, is_fitted: NDArray[np.bool_], windows: Windows
-) -> tuple[Spectra, Spectra, NDArray[np.float32]]:
-    spectra = stack_power.without_moveout(spectra, traces.layout, is_fitted, windows)
-    return spectra, *stack_power.pilots(spectra, traces.layout, is_fitted)
+    return moved
 
 
 def station_correlations(
@@ -220,9 +221,16 @@ def station_correlations(
     """`stack_power.correlations`, summed by station."""
     traces: TileTraces = tile.load("traces")
     is_fitted = ~(traces.is_withheld & withholds)
-    spectra = _spectra(tile, traces, shifts, name, windows)
-    spectra, pilot, _ = _with_pilots(spectra, traces, is_fitted, windows)
-    found = stack_power.correlations(spectra, pilot) * is_fitted[:, None]
+    spectra = windows.spectra(_shifted(tile, traces, shifts, name, windows))
+    spectra = stack_power.without_moveout(spectra, traces.layout, is_fitted, windows)
+    return (shifts.by_station(traces, stack_power.correlations(spectra, traces.layout, is_fitted)),)
+
+
+def envelope_correlations(tile: Tile, shifts: Shifts, name: str, windows: Windows) -> tuple[Floats]:
+    """As `station_correlations`, but of the traces' envelopes."""
+    traces: TileTraces = tile.load("traces")
+    spectra = windows.envelope_spectra(_shifted(tile, traces, shifts, name, windows))
+    found = stack_power.correlations(spectra, traces.layout, ~traces.is_withheld)
     return (shifts.by_station(traces, found),)
 
 
@@ -231,9 +239,9 @@ def withheld_gain(tile: Tile, shifts: Shifts, name: str, windows: Windows) -> tu
     traces: TileTraces = tile.load("traces")
     agreements = []
     for each in (shifts.undone(), shifts):
-        spectra = _spectra(tile, traces, each, name, windows)
-        found = _with_pilots(spectra, traces, ~traces.is_withheld, windows)
-        agreements.append(gain.agreement(*(x[traces.is_withheld] for x in found)))
+        spectra = windows.spectra(_shifted(tile, traces, each, name, windows))
+        spectra = stack_power.without_moveout(spectra, traces.layout, ~traces.is_withheld, windows)
+        agreements.append(gain.agreement(spectra, traces.layout, traces.is_withheld))
     return None, gain.gain_sums(*agreements)
 
 
@@ -242,7 +250,7 @@ def channel_pairs(tiles: Sequence[Tile], shifts: Shifts, name: str, windows: Win
     rows = []
     for tile in tiles:
         traces: TileTraces = tile.load("traces")
-        spectra = _spectra(tile, traces, shifts, name, windows)
+        spectra = windows.spectra(_shifted(tile, traces, shifts, name, windows))
         rows.append(polarity.channel_pairs(spectra, traces.layout, traces.channel))
     return polarity.merged_pairs(np.concatenate(rows))
 
