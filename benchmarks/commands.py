@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
@@ -69,6 +70,12 @@ def velflow(step, source, output, repeats=1, flags=(), workers=WORKERS) -> Run:
         command = [sys.executable, "-m", "velflow", step, source, "-o", output, *flags]
         runs.append(measure([*command, *(["--workers", workers] if workers else [])]))
     return min(runs, key=lambda run: run.seconds)
+
+
+def output_of(*arguments) -> str:
+    """What a command of velflow's prints, without its progress."""
+    command = [sys.executable, "-m", "velflow", *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
 def settle(source: Path) -> None:

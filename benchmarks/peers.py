@@ -1,4 +1,4 @@
-"""Other programs' velocity transforms, run on NumPy arrays and timed.
+"""Other programs' velocity transforms and statics, run on NumPy arrays and timed.
 
 A program's function returns its result, and the processor seconds that one gather took.
 """
@@ -44,6 +44,28 @@ def suradon(gathers, offsets):
     content = b"".join(map(su_bytes, gathers, offsets, range(1, len(gathers) + 1)))
     flags = "choose=1", "offref=3050", "pmin=-200", "pmax=1064", "dp=8"
     return _run(["suradon", *flags], content)[1] / len(gathers)
+
+
+def surescsv(flat, shot, station, cdp, source_x, receiver_x):
+    """Seismic Unix's residual statics for corrected traces, at its defaults.
+
+    Gives each trace's static in ms, to be subtracted; and the processor seconds for them all.
+    """
+    words = {"fldr": ("i4", 8), "sx": ("i4", 72), "gx": ("i4", 80), "gaps": ("i2", 176)}
+    content = bytearray(su_bytes(flat, receiver_x - source_x, cdp))
+    names, (formats, offsets) = list(words), zip(*words.values(), strict=True)
+    form = {"names": names, "formats": formats, "offsets": offsets}
+    traces = np.frombuffer(content, {**form, "itemsize": len(content) // len(flat)})
+    traces["fldr"], traces["gaps"], traces["sx"], traces["gx"] = shot, station, source_x, receiver_x
+    with tempfile.TemporaryDirectory() as folder:
+        paths = Path(folder, "sources.csv"), Path(folder, "receivers.csv")
+        seconds = _run(["surescsv", f"sout={paths[0]}", f"rout={paths[1]}"], content)[1]
+        static = 0
+        for path, numbers in zip(paths, (shot, station), strict=True):
+            rows = [row.split(",") for row in path.read_text().splitlines() if row[:2] == "Q,"]
+            by_number = {int(float(row[1])): float(row[-1]) for row in rows}
+            static += np.array([by_number[each] for each in numbers.tolist()])
+    return static, seconds
 
 
 def sfveltran(gather, offset, antialias=1):

@@ -44,8 +44,8 @@ def _without_neighbours():
 
 
 def _without_octaves():
-    tried = estimate_settings._trial_frequencies
-    return patch.object(estimate_settings, "_trial_frequencies", lambda *both: tried(*both)[:1])
+    tried = estimate_settings.trial_frequencies
+    return patch.object(estimate_settings, "trial_frequencies", lambda *both: tried(*both)[:1])
 
 
 def _without_the_check():

@@ -13,7 +13,15 @@ import xarray as xr
 
 from velflow._errors import InputError, VelflowError, VelflowWarning, called_from
 from velflow.analysis.choose_settings import Measured, measure
-from velflow.analysis.job_text import OUTPUTS, WrittenStep, ingest_step, job_text, later_steps
+from velflow.analysis.job_text import (
+    OUTPUTS,
+    WrittenStep,
+    ingest_step,
+    job_text,
+    later_steps,
+    statics_steps,
+)
+from velflow.analysis.near_surface import choose_datum, shifted
 from velflow.analysis.request import EDITS_FILE, Request, files_of
 from velflow.files.locations import PathLike, display, joined
 from velflow.files.new_file import new_file
@@ -102,6 +110,14 @@ def analyze(
     mute
         "auto", the default, mutes the direct wave and the silence above the first arrivals, and
         "none" mutes nothing. Pairs of offset and seconds are used for the direct wave's mute.
+    statics
+        "auto", the default, corrects for elevations, and finds statics and reversed traces where
+        that improves the stack. "none" does neither. "header", or the path of a table, is applied
+        as by `condition`, with its `statics_sign` and `station_words`.
+    datum
+        The elevation to shift the stack to, in m or ft. Velocities count from a floating datum.
+    replacement_velocity
+        The velocity between the surface and the datum. By default it is estimated.
     guide
         The path of a velocity field or a pick file, to pick near.
     velocity_kind
@@ -167,11 +183,22 @@ def _write_job(
         _check_room(survey)
     with _naming_flags():
         ingested, _, _ = _run(ingest_only, listener)
-    gathers = {survey.survey_name: open_store(wire(survey)[0].output) for survey in ingested}
-    measured = measure(gathers, request.parameters.velocity_range, request.parameters.mute)
+        given = request.parameters
+        datum = choose_datum({one.survey_name: _gathers(one) for one in ingested}, given)
+        for line in datum.notes:
+            listener.note(line)
+        steps = [ingest_step(request), *statics_steps(request, datum)]
+        if given.finds_statics:
+            ingested, _, _ = _run(_unwritten_job(request, steps), listener)
+    # Statics can hide the reflections from which the other values are measured.
+    gathers = {
+        one.survey_name: shifted(_gathers(one), given, datum, one.survey_name, _found_statics(one))
+        for one in ingested
+    }
+    measured = measure(gathers, given.velocity_range, given.mute)
     listener.measured(measured)
 
-    steps = [ingest_step(request), *later_steps(request, measured), *more_steps]
+    steps += [*later_steps(request, datum, measured), *more_steps]
     text, path = job_text(request, steps, measured.warnings).encode(), request.job_path
     if is_replaced := bool(entry_at(path)):
         _warn_of_old_edits(request, ingest_only)
@@ -181,6 +208,14 @@ def _write_job(
         temporary.write_bytes(text)
     listener.note(f"Wrote {display(path)}, which you may edit")
     return measured.warnings
+
+
+def _gathers(survey: Job) -> xr.Dataset:
+    return open_store(wire(survey)[0].output)
+
+
+def _found_statics(survey: Job) -> str | None:
+    return next((step.output for step in wire(survey) if step.entry.step == "statics"), None)
 
 
 def _check_room(survey: Job) -> None:

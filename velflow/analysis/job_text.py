@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from velflow._errors import InputError
-from velflow.analysis.request import EDITS_FILE, Request
+from velflow.analysis.near_surface import DatumChoice, given_statics
+from velflow.analysis.request import EDITS_FILE, STATICS_FILE, Request
 from velflow.figures.canvas import printable
 from velflow.files.locations import absolute, display
 from velflow.jobs.job import NAME_MARK
@@ -73,8 +74,22 @@ def ingest_step(request: Request) -> WrittenStep:
     return WrittenStep("ingest", request.ingest_values | {"output": "gathers.zarr"})
 
 
-def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
-    """The steps from the raw gathers to the report."""
+def statics_steps(request: Request, datum: DatumChoice) -> list[WrittenStep]:
+    """The step that finds statics, if they are to be found. It runs before the rest is measured."""
+    given = request.parameters
+    if not given.finds_statics:
+        return []
+    limits = given.velocity_range and tuple("" if x is None else x for x in given.velocity_range)
+    values = datum.values | {"velocity_range": limits, "trial": True, "output": STATICS_FILE}
+    remark = (
+        "Each station's static, where any improve the stack. If you edit the table, it is kept."
+    )
+    trial = "Stops if a few places need none. Turn it off if only a part of the survey may."
+    return [WrittenStep("statics", values, remark, datum.reasons | {"trial": trial})]
+
+
+def later_steps(request: Request, datum: DatumChoice, measured: Measured) -> list[WrittenStep]:
+    """The steps from the raw gathers, and their statics, to the report."""
     choices, given = measured.choices, request.parameters
     guide, edits = (path and request.path_for_job(path) for path in (given.guide, given.edits))
     scanning = {
@@ -90,13 +105,16 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
     if not measured.has_common_bins:  # `autopick` then chooses for each survey
         scanning["supergather"] = scanning["every"] = members = None
     guiding = {"guide": guide, "velocity_kind": given.velocity_kind}
-    conditioned = {"input": "condition"}
+    conditioned, shifting = {"input": "condition"}, given_statics(given) | datum.values
+    if given.finds_statics or given.table:
+        shifting["statics"] = request.path_for_job(given.table) if given.table else "statics"
+    same = dict.fromkeys(datum.values, "The same as for `statics`.") if given.finds_statics else {}
     return [
         WrittenStep(
             "condition",
-            {"store": False, **choices.conditioning()},
-            "Each step that reads these gathers computes them. Statics go here too.",
-            choices.reasons,
+            {"store": False, **shifting, **choices.conditioning()},
+            "Each step that reads these gathers computes them.",
+            choices.reasons | datum.reasons | same,
         ),
         WrittenStep(
             "autopick",
@@ -120,13 +138,14 @@ def later_steps(request: Request, measured: Measured) -> list[WrittenStep]:
             | {"fast": True, "bits": 8, "output": "cube.zarr"},
             "Semblance at the analysis locations, to look at. The picks do not depend on it.",
         ),
-        WrittenStep("stack", {**conditioned, "picks": "revise"}),
+        WrittenStep("stack", {**conditioned, "picks": "revise", "datum": given.datum}),
         WrittenStep("export", {"name": "export_picks", "input": "revise", "output": "picks.csv"}),
         WrittenStep("export", {"name": "export_stack", "input": "stack", "output": "stack.sgy"}),
         WrittenStep(
             "report",
             {
                 "input": ["ingest", "condition", "scan", "revise", "stack"],
+                "statics": "statics" if given.finds_statics else None,
                 "title": f"Velocity analysis of {_survey_name(request)}",
                 "output": "report.html",
             },

@@ -22,15 +22,17 @@ from velflow.jobs.step_graph import JobStep
 from velflow.jobs.surveys import surveys_of
 from velflow.steps.common.conditioning import Mute
 from velflow.steps.common.parameters import Flag, Source, VelocityRange, flag_name
+from velflow.steps.common.statics import FROM_HEADER, StaticsOptions
 from velflow.steps.common.velocities import PickKind
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.folder import Folder
 from velflow.store.manifest import ROOT, is_store
 
-JOB_FILE, EDITS_FILE = "job.yaml", "edits.csv"
+JOB_FILE, EDITS_FILE, STATICS_FILE = "job.yaml", "edits.csv", "statics.csv"
+_STATICS_WORDS = ("auto", "none", FROM_HEADER)
 
 
-class _PickingParameters(PickKind):
+class _PickingParameters(StaticsOptions, PickKind):
     velocity_range: VelocityRange | None = Field(
         None, description="The velocities to search, in m/s or ft/s. Default: from the data."
     )
@@ -38,6 +40,22 @@ class _PickingParameters(PickKind):
         None,
         description="The top mute. `auto`, the default, removes the direct wave and the silence "
         "above the first arrivals. A CURVE of OFFSET:TIME,... is used for the direct wave's.",
+    )
+    statics: Annotated[Source | None, Flag("auto|none|header|TABLE", path=True)] = Field(
+        None,
+        description="`auto`, the default, corrects for elevations, and finds statics and reversed "
+        f"traces where that improves the stack, in {STATICS_FILE}. `header` or a TABLE are applied "
+        "instead, as by `condition`.",
+    )
+    datum: float | None = Field(
+        None,
+        description="Shift the stack to this elevation. Velocities are picked from a floating "
+        "datum near the ground, where the stack stays by default.",
+    )
+    replacement_velocity: float | None = Field(
+        None,
+        ge=30,
+        description="The velocity between the surface and the datum; by default, as estimated.",
     )
     guide: Source | None = Field(
         None, description="Pick near these velocities: a velocity field or a pick file."
@@ -64,7 +82,7 @@ class _PickingParameters(PickKind):
             raise ValueError("give auto, none, or pairs of OFFSET:TIME, as in 100:0.2,3000:2.1")
         return None if value.lower() == "auto" else ()
 
-    @field_validator("guide", "edits")
+    @field_validator("statics", "guide", "edits")
     @classmethod
     def _is_a_path(cls, value: Any) -> Any:
         if not isinstance(value, str | None):
@@ -77,6 +95,31 @@ class _PickingParameters(PickKind):
             raise ValueError("--velocity-kind can apply only with --guide")
         return self
 
+    @model_validator(mode="after")
+    def _options_have_statics(self) -> Self:
+        given = self.given_statics
+        if (given is None and self.statics_sign != "add") or (
+            self.station_words and not self.table
+        ):
+            raise ValueError("--statics-sign and --station-words apply only to given --statics")
+        return self
+
+    @property
+    def finds_statics(self) -> bool:
+        return self.statics in (None, "auto")
+
+    @property
+    def given_statics(self) -> str | None:
+        """`header`, or the path of a table."""
+        return None if self.statics in ("auto", "none") else self.statics
+
+    @property
+    def table(self) -> str | None:
+        return None if self.statics in _STATICS_WORDS else self.statics
+
+    def further_inputs(self) -> dict[str, Any]:
+        return {k: v for k, v in super().further_inputs().items() if k != "statics" or self.table}
+
 
 class AnalyzeParameters(_PickingParameters, IngestParameters):
     """The parameters of `ingest`, and the few that steer the picking."""
@@ -86,6 +129,11 @@ class AnalyzeParameters(_PickingParameters, IngestParameters):
 _TAKEN_BY = {
     "velocity_range": "autopick",
     "mute": "condition",
+    "statics": "condition",
+    "statics_sign": "condition",
+    "station_words": "condition",
+    "replacement_velocity": "condition",
+    "datum": "stack",
     "guide": "autopick",
     "velocity_kind": "autopick",
     "edits": "revise",
@@ -119,7 +167,8 @@ class Request:
         request = cls(tuple(map(os.fspath, named)), path, parameters)
         if not parameters.each:
             find_sources(request.files)
-        for url in (x for x in (parameters.guide, parameters.edits) if x and NAME_MARK not in x):
+        named = [parameters.guide, parameters.edits, parameters.table]
+        for url in (x for x in named if x and NAME_MARK not in x):
             if Folder(url).is_file() or not is_store(Folder(url)):
                 SourceFile.find(url)
         for pattern in (x for x in parameters.geometry or () if NAME_MARK not in x):
@@ -184,6 +233,11 @@ class Request:
                 is_same = asked.keys() == own.keys()
             elif name in paths:
                 is_same = written is not None and job.locate(written) == absolute(paths[name])
+            elif name == "statics" and asked in ("auto", "none"):
+                finds = any(each.entry.step == "statics" for each in steps)
+                is_same = finds if asked == "auto" else written is None
+            elif name == "statics_sign" and name not in self.parameters.model_fields_set:
+                is_same = True
             elif name == "velocity_range":  # an end that is left open was measured
                 ends = (step and step.recorded.get(name)) or (None, None)
                 is_same = all(a in (None, b) for a, b in zip(asked or (), ends, strict=False))

@@ -69,6 +69,8 @@ class _ConsoleListener(Listener):
         for step in (step for step in steps if (step.survey, step.name) not in self._ran):
             self._ran.add((step.survey, step.name))
             where = f"{step.survey}, {step.name}" if step.survey else step.name
+            for note in step.notes if step.step == "statics" else ():
+                say(note)
             for warning in step.warnings:
                 say(f"warning, from the last run of {where}: {warning}", err=True)
 
@@ -106,7 +108,8 @@ def command(files: tuple[str, ...], output: str, overwrite: bool, **values: Any)
     """Take raw SEG-Y, SU or SEG-2 files to velocities, a stack and a report.
 
     It measures the data, writes what it chose to FOLDER/job.yaml, and runs that job. Run again,
-    it resumes, keeps your changes to job.yaml and edits.csv, and does only what is out of date.
+    it resumes, keeps your changes to job.yaml, edits.csv and statics.csv, and does only what
+    is out of date.
     The flags from --geometry to --extended-trace-headers are those of `velflow ingest`.
     """
     flags = [values.pop(name) for name in ("workers", "scheduler", "cluster_file")]

@@ -92,6 +92,12 @@ class ReportedStores:
         """The store with the most CMPs."""
         return max(self.stores, key=lambda store: store.sizes["cmp"])
 
+    @property
+    def picks(self) -> GivenVelocities | None:
+        """Those that were given, or else the first velocity field."""
+        fields = self.of_kind("velocity_field")
+        return self._picks or (GivenVelocities(picks=fields[0]) if fields else None)
+
     @cached_property
     def trust(self) -> Trust | None:
         """That of the first velocity field that has a confidence."""
@@ -140,10 +146,12 @@ class ReportedStores:
         ]
 
 
-def chapters(survey: ReportedStores, cmps: Sequence[float] | None) -> list[Chapter]:
+def chapters(
+    survey: ReportedStores, cmps: Sequence[float] | None, on_statics: Sequence[Chapter] = ()
+) -> list[Chapter]:
     """Every chapter that the stores allow, with these CMPs or else typical ones."""
     chosen = _chosen_cmps(survey, cmps)
-    every = [_fold(survey), _conditioning(survey), chosen]
+    every = [_fold(survey), *on_statics, _conditioning(survey), chosen]
     every += [_velocities(survey), _stacks(survey), _trust(survey), _causes(survey)]
     return [chapter for chapter in every if chapter.pictures]
 

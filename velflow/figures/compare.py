@@ -20,6 +20,7 @@ from velflow.figures.places import name_place
 from velflow.figures.worker_calls import reading
 from velflow.files.locations import PathLike
 from velflow.files.new_file import new_file
+from velflow.steps.common.datum import warn_of_other_datum
 from velflow.steps.common.definition import FileStep
 from velflow.steps.common.parameters import Flag, Interval, Parameters
 from velflow.store.open_store import as_dataset
@@ -90,6 +91,7 @@ def _compare(
     with reading(*fields):
         differences = Differences(pair)
         with collecting_warnings() as warned:
+            warn_of_other_datum(*((first, second) if "datum" in first.coords else (second, first)))
             _warn(differences, parameters.warn_above)
         figures = differences.as_dict() | {"warnings": list(warned)}
         if path and is_page(path):

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import xarray as xr
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from velflow._errors import InputError
 from velflow.figures.chapters import ReportedStores, chapters
@@ -14,6 +15,7 @@ from velflow.figures.excerpts import with_whole_variables
 from velflow.figures.options import PictureParameters
 from velflow.figures.page import is_page, write_page
 from velflow.figures.report_text import headline_facts
+from velflow.figures.statics_chapter import statics_chapter
 from velflow.figures.worker_calls import reading
 from velflow.steps.common.definition import file_step
 from velflow.steps.common.parameters import Flag, Values
@@ -27,12 +29,21 @@ def _few(numbers: Any) -> Any:
     return numbers
 
 
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 class ReportParameters(PictureParameters):
     title: str = Field("Velocity analysis", description="The heading of the page.")
     cmp: Annotated[Values | None, AfterValidator(_few), Flag("A,B,C")] = Field(
         None,
         description="The CMPs to show, as a list or FIRST:LAST:STEP; by default, three full ones "
         "spread over the survey.",
+    )
+    statics: Annotated[str | None, BeforeValidator(_path), Flag("TABLE", path=True)] = Field(
+        None,
+        description="A table from `statics`, to show with a shot's first breaks and the stack "
+        "before and after. The raw gathers must come first among the gathers.",
     )
 
 
@@ -49,6 +60,7 @@ def report(stores: list[xr.Dataset], path: Path, parameters: ReportParameters) -
     stores = [with_whole_variables(store) for store in stores]
     survey = ReportedStores(stores, parameters.given_picks(), parameters.gain)
     with reading(*stores):
-        shown = chapters(survey, parameters.cmp)
+        on_statics = [statics_chapter(survey, parameters.statics)] if parameters.statics else []
+        shown = chapters(survey, parameters.cmp, on_statics)
         write_page(path, parameters.title, headline_facts(survey), shown, stores)
     return f"a report with {sum(len(chapter.pictures) for chapter in shown)} pictures"

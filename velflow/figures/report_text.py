@@ -12,6 +12,7 @@ import xarray as xr
 from velflow.figures.chapters import ReportedStores
 from velflow.figures.places import fold_of, name_of
 from velflow.figures.suspect_shots import SUSPECT_SHOTS
+from velflow.steps.common.datum import datum_in_words
 from velflow.steps.common.parameters import flag_name
 from velflow.store.manifest import STORE_ATTRIBUTES
 from velflow.store.provenance import inputs_of, provenance_of, steps_behind
@@ -37,6 +38,9 @@ def headline_facts(survey: ReportedStores) -> list[tuple[str, str]]:
         time = store["time"].values
         facts.append(("time", f"{_span(time)} s"))
         facts += [("sample interval", f"{1000 * step:g} ms") for step in np.diff(time[:2])]
+    for kind, name in (("velocity_field", "velocities' datum"), ("section", "stack's datum")):
+        said = filter(None, map(datum_in_words, survey.of_kind(kind)[:1]))
+        facts += [(name, words.removeprefix("a ").replace(" datum", "")) for words in said]
     if survey.trust:
         facts.append(("velocities trusted", f"{survey.trust.share:.0%}"))
     return facts

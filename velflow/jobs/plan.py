@@ -44,8 +44,12 @@ class JobPlan:
                 self._found[link] = input_stamps(link)
         self.steps = {step.name: step for step in steps}
         self.decisions: list[Decision] = []
+        #: The stamp of each editable output that is the user's, by its step's name.
+        self.edited: dict[str, str] = {}
         for step in steps:
             with self._locating_errors((*step.entry.place, "output")):
+                if step.traits.is_editable and (stamp := self._edited_stamp(step)):
+                    self.edited[step.name] = stamp
                 reason = self._reason(step)
                 if reason:
                     self.may_replace(step)
@@ -71,7 +75,8 @@ class JobPlan:
                 inputs += [[link.role, self.job.shorten(url), stamp] for url, stamp in found]
             else:
                 made = self.state.made(link.url)
-                inputs.append([link.role, self.state.key(link.url), made.edition if made else ""])
+                edition = self.edited.get(link.maker) or (made.edition if made else "")
+                inputs.append([link.role, self.state.key(link.url), edition])
         code = code_identity() if step.makes_store else code_identity("figures")
         return Recipe(step.entry.step, code, step.recorded, inputs)
 
@@ -125,6 +130,19 @@ class JobPlan:
                 found[step.name] = step
         return list(found.values())
 
+    def is_edited_and_outdated(self, step: JobStep) -> bool:
+        """Whether its output is kept as the user's, though it would now be made otherwise."""
+        if step.name not in self.edited or not (made := self.state.made(step.output)):
+            return False
+        now, before, running = self.recipe(step), made.recipe, [each.name for each in self.work]
+        is_changed = (now.parameters, now.inputs) != (before.parameters, before.inputs)
+        return is_changed or any(link.maker in running for link in step.links)
+
+    def _edited_stamp(self, step: JobStep) -> str | None:
+        records = self.state.made(step.output), self.state.begun(step.output)
+        stamp = output_stamp(step)
+        return None if any(record and record.stamp == stamp for record in records) else stamp
+
     def _has_earlier_version(self, step: JobStep) -> bool:
         """Whether it has one, or will have once it has run."""
         is_replaced = step in self.work and output_stamp(step) is not None
@@ -140,6 +158,8 @@ class JobPlan:
         )
 
     def _reason(self, step: JobStep) -> str | None:
+        if step.name in self.edited:
+            return None
         if step.compared_step and not self._has_earlier_version(self.steps[step.compared_step]):
             return None
         made, stamp = self.state.made(step.output), output_stamp(step)

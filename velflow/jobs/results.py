@@ -12,6 +12,7 @@ from velflow.jobs import backups
 from velflow.jobs.job import Job
 from velflow.jobs.plan import JobPlan
 from velflow.jobs.settings import first_named, with_keys
+from velflow.jobs.stamps import output_stamp
 from velflow.jobs.step_descriptions import parameters_of
 from velflow.jobs.step_graph import JobStep
 from velflow.steps.common.parameters import Parameters
@@ -65,6 +66,10 @@ class Results:
             for link in step.links
             if link.role in step.traits.paths
         }
+        for link in (x for x in step.links if x.maker and x.role in paths):
+            maker = self._plan.steps[link.maker or ""]
+            if not maker.makes_store and output_stamp(maker) is None:
+                paths[link.role] = None  # a dry run has not made that file
         paths |= {
             role: self._plan.urls(step, role) for role in step.traits.repeated if role in paths
         }

@@ -208,6 +208,9 @@ def _announce(
         if decision.reason:
             record.state, record.reason = "pending", decision.reason
             work.append((step, record))
+        elif step.name in plan.edited:
+            name = plan.job.shorten(step.output)
+            record.notes.append(f"{name} is yours, and is kept. Delete it to have it made anew.")
         elif made := plan.state.made(step.output):
             for text in made.warnings:  # they apply until the result is replaced
                 summary.warn(text, record)
@@ -215,6 +218,13 @@ def _announce(
             record.notes.append(_NOTHING_TO_COMPARE)
     summary.steps += records
     observer.planned(records)
+    for decision in plan.decisions:
+        if plan.is_edited_and_outdated(decision.step):
+            _warn(
+                summary,
+                f"{plan.job.shorten(decision.step.output)} is kept as you edited it, but what it "
+                "was made from has changed since. Move it away to have it made anew.",
+            )
     for step, record in work:
         if warning := plan.lost_inputs_warning(step):
             _warn(summary, warning, record)

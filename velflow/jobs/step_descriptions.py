@@ -26,7 +26,8 @@ STEP_KEYS = ("name", "input", "output", *Storage.model_fields)
 class Traits:
     """A step's declaration. `makes` is "files" if it writes no store; `paths` name inputs.
 
-    Of those, the `repeated` take a list of files or globs.
+    Of those, the `repeated` take a list of files or globs. The user may change an output that
+    `is_editable`, which is then kept.
     """
 
     reads: str
@@ -34,6 +35,7 @@ class Traits:
     makes: str
     paths: list[str]
     repeated: list[str] = field(default_factory=list)
+    is_editable: bool = False
 
 
 class Descriptions:
@@ -54,6 +56,7 @@ class Descriptions:
                 "makes": getattr(declared, "makes", "files"),
                 "paths": [name for name, flag in flags.items() if flag.path],
                 "repeated": [name for name, flag in flags.items() if flag.path and flag.repeated],
+                "is_editable": getattr(declared, "is_editable", False),
             }
 
         return Traits(**self._answer(step, look))

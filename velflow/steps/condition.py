@@ -19,6 +19,7 @@ from velflow.operators.conditioning.pipeline import Conditioning, EditCounts
 from velflow.operators.gather_block import GatherBlock
 from velflow.steps.common.azimuths import Sector, in_sector
 from velflow.steps.common.conditioning import ConditionParameters
+from velflow.steps.common.datum import datum_notes
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.gathers import amplitude_output, processed_gathers
 from velflow.steps.common.statics import Statics, StaticsParameters, SurveyStatics
@@ -47,20 +48,22 @@ class Conditioner:
         if self.statics is None:
             return self.conditioning.apply(block)
         assert headers is not None
-        return self.conditioning.apply(block, *self.statics.shifts(headers))
+        return self.conditioning.apply(block, *self.statics.shifts(headers, block.fold))
 
 
-def _edit_notes(gathers: xr.Dataset) -> list[str]:
+def _notes(gathers: xr.Dataset) -> list[str]:
+    notes = datum_notes(gathers)
     if EditCounts._fields[0] not in gathers:
-        return []
+        return notes
     spiky, ringing, noisy = (int(gathers[name].sum()) for name in EditCounts._fields)
     return [
+        *notes,
         f"Of {int(gathers['fold'].sum()):,} traces, {spiky:,} had spikes removed, and "
-        f"{ringing:,} ringing and {noisy:,} noisy ones were set to zero."
+        f"{ringing:,} ringing and {noisy:,} noisy ones were set to zero.",
     ]
 
 
-@store_step(ConditionStepParameters, reads="gathers", makes="gathers", notes=_edit_notes)
+@store_step(ConditionStepParameters, reads="gathers", makes="gathers", notes=_notes)
 def condition(gathers: xr.Dataset, parameters: ConditionStepParameters) -> xr.Dataset:
     """Select, filter, edit, shift, gain and mute the traces, in that order.
 

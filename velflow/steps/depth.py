@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,14 @@ from velflow.operators.offset_squared.resampling import sinc_matrix
 from velflow.operators.offset_squared.transform import even_step, frame_axis
 from velflow.operators.time_axis import TimeAxis
 from velflow.operators.velocity.depth import DEFAULT_PICK_ERROR, dix_inversion
+from velflow.steps.common.datum import (
+    datum_coordinate,
+    datum_in_words,
+    datum_of,
+    picking_datum_of,
+    replacement_velocity_of,
+    warn_of_other_datum,
+)
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.depth_axis import default_depths
 from velflow.steps.common.parameters import Source, Values
@@ -37,7 +45,7 @@ class DepthParameters(PickUnits):
     )
     depth: Values | None = Field(
         None,
-        description="The depths below time zero, evenly spaced, in m or ft. By default they are as "
+        description="The depths below the datum, evenly spaced, in m or ft. By default they are as "
         "fine as the time samples, and reach a tenth beyond the deepest of five CMPs spread over "
         "the survey.",
     )
@@ -51,7 +59,8 @@ class DepthParameters(PickUnits):
 
 
 def _notes(result: xr.Dataset) -> list[str]:
-    return [f"These depths assume {_ASSUMES}."]
+    below = [f"Depths count down from {words}."] if (words := datum_in_words(result)) else []
+    return [*below, f"These depths assume {_ASSUMES}."]
 
 
 @store_step(DepthParameters, reads="any", makes="depth_model", notes=_notes)
@@ -63,7 +72,8 @@ def depth(store: xr.Dataset, parameters: DepthParameters) -> xr.Dataset:
     stretched through the same model, giving `amplitude(cmp, depth)`.
 
     It assumes vertical rays and flat layers: it does not migrate, and it takes the stacking
-    velocities as RMS velocities.
+    velocities as RMS velocities. Depths count from the store's datum if that is flat, and else from
+    the top of its floating datum. Above the floating one lies the replacement velocity.
     """
     picks, time = _picks_of(store, parameters), _times_from_zero(store)
     target = store.drop_dims("time").assign_coords(time=time)
@@ -77,7 +87,11 @@ def depth(store: xr.Dataset, parameters: DepthParameters) -> xr.Dataset:
             stacklevel=2,
         )
     is_section = picks is not store
-    depths = _depths(parameters.depth, default_depths(velocities, time, count), is_section, unit)
+    if is_section and velocities.field is not None:
+        warn_of_other_datum(velocities.field, store)
+    overburden, coordinates = _overburden(store)
+    default = default_depths(velocities, time, count, overburden.thickness.max())
+    depths = _depths(parameters.depth, default, is_section, unit)
     traces = CmpRows(store["amplitude"]) if is_section else None
     names = ["amplitude"] if is_section else ["interval_velocity", "vertical_time"]
     variables = map_cmps(
@@ -86,12 +100,38 @@ def depth(store: xr.Dataset, parameters: DepthParameters) -> xr.Dataset:
             velocities.take(block),
             velocities.take(block, "confidence"),
             traces and traces.take(block),
+            _Overburden(*(each[block] for each in overburden)),
         ),
         split_cmps(count, 16 * max(len(time), len(depths))),
         {name: Output({"depth": len(depths)}) for name in names},
     )
-    coordinates = {**cmp_coordinates(store), "depth": depths}
-    return labelled(xr.Dataset(variables, coordinates, {"assumes": _ASSUMES}), unit)
+    return labelled(
+        xr.Dataset(variables, coordinates | {"depth": depths}, {"assumes": _ASSUMES}), unit
+    )
+
+
+class _Overburden(NamedTuple):
+    """For each CMP, what lies between depth zero and the datum that its velocities count from.
+
+    `seconds_per_unit` is its two-way slowness, and `delay` is that datum's time in the store.
+    """
+
+    thickness: NDArray[np.float64]
+    seconds_per_unit: NDArray[np.float64]
+    delay: NDArray[np.float64]
+
+
+def _overburden(store: xr.Dataset) -> tuple[_Overburden, dict[str, Any]]:
+    """Also gives the result's coordinates along `cmp`."""
+    coordinates, datum, floating = cmp_coordinates(store), datum_of(store), picking_datum_of(store)
+    if datum is None or floating is None:
+        return _Overburden(*np.zeros((3, store.sizes["cmp"]))), coordinates
+    velocity, unit = replacement_velocity_of(store), length_unit(store)
+    top = np.full(len(datum), datum[0] if np.ptp(datum) == 0 else np.ceil(datum.max()))
+    coordinates |= datum_coordinate(top, velocity, unit)
+    coordinates |= datum_coordinate(floating, velocity, unit, "floating_datum")
+    slowness = np.full(len(top), 2 / velocity)
+    return _Overburden(top - floating, slowness, (datum - floating) * slowness), coordinates
 
 
 def _picks_of(store: xr.Dataset, parameters: DepthParameters) -> Any:
@@ -148,14 +188,22 @@ def _depth(
     velocity: NDArray[np.float32],
     confidence: NDArray[np.float32],
     section: NDArray[Any] | None,
+    above: _Overburden,
 ) -> dict[str, NDArray[Any]]:
     """The model at `depths`, from picks at `time`; or `section`, whose times are `axis`."""
     cmps = zip(velocity[:, 1:], confidence[:, 1:], strict=True)
     models = [dix_inversion(*picks, time[1:], pick_error) for picks in cmps]
-    vertical_time = np.array([layers.time_at(depths) for layers in models])
+    thickness, slowness, delay = (each[:, None] for each in above)
+    beneath = list(zip(models, depths - thickness, strict=True))
+    is_above = (depths < thickness) & (slowness > 0)
+    vertical_time = np.array([layers.time_at(own) for layers, own in beneath])
+    vertical_time = np.where(is_above, (depths - thickness) * slowness, vertical_time)
     if section is None:
-        interval_velocity = np.array([layers.velocity_at(depths) for layers in models])
+        interval_velocity = np.array([layers.velocity_at(own) for layers, own in beneath])
+        np.divide(2, slowness, out=interval_velocity, where=is_above)
+        vertical_time += thickness * slowness
         return {"interval_velocity": interval_velocity, "vertical_time": vertical_time}
+    vertical_time += delay
     traces = np.nan_to_num(section.astype(np.float32), posinf=0, neginf=0)
     samples = zip(vertical_time / axis.step - axis.origin, traces, strict=True)
     return {"amplitude": np.array([sinc_matrix(at, axis.samples) @ row for at, row in samples])}

@@ -62,6 +62,8 @@ _LABELS = {
     "header": ("trace header", "1"),
     "x": ("midpoint x", "{L}"),
     "y": ("midpoint y", "{L}"),
+    "datum": ("elevation of the datum", "{L}"),
+    "floating_datum": ("elevation of the floating datum", "{L}"),
     "time": ("time", "s"),
     "fold": ("number of live traces", "1"),
     "nmo_corrected": ("whether normal moveout has been removed", "1"),
@@ -97,7 +99,7 @@ _LENGTH_UNITS = {
     **dict.fromkeys(("ft", "foot", "feet"), "ft"),
 }
 _PLACES = ("inline", "crossline", "cdp", "x", "y", "longitude", "latitude")
-_PER_CMP = ("fold", "offset", "max_offset", "spacing", *_PLACES)
+_PER_CMP = ("fold", "offset", "max_offset", "spacing", "datum", "floating_datum", *_PLACES)
 NMO_CORRECTED = {"nmo_corrected": True}
 _PER_TRACE = ("offset", "source_x", "source_y", "receiver_x", "receiver_y")
 

@@ -51,7 +51,7 @@ class ConditionedGathers:
                 wanted = np.array(missing)
                 block = self._rows.take(wanted).compute()
                 headers = self._headers.take(wanted).compute() if self._headers else None
-                prepare = partial(_conditioned, self.conditioners(chain), block, headers)
+                prepare = partial(_conditioned, self.conditioners(chain), block, headers, wanted)
                 gathers = _THREADS.map(prepare, range(len(missing)))
                 cache.update(zip(((x, recipe) for x in missing), gathers, strict=True))
             found = [cache.setdefault(key, cache.pop(key)) for key in keys]
@@ -69,12 +69,14 @@ def _conditioned(
     conditioners: list[Conditioner],
     block: GatherBlock,
     headers: NDArray[np.bytes_] | None,
+    positions: NDArray[np.integer],
     index: int,
 ) -> GatherBlock:
     rows = slice(*block.start[index : index + 2])
     gather = GatherBlock.single(block.amplitude[rows], block.offset[rows])
     own = None if headers is None or block.slot is None else headers[index, block.slot[rows]]
-    for conditioner in conditioners:
-        gather = conditioner(gather, own)[0]
+    for each in conditioners:
+        statics = each.statics and each.statics.at(positions[index : index + 1])
+        gather = Conditioner(each.conditioning, statics)(gather, own)[0]
     order = np.argsort(np.abs(gather.offset), kind="stable")
     return GatherBlock.single(gather.amplitude[order], np.abs(gather.offset[order]))

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.graph.rows import CmpRows
+from velflow.operators.sinc import shift_traces
 from velflow.store.folder import Folder
 from velflow.store.partial_chunks import PartialChunks
 from velflow.viewer.time_slices import TimeSlices
@@ -26,6 +27,7 @@ class Rows:
     def __init__(self, url: str, dataset: xr.Dataset, name: str) -> None:
         self._whole, self._parts = CmpRows(dataset[name]), PartialChunks(Folder(url), dataset, name)
         self._shape, self._dtype = dataset[name].shape, dataset[name].dtype
+        self.sample_count = self._shape[1]
         self._remembered = lru_cache(_REMEMBERED_READS)(self._read_any)
         self._chunk = lru_cache(_REMEMBERED_CHUNKS)(self._read_chunk)
         self._slices = TimeSlices(self.batches, self._shape, self._dtype)
@@ -66,3 +68,20 @@ class Rows:
         first = chunk * self._parts.cmps_per_chunk
         end = min(first + self._parts.cmps_per_chunk, self._shape[0])
         return self._whole.take(slice(first, end)).compute()
+
+
+class AdvancedRows:
+    """The first `count` samples of `rows`, once each CMP is moved earlier by its `samples`."""
+
+    def __init__(self, rows: Rows, samples: NDArray[np.int64], count: int) -> None:
+        self._rows, self._samples, self._count = rows, samples, count
+
+    def __getitem__(self, positions: Positions) -> NDArray[np.float32]:
+        moved = shift_traces(self._rows[positions], -self._samples[positions].astype(np.float64))
+        return moved[:, : self._count]
+
+    def at_sample(self, positions: Positions, sample: int) -> NDArray[np.float32]:
+        values, wanted = np.zeros(len(positions), np.float32), sample + self._samples[positions]
+        for each in np.unique(wanted[(wanted >= 0) & (wanted < self._rows.sample_count)]).tolist():
+            values[wanted == each] = self._rows.at_sample(positions, each)[wanted == each]
+        return values

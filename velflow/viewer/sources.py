@@ -31,6 +31,7 @@ _MOST_NAMED = 20
 _SHIFT_OPTIONS = {
     "statics": ("statics", "statics_sign", "station_words"),
     "datum": ("datum", "replacement_velocity"),
+    "floating_datum": ("floating_datum", "replacement_velocity"),
 }
 
 
@@ -219,6 +220,10 @@ def _steps_back(record: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
         record = next(iter(inputs), {}).get("provenance") or {}
 
 
+def _is_set(values: dict[str, Any], name: str) -> bool:
+    return values.get(name) is not None and values[name] is not False
+
+
 def _statics_to_apply(
     values: dict[str, Any], field_url: str, history: Sequence[dict[str, Any]]
 ) -> tuple[dict[str, Any], str | None]:
@@ -228,7 +233,7 @@ def _statics_to_apply(
     """
     for name, options in _SHIFT_OPTIONS.items():
         is_applied = any(all(x.get(key) == values.get(key) for key in options) for x in history)
-        if values.get(name) is not None and is_applied:
+        if _is_set(values, name) and is_applied:
             values = values | dict.fromkeys(options)  # the gathers have had this shift
     if not (table := values.get("statics")) or table == "header" or not is_local(table):
         return values, None
@@ -286,9 +291,7 @@ def _of_stores(paths: Sequence[str], edits: Path | None, revision: Revision) -> 
                 f"The field was picked after `{name}`, which the page does not apply. To see the "
                 "same data, give it the gathers that that step wrote."
             )
-    is_shifted = any(
-        x.get(name) is not None for _, x in _steps_back(record) for name in _SHIFT_OPTIONS
-    )
+    is_shifted = any(_is_set(x, name) for _, x in _steps_back(record) for name in _SHIFT_OPTIONS)
     if is_shifted and str(opened["gathers"].attrs.get(DIGEST_KEY)) not in str(record):
         remarks.append(
             "The field was picked from other gathers, after statics. The page may show other "

@@ -13,7 +13,9 @@ from velflow._errors import InputError
 from velflow.figures.places import keys_of
 from velflow.files.locations import display
 from velflow.graph.survey_geometry import SurveyGeometry
+from velflow.operators.time_axis import TimeAxis
 from velflow.operators.velocity.edits import Edit, revised, revised_doubt
+from velflow.steps.common.datum import datum_of, replacement_velocity_of
 from velflow.steps.common.fields import has_doubt
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.steps.condition import ConditionStepParameters
@@ -22,7 +24,7 @@ from velflow.store.manifest import store_digest
 from velflow.store.open_store import as_dataset
 from velflow.store.schema import is_3d, is_nmo_corrected, key_names, length_unit, places_of
 from velflow.viewer.conditioned_gathers import ConditionedGathers
-from velflow.viewer.rows import Positions, Rows
+from velflow.viewer.rows import AdvancedRows, Positions, Rows
 from velflow.viewer.sources import Sources
 
 
@@ -72,15 +74,21 @@ class Stores:
             )
 
     @cached_property
-    def stack(self) -> tuple[Rows, NDArray[Any], NDArray[np.float64]]:
+    def stack(self) -> tuple[Rows | AdvancedRows, NDArray[Any], NDArray[np.float64]]:
         """Its amplitudes, places and times. It is opened late, so that the rest works without."""
         if self.sources.stack is None:
             raise InputError("No stack was given.")
         section = as_dataset(self.sources.stack, "section")
         if key_names(section) != self.keys:
             raise InputError(f"{display(self.sources.stack)} is a stack of another survey.")
-        rows = Rows(self.sources.stack, section, "amplitude")
-        return rows, places_of(section), section["time"].values
+        rows, time = Rows(self.sources.stack, section, "amplitude"), section["time"].values
+        if (floating := datum_of(section, "floating_datum")) is None:
+            return rows, places_of(section), time
+        # The picks and the confidence are drawn over it, and count from the floating datum.
+        delay = 2 * (section["datum"].values - floating) / replacement_velocity_of(section)
+        samples = np.rint(delay / TimeAxis.of(time).step).astype(np.int64)
+        time = time[: len(self.time)]
+        return AdvancedRows(rows, samples, len(time)), places_of(section), time
 
     def revised(
         self, indices: Positions, edits: Sequence[Edit], variable: str = "velocity"

@@ -79,7 +79,7 @@ class Functions(NamedTuple):
     """The picks at some places, end to end: those of place `i` begin at ``start[i]``.
 
     `places` is (place, key), in whole numbers: a CDP, or an inline and a crossline. `start` ends
-    with the number of picks. Times are in seconds.
+    with the number of picks. Times are in seconds, and count from each place's `datum`.
     """
 
     places: NDArray[np.int64]
@@ -87,6 +87,7 @@ class Functions(NamedTuple):
     time: NDArray[np.floating]
     velocity: NDArray[np.floating]
     eta: NDArray[np.floating] | None = None
+    datum: NDArray[np.floating] | None = None
 
     @property
     def place_of_pick(self) -> NDArray[np.int64]:

@@ -146,9 +146,12 @@ def _is_title(rows: list[str], index: int, delimiter: str, kind: VelocityKind | 
     return False
 
 
-def header_line(keys: Iterable[str], unit: str, *, with_eta: bool = False) -> bytes:
+def header_line(
+    keys: Iterable[str], unit: str, *, with_eta: bool = False, with_datum: bool = False
+) -> bytes:
     """The first line of a CSV file, which gives the units."""
-    return f"{','.join(keys)},time_s,velocity_{unit}_s{',eta' * with_eta}\n".encode()
+    others = ",eta" * with_eta + f",datum_{unit}" * with_datum
+    return f"{','.join(keys)},time_s,velocity_{unit}_s{others}\n".encode()
 
 
 def lines(functions: Functions) -> bytes:
@@ -157,4 +160,6 @@ def lines(functions: Functions) -> bytes:
     picks = beside(*labels, decimals(functions.time, 9), ",", decimals(functions.velocity, 2))
     if functions.eta is not None:
         picks = beside(picks, ",", decimals(functions.eta, 4))
+    if functions.datum is not None:
+        picks = beside(picks, ",", decimals(functions.datum, 2)[functions.place_of_pick])
     return as_bytes(beside(picks, "\n"))

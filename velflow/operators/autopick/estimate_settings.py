@@ -82,7 +82,7 @@ def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> Survey
     """Measure the reflections in `samples`, whose traces are at `time`, in seconds."""
     octaves = {
         f: [trial for sample in samples if (trial := _trial(sample, time, f))]
-        for f in _trial_frequencies(samples, time)
+        for f in trial_frequencies(samples, time)
     }
     scores = np.array([sum(trial.score for trial in trials) for trials in octaves.values()])
     frequency, trials = list(octaves.items())[scores.argmax()]
@@ -90,7 +90,7 @@ def estimate_settings(samples: Sequence[SampledGathers], time: Floats) -> Survey
         # Broad signals score alike in several octaves, of which noise would decide the best.
         frequency = math.exp(np.average(np.log(list(octaves)), weights=scores))
     distance = np.abs(np.concatenate([sample.block.offset for sample in samples]))
-    searched = _measurable(distance, time, 1 / frequency)
+    searched = measurable_velocities(distance, time, 1 / frequency)
     is_flat = sum(trial.flat_excess for trial in trials) > 0
     if sum(len(trial.events.time) for trial in trials) < max(len(trials), 1):
         return SurveyEstimate(frequency, None, searched, is_flat)
@@ -114,7 +114,7 @@ def _frequency_limits(time: Floats) -> tuple[float, float]:
     return _FEWEST_PERIODS / (len(time) * interval), 1 / (2 * interval * BAND[-1])
 
 
-def _trial_frequencies(samples: Sequence[SampledGathers], time: Floats) -> list[float]:
+def trial_frequencies(samples: Sequence[SampledGathers], time: Floats) -> list[float]:
     """The middle of the median spectrum, and the octaves about it that hold some power."""
     frequency, power = usual_spectrum([each.block for each in samples], time)
     lowest, highest = _frequency_limits(time)
@@ -130,7 +130,7 @@ def _trial_frequencies(samples: Sequence[SampledGathers], time: Floats) -> list[
     ]
 
 
-def _measurable(distance: Floats, time: Floats, period: float) -> tuple[float, float]:
+def measurable_velocities(distance: Floats, time: Floats, period: float) -> tuple[float, float]:
     """The velocities that this spread can tell apart.
 
     Slower hyperbolas have too few traces inside the mute, and faster ones too little moveout.
@@ -161,7 +161,7 @@ def _prepared(
     traces, offset = _merged(sample, clean, period)
     if len(offset) < FEWEST_TRACES or not offset.any():
         return None
-    limits = _measurable(offset, time, period)
+    limits = measurable_velocities(offset, time, period)
     traces, geometry = decimated(
         traces, PanelGeometry(time, offset, period, DEFAULT_STRETCH, *limits)
     )

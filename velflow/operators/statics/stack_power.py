@@ -63,7 +63,7 @@ class Windows:
     @property
     def frequency(self) -> Floats:
         """Those of the spectra, in Hz."""
-        hertz = np.fft.rfftfreq(2 * self.half, self.step)[:-1]
+        hertz = np.fft.rfftfreq(2 * self.half, self.step)[:-1].astype(np.float64)
         return hertz[(hertz >= _BAND[0] / self.period) & (hertz <= _BAND[1] / self.period)]
 
     def spectra(self, traces: NDArray[np.float32]) -> Spectra:

@@ -14,9 +14,12 @@ _DEPTH_MARGIN = 1.1  # for the CMPs between those
 
 
 def default_depths(
-    velocities: Velocities, time: NDArray[np.float64], cmp_count: int
+    velocities: Velocities, time: NDArray[np.float64], cmp_count: int, overburden: float = 0
 ) -> NDArray[np.float64]:
-    """An even axis as fine as `time`, to below the end of the record at a few sampled CMPs."""
+    """An even axis as fine as `time`, to below the end of the record at a few sampled CMPs.
+
+    Time zero lies at a depth of up to `overburden`.
+    """
     sampled = velocities.take(evenly_spread(cmp_count, _SAMPLED_CMPS)).compute()
-    deepest = _DEPTH_MARGIN * float(depth_of(time, sampled).max())
+    deepest = _DEPTH_MARGIN * float(depth_of(time, sampled).max()) + max(overburden, 0)
     return default_d(time, float(sampled.min()), deepest)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,6 +22,9 @@ from velflow.formats.segy.words import (
     WordPlaces,
     name_or_place,
 )
+from velflow.graph.blocks import Output, map_cmps, split_cmps
+from velflow.graph.rows import CmpRows
+from velflow.store.identities import Positions
 from velflow.store.schema import length_unit, with_byte_headers
 
 NO_HEADERS = (
@@ -71,6 +75,22 @@ def has_headers(gathers: xr.Dataset) -> bool:
     """Whether conformed gathers have their trace headers."""
     header = gathers.variables.get("header")
     return header is not None and header.dims == ("cmp", "trace") and header.dtype.kind == "S"
+
+
+def over_headers(
+    function: Callable[..., Any],
+    gathers: xr.Dataset,
+    outputs: dict[str, Output],
+    *others: Callable[[Positions], Any],
+) -> dict[str, xr.Variable]:
+    """`map_cmps` of ``function(header, offset, *others)``; `others` are asked for each block."""
+    headers, offsets = CmpRows(gathers["header"]), CmpRows(gathers["offset"])
+    return map_cmps(
+        function,
+        lambda block: tuple(take(block) for take in (headers.take, offsets.take, *others)),
+        split_cmps(gathers.sizes["cmp"], 4 * headers.bytes_per_cmp),
+        outputs,
+    )
 
 
 @naming_keywords

@@ -15,7 +15,8 @@ from velflow.graph.rows import CmpRows
 from velflow.steps.common.headers import HeaderForm
 
 _SAMPLED_CMPS = 48
-_LEAST_CONSISTENT = 0.9  # the share of the traces that must agree on where their shot was
+_HYDROPHONE = 11  # a trace identification code
+_LEAST_CONSISTENT = 0.9  # the share of the traces that must agree
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ def sampled_headers(gathers: xr.Dataset) -> HeaderWords:
     run = slice(first, min(first + _SAMPLED_CMPS, len(fold)))
     header, offset = (CmpRows(gathers[name]).take(run).compute() for name in ("header", "offset"))
     return HeaderForm.of(gathers["header"]).read(header[np.isfinite(offset)])
+
+
+def is_at_sea(words: HeaderWords) -> bool:
+    """Whether nearly all these traces have a depth of water, or are from hydrophones."""
+    is_wet = (words.quantity("source_water_depth") > 0) | (words.word("trace_id") == _HYDROPHONE)
+    return bool(is_wet.mean() > _LEAST_CONSISTENT)
 
 
 def measure_offset_per_cmp(words: HeaderWords) -> float | None:

@@ -14,6 +14,7 @@ from velflow._errors import InputError, warn
 from velflow.formats.picks import seismic_unix, table, units, vfunc
 from velflow.formats.picks.records import Functions
 from velflow.graph.rows import CmpRows
+from velflow.steps.common.datum import datum_in_words, datum_of
 from velflow.steps.export.pieces import ExportFile
 from velflow.store.block_sizes import BLOCK_BYTES, power_of_two
 from velflow.store.schema import has_distinct_cdps, is_3d, key_names, kind_of, length_unit
@@ -46,9 +47,10 @@ def export_picks(
     if name == "su":
         keys = (_cdp_name(store, chosen),)
         chosen = chosen[np.argsort(store[keys[0]].values[chosen])]
-    places, head = _whole(store, keys), b""
+    places, head, datum = _whole(store, keys), b"", datum_of(store)
     if name == "csv":
-        head = table.header_line(keys if is_3d(store) else ("cdp",), unit, with_eta="eta" in store)
+        others = {"with_eta": "eta" in store, "with_datum": datum is not None}
+        head = table.header_line(keys if is_3d(store) else ("cdp",), unit, **others)
     sizes, numbers = store["stacking_velocity"].sizes, store["cmp"].values
     variables = [
         CmpRows(store[each].variable.set_dims(sizes))
@@ -63,13 +65,17 @@ def export_picks(
         ascending, order = np.unique(cmps := blocks[index], return_inverse=True)
         cdps = places[chosen, 0] if name == "su" and not index else None
         taken = (rows.take(ascending) for rows in variables)
-        return (b"" if index else head, cdps, numbers[cmps], places[cmps], order, *taken)
+        where = numbers[cmps], places[cmps], None if datum is None else datum[cmps]
+        return (b"" if index else head, cdps, *where, order, *taken)
 
     def comment(extremes: Sequence[Extremes]) -> bytes:
-        """Not every reader knows comments, so there is one only where the unit is in doubt."""
-        if name == "csv" or units.need_no_unit(*_widest(extremes), f"{unit}/s"):
+        """Not every reader knows comments, so there is one only for a datum or a doubtful unit."""
+        if name == "csv":
             return b""
-        return f"{_COMMENT_MARKS[name]} velocities in {unit}/s\n".encode()
+        is_plain = units.need_no_unit(*_widest(extremes), f"{unit}/s")
+        said = [f"velocities in {unit}/s"] * (not is_plain)
+        said += [f"time zero is {datum_in_words(store)}"] * (datum is not None)
+        return "".join(f"{_COMMENT_MARKS[name]} {line}\n" for line in said).encode()
 
     text = partial(_text, name, store["time"].values.astype(np.float64), tolerance)
     low, high = _widest(file.write(text, arguments, blocks, ending=comment))
@@ -133,6 +139,7 @@ def _text(
     cdps: NDArray[np.int64] | None,
     numbers: NDArray[Any],
     places: NDArray[np.int64],
+    datum: NDArray[np.float64] | None,
     order: NDArray[np.int64],
     *values: NDArray[Any],
 ) -> tuple[bytes, Extremes]:
@@ -143,6 +150,7 @@ def _text(
         cmps = slice(first, first + step)
         rows = (each[order[cmps]] for each in values)
         functions = _functions(time, tolerance, numbers[cmps], places[cmps], *rows)
+        functions = functions._replace(datum=None if datum is None else datum[cmps])
         texts.append(_WRITERS[name](functions))
         extremes.append((float(functions.velocity.min()), float(functions.velocity.max())))
     return b"".join(texts), _widest(extremes)

@@ -27,6 +27,7 @@ from velflow.formats.segy.writer import (
     segy_format,
     su_format,
 )
+from velflow.steps.common.datum import datum_in_words
 from velflow.steps.common.headers import has_headers
 from velflow.steps.common.parameters import suggest
 from velflow.steps.common.velocity_axis import VelocityAxis
@@ -150,11 +151,20 @@ def _sample_times(store: xr.Dataset) -> NDArray[np.float64]:
 
 def _history(store: xr.Dataset) -> list[str]:
     steps = " > ".join([*steps_behind(store), "export"])
-    return [*_nmo_lines(store), f"Processed by velflow {__version__}: {steps}"]
+    return [
+        *_nmo_lines(store),
+        *_datum_lines(store),
+        f"Processed by velflow {__version__}: {steps}",
+    ]
 
 
 def _nmo_lines(store: xr.Dataset) -> list[str]:
     return [NMO_MARK] if kind_of(store).name == "gathers" and is_nmo_corrected(store) else []
+
+
+def _datum_lines(store: xr.Dataset) -> list[str]:
+    zero = "Depth" if "depth" in store.dims else "Time"
+    return [f"{zero} zero is {words} (bytes 53-60)"] if (words := datum_in_words(store)) else []
 
 
 def _description(store: xr.Dataset, name: str) -> list[str]:
@@ -166,6 +176,7 @@ def _description(store: xr.Dataset, name: str) -> list[str]:
         f"Exported by velflow {__version__}: {kind.described}, from {source}",
         f"Made by: {' > '.join(steps_behind(store)) or 'no step of velflow'}",
         *_nmo_lines(store),
+        *_datum_lines(store),
         f"Samples: {meaning}{f' in {units}' * (units != '1')}, as IEEE floats",
         f"{axis.size} samples from {first:g} to {last:g} {axis.attrs['units']}; lengths in {unit}",
         "",

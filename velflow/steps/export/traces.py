@@ -28,6 +28,7 @@ _CMP_WORDS = {
     "crossline": "crossline",
     "x": "cdp_x",
     "y": "cdp_y",
+    "datum": "source_datum",
 }
 
 
@@ -99,7 +100,8 @@ def _changed(
     words: Words, headers: OutgoingHeaders, gather: NDArray[np.int64], kept: _OwnHeaders
 ) -> Words:
     """Those of a dataset's `words` that are to replace its traces' own; NaN where none is."""
-    words = dict(words)
+    # `condition` has put any datum into these headers.
+    words = {name: values for name, values in words.items() if not name.endswith("_datum")}
     is_rounding = np.abs(words["offset"] - headers.word("offset")) < 1
     words["offset"] = np.where(is_rounding, np.nan, words["offset"])
     if kept.form.is_binned:
@@ -162,6 +164,8 @@ def _cmp_words(store: xr.Dataset) -> Words:
         for name, word in _CMP_WORDS.items()
         if _is_writable(store, name, ("cmp",)) and (name != "cdp" or is_3d(store))
     }
+    if "source_datum" in words:
+        words |= {"receiver_datum": words["source_datum"]}
     if "cdp_x" not in words and {"longitude", "latitude"} <= set(store.coords):
         codes = {name: code for code, name in ANGLE_NAMES.items()}
         unit = codes.get(store["longitude"].attrs.get("file_units", ""), DEGREES)

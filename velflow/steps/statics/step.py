@@ -27,8 +27,18 @@ from velflow.steps.common.definition import Described, file_step
 from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers
 from velflow.steps.common.parameters import Source, VelocityRange
 from velflow.steps.common.scratch_space import scratch_space
-from velflow.steps.common.statics import Statics, SurveyStatics
-from velflow.steps.common.stations import StationPlaces, measure_offset_per_cmp, sampled_headers
+from velflow.steps.common.statics import (
+    FloatingDatumParameters,
+    Statics,
+    StaticsParameters,
+    SurveyStatics,
+)
+from velflow.steps.common.stations import (
+    StationPlaces,
+    is_at_sea,
+    measure_offset_per_cmp,
+    sampled_headers,
+)
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.steps.condition import conditioned
 from velflow.steps.statics.passes import Passes, TiledSurvey
@@ -42,7 +52,6 @@ Table = dict[str, StationStatics]
 _TRIED_SHARE, _TRIED_TILES = 1 / 5, (2, 48)
 # Each station must have so many traces in the sampled CMPs, on average.
 _FEWEST_TRACES = 2.0
-_HYDROPHONE = 11  # a trace identification code
 # In periods: larger statics than this, from reflections alone, are in doubt.
 _LARGE = 0.3
 # In periods: the table's last digit is finer than the first, and a job keeps an earlier value that
@@ -50,7 +59,7 @@ _LARGE = 0.3
 _RESOLUTION, _SAME = 1 / 250, 1 / 40
 
 
-class FindStaticsParameters(GivenVelocities):
+class FindStaticsParameters(GivenVelocities, FloatingDatumParameters):
     picks: Source | None = Field(
         None,
         description="The stacking velocities: a velocity field or a pick file. They need only be "
@@ -71,6 +80,8 @@ class FindStaticsParameters(GivenVelocities):
             raise ValueError(f"{' and '.join(flags)} can apply only with --picks")
         if self.picks is not None and self.velocity_range:
             raise ValueError("with --picks nothing is picked: leave out --velocity-range")
+        if self.replacement_velocity and not self.floating_datum:
+            raise ValueError("--replacement-velocity applies only with --floating-datum")
         return self
 
 
@@ -81,8 +92,14 @@ def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) 
     Give it raw gathers. The statics come from the first breaks where those are clear, and then
     from the stack power of reflections (Ronen and Claerbout, 1985). They are in milliseconds, to be
     added, as `condition --statics` does. They are all zero unless they improve the stack of traces
-    that had no part in finding them.
+    that had no part in finding them. With `floating_datum` they are what is left after that, which
+    `condition` must then be given too.
     """
+    check_pickable(gathers)
+    if not has_headers(gathers):
+        raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
+    if parameters.floating_datum:
+        gathers = _on_floating_datum(gathers, parameters.replacement_velocity)
     survey, why_no_stations = _survey(gathers)
     velocities = None if parameters.picks is None else parameters.velocities(gathers)
     measure = _Measurer(survey, parameters.velocity_range)
@@ -111,21 +128,25 @@ def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) 
     return Described(f"statics of {listed(stations)}", _what_was_found(solution))
 
 
+def _on_floating_datum(gathers: xr.Dataset, velocity: float | None) -> xr.Dataset:
+    datum = StaticsParameters(floating_datum=True, replacement_velocity=velocity)
+    moved = conditioned(gathers, Conditioning(gathers["time"].values), datum.trace_statics(gathers))
+    return moved.assign_coords(
+        header=gathers["header"].variable
+    )  # which is stored, and quick to read
+
+
 def _survey(gathers: xr.Dataset) -> tuple[TiledSurvey, str]:
     """The survey; and why its stations cannot be told apart, if so."""
-    check_pickable(gathers)
-    if not has_headers(gathers):
-        raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
     words, form = sampled_headers(gathers), HeaderForm.of(gathers["header"])
     finder, keys, why = StationPlaces(form), ("x", "y"), ""
     if np.isnan(words.positions()["source_x"]).any():
         step = None if is_3d(gathers) else measure_offset_per_cmp(words)
         finder, keys = StationPlaces(form, offset_per_cmp=step), ("station_cmp",)  # type: ignore[assignment]
         why = "" if step else "the headers do not place the sources and receivers"
-    is_wet = (words.quantity("source_water_depth") > 0) | (words.word("trace_id") == _HYDROPHONE)
     if is_by_shot(gathers):
         why = "these gathers are shots, and not CMPs"
-    elif is_wet.mean() > 0.9:
+    elif is_at_sea(words):
         why = "the headers say that this survey was shot at sea"
     elif not why and _traces_per_station(finder, words, keys) < _FEWEST_TRACES:
         why = "sources or receivers seldom stand twice in one place, as at sea"

@@ -137,7 +137,8 @@ def read_tile(
     places, station = zip(*(np.unique(each, return_inverse=True) for each in where), strict=True)
     withheld = gain.is_withheld(words.quantity("cdp"), block.offset, where[0].real, where[1].imag)
     traces = TileTraces(
-        *places,
+        places[0],
+        places[1],
         np.array(station, np.int32),
         words.number("channel").astype(np.int32),
         breaks.astype(np.float32),
@@ -145,7 +146,7 @@ def read_tile(
         Layout(gather.astype(np.int32), distance, cells),
     )
     tile.save("traces", traces)
-    sums = []
+    sums: list[NDArray[Any]] = []
     for end, own in zip(ENDS, station, strict=True):
         measures = None, words.quantity(f"{end}_elevation"), distance, distance**2
         sums.append(np.column_stack([np.bincount(own, each) for each in measures]))
