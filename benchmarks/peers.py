@@ -3,6 +3,7 @@
 A program's function returns its result, and the processor seconds that one gather took.
 """
 
+import os
 import re
 import resource
 import subprocess
@@ -46,26 +47,46 @@ def suradon(gathers, offsets):
     return _run(["suradon", *flags], content)[1] / len(gathers)
 
 
-def surescsv(flat, shot, station, cdp, source_x, receiver_x):
+def surescsv(flat, shot, station, metres):
     """Seismic Unix's residual statics for corrected traces, at its defaults.
 
-    Gives each trace's static in ms, to be subtracted; and the processor seconds for them all.
+    `shot` and `station` number each trace's ends, in steps of so many `metres`. Gives each trace's
+    static in ms, to be added; and the processor seconds for them all.
     """
-    words = {"fldr": ("i4", 8), "sx": ("i4", 72), "gx": ("i4", 80), "gaps": ("i2", 176)}
-    content = bytearray(su_bytes(flat, receiver_x - source_x, cdp))
-    names, (formats, offsets) = list(words), zip(*words.values(), strict=True)
-    form = {"names": names, "formats": formats, "offsets": offsets}
-    traces = np.frombuffer(content, {**form, "itemsize": len(content) // len(flat)})
-    traces["fldr"], traces["gaps"], traces["sx"], traces["gx"] = shot, station, source_x, receiver_x
     with tempfile.TemporaryDirectory() as folder:
         paths = Path(folder, "sources.csv"), Path(folder, "receivers.csv")
-        seconds = _run(["surescsv", f"sout={paths[0]}", f"rout={paths[1]}"], content)[1]
+        command = ["surescsv", f"sout={paths[0]}", f"rout={paths[1]}"]
+        seconds = _run(command, _land_traces(flat, shot, station, metres), to_terminal=True)[1]
         static = 0
         for path, numbers in zip(paths, (shot, station), strict=True):
             rows = [row.split(",") for row in path.read_text().splitlines() if row[:2] == "Q,"]
             by_number = {int(float(row[1])): float(row[-1]) for row in rows}
             static += np.array([by_number[each] for each in numbers.tolist()])
     return static, seconds
+
+
+def suresstat(flat, shot, station, metres):
+    """As `surescsv`, by the older program. Its longest shift is set to the same 40 ms."""
+    sizes = {"ntraces": len(flat), "nshot": shot.max(), "nr": station.max(), "ntpick": 10}
+    sizes["nc"] = (shot + station).max()
+    for name, numbers in (("sfold", shot), ("rfold", station), ("cfold", shot + station)):
+        sizes[name] = np.bincount(numbers).max()
+    with tempfile.TemporaryDirectory() as folder:
+        paths = Path(folder, "sources"), Path(folder, "receivers")
+        flags = [f"{name}={value}" for name, value in sizes.items()]
+        command = ["suresstat", f"ssol={paths[0]}", f"rsol={paths[1]}", "sub=1", *flags]
+        seconds = _run(command, _land_traces(flat, shot, station, metres))[1]
+        sources, receivers = (np.fromfile(path, np.float32) for path in paths)
+    return -(sources[shot] + receivers[station]), seconds
+
+
+def _land_traces(flat, shot, station, metres):
+    content = bytearray(su_bytes(flat, metres * (station - shot), shot + station))
+    words = np.frombuffer(content, "i4").reshape(len(flat), -1)
+    words[:, 2], words[:, 3] = shot, station  # fldr and tracf
+    words[:, 18], words[:, 20] = metres * shot, metres * station  # sx and gx
+    words.view("i2")[:, 88] = station  # gaps
+    return content
 
 
 def sfveltran(gather, offset, antialias=1):
@@ -102,13 +123,16 @@ def radon(time, offset):
     )
 
 
-def _run(command, content):
+def _run(command, content, to_terminal=False):
     """Through files, since a pipe would cost the program time."""
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder, "in"), Path(folder, "out")
         source.write_bytes(content)
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         with source.open("rb") as reading, result.open("wb") as writing:
-            subprocess.run(command, stdin=reading, stdout=writing, cwd=folder, check=True)
+            ends = os.openpty()  # surescsv insists on a terminal
+            output = ends[1] if to_terminal else writing
+            subprocess.run(command, stdin=reading, stdout=output, cwd=folder, check=True)
+            list(map(os.close, ends))
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         return result.read_bytes(), sum(after[:2]) - sum(before[:2])

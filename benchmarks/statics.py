@@ -3,7 +3,7 @@
     python -m benchmarks.statics [PART...] [--seeds 11,12,13]
 
 The lines are those of `benchmarks.structures`. Seeds 1 and 2 were used to build the method. `field`
-needs VELFLOW_TEST_DATA, and `peer` needs Seismic Unix's `surescsv` on the PATH.
+needs VELFLOW_TEST_DATA, and `peer` needs Seismic Unix's `surescsv` and `suresstat` on the PATH.
 """
 
 import os
@@ -173,21 +173,25 @@ def field(scratch, options):
 
 
 def peer(scratch, options):
-    """Against `surescsv`, which is given the true velocities, on one core"""
-    if not shutil.which("surescsv"):
-        sys.exit("surescsv is not on the PATH: put it there, or name only the other parts.")
-    met = []
+    """On one core, against Seismic Unix's programs, which start from NMO at the true velocities"""
+    programs, met = (peers.surescsv, peers.suresstat), []
+    if not all(shutil.which(each.__name__) for each in programs):
+        sys.exit("surescsv and suresstat must be on the PATH. Or name only the other parts.")
     for kind in structures.LAND:
         line, path = structures.kept_line(kind, seeds(options)[0])
         gathers = velflow.ingest(path, scratch / "gathers.zarr", overwrite=True)
         ours, seconds = _on_one_core(gathers, scratch / "ours.csv", line, options.repeats)
-        theirs, their_seconds = _by_surescsv(gathers, line)
-        print(f"  {kind}: velflow {ours:.2f} ms in {seconds:.1f} s, with its own velocities")
-        print(f"  {kind}: surescsv {theirs:.2f} ms in {their_seconds:.1f} s, after NMO")
-        met.append(verdict("times as accurate, over 1", theirs / ours, ours < theirs))
-        met.append(
-            verdict("times as fast, over 1", their_seconds / seconds, seconds < their_seconds)
-        )
+        print(f"  {kind}, velflow from the raw gathers: {ours:.2f} ms in {seconds:.1f} s")
+        flat, shot, station = _corrected(gathers, line)
+        for program in programs:
+            static, their_seconds = program(flat, shot, station, structures.STATION)
+            # The line's own traces are in shot order.
+            theirs = np.std(1e3 * line.static + static[np.lexsort((station, shot))])
+            print(f"  {kind}, {program.__name__}: {theirs:.2f} ms in {their_seconds:.1f} s")
+            met.append(verdict("times as accurate, over 1", theirs / ours, ours < theirs))
+            met.append(
+                verdict("times as fast, over 1", their_seconds / seconds, seconds < their_seconds)
+            )
     return all(met)
 
 
@@ -203,21 +207,16 @@ def _on_one_core(gathers, table, line, repeats):
     return left_over(table, line).std(), min(times)
 
 
-def _by_surescsv(gathers, line):
-    """Its RMS error and processor time, on gathers that are filtered, balanced and corrected."""
+def _corrected(gathers, line):
+    """The traces, filtered, balanced and corrected; and the numbers of their two stations."""
     coordinates = {"cmp": line.cmp, "time": gathers.time.values}
     true = xr.Dataset({"stacking_velocity": (("cmp", "time"), line.rms)}, coordinates)
     conditioned = velflow.condition(gathers, bandpass="6,12,38,50", agc=0.5, mute="0:0.05,2000:1")
     flat, live = velflow.nmo(conditioned, picks=true).compute(), np.isfinite(gathers.offset.values)
-    source, receiver = (
-        flat[f"{x}_x"].values[live] - structures.ORIGIN for x in ("source", "receiver")
+    ends = (flat[f"{end}_x"].values[live] - structures.ORIGIN for end in ("source", "receiver"))
+    return flat.amplitude.values[live], *(
+        np.rint(x / structures.STATION).astype(int) + 101 for x in ends
     )
-    shot, station = (np.rint(x / structures.STATION).astype(int) + 101 for x in (source, receiver))
-    static, seconds = peers.surescsv(
-        flat.amplitude.values[live], shot, station, shot + station, source, receiver
-    )
-    order = np.lexsort((receiver, source))  # as the line's own traces are
-    return np.std(1e3 * line.static - static[order]), seconds
 
 
 def cost(scratch, options):

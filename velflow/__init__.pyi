@@ -56,6 +56,7 @@ __all__ = [
     'scan',
     'semblance',
     'stack',
+    'statics',
     'verify',
     'write',
 ]
@@ -202,9 +203,10 @@ def condition(
     time_power: float = 0,
     agc: float | None = None,
     statics: _Source | None = None,
+    datum: float | None = None,
     statics_sign: Literal['add', 'subtract'] = 'add',
     station_words: ArrayLike | Sequence[Any] | slice | None = None,
-    datum: float | None = None,
+    floating_datum: bool = False,
     replacement_velocity: float | None = None,
 ) -> xr.Dataset:
     """Select, filter, edit, shift, gain and mute the traces, in that order.
@@ -240,16 +242,21 @@ def condition(
     statics
         Add static corrections to the traces' times, so that a positive one moves a trace later:
         `header` for the source and receiver words (bytes 99-102), or a CSV table by station.
+    datum
+        Move sources and receivers vertically from the elevations in their headers to this one,
+        in the survey's unit of length. Far from the ground it biases the velocities: see
+        --floating-datum.
     statics_sign
         Subtract --statics instead, so that a positive one moves a trace earlier, as Seismic
         Unix's sustatic does.
     station_words
         The header words that hold the station numbers of a table, each a name or BYTE:TYPE.
-    datum
-        Move sources and receivers vertically from the elevations in their headers to this one,
-        in the survey's unit of length.
+    floating_datum
+        Move sources and receivers vertically from the elevations in their headers to a smooth
+        datum near the ground, on which velocities are right. `stack --datum` then goes on to a
+        flat one.
     replacement_velocity
-        The velocity between the surface and --datum.
+        The velocity between the surface and the datum; by default, as estimated.
     """
 
 def autopick(
@@ -687,6 +694,7 @@ def stack(
     gathers: _Source,
     *,
     picks: _Source | None = None,
+    datum: float | None = None,
     stretch: float = 1.5,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
@@ -702,6 +710,9 @@ def stack(
     picks
         The stacking velocities: a velocity field, or a pick file (CSV, Seismic Unix, VFUNC,
         HANDVEL or traces). Leave it out for gathers that are corrected already.
+    datum
+        After NMO, shift the stack from the gathers' own datum to this elevation, at their
+        replacement velocity. The traces are lengthened to fit.
     stretch
         Mute samples whose recorded time is more than this many times their zero-offset time.
     time_unit
@@ -937,7 +948,8 @@ def depth(
     stretched through the same model, giving `amplitude(cmp, depth)`.
 
     It assumes vertical rays and flat layers: it does not migrate, and it takes the stacking
-    velocities as RMS velocities.
+    velocities as RMS velocities. Depths count from the store's datum if that is flat, and else from
+    the top of its floating datum. Above the floating one lies the replacement velocity.
 
     Parameters
     ----------
@@ -945,7 +957,7 @@ def depth(
         For a section, the stacking velocities: a velocity field, or a pick file (CSV, Seismic
         Unix, VFUNC, HANDVEL or traces).
     depth
-        The depths below time zero, evenly spaced, in m or ft. By default they are as fine as
+        The depths below the datum, evenly spaced, in m or ft. By default they are as fine as
         the time samples, and reach a tenth beyond the deepest of five CMPs spread over the
         survey.
     pick_error
@@ -1028,6 +1040,58 @@ def continue_downward(
     cmp_spacing
         The distance from one CMP number to the next, in m or ft. By default it is measured from
         the midpoints' x and y.
+    """
+
+def statics(
+    gathers: _Source,
+    output: _Path,
+    *,
+    overwrite: bool = False,
+    picks: _Source | None = None,
+    velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
+    trial: bool = False,
+    time_unit: Literal['s', 'ms'] | None = None,
+    velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
+    pick_line: str | None = None,
+    velocity_kind: Literal['stacking', 'interval', 'interval-depth'] | None = None,
+    floating_datum: bool = False,
+    replacement_velocity: float | None = None,
+) -> None:
+    """Find each source's and receiver's static, and reversed traces, as a CSV table.
+
+    Give it raw gathers. The statics come from the first breaks where those are clear, and then
+    from the stack power of reflections (Ronen and Claerbout, 1985). They are in milliseconds, to be
+    added, as `condition --statics` does. They are all zero unless they improve the stack of traces
+    that had no part in finding them. With `floating_datum` they are what is left after that, which
+    `condition` must then be given too.
+
+    Parameters
+    ----------
+    picks
+        The stacking velocities: a velocity field or a pick file. They need only be rough. By
+        default they are picked as the statics improve.
+    velocity_range
+        The velocities to pick among, in m/s or ft/s; by default, as measured.
+    trial
+        First try a few places spread over the survey, and stop if they need no statics. That is
+        much quicker where none are needed.
+    time_unit
+        The unit of a pick file's times, if its header, format and numbers leave doubt or are
+        wrong.
+    velocity_unit
+        The unit of a pick file's velocities; by default the one that the file names, or else
+        the survey's.
+    pick_line
+        The line or survey to take from a pick table that holds several.
+    velocity_kind
+        What a pick file holds: stacking velocities, or interval velocities in time or in depth.
+        Default: stacking, unless a table's heading says interval.
+    floating_datum
+        Move sources and receivers vertically from the elevations in their headers to a smooth
+        datum near the ground, on which velocities are right. `stack --datum` then goes on to a
+        flat one.
+    replacement_velocity
+        The velocity between the surface and the datum; by default, as estimated.
     """
 
 def export(
@@ -1133,6 +1197,7 @@ def report(
     overwrite: bool = False,
     title: str = 'Velocity analysis',
     cmp: ArrayLike | Sequence[Any] | slice | None = None,
+    statics: str | None = None,
     gain: bool = True,
     picks: _Source | None = None,
     time_unit: Literal['s', 'ms'] | None = None,
@@ -1153,6 +1218,9 @@ def report(
     cmp
         The CMPs to show, as a list or FIRST:LAST:STEP; by default, three full ones spread over
         the survey.
+    statics
+        A table from `statics`, to show with a shot's first breaks and the stack before and
+        after. The raw gathers must come first among the gathers.
     gain
         Even out the decay of amplitudes with time, for display only.
     picks

@@ -34,6 +34,7 @@ from velflow.jobs.state import State
 from velflow.jobs.step_graph import JobStep, outside_links, wire
 from velflow.jobs.summary import Summary
 from velflow.jobs.surveys import any_survey, surveys_of
+from velflow.steps.autopick.default_settings import sharing_estimates
 from velflow.store.open_store import open_store
 from velflow.store.schema import key_names, length_unit
 
@@ -153,7 +154,8 @@ def run_analysis(
     ingest_only = _unwritten_job(request, [ingest_step(request)])
     warned = []
     if overwrite or not entry_at(request.job_path):
-        warned = _write_job(request, ingest_only, listener, more_steps)
+        with sharing_estimates():
+            warned = _write_job(request, ingest_only, listener, more_steps)
     else:
         _check_job(request, ingest_only)
         listener.note(

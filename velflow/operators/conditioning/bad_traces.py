@@ -38,8 +38,13 @@ def remove_spikes(traces: Traces) -> tuple[Traces, int]:
     if not len(suspects):
         return traces, 0
     bend = np.abs(np.diff(traces, 2, axis=1, prepend=traces[:, :1], append=traces[:, -1:]))
+    # Most suspects are strong first arrivals, which bend as sharply a few samples away.
+    own, nearest = bend[suspects], np.zeros((len(suspects), bend.shape[1]), bend.dtype)
+    for lag in (4, 5, 7):
+        np.maximum(nearest[:, lag:], own[:, :-lag], out=nearest[:, lag:])
+        np.maximum(nearest[:, :-lag], own[:, lag:], out=nearest[:, :-lag])
     spiky, cleaned = 0, traces
-    for row in suspects:
+    for row in suspects[(own > np.maximum(_SPIKE_RATIO * nearest, 2 * usual)).any(axis=1)]:
         places = np.flatnonzero(bend[row] > max(2 * usual, 1e-3 * peaks[row]))
         lags = np.arange(4, 4 + _SPIKE_SURROUNDINGS)
         around = np.pad(bend[row], lags[-1])[places[:, None] + lags[-1] + np.r_[-lags, lags]]

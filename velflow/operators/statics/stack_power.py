@@ -103,8 +103,9 @@ class Layout(NamedTuple):
 
 def sums_by(index: NDArray[np.integer], values: NDArray[Any], count: int) -> NDArray[Any]:
     """(count, ...): the sums of the rows of `values` by their `index`; one of -1 counts nowhere."""
-    rows, ones = np.flatnonzero(index >= 0), np.ones(len(index), values.real.dtype)
-    chosen = scipy.sparse.csr_array((ones[rows], (index[rows], rows)), (count, len(index)))
+    ones = (index >= 0).astype(values.real.dtype)
+    columns = ones, index.clip(0), np.arange(len(index) + 1)
+    chosen = scipy.sparse.csc_array(columns, (count, len(index)))
     flat = np.ascontiguousarray(values).reshape(len(index), -1)
     return (chosen @ flat.view(ones.dtype)).view(values.dtype).reshape(count, *values.shape[1:])
 

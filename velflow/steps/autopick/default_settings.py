@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +28,7 @@ from velflow.operators.autopick.first_arrivals import TopMute
 from velflow.operators.conditioning.mutes import MuteCurve
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.velocity_axis import widest_offset
+from velflow.store.manifest import DIGEST_KEY
 from velflow.store.schema import is_nmo_corrected, length_unit
 
 Range = tuple[float | None, float | None]
@@ -42,6 +46,8 @@ _THIN_SUPERGATHER = 24  # traces
 # the primaries may be much faster.
 _SLOWER, _FASTER, _WIDEST_RATIO = 0.75, 1.3, 3.0
 _OVER_DIRECT = 1.155
+
+_estimates: ContextVar[dict[str | None, SurveyEstimate] | None] = ContextVar("known", default=None)
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ def choose(
     geometry = geometry or SurveyGeometry(gathers)
     fold, wanted = _usual_fold(gathers), supergather_size(gathers, geometry)
     size = geometry.narrowed(wanted)
-    estimate = estimate_settings(_samples(gathers, geometry, size), time)
+    estimate = _estimate(gathers, geometry, size, time)
     frequency = _rounded(estimate.frequency)
     limits = _velocity_range(estimate, velocity_range, unit)
     seen = "The test gathers show no events"
@@ -119,6 +125,27 @@ def choose(
     return Choices(
         corners, agc, mute, silence, frequency, window, limits, supergather, every, reasons
     )
+
+
+@contextmanager
+def sharing_estimates() -> Iterator[None]:
+    """Inside, stored gathers are measured only once, however many steps `choose` from them."""
+    token = _estimates.set({})
+    try:
+        yield
+    finally:
+        _estimates.reset(token)
+
+
+def _estimate(
+    gathers: xr.Dataset, geometry: SurveyGeometry, size: BinPair, time: NDArray[np.float64]
+) -> SurveyEstimate:
+    known, key = _estimates.get(), gathers.attrs.get(DIGEST_KEY)
+    if known is None or key is None:
+        known = {}
+    if key not in known:
+        known[key] = estimate_settings(_samples(gathers, geometry, size), time)
+    return known[key]
 
 
 def _curve(mute: TopMute) -> MuteCurve:

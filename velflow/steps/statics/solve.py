@@ -78,20 +78,23 @@ class Solver:
         self._has_stations &= self._passes.offset_variety >= _LEAST_VARIETY
         none, start = self._passes.none, self._from_first_breaks()
         self._flatten(start or none, 0)
-        if start and self._gain(start).clearness < 0:
-            start = None
+        gain = self._gain(start) if start else None
+        if gain and gain.clearness < 0:
+            start = gain = None
             self._flatten(none, 1)
         shifts = start or none
         for done in range(1, _MOST_ROUNDS + 1):
             earlier, shifts = shifts, self._from_reflections(shifts, _MOST_ITERATIONS)
-            gain = self._gain(shifts)
-            if not self._is_needed(shifts, gain):
-                return self._solution(shifts, gain, False, False)._replace(shifts=none)
             is_turned = set(shifts.reversed_channels) != set(earlier.reversed_channels)
             change = self._size(shifts.seconds - earlier.seconds) / self._windows.period
+            if not gain or is_turned or change > _SETTLED or shifts.is_reversed.any():
+                gain = self._gain(shifts)
+            if not self._is_needed(shifts, gain):
+                return self._solution(shifts, gain, False, False)._replace(shifts=none)
             if done == _MOST_ROUNDS or (change < _NEW_VELOCITIES and not is_turned):
                 break
             self._flatten(shifts, done + 1)
+        assert gain is not None
         if len(shifts.reversed_channels):
             unturned = shifts._replace(reversed_channels=none.reversed_channels)
             if (plain := self._gain(unturned)).after >= gain.after:
