@@ -17,6 +17,7 @@ SOURCE, RECEIVER, TOTAL = (99, "h"), (101, "h"), (103, "h")
 # In milliseconds, by position, and mostly between samples.
 AT_SOURCE = np.round(9 * np.sin(WORDS["source_x"]), 1)
 AT_RECEIVER = np.round(7 * np.cos(WORDS["receiver_x"]), 1)
+IS_TURNED = np.median(AT_RECEIVER) > AT_RECEIVER
 
 
 def pulses(milliseconds):
@@ -109,6 +110,33 @@ def test_tables(ingest, name, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("table", "turned"),
+    [
+        ("channel,polarity\n2,-1\n3,normal\n", WORDS["channel"] == 2),
+        ("type;shot;channel;polarity\nS;1001;;reversed\n", WORDS["shot"] == 1001),
+        (
+            "type,x,channel,static_ms,polarity\nchannel,,2,0,-1.0\n"
+            + rows("receiver,{},,0,{}\n", "receiver", np.where(IS_TURNED, -1, 1)),
+            (WORDS["channel"] == 2) ^ (IS_TURNED),
+        ),
+        # A row for both ends is of the geophone.
+        (
+            "x,static_ms,polarity\n"
+            + rows("{},0,{}\n", "receiver", np.where(IS_TURNED, -1, 1))
+            + "".join(f"{x},0,-1\n" for x in set(WORDS["source_x"]) - set(WORDS["receiver_x"])),
+            IS_TURNED,
+        ),
+    ],
+)
+def test_reversed_traces_are_turned_over(ingest, table, turned, tmp_path):
+    (tmp_path / "statics.csv").write_text(table)
+    corrected = velflow.condition(ingest(0 * AT_SOURCE), statics=tmp_path / "statics.csv")
+    peaks = corrected.amplitude.sel(time=0.2).values.ravel()
+    assert turned.any()
+    np.testing.assert_allclose(peaks, np.where(turned, -1, 1), atol=1e-6)
+
+
 def test_a_table_by_shot_moves_only_the_shots_that_it_lists(ingest, tmp_path):
     (tmp_path / "statics.csv").write_text("FFID,static\n1000,6.5\n1001,-3\n")
     gathers = ingest(np.select([WORDS["shot"] == 1000, WORDS["shot"] == 1001], [6.5, -3]))
@@ -126,7 +154,8 @@ def test_elevation_statics_bring_a_reflector_to_its_time_from_the_datum(ingest):
         (49, "i"): 10 * hole,
     }
     gathers = ingest(1e3 * (0.2 - arrival), words | {(69, "h"): -10})
-    corrected = velflow.condition(gathers, datum=280, replacement_velocity=1800)
+    with pytest.warns(VelflowWarning, match="below the ground, which biases the velocities"):
+        corrected = velflow.condition(gathers, datum=280, replacement_velocity=1800)
     assert_aligned(corrected)
     assert (velflow.header_word(corrected, "receiver_datum") == 280).all()
     np.testing.assert_allclose(velflow.header_word(corrected, "selev").values.ravel(), source)
@@ -136,7 +165,11 @@ def test_elevation_statics_bring_a_reflector_to_its_time_from_the_datum(ingest):
     ("table", "parameters", "message"),
     [
         (None, {"datum": 0, "replacement_velocity": 2000}, "elevations.*all zero"),
-        (None, {"datum": 0}, "go together"),
+        (None, {"replacement_velocity": 2000}, "only with a datum"),
+        (None, {"datum": 0, "floating_datum": True}, "final `datum` to `velflow stack`"),
+        ("channel,polarity\n1,0\n", {}, "line 2: the polarity '0' is neither"),
+        ("type,x,static\nchannel,1,4\n", {}, "need a column `channel`"),
+        ("type,x,y,static\n", {}, "holds no statics"),
         ("station,static\n1,4\n", {}, "station_words"),
         ("x,y,static\n1,2,4\n", {}, "no x and y for the sources of any trace"),
         ("shot,static\n1000,0.004\n", {}, "look like seconds"),

@@ -21,7 +21,7 @@ from velflow.analysis.job_text import (
     later_steps,
     statics_steps,
 )
-from velflow.analysis.near_surface import choose_datum, shifted
+from velflow.analysis.near_surface import DatumChoice, choose_datum, refined, shifted
 from velflow.analysis.request import EDITS_FILE, Request, files_of
 from velflow.files.locations import PathLike, display, joined
 from velflow.files.new_file import new_file
@@ -184,14 +184,12 @@ def _write_job(
     for survey in surveys_of(ingest_only):
         _check_room(survey)
     with _naming_flags():
-        ingested, _, _ = _run(ingest_only, listener)
-        given = request.parameters
+        ingested, given = _run(ingest_only, listener)[0], request.parameters
         datum = choose_datum({one.survey_name: _gathers(one) for one in ingested}, given)
-        for line in datum.notes:
-            listener.note(line)
-        steps = [ingest_step(request), *statics_steps(request, datum)]
-        if given.finds_statics:
-            ingested, _, _ = _run(_unwritten_job(request, steps), listener)
+        ingested = _find_statics(request, datum, listener) or ingested
+        table = _found_statics(ingested[0])
+        if table and (better := refined(datum, _gathers(ingested[0]), table)):
+            datum, ingested = better, _find_statics(request, better, listener)
     # Statics can hide the reflections from which the other values are measured.
     gathers = {
         one.survey_name: shifted(_gathers(one), given, datum, one.survey_name, _found_statics(one))
@@ -200,6 +198,7 @@ def _write_job(
     measured = measure(gathers, given.velocity_range, given.mute)
     listener.measured(measured)
 
+    steps = [ingest_step(request), *statics_steps(request, datum)]
     steps += [*later_steps(request, datum, measured), *more_steps]
     text, path = job_text(request, steps, measured.warnings).encode(), request.job_path
     if is_replaced := bool(entry_at(path)):
@@ -210,6 +209,15 @@ def _write_job(
         temporary.write_bytes(text)
     listener.note(f"Wrote {display(path)}, which you may edit")
     return measured.warnings
+
+
+def _find_statics(request: Request, datum: DatumChoice, listener: Listener) -> list[Job]:
+    """Run the job as far as its `statics`, if it has any. Gives the surveys that succeeded."""
+    for line in datum.notes:
+        listener.note(line)
+    if not (steps := statics_steps(request, datum)):
+        return []
+    return _run(_unwritten_job(request, [ingest_step(request), *steps]), listener)[0]
 
 
 def _gathers(survey: Job) -> xr.Dataset:

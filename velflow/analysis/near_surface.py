@@ -15,7 +15,11 @@ from velflow.formats.statics import ENDS
 from velflow.jobs.job import NAME_MARK
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.statics.replacement_velocity import ReplacementVelocity
-from velflow.steps.common.elevations import Ground, estimate_replacement_velocity
+from velflow.steps.common.elevations import (
+    Ground,
+    estimate_replacement_velocity,
+    refined_replacement_velocity,
+)
 from velflow.steps.common.statics import StaticsParameters
 from velflow.steps.common.stations import is_at_sea, sampled_headers
 from velflow.steps.condition import conditioned
@@ -25,16 +29,21 @@ _REASONS = {
     "relief": "The one at which the elevations best restore the hyperbolas of the test gathers.",
     "assumed": "That of the first arrivals or the slowest event: the relief is too low to tell.",
 }
+_WELL_OFF, _MOST_CHANGE = 1.12, 3
 _FORCE = "To correct for them all the same, give --replacement-velocity."
 
 
 @dataclass(frozen=True)
 class DatumChoice:
-    """`values` are the parameters of `condition`, each with one of `reasons`."""
+    """`values` are the parameters of `condition`, each with one of `reasons`.
+
+    `is_from_relief` says that the replacement velocity among them was measured.
+    """
 
     values: dict[str, Any] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    is_from_relief: bool = False
 
 
 def given_statics(given: AnalyzeParameters) -> dict[str, Any]:
@@ -79,6 +88,29 @@ def choose_datum(surveys: Mapping[str | None, xr.Dataset], given: AnalyzeParamet
             "replacement_velocity": reason,
         },
         [f"The elevations are corrected to a floating datum{at}, from which the times count."],
+        velocity is not None and reason == _REASONS["relief"],
+    )
+
+
+def refined(datum: DatumChoice, gathers: xr.Dataset, table: str) -> DatumChoice | None:
+    """Another choice, if the statics in `table` show that the replacement velocity was well off.
+
+    They blurred the hyperbolas from which it was measured.
+    """
+    if not (
+        datum.is_from_relief
+        and (statics := StaticsParameters(statics=table).listed_statics(gathers))
+    ):
+        return None
+    old = datum.values["replacement_velocity"]
+    new = refined_replacement_velocity(gathers, old, statics.listed_seconds)
+    if not _WELL_OFF < max(new / old, old / new) < _MOST_CHANGE:
+        return None
+    reason = "The one that leaves the statics no part that follows the elevations."
+    return DatumChoice(
+        datum.values | {"replacement_velocity": new},
+        datum.reasons | {"replacement_velocity": reason},
+        [f"The statics show that the replacement velocity is {new:,g} {length_unit(gathers)}/s."],
     )
 
 

@@ -15,7 +15,7 @@ from velflow._errors import InputError
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.statics import ENDS
 from velflow.graph.blocks import Output
-from velflow.graph.rows import CmpRows, GatherRows
+from velflow.graph.rows import CmpRows, GatherRows, evenly_spread
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.autopick.estimate_settings import SampledGathers
 from velflow.operators.sinc import shift_traces
@@ -32,6 +32,7 @@ _HIGHEST_GROUND = 50_000  # m or ft
 # Where no station lies within so many metres of sea level, an elevation of zero is a missing one.
 _CLEAR_OF_ZERO = 20
 _SAMPLED_PLACES, _SAMPLED_TRACES, _MOST_SAMPLED_CMPS = 3, 200, 7
+_REGRESSED_CMPS = 32
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,24 @@ def rise_to(datum: Floats, words: HeaderWords, ground: Floats | None) -> Floats:
     if ground is not None:
         ends = np.where(ends == 0, ground, ends)
     return 2 * datum - ends.sum(axis=0) + words.quantity("source_depth")
+
+
+def refined_replacement_velocity(
+    gathers: xr.Dataset, velocity: float, residual_statics: Callable[[HeaderWords], Floats]
+) -> float:
+    """The `velocity` that takes in as much of the `residual_statics` as follows the elevations.
+
+    Those were found after elevation statics at that velocity, and make up for its error.
+    """
+    cmps = evenly_spread(gathers.sizes["cmp"], _REGRESSED_CMPS)
+    header, offset = (CmpRows(gathers[name]).take(cmps).compute() for name in ("header", "offset"))
+    words = HeaderForm.of(gathers["header"]).read(header[np.isfinite(offset)])
+    is_known = np.all([words.quantity(f"{end}_elevation") != 0 for end in ENDS], axis=0)
+    gather = np.nonzero(np.isfinite(offset))[0][is_known]
+    rise = rise_to(np.zeros(1), words, None)[is_known]
+    rise -= (np.bincount(gather, rise) / np.bincount(gather).clip(1))[gather]
+    slowness = 1 / velocity + rise @ residual_statics(words)[is_known] / max(rise @ rise, 1e-9)
+    return float(f"{1 / slowness:.2g}") if slowness > 0 else np.inf
 
 
 def estimate_replacement_velocity(

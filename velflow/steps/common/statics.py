@@ -391,7 +391,7 @@ def _check(statics: Statics, gathers: xr.Dataset) -> NDArray[np.uint64]:
             raise InputError(
                 f"{lacking} any trace. `velflow inspect FILE` shows what the headers hold."
             )
-        if found[end]:
+        if found[end] and statics.table[end].static.any():  # a list of reversed ones is whole
             remarks.append(f"{lacking} {found[end]:,.0f} of {traces:,} traces: they get none.")
     if statics.from_words and not found["largest_listed"]:
         remarks.append(

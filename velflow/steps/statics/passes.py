@@ -20,6 +20,7 @@ from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.statics import polarity, refractions
 from velflow.operators.statics.stack_power import Windows, sums_by
 from velflow.steps.autopick.settings import Settings
+from velflow.steps.common.datum import datum_of, replacement_velocity_of
 from velflow.steps.common.stations import StationPlaces
 from velflow.steps.common.velocities import Velocities
 from velflow.steps.statics import tiles
@@ -116,12 +117,14 @@ class Passes:
 
     def _read(self) -> Iterator[TileSummary]:
         survey, time = self.survey, self.survey.gathers["time"].values.astype(np.float64)
-        headers = CmpRows(survey.gathers["header"])
+        headers, delay = CmpRows(survey.gathers["header"]), np.zeros(survey.gathers.sizes["cmp"])
+        if (datum := datum_of(survey.gathers)) is not None:
+            delay = 2 * (datum - datum.mean()) / replacement_velocity_of(survey.gathers)
 
         def call(index: int) -> Call:
             cmps = self._positions[index]
             read = survey.rows.take(cmps), headers.take(cmps), survey.geometry.cells[cmps]
-            rest = survey.finder, survey.keys, time, self.knots
+            rest = delay[cmps], survey.finder, survey.keys, time, self.knots
             return Call(tiles.read_tile, self._tiles[index], *read, *rest)
 
         return self._run(call, len(self._tiles), "first breaks", lambda index: index)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from velflow.steps.statics import tiles
 from velflow.steps.statics.passes import Passes
 from velflow.steps.statics.tiles import Floats, Shifts
 
-_MOST_ROUNDS, _MOST_ITERATIONS = 4, 8
+_MOST_ROUNDS, _MOST_ITERATIONS, _TRIAL_ITERATIONS = 4, 8, 2
 _DAMPING = 0.85  # sources and receivers move at once, and might both take up one error
 # In periods, as the RMS over the traces: a change that ends the iterations, one that calls for new
 # velocities, and statics that are too small to matter.
@@ -27,7 +28,7 @@ _SETTLED, _NEW_VELOCITIES, _NEGLIGIBLE = 0.012, 0.1, 0.03
 # The widths under which the mean is removed, in longest offsets. Refractions see the near surface
 # alone, and so can tell longer wavelengths from structure than reflections can.
 _REFRACTION_WIDTH, _REFLECTION_WIDTH = 1.0, 0.5
-_MAY_SKIP = 0.15  # periods: a first step this long may have skipped cycles
+_MAY_SKIP = 0.26  # periods: statics this large, from reflections alone, may have skipped cycles
 # A station that is seen at only a few offsets would take up their moveout.
 _LEAST_VARIETY = 0.35
 _LEAST_TO_TURN = 0.2  # of the usual count of a receiver's traces
@@ -64,36 +65,31 @@ class Solver:
         self._longest = passes.knots[-1] / abs(survey.finder.offset_per_cmp or 2) * 2
         self._interval = TimeAxis.of(survey.gathers["time"].values).step
         self._name, self._windows = "", Windows(self._interval, np.nan)
-        self._quality = np.zeros(len(none.seconds))
+        self._quality, self._applied = np.zeros(len(none.seconds)), none
+        self._numbers = itertools.count()
         self._for_reflections = self._high_pass(_REFLECTION_WIDTH)
 
     def shows_need(self) -> bool:
         """Whether there is any sign of statics or reversed traces, found with little work."""
-        if self._from_first_breaks() is not None:
+        if self._from_first_breaks():
             return True
-        self._flatten(self._passes.none, 0)
-        return self._is_needed(self._from_reflections(self._passes.none, _MOST_ITERATIONS // 2))
+        self._flatten(self._passes.none)
+        shifts = self._iterate(self._passes.none, _TRIAL_ITERATIONS, withholds=True)
+        return self._is_needed(self._with_channels(shifts))
 
     def solve(self) -> Solution:
         self._has_stations &= self._passes.offset_variety >= _LEAST_VARIETY
-        none, start = self._passes.none, self._from_first_breaks()
-        self._flatten(start or none, 0)
-        gain = self._gain(start) if start else None
-        if gain and gain.clearness < 0:
-            start = gain = None
-            self._flatten(none, 1)
+        none, (start, gain) = self._passes.none, self._start()
         shifts = start or none
         for done in range(1, _MOST_ROUNDS + 1):
-            earlier, shifts = shifts, self._from_reflections(shifts, _MOST_ITERATIONS)
-            is_turned = set(shifts.reversed_channels) != set(earlier.reversed_channels)
-            change = self._size(shifts.seconds - earlier.seconds) / self._windows.period
-            if not gain or is_turned or change > _SETTLED or shifts.is_reversed.any():
+            earlier, shifts = shifts, self._from_reflections(shifts)
+            if gain is None or self._differ(shifts, earlier, _SETTLED):
                 gain = self._gain(shifts)
             if not self._is_needed(shifts, gain):
                 return self._solution(shifts, gain, False, False)._replace(shifts=none)
-            if done == _MOST_ROUNDS or (change < _NEW_VELOCITIES and not is_turned):
+            if done == _MOST_ROUNDS or not self._differ(shifts, self._applied, _NEW_VELOCITIES):
                 break
-            self._flatten(shifts, done + 1)
+            self._flatten(shifts)
         assert gain is not None
         if len(shifts.reversed_channels):
             unturned = shifts._replace(reversed_channels=none.reversed_channels)
@@ -101,17 +97,36 @@ class Solver:
                 shifts, gain = unturned, plain
         return self._solution(self._iterate(shifts, 2, withholds=False), gain, True, bool(start))
 
+    def _start(self) -> tuple[Shifts | None, Gain | None]:
+        """Flatten the gathers, with the first breaks' statics if the reflections bear them out."""
+        if starts := self._from_first_breaks():
+            self._flatten(starts[0])
+            gains = list(map(self._gain, starts))
+            best = int(np.argmax([each.after for each in gains]))
+            if gains[best].clearness > 0:
+                return starts[best], gains[best]
+        self._flatten(self._passes.none)
+        return None, None
+
+    def _differ(self, one: Shifts, other: Shifts, periods: float) -> bool:
+        return (
+            self._size(one.seconds - other.seconds) > periods * self._windows.period
+            or not np.array_equal(one.reversed_channels, other.reversed_channels)
+            or np.average(one.is_reversed ^ other.is_reversed, weights=self._passes.traces)
+            > periods / 4
+        )
+
     def _solution(self, shifts: Shifts, gain: Gain, is_needed: bool, has_breaks: bool) -> Solution:
         size, period = self._size(shifts.seconds), self._windows.period
         return Solution(
             shifts, self._has_stations, is_needed, size, self._quality, gain, has_breaks, period
         )
 
-    def _from_first_breaks(self) -> Shifts | None:
-        """None unless they are clear, and show statics."""
+    def _from_first_breaks(self) -> list[Shifts]:
+        """The statics that they may mean: none unless they are clear, and show any."""
         passes, known = self._passes, np.isfinite(self._passes.curve)
         if not self._has_stations or known.sum() < len(known) / 2 or not np.isfinite(passes.period):
-            return None
+            return []
         knots, period = passes.knots[known], passes.period
 
         def sums(delays: Floats, curve: Floats) -> refractions.Misfits:
@@ -121,30 +136,39 @@ class Solver:
 
         delays = refractions.solve_delays(sums, passes.curve[known], len(passes.traces), period)
         if not delays.are_clear(knots, period):
-            return None
+            return []
         short = self._high_pass(_REFRACTION_WIDTH)
-        seconds = short(-delays.seconds)
+        found = [seconds := short(-delays.seconds)]
         if "datum" in passes.survey.gathers.coords:
-            # Elevations are corrected for reflections. A direct wave never felt them.
+            # A head wave was delayed by the hills as the reflections were. A direct wave was not,
+            # and would undo the elevation statics.
             relief = short(passes.elevation)
             weighted = relief * passes.traces
-            seconds -= relief * (weighted @ seconds) / max(weighted @ relief, 1e-30)
-        is_small = self._size(seconds) < 2 * _NEGLIGIBLE * period
-        return None if is_small else passes.none._replace(seconds=seconds)
+            found.insert(0, seconds - relief * (weighted @ seconds) / max(weighted @ relief, 1e-9))
+        large = (each for each in found if self._size(each) > 2 * _NEGLIGIBLE * period)
+        return [passes.none._replace(seconds=each) for each in large]
 
-    def _flatten(self, shifts: Shifts, number: int) -> None:
-        settings = self._measure(shifts)
-        self._name = f"flat{number}"
+    def _flatten(self, shifts: Shifts) -> None:
+        settings, self._applied = self._measure(shifts), shifts
+        # A new name each time, or a straggler from the last pass could replace the new traces.
+        self._name = f"flat{next(self._numbers)}"
         self._windows = Windows(self._interval, settings.picker.grid.period)
         self._passes.flatten(shifts, self._name, self._velocities, settings, self._windows)
 
-    def _from_reflections(self, shifts: Shifts, most: int) -> Shifts:
-        shifts = self._iterate(shifts, most, withholds=True)
+    def _from_reflections(self, shifts: Shifts) -> Shifts:
+        start, shifts = shifts, self._iterate(shifts, _MOST_ITERATIONS, withholds=True)
+        is_large = self._size(shifts.seconds) > _MAY_SKIP * self._windows.period
+        if is_large and not start.seconds.any():
+            other = self._iterate(self._from_envelopes(start), _MOST_ITERATIONS, withholds=True)
+            shifts = max(shifts, other, key=lambda each: self._gain(each).after)
+        return self._with_channels(shifts)
+
+    def _with_channels(self, shifts: Shifts) -> Shifts:
         turned = reversed_channels(self._passes.channel_pairs(shifts, self._name, self._windows))
         return shifts._replace(reversed_channels=np.setxor1d(shifts.reversed_channels, turned))
 
     def _iterate(self, shifts: Shifts, most: int, *, withholds: bool) -> Shifts:
-        period, may_be_large = self._windows.period, withholds and not shifts.seconds.any()
+        period = self._windows.period
         for done in range(most * self._has_stations):
             arguments = self._name, self._windows, withholds
             (sums,) = self._passes.sums(tiles.station_correlations, shifts, *arguments)
@@ -152,9 +176,6 @@ class Solver:
             is_sharp = done > 0 or not withholds
             peaks = StationPeaks.of(sums, self._windows, self._may_turn & is_sharp)
             step, self._quality = self._step(peaks), peaks.quality
-            if may_be_large and not done and self._size(step) > _MAY_SKIP * period:
-                shifts = self._from_envelopes(shifts)
-                continue
             shifts = shifts._replace(
                 seconds=shifts.seconds + step, is_reversed=shifts.is_reversed ^ peaks.is_reversed
             )
@@ -168,7 +189,7 @@ class Solver:
             (sums,) = self._passes.sums(tiles.envelope_correlations, shifts, self._name, windows)
             step = self._step(StationPeaks.of(sums, windows.of_envelopes, self._may_turn & False))
             shifts = shifts._replace(seconds=shifts.seconds + step)
-            if self._size(step) < _MAY_SKIP / 3 * windows.period:
+            if self._size(step) < _NEW_VELOCITIES / 2 * windows.period:
                 break
         return shifts
 

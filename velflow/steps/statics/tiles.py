@@ -115,6 +115,7 @@ def read_tile(
     block: GatherBlock,
     header: NDArray[np.bytes_] | None,
     cells: NDArray[np.int64],
+    datum_delay: Floats,
     finder: StationPlaces,
     keys: Sequence[str],
     time: Floats,
@@ -122,7 +123,8 @@ def read_tile(
 ) -> TileSummary:
     """Keep each trace's stations, by the columns `keys`, and its first break.
 
-    With no `keys`, all traces count as one source's and one receiver's.
+    With no `keys`, all traces count as one source's and one receiver's. `datum_delay` is how late a
+    floating datum makes each CMP, in seconds, which is no static and is taken off the first breaks.
     """
     gather, distance = np.repeat(np.arange(len(block)), block.fold), np.abs(block.offset)
     assert header is not None and block.slot is not None
@@ -134,6 +136,7 @@ def read_tile(
         onsets = first_breaks(block.amplitude)
         if np.isfinite(period := arrival_period(block.amplitude, onsets)):
             breaks = time[0] + axis.step * refined_breaks(block.amplitude, onsets, period)
+            breaks -= datum_delay[gather]
     places, station = zip(*(np.unique(each, return_inverse=True) for each in where), strict=True)
     withheld = gain.is_withheld(words.quantity("cdp"), block.offset, where[0].real, where[1].imag)
     traces = TileTraces(

@@ -1,0 +1,190 @@
+"""`statics`, on lines whose statics are known."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import velflow
+from benchmarks.land3d import Land3D
+from benchmarks.statics import trace_statics
+from tests.land_lines import ORIGIN, STATION, TIMES, VELOCITIES, LandLine
+from velflow import VelflowError, VelflowWarning
+from velflow._catalog import load_step
+from velflow.operators.first_breaks import arrival_period, first_breaks, refined_breaks
+from velflow.operators.statics.polarity import reversed_channels
+from velflow.steps.statics import passes, solve
+
+pytestmark = pytest.mark.filterwarnings("error::velflow.VelflowWarning")
+
+
+@pytest.fixture
+def find(tmp_path):
+    """Runs the step on a line or on gathers. Gives the table's path, and what was said."""
+
+    def find(source, **parameters):
+        if isinstance(source, LandLine):
+            path = source.write(tmp_path / "line.sgy")
+            source = velflow.ingest(path, tmp_path / "gathers.zarr", overwrite=True)
+        step, table = load_step("statics"), tmp_path / "statics.csv"
+        outcome = step.run([source], table, step.parameters.parse(parameters), True)
+        assert not list(tmp_path.glob("*.partial"))
+        return table, " ".join(outcome.notes)
+
+    return find
+
+
+def test_first_breaks_lead_to_statics_of_more_than_a_cycle(find):
+    line = LandLine(statics=0.02)
+    table, said = find(line)
+    assert "from first breaks and reflections" in said
+    # The longest wavelengths are left out, and a short line has much of its power in those.
+    assert line.left_by(table).std() < 0.15 * 1e3 * line.delays.std()
+    rows = pd.read_csv(table)
+    assert rows.quality.median() > 0.7 and (rows.polarity == 1).all()
+
+
+def test_reflections_alone_find_them_and_keep_the_structure(find):
+    line = LandLine(has_first_breaks=False, fold_height=0.03, statics=0.005)
+    table, said = find(line)
+    left, cmp = line.left_by(table), sum(line.stations)
+    assert "from reflections" in said and left.std() < 2
+    fold = np.bincount(cmp)
+    assert np.abs(np.bincount(cmp, left)[fold == 12] / 12).max() < 4
+
+
+def test_envelopes_keep_large_statics_from_skipping_cycles(find, monkeypatch):
+    line = LandLine(has_first_breaks=False, statics=0.016, seed=2)
+    with pytest.warns(VelflowWarning, match="statics are large"):
+        with_envelopes = line.left_by(find(line)[0]).std()
+        monkeypatch.setattr(solve, "_MAY_SKIP", np.inf)
+        without = line.left_by(find(line)[0]).std()
+    assert with_envelopes < 5 < without
+
+
+def test_wrong_velocities_are_not_taken_for_statics(find, tmp_path):
+    rows = "".join(f"{t},{0.93 * v}\n" for t, v in zip(TIMES, VELOCITIES, strict=True))
+    (tmp_path / "picks.csv").write_text("time,velocity\n" + rows)
+    line = LandLine(has_first_breaks=False, statics=0.004)
+    assert line.left_by(find(line, picks=tmp_path / "picks.csv")[0]).std() < 1.5
+
+
+def test_a_line_without_positions_is_placed_by_its_cdps_and_offsets(find, tmp_path):
+    line = LandLine(words={"source_x": 0, "receiver_x": 0})
+    table, _ = find(line)
+    assert line.left_by(table).std() < 1.5
+    corrected = velflow.condition(velflow.open(tmp_path / "gathers.zarr"), statics=table)
+    applied = velflow.header_word(corrected, "total_static").values
+    assert np.nanstd(applied) == pytest.approx(1e3 * line.delays.std(), rel=0.1)
+
+
+def test_reversed_receivers_and_channels_are_found_among_statics(find):
+    line = LandLine(reversed_stations=(40, 41, 42, 70), reversed_channels=(7, 30, 31, 32))
+    table, said = find(line)
+    turned = pd.read_csv(table).query("polarity == -1")
+    stations = (turned.query("type == 'receiver'").x_m - ORIGIN) / STATION
+    assert stations.tolist() == [40, 41, 42, 70] and "4 receivers of reversed polarity" in said
+    assert turned.query("type == 'channel'").channel.tolist() == [7, 30, 31, 32]
+    assert line.left_by(table).std() < 1.5
+
+
+def test_aliased_noise_is_not_taken_for_reversed_channels():
+    ties = [
+        (n, n + apart, sign, 0.01, 1) for n in range(20) for apart, sign in ((1, -1), (2, -0.9))
+    ]
+    assert not len(reversed_channels(np.array(ties, float)))
+
+
+@pytest.mark.parametrize(
+    ("line", "saying"),
+    [
+        (LandLine(statics=0, fold_height=0.03), "No statics are needed. The best found are 0."),
+        (LandLine(reflections=0, has_first_breaks=False), "no gain"),
+        (LandLine(reflections=0), "no gain"),
+        (LandLine(words={"source_water_depth": 900}), "shot at sea"),
+        (LandLine(shots=3), "too few offsets"),
+        (LandLine(words={"source_x": 0, "receiver_x": 0, "shot": 0}), "do not place"),
+    ],
+    ids=["none", "noise", "first breaks alone", "marine", "three shots", "no stations"],
+)
+def test_nothing_is_shifted_without_a_real_gain(find, line, saying, tmp_path):
+    table, said = find(line)
+    assert saying in said and not pd.read_csv(table).static_ms.any()
+    gathers = velflow.open(tmp_path / "gathers.zarr")
+    assert velflow.condition(gathers, statics=table).amplitude.equals(gathers.amplitude)
+
+
+def test_noise_would_gain_on_the_traces_that_were_fitted(find, monkeypatch):
+    """So it is the withholding that keeps reflectors from being made of it."""
+    monkeypatch.setattr(solve, "CLEAR", 0.1)  # every station takes its best shift
+    line, gains = LandLine(shots=80, reflections=0, has_first_breaks=False), []
+    iterate, judge = solve.Solver._iterate, solve.Solver._gain
+    monkeypatch.setattr(solve.Solver, "_gain", lambda *all: gains.append(judge(*all)) or gains[-1])
+    assert "no gain" in find(line)[1] and gains[-1].clearness < 2
+    monkeypatch.setattr(
+        solve.Solver, "_iterate", lambda *all, withholds: iterate(*all, withholds=False)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        find(line)
+    assert gains[-1].clearness > 3
+
+
+@pytest.mark.parametrize("statics", [0, 0.006])
+def test_a_trial_reads_a_few_places_and_goes_on_only_if_they_need_it(find, statics, monkeypatch):
+    monkeypatch.setattr(passes, "_TILE_CMPS", (16, 16))
+    line = LandLine(statics=statics)
+    table, said = find(line, trial=True)
+    if statics:
+        assert line.left_by(table).std() < 1.5
+    else:
+        assert "at 2 places" in said and pd.read_csv(table).empty
+
+
+def test_a_3d_survey_is_recovered_alike_on_threads_and_on_workers(find, tmp_path):
+    survey = Land3D(bins=12, rows=8, files=1, statics=0.008)
+    gathers = velflow.ingest(survey.write(tmp_path), tmp_path / "gathers.zarr")
+    table, _ = find(gathers)
+    on_threads = table.read_bytes()
+    ends = [
+        (gathers[f"{x}_x"] + 1j * gathers[f"{x}_y"]).values.ravel() for x in ("source", "receiver")
+    ]
+    assert np.std(trace_statics(table, *ends) + 1e3 * survey.delays(*ends)) < 2
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+        assert find(gathers)[0].read_bytes() == on_threads
+
+
+def test_unfit_gathers_are_refused(find, tmp_path):
+    gathers = velflow.ingest(LandLine(shots=4).write(tmp_path / "a.sgy"), tmp_path / "a.zarr")
+    with pytest.raises(VelflowError, match="need the trace headers"):
+        find(gathers.drop_vars("header"))
+    with pytest.raises(VelflowError, match="have had NMO"):
+        find(gathers.assign_coords(nmo_corrected=True))
+    assert not (tmp_path / "statics.csv").exists()
+
+
+def test_first_breaks_agree_with_those_picked_by_the_records_author(public_data):
+    folder, near = public_data / "field" / "refraction", []
+    for name, picks in pd.read_csv(folder / "first_breaks.csv").groupby("file"):
+        with pytest.warns(VelflowWarning):  # of its delay and its positions
+            record = velflow.open_segy(folder / name)
+        traces, time = record.amplitude.values, record.time.values
+        onsets = first_breaks(traces)
+        onsets = refined_breaks(traces, onsets, arrival_period(traces, onsets))
+        found = time[0] + onsets[picks.channel - 1] * (time[1] - time[0])
+        near += list(np.abs(found - picks.time_s) <= 0.002)
+    assert len(near) == 180 and np.mean(near) >= 0.85
+
+
+@pytest.mark.parametrize(
+    ("name", "saying"),
+    [
+        ("east_texas.sgy", "Found statics"),
+        ("viking_small.segy", "No statics"),
+        ("cdp601to610.su", "No statics"),
+    ],
+)
+def test_real_land_data_gain_and_marine_data_are_left(find, name, saying, public_data, tmp_path):
+    assert saying in find(velflow.ingest(public_data / "field" / name, tmp_path / "a.zarr"))[1]
