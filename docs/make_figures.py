@@ -19,7 +19,9 @@ from PIL import Image
 import velflow
 from velflow.cli.demo import SURVEY
 from velflow.figures import canvas, cmp_views, survey_views
+from velflow.figures.chapters import ReportedStores
 from velflow.figures.excerpts import line_through
+from velflow.figures.statics_chapter import statics_chapter
 from velflow.formats.synthetic import write_synthetic
 from velflow.operators.demo_line import DemoLine
 from velflow.operators.synthetic import SyntheticSurvey
@@ -266,6 +268,25 @@ def save(figure, path):
     image.save(path, optimize=True)
 
 
+def statics():
+    sys.path.insert(0, str(IMAGES.parent.parent))
+    from benchmarks.structures import kept_line
+
+    with tempfile.TemporaryDirectory() as folder:
+        picks = velflow.analyze(kept_line("foothills", 1)[1], folder)
+        raw = velflow.open(f"{folder}/gathers.zarr")
+        stores = [
+            raw,
+            velflow.condition(raw, bandpass="6,12,40,50", agc=0.5, mute="0:0.1,2000:1"),
+            picks,
+        ]
+        chapter = statics_chapter(ReportedStores(stores, None, True), f"{folder}/statics.csv")
+        figure = chapter.pictures[-1].draw()
+    figure.set_size_inches(9, 4.5)
+    figure.axes[0].set_ylim(2.2, 0.2)
+    return figure
+
+
 PICTURES = (
     methods,
     weighting,
@@ -278,6 +299,7 @@ PICTURES = (
     frame,
     diffractor,
     overview,
+    statics,
 )
 
 if __name__ == "__main__":

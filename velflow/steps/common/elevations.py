@@ -107,7 +107,8 @@ def refined_replacement_velocity(
     gather = np.nonzero(np.isfinite(offset))[0][is_known]
     rise = rise_to(np.zeros(1), words, None)[is_known]
     rise -= (np.bincount(gather, rise) / np.bincount(gather).clip(1))[gather]
-    slowness = 1 / velocity + rise @ residual_statics(words)[is_known] / max(rise @ rise, 1e-9)
+    slope = float(rise @ residual_statics(words)[is_known]) / max(float(rise @ rise), 1e-9)
+    slowness = 1 / velocity + slope
     return float(f"{1 / slowness:.2g}") if slowness > 0 else np.inf
 
 

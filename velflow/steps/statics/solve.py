@@ -109,7 +109,7 @@ class Solver:
         return None, None
 
     def _differ(self, one: Shifts, other: Shifts, periods: float) -> bool:
-        return (
+        return bool(
             self._size(one.seconds - other.seconds) > periods * self._windows.period
             or not np.array_equal(one.reversed_channels, other.reversed_channels)
             or np.average(one.is_reversed ^ other.is_reversed, weights=self._passes.traces)
