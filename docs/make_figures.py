@@ -273,7 +273,7 @@ def statics():
     from benchmarks.structures import kept_line
 
     with tempfile.TemporaryDirectory() as folder:
-        picks = velflow.analyze(kept_line("foothills", 1)[1], folder)
+        picks = velflow.analyze(kept_line("plains", 1)[1], folder)
         raw = velflow.open(f"{folder}/gathers.zarr")
         stores = [
             raw,

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from velflow._errors import InputError
 
+_MOST_TITLE_LINES = 200
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ".,"}
@@ -46,8 +47,8 @@ def split_rows(rows: list[str], first: int, delimiter: str) -> Iterator[tuple[in
 
 
 def possible_headers(rows: list[str]) -> Iterator[tuple[int, str, list[str]]]:
-    """Each row's index, with each delimiter and the headings that it would give."""
-    for index, row in enumerate(rows):
+    """Each early row's index, with each delimiter and the headings that it would give."""
+    for index, row in enumerate(rows[:_MOST_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             text = row.lstrip("#% ")[:10_000]
             if delimiter == " ":

@@ -28,7 +28,6 @@ from velflow.formats.column_units import (
 ENDS = ("source", "receiver")
 #: What a row may be for. A channel of a rolling spread moves from station to station.
 ROW_TYPES = (*ENDS, "channel")
-_MOST_TITLE_LINES = 200
 _SPELLINGS = {
     "source": "source|shot|src|sp|s",
     "receiver": "receiver|group|geophone|rec|rcv|r|g",
@@ -124,7 +123,7 @@ def read_statics(url: PathLike, unit: str = "m") -> dict[str, StationStatics]:
 
 def _find_header(rows: list[str]) -> tuple[int, str, list[str], dict[str, int]]:
     seen: list[str] = []
-    for index, delimiter, header in cells.possible_headers(rows[:_MOST_TITLE_LINES]):
+    for index, delimiter, header in cells.possible_headers(rows):
         found = [
             (role, at)
             for at, name in enumerate(header)

@@ -29,7 +29,6 @@ from velflow.formats.geometry.rows import (
 from velflow.formats.segy.words import POSITIONS, TIMES
 from velflow.formats.statics import in_milliseconds
 
-_MOST_TITLE_LINES = 200
 _NUMBERED = "(?:no|nr|num|number|id)?"
 # The first spelling that a table has is its key: beside `ffid`, `shot` is a station.
 _KEYS = {
@@ -69,7 +68,7 @@ class TableForm:
     def find(cls, lines: list[str]) -> TableForm:
         """The form of a table that begins with these `lines`."""
         seen: list[str] = []
-        for index, delimiter, header in cells.possible_headers(lines[:_MOST_TITLE_LINES]):
+        for index, delimiter, header in cells.possible_headers(lines):
             words = _words(header, index + 1)
             if words.keys() & _KEYS.keys() and words.keys() - _KEYS.keys():
                 _check_pairs(words, header, index + 1)

@@ -14,7 +14,6 @@ from velflow.formats.picks.headings import LABELS, Column, columns_to_read
 from velflow.formats.picks.kinds import VelocityKind
 from velflow.formats.picks.records import Functions, Listing
 
-_MOST_TITLE_LINES = 200
 _PLACES = ("cmp", "inline", "crossline", "x", "y")
 
 
@@ -76,7 +75,7 @@ def _find_header(
     rows: list[str], kind: VelocityKind | None
 ) -> tuple[int, str, list[str], dict[str, Column]]:
     nearest: tuple[int, int, list[str]] = (-1, 0, [])
-    for index, delimiter, header in possible_headers(rows[:_MOST_TITLE_LINES]):
+    for index, delimiter, header in possible_headers(rows):
         found = columns_to_read(header, kind)
         if _is_headed(rows, index, delimiter, len(header)):
             nearest = max(nearest, (len(found), index, header), key=lambda each: each[:2])

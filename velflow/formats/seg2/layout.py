@@ -14,7 +14,7 @@ from velflow._errors import InputError
 from velflow.formats.seg2 import traces as seg2
 from velflow.formats.seg2.blocks import FORMATS, MAX_RECORD_BYTES, Record, Trace, TraceError
 from velflow.formats.segy.find_traces import Framing
-from velflow.formats.segy.intervals import MIN_INTERVAL
+from velflow.formats.segy.intervals import MIN_INTERVAL, is_plausible, radar_fault
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.padded_source import PaddedSource
@@ -140,12 +140,8 @@ def _interval_fault(commonest: float, distinct: Sequence[float]) -> str:
     if not commonest:
         return "has no SAMPLE_INTERVAL. Give it with --dt SECONDS."
     if commonest < MIN_INTERVAL:
-        return (
-            f"has a sample interval of {commonest * 1e3:g} ns, as radar has, which is beyond the "
-            f"limit of {MIN_INTERVAL:g} microseconds. --dt {commonest:g} reads its nanoseconds as "
-            "milliseconds, so that a velocity of 0.1 m/ns comes out as 100 m/s."
-        )
-    if len(distinct) > 1 and not 17 <= distinct[0] <= distinct[-1] < 2**15:
+        return radar_fault(commonest)
+    if len(distinct) > 1 and not all(map(is_plausible, distinct)):
         return (
             f"mixes sample intervals from {distinct[0] / 1e6:g} to {distinct[-1] / 1e6:g} s, "
             "which cannot be merged. Save each kind of trace in a file of its own."

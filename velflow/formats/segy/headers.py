@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from velflow.formats.segy.header_byte_order import swapped
-from velflow.formats.segy.intervals import PLAUSIBLE_INTERVALS
+from velflow.formats.segy.intervals import is_plausible
 from velflow.formats.segy.layout import FileLayout
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.samples import weights
@@ -42,10 +42,10 @@ class TraceHeaders(HeaderWords):
     def claimed_intervals(self) -> NDArray[np.float64]:
         """Each seismic trace's own interval in microseconds, if it has a plausible one; else 0."""
         claimed = self.word("interval").astype(np.float64)
-        is_plausible = (claimed >= PLAUSIBLE_INTERVALS.start) & (claimed < PLAUSIBLE_INTERVALS.stop)
+        is_believed = is_plausible(claimed) & self.are_seismic()
         for exact in getattr(getattr(self.layout.source, "traces", None), "intervals", ()):
             claimed[np.abs(claimed - exact) < 1] = exact  # SEG-2's need not be whole
-        return claimed * (is_plausible & self.are_seismic())
+        return claimed * is_believed
 
     def intervals(self) -> NDArray[np.float64]:
         """The interval at which each trace is taken to be sampled, in microseconds."""

@@ -43,11 +43,7 @@ def settle_interval(binary: BinaryHeader | None, headers: HeaderWords) -> tuple[
             )
         believed.insert(0, (exact, whose))
     elif exact and is_declared and (not believed or _in_smaller_units(exact, believed[0][0])):
-        raise InputError(
-            f"has a sample interval of {exact * 1e3:g} ns, as radar has, which is beyond the limit "
-            f"of {MIN_INTERVAL:g} microseconds. --dt {exact:g} reads its nanoseconds as "
-            "milliseconds, so that a velocity of 0.1 m/ns comes out as 100 m/s."
-        )
+        raise InputError(radar_fault(exact))
     negative = next((2**16 - value for value, _ in claims if _is_negative(value)), 0)
     if not believed and not negative and len(claims) == 2 and claims[0][0] == claims[1][0]:
         believed = claims  # odd, but said twice
@@ -71,6 +67,20 @@ def settle_interval(binary: BinaryHeader | None, headers: HeaderWords) -> tuple[
         )
     raise InputError(
         f"has no plausible sample interval: {said or 'the headers hold none'}. {_REMEDY}"
+    )
+
+
+def is_plausible(microseconds: Any) -> Any:
+    """Whether an interval, or each of an array of them, is among `PLAUSIBLE_INTERVALS`."""
+    return (microseconds >= PLAUSIBLE_INTERVALS.start) & (microseconds < PLAUSIBLE_INTERVALS.stop)
+
+
+def radar_fault(microseconds: float) -> str:
+    """What to say, after a file's name, of an interval under `MIN_INTERVAL`."""
+    return (
+        f"has a sample interval of {microseconds * 1e3:g} ns, as radar has, which is beyond the "
+        f"limit of {MIN_INTERVAL:g} microseconds. --dt {microseconds:g} reads its nanoseconds as "
+        "milliseconds, so that a velocity of 0.1 m/ns comes out as 100 m/s."
     )
 
 

@@ -142,9 +142,10 @@ def check_statics(table: TraceTable, options: GatherOptions, findings: Findings)
         findings.warnings.append(
             f"The static words (bytes 99-102) are filled in {count:,} traces, with up to "
             f"{largest:g} ms, but the headers say that no statics have been applied. Velocities "
-            "will be wrong until `velflow condition --statics header` applies them. That adds them "
-            "to the traces' times. Seismic Unix subtracts them: for its sign, add `--statics-sign "
-            "subtract`. --header source_static=99 silences this warning."
+            "may be wrong unless `velflow condition --statics header` applies them, or `analyze` "
+            "with that flag. That adds them to the traces' times. Seismic Unix subtracts them: for "
+            "its sign, add `--statics-sign subtract`. --header source_static=99 silences this "
+            "warning."
         )
 
 

@@ -16,7 +16,7 @@ from velflow.formats.segy.file_header import (
     count_text_headers,
 )
 from velflow.formats.segy.find_traces import Framing, Signature, Support, Trial, filled_words
-from velflow.formats.segy.intervals import PLAUSIBLE_INTERVALS
+from velflow.formats.segy.intervals import is_plausible
 from velflow.formats.segy.options import ReadOptions
 from velflow.formats.segy.padded_source import PaddedSource
 from velflow.formats.segy.samples import IEEE, SAMPLE_FORMATS
@@ -95,8 +95,7 @@ def _claims(
     samples, interval = (
         STANDARD_WORDS[name].read(headers, framing.byte_order) for name in ("samples", "interval")
     )
-    is_plausible = (interval >= PLAUSIBLE_INTERVALS.start) & (interval < PLAUSIBLE_INTERVALS.stop)
-    return samples, is_plausible & (samples > 0)
+    return samples, is_plausible(interval) & (samples > 0)
 
 
 def _walk(source: Source, framing: Framing) -> list[tuple[int, int, int]] | None:

@@ -50,8 +50,7 @@ CAUSES = {
         "residual moveout",
         "#cc79a7",
         "No one hyperbola flattens the events: statics, dips or anisotropy.",
-        "Apply statics with `velflow condition --statics`, or fit the far offsets with "
-        "`velflow eta`.",
+        "Find statics with `velflow statics`, or fit the far offsets with `velflow eta`.",
     ),
     Doubt.BETTER_VELOCITY: Cause(
         "better velocity",
