@@ -12,6 +12,7 @@ from tests.land_lines import LEVEL, REPLACEMENT, TIMES, LandLine, velocity_error
 from tests.viewer.test_routes import client_of, picture, unpacked
 from velflow import VelflowError, VelflowWarning
 from velflow.analysis import near_surface
+from velflow.analysis.request import AnalyzeParameters
 from velflow.cli.main import run
 from velflow.jobs.job import read_job
 from velflow.jobs.run_job import Observer, dry_run_job, run_job
@@ -77,7 +78,7 @@ def test_an_edited_table_is_kept_and_used_until_it_is_deleted(folder):
     table.unlink()
     assert ran(folder, dry_run_job)["stack"].reason and not table.exists()
     assert ran(folder)["statics"].state == "done"
-    assert np.abs(pd.read_csv(table).static_ms - found.static_ms).max() < 1.5
+    assert pd.read_csv(table).equals(found)
 
 
 def test_a_change_at_one_end_keeps_the_blocks_of_the_other(tmp_path):
@@ -115,6 +116,38 @@ def test_the_statics_mend_a_replacement_velocity_that_was_well_off(tmp_path, mon
     monkeypatch.setattr(near_surface, "estimate_replacement_velocity", lambda *_: wrong)
     field = velflow.analyze(replace(LINE, statics=0.002).write(tmp_path / "a.sgy"), tmp_path)
     assert field.datum.attrs["replacement_velocity"] == pytest.approx(REPLACEMENT, rel=0.1)
+
+
+def test_an_edited_table_keeps_its_replacement_velocity(folder):
+    table = folder / "statics.csv"
+    pd.read_csv(table).assign(replacement_velocity=1650).to_csv(table, index=False)
+    with pytest.warns(VelflowWarning, match="kept as you edited it"):
+        field = velflow.analyze(folder / "line.sgy", folder, overwrite=True)
+    assert field.datum.attrs["replacement_velocity"] == 1650
+
+
+def test_a_table_that_was_there_first_is_taken_as_given(tmp_path):
+    line = LandLine(shots=16, hills=12)
+    late = line.delays + (sum(map(line.ground, line.stations)) - 2 * LEVEL) / REPLACEMENT
+    rows = pd.DataFrame({"shot": line.stations[0], "static_ms": -1e3 * late}).groupby("shot").mean()
+    rows.to_csv(tmp_path / "statics.csv")
+    velflow.analyze(line.write(tmp_path / "line.sgy"), tmp_path, velocity_range="1500:3500")
+    steps = {entry.step: entry.values for entry in read_job(tmp_path / "job.yaml").entries}
+    assert "statics" not in steps and steps["condition"]["statics"] == "./statics.csv"
+
+
+def test_lines_share_one_replacement_velocity_even_beneath_sea_level(tmp_path):
+    surveys = {}
+    for seed in (1, 2):
+        line = LandLine(shots=16, statics=0.003, hills=14, seed=seed)
+        words = {
+            f"{end}_elevation": np.rint(10 * (line.ground(station) - 500))
+            for end, station in zip(("source", "receiver"), line.stations, strict=True)
+        }
+        path = replace(line, words=words).write(tmp_path / f"{seed}.sgy")
+        surveys[str(seed)] = velflow.ingest(path, tmp_path / f"{seed}.zarr")
+    datum = near_surface.choose_datum(surveys, AnalyzeParameters(), [])
+    assert datum.values["replacement_velocity"] == pytest.approx(REPLACEMENT, rel=0.15)
 
 
 def test_given_statics_take_the_place_of_found_ones(analyzed, tmp_path):

@@ -117,6 +117,7 @@ def test_a_unit_after_a_location_is_read_and_may_not_differ_from_another(write):
     assert velflow.open_segy(write(record(TRACES, in_feet, units="NONE"))).length_unit == "ft"
     with pytest.raises(InputError, match="more than one unit"):
         velflow.open_segy(write(record(TRACES, in_feet, units="METERS")))
+    assert velflow.open_segy(write(record(TRACES, in_feet)), units="ft").length_unit == "ft"
     with pytest.raises(InputError, match="more than one unit"):
         mixed = [*in_feet[1:], {"RECEIVER_LOCATION": "9 m"}]
         velflow.open_segy(write(record(TRACES, mixed, units="NONE")))

@@ -45,27 +45,31 @@ def test_picks_and_edits_take_their_units_from_it(saved, text):
 def test_a_comment_that_mentions_a_unit_stays_a_comment(saved):
     picks = read_pick_file(saved("cdp time velocity\n# velocities in m/s\n1 0.5 2000\n"))
     assert (picks.time[0], picks.velocity[0]) == (0.5, 2000)
-    assert read_statics(saved("shot static\n# S\n#TODO!\n1 4\n"))["source"].static == [4]
+    assert read_statics(saved("shot static\n# S\n#TODO!\n1 4\n")).statics["source"].value == [4]
 
 
 def test_units_that_fit_no_columns_are_not_guessed_at(saved):
     with pytest.warns(VelflowWarning, match="units on line 2 are ignored"):
-        assert read_statics(saved("shot uphole static\n# s ms\n1 9 4\n"))["source"].static == [4]
+        assert read_statics(saved("shot uphole static\n# s ms\n1 9 4\n")).statics[
+            "source"
+        ].value == [4]
 
 
 def test_a_unit_for_x_holds_for_y(saved):
     assert read_pick_file(saved("x_km,y,t,v\n1,2,1,2000\n")).keys["y"] == [2000]
-    assert read_statics(saved("x_km,y,static\n1,2,4\n"))["source"].place.tolist() == [[1e3, 2e3]]
+    assert read_statics(saved("x_km,y,static\n1,2,4\n")).statics["source"].place.tolist() == [
+        [1e3, 2e3]
+    ]
 
 
 def test_positions_in_an_unknown_unit_are_taken_in_the_survey_s(saved):
     with pytest.warns(VelflowWarning, match="'UTM' is not a unit for 'x'"):
-        assert read_statics(saved("x,static\nUTM,ms\n7,4\n"))["source"].place == [[7]]
+        assert read_statics(saved("x,static\nUTM,ms\n7,4\n")).statics["source"].place == [[7]]
 
 
 @pytest.mark.parametrize("heading", ["shifts", "statics", "corrections"])
 def test_a_plural_heading_does_not_mean_seconds(saved, heading):
-    assert read_statics(saved(f"shot,{heading}\n1,4\n"))["source"].static == [4]
+    assert read_statics(saved(f"shot,{heading}\n1,4\n")).statics["source"].value == [4]
 
 
 def test_edits_may_end_with_it(saved):
@@ -83,8 +87,8 @@ def test_positions_of_picks_come_to_the_survey_s_unit(saved, head):
     [("x,static\nm,s", 100), ("x,static\nm,ms", 0.1), ("x_m,static_s\n,seconds", 100)],
 )
 def test_statics_take_their_units_from_it(saved, head, milliseconds):
-    found = read_statics(saved(f"{head}\n304.8,0.1\n"), "ft")["source"]
-    np.testing.assert_allclose([found.place[0, 0], found.static[0]], [1000, milliseconds])
+    found = read_statics(saved(f"{head}\n304.8,0.1\n"), "ft").statics["source"]
+    np.testing.assert_allclose([found.place[0, 0], found.value[0]], [1000, milliseconds])
 
 
 @pytest.mark.parametrize(

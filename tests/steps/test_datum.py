@@ -120,8 +120,36 @@ def test_velocities_of_another_datum_draw_a_warning(raw, field):
         velflow.compare(field, field.assign_coords(datum=field.datum + 30))
 
 
-def test_missing_elevations_are_taken_for_the_ground(floating, tmp_path):
-    elevation = np.rint(10 * HILLS.ground(HILLS.stations[1])) * (HILLS.stations[1] != 60)
+def test_a_field_from_the_surface_does_not_suit_a_far_datum(raw, floating, field):
+    with pytest.warns(VelflowWarning, match="biases"):
+        flat = velflow.condition(raw, datum=DATUM, replacement_velocity=REPLACEMENT)
+    surface = velflow.pick(velflow.scan(raw, velocity="1500:3000:100"))
+    for step, name in (
+        (velflow.stack, "picks"),
+        (velflow.import_picks, "picks"),
+        (velflow.autopick, "guide"),
+    ):
+        for picks in (surface, field):
+            with pytest.warns(VelflowWarning, match="the others from a flat datum at 520 m"):
+                step(flat, **{name: picks})
+    velflow.stack(floating, picks=surface)
+
+
+def test_statics_need_the_elevation_statics_that_they_were_found_after(tmp_path):
+    gathers, table = ingested(replace(HILLS, statics=0.004), tmp_path), tmp_path / "statics.csv"
+    velflow.statics(gathers, table, floating_datum=True, replacement_velocity=1700)
+    moved = velflow.condition(gathers, statics=table, floating_datum=True)
+    assert moved.datum.attrs["replacement_velocity"] == 1700
+    for others in ({}, {"floating_datum": True, "replacement_velocity": 1200}):
+        with pytest.warns(VelflowWarning, match="found after elevation statics at 1,700 m/s"):
+            velflow.condition(gathers, statics=table, **others)
+
+
+@pytest.mark.parametrize("null", [0, -9999, 99_999])
+def test_missing_elevations_are_taken_for_the_ground(floating, null, tmp_path):
+    elevation = np.where(
+        HILLS.stations[1] == 60, null, np.rint(10 * HILLS.ground(HILLS.stations[1]))
+    )
     gathers = ingested(replace(HILLS, words={"receiver_elevation": elevation}), tmp_path)
     with pytest.warns(VelflowWarning, match=r"24 elevations.*seem to be missing"):
         moved = velflow.condition(gathers, floating_datum=True, replacement_velocity=REPLACEMENT)

@@ -1,10 +1,13 @@
 """`condition --statics` and `--datum`, on pulses whose times are known."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import velflow
 from tests.formats.segy_files import line
+from tests.land_lines import LandLine
 from velflow import VelflowError, VelflowWarning
 from velflow.cli.main import run
 from velflow.operators.sinc import shift_traces
@@ -137,6 +140,39 @@ def test_reversed_traces_are_turned_over(ingest, table, turned, tmp_path):
     np.testing.assert_allclose(peaks, np.where(turned, -1, 1), atol=1e-6)
 
 
+def test_a_short_list_turns_only_its_own_stations(tmp_path):
+    line = LandLine(shots=8, statics=0)
+    gathers = velflow.ingest(line.write(tmp_path / "a.sgy"), tmp_path / "a.zarr")
+    (table := tmp_path / "statics.csv").write_text("x,polarity\n10275,-1\n11400,R\n")
+    is_turned = (velflow.condition(gathers, statics=table).amplitude * gathers.amplitude).sum(
+        "time"
+    ) < 0
+    assert np.unique(gathers.receiver_x.values[is_turned]).tolist() == [10275, 11400]
+    table.write_text("channel,polarity\n700,-1\n")
+    with pytest.warns(VelflowWarning, match="No trace has any receiver that"):
+        velflow.condition(gathers, statics=table)
+
+
+def test_a_polarity_in_other_terms_does_not_spoil_the_statics(ingest, tmp_path):
+    table = "Polarity,Channel\nx,y,type,static_ms,polarity,quality,quality\n" + "".join(
+        rows(f"{{}},70000,{end},{{}},0,a,b\n", end, values)
+        for end, values in (("source", AT_SOURCE), ("receiver", AT_RECEIVER))
+    )
+    (tmp_path / "statics.csv").write_text(table)
+    with pytest.warns(VelflowWarning, match="the polarity '0'.* That column is ignored"):
+        assert_aligned(velflow.condition(ingest(), statics=tmp_path / "statics.csv"))
+
+
+@pytest.mark.parametrize(("receiver", "expected"), [(-120, 84), (-25, 20.67), (0, 4)])
+def test_at_sea_an_elevation_of_zero_is_the_surface(ingest, receiver, expected):
+    gathers = ingest(words={(41, "i"): receiver, (49, "i"): 6, "time_scalar": -100})
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        moved = velflow.condition(gathers, datum=0, replacement_velocity=1500)
+    assert not any("missing" in str(each.message) for each in warned)
+    np.testing.assert_allclose(velflow.header_word(moved, "total_static"), expected, atol=0.5)
+
+
 def test_a_table_by_shot_moves_only_the_shots_that_it_lists(ingest, tmp_path):
     (tmp_path / "statics.csv").write_text("FFID,static\n1000,6.5\n1001,-3\n")
     gathers = ingest(np.select([WORDS["shot"] == 1000, WORDS["shot"] == 1001], [6.5, -3]))
@@ -154,7 +190,7 @@ def test_elevation_statics_bring_a_reflector_to_its_time_from_the_datum(ingest):
         (49, "i"): 10 * hole,
     }
     gathers = ingest(1e3 * (0.2 - arrival), words | {(69, "h"): -10})
-    with pytest.warns(VelflowWarning, match="below the ground, which biases the velocities"):
+    with pytest.warns(VelflowWarning, match="the ground, which biases the velocities"):
         corrected = velflow.condition(gathers, datum=280, replacement_velocity=1800)
     assert_aligned(corrected)
     assert (velflow.header_word(corrected, "receiver_datum") == 280).all()
@@ -167,6 +203,7 @@ def test_elevation_statics_bring_a_reflector_to_its_time_from_the_datum(ingest):
         (None, {"datum": 0, "replacement_velocity": 2000}, "elevations.*all zero"),
         (None, {"replacement_velocity": 2000}, "only with a datum"),
         (None, {"datum": 0, "floating_datum": True}, "final `datum` to `velflow stack`"),
+        ("shot,channel,polarity\n1000,1,-1\n", {}, "say which, by `type`"),
         ("channel,polarity\n1,0\n", {}, "line 2: the polarity '0' is neither"),
         ("type,x,static\nchannel,1,4\n", {}, "need a column `channel`"),
         ("type,x,y,static\n", {}, "holds no statics"),

@@ -6,7 +6,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, overload
 
 import xarray as xr
@@ -22,7 +22,7 @@ from velflow.analysis.job_text import (
     statics_steps,
 )
 from velflow.analysis.near_surface import DatumChoice, choose_datum, refined, shifted
-from velflow.analysis.request import EDITS_FILE, Request, files_of
+from velflow.analysis.request import EDITS_FILE, STATICS_FILE, Request, files_of
 from velflow.files.locations import PathLike, display, joined
 from velflow.files.new_file import new_file
 from velflow.files.storage import entry_at, read_bytes
@@ -30,6 +30,7 @@ from velflow.formats.picks.edits import write_edits
 from velflow.jobs.document import Document, parse
 from velflow.jobs.job import Job, job_of, read_job
 from velflow.jobs.run_job import Observer, run_job
+from velflow.jobs.stamps import file_stamp
 from velflow.jobs.state import State
 from velflow.jobs.step_graph import JobStep, outside_links, wire
 from velflow.jobs.summary import Summary
@@ -184,16 +185,16 @@ def _write_job(
     for survey in surveys_of(ingest_only):
         _check_room(survey)
     with _naming_flags():
-        ingested, given = _run(ingest_only, listener)[0], request.parameters
-        datum = choose_datum({one.survey_name: _gathers(one) for one in ingested}, given)
-        ingested = _find_statics(request, datum, listener) or ingested
-        table = _found_statics(ingested[0])
-        if table and (better := refined(datum, _gathers(ingested[0]), table)):
-            datum, ingested = better, _find_statics(request, better, listener)
+        ingested = _run(ingest_only, listener)[0]
+        request, kept = _with_own_statics(request, ingested, listener)
+        raw = {one.survey_name: open_store(wire(one)[0].output) for one in ingested}
+        datum = choose_datum(raw, given := request.parameters, kept)
+        tables = _find_statics(request, datum, listener)
+        if not kept and (better := refined(datum, raw, tables)):
+            datum, tables = better, _find_statics(request, better, listener)
     # Statics can hide the reflections from which the other values are measured.
     gathers = {
-        one.survey_name: shifted(_gathers(one), given, datum, one.survey_name, _found_statics(one))
-        for one in ingested
+        name: shifted(raw[name], given, datum, name, tables.get(name)) for name in tables or raw
     }
     measured = measure(gathers, given.velocity_range, given.mute)
     listener.measured(measured)
@@ -211,21 +212,34 @@ def _write_job(
     return measured.warnings
 
 
-def _find_statics(request: Request, datum: DatumChoice, listener: Listener) -> list[Job]:
-    """Run the job as far as its `statics`, if it has any. Gives the surveys that succeeded."""
+def _with_own_statics(
+    request: Request, surveys: Sequence[Job], listener: Listener
+) -> tuple[Request, list[str]]:
+    """The request, with any table that the user put in its folder; and the edited tables."""
+    edited = []
+    for survey in surveys if request.parameters.finds_statics else ():
+        url, state = joined(survey.results, STATICS_FILE), State(survey)
+        records = [each for each in (state.made(url), state.begun(url)) if each]
+        if (stamp := file_stamp(url)) is None or any(each.stamp == stamp for each in records):
+            continue
+        if not records and not request.parameters.each:
+            listener.note(f"{display(url)} is yours, so it is applied and no statics are sought.")
+            parameters = request.parameters.model_copy(update={"statics": url})
+            return replace(request, parameters=parameters), []
+        edited.append(url)
+    return request, edited
+
+
+def _find_statics(
+    request: Request, datum: DatumChoice, listener: Listener
+) -> dict[str | None, str]:
+    """Run the job as far as its `statics`, if it has any. Gives each survey's table."""
     for line in datum.notes:
         listener.note(line)
     if not (steps := statics_steps(request, datum)):
-        return []
-    return _run(_unwritten_job(request, [ingest_step(request), *steps]), listener)[0]
-
-
-def _gathers(survey: Job) -> xr.Dataset:
-    return open_store(wire(survey)[0].output)
-
-
-def _found_statics(survey: Job) -> str | None:
-    return next((step.output for step in wire(survey) if step.entry.step == "statics"), None)
+        return {}
+    succeeded = _run(_unwritten_job(request, [ingest_step(request), *steps]), listener)[0]
+    return {survey.survey_name: wire(survey)[-1].output for survey in succeeded}
 
 
 def _check_room(survey: Job) -> None:

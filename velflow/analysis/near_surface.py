@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 
 from velflow._errors import InputError, listed, without_warnings
 from velflow.analysis.request import AnalyzeParameters
-from velflow.formats.statics import ENDS
+from velflow.formats.station_table import ENDS
 from velflow.jobs.job import NAME_MARK
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.statics.replacement_velocity import ReplacementVelocity
@@ -21,29 +22,52 @@ from velflow.steps.common.elevations import (
     refined_replacement_velocity,
 )
 from velflow.steps.common.statics import StaticsParameters
-from velflow.steps.common.stations import is_at_sea, sampled_headers
+from velflow.steps.common.stations import is_at_sea, spread_headers
 from velflow.steps.condition import conditioned
 from velflow.store.schema import length_unit
 
 _REASONS = {
     "relief": "The one at which the elevations best restore the hyperbolas of the test gathers.",
     "assumed": "That of the first arrivals or the slowest event: the relief is too low to tell.",
+    "refined": "The one that leaves the statics no part that follows the elevations.",
+    "given": "As given.",
+    "table": "The one that the statics were found with.",
 }
 _WELL_OFF, _MOST_CHANGE = 1.12, 3
-_FORCE = "To correct for them all the same, give --replacement-velocity."
+_STEADY_SOURCE = 3  # m or ft: how much an airgun's elevation may vary
+_NOT_USED = "The elevations are not used, since {}. Give --replacement-velocity to use them."
+
+Surveys = Mapping[str | None, xr.Dataset]
 
 
 @dataclass(frozen=True)
 class DatumChoice:
-    """`values` are the parameters of `condition`, each with one of `reasons`.
+    """`velocity` is the replacement velocity, if one is chosen, and `basis` a key of its reason."""
 
-    `is_from_relief` says that the replacement velocity among them was measured.
-    """
-
-    values: dict[str, Any] = field(default_factory=dict)
-    reasons: dict[str, str] = field(default_factory=dict)
+    is_floating: bool = False
+    velocity: float | None = None
+    basis: str = "given"
     notes: Sequence[str] = ()
-    is_from_relief: bool = False
+
+    @classmethod
+    def floating(cls, velocity: float | None, basis: str, surveys: Surveys) -> DatumChoice:
+        unit = length_unit(next(iter(surveys.values())))
+        at = f", at {velocity:,g} {unit}/s" if velocity else ""
+        note = f"The elevations are corrected to a floating datum{at}, from which the times count."
+        return cls(True, velocity, basis, [note])
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The parameters of `condition`."""
+        values = {"floating_datum": True, "replacement_velocity": self.velocity}
+        return values if self.is_floating else {}
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        return {
+            "floating_datum": "Moves sources and receivers to a smooth datum near the ground.",
+            "replacement_velocity": _REASONS[self.basis],
+        }
 
 
 def given_statics(given: AnalyzeParameters) -> dict[str, Any]:
@@ -54,91 +78,104 @@ def given_statics(given: AnalyzeParameters) -> dict[str, Any]:
     return {"statics": given.given_statics} | {x: getattr(given, x) for x in sorted(options)}
 
 
-def choose_datum(surveys: Mapping[str | None, xr.Dataset], given: AnalyzeParameters) -> DatumChoice:
-    """A floating datum if it is asked for, or if all these raw gathers have a use for one."""
-    is_asked = given.datum is not None or given.replacement_velocity is not None
-    velocity, reason = given.replacement_velocity, "As given."
-    if not is_asked and given.statics == "none":
+def choose_datum(surveys: Surveys, given: AnalyzeParameters, kept: Sequence[str]) -> DatumChoice:
+    """A floating datum if it is asked for, or if all these raw gathers have a use for one.
+
+    `kept` are tables of statics that the user has edited. Those, or one that is given, may have
+    been found from the data: the datum is then the one that they complete.
+    """
+    if given.replacement_velocity:
+        return DatumChoice.floating(given.replacement_velocity, "given", surveys)
+    name, gathers = next(iter(surveys.items()))
+    for values in [{"statics": path} for path in kept] or [given_statics(given)]:
+        statics = _parameters(values, None if kept else name).listed_statics(gathers)
+        if statics and statics.table.replacement_velocity:
+            return DatumChoice.floating(statics.table.replacement_velocity, "table", surveys)
+        if statics and statics.table.is_found and given.datum is None:
+            return DatumChoice()
+    if given.datum is not None:
+        estimates = []
+        for name, gathers in surveys.items():
+            with suppress(InputError):  # `condition` says why, in its turn
+                estimates.append(_estimate(gathers, Ground.of(gathers), given, name))
+        return _common([x for x in estimates if x.basis != "harmful" and x.velocity > 0], surveys)
+    if given.statics == "none":
         return DatumChoice()
-    if not is_asked:
-        found = {name: _unasked(gathers, given, name) for name, gathers in surveys.items()}
-        useful = [each for each in found.values() if isinstance(each, ReplacementVelocity)]
-        if len(useful) < len(found):
-            notes = [f"{name}: " * bool(name) + x for name, x in found.items() if type(x) is str]
-            if useful:
-                others = [str(name) for name, x in found.items() if x not in useful]
-                notes.append(
-                    f"No survey gets a floating datum, since that does not suit {listed(others)}. "
-                    "Analyze those into a folder of their own."
-                )
-            return DatumChoice(notes=notes)
-        velocity, reason = useful[0].velocity, _REASONS[useful[0].basis]
-        velocity = velocity if len(surveys) == 1 else None  # each then estimates its own
-    elif velocity is None and len(surveys) == 1:
-        ((name, gathers),) = surveys.items()
-        estimate = _estimate(gathers, Ground.of(gathers), given, name)
-        if np.isfinite(estimate.velocity) and estimate.basis in _REASONS:  # or `condition` says why
-            velocity, reason = estimate.velocity, _REASONS[estimate.basis]
-    unit = length_unit(next(iter(surveys.values())))
-    at = f", at {velocity:,g} {unit}/s" if velocity else ""
-    return DatumChoice(
-        {"floating_datum": True, "replacement_velocity": velocity},
-        {
-            "floating_datum": "Moves sources and receivers to a smooth datum near the ground.",
-            "replacement_velocity": reason,
-        },
-        [f"The elevations are corrected to a floating datum{at}, from which the times count."],
-        velocity is not None and reason == _REASONS["relief"],
-    )
+    found = {name: _unasked(gathers, given, name) for name, gathers in surveys.items()}
+    useful = [each for each in found.values() if isinstance(each, ReplacementVelocity)]
+    if len(useful) == len(found):
+        return _common(useful, surveys)
+    notes = [f"{name}: " * bool(name) + x for name, x in found.items() if type(x) is str]
+    if useful:
+        others = [str(name) for name, x in found.items() if x not in useful]
+        notes.append(
+            f"No survey gets a floating datum, since that does not suit {listed(others)}. "
+            "Analyze those into a folder of their own."
+        )
+    return DatumChoice(notes=notes)
 
 
-def refined(datum: DatumChoice, gathers: xr.Dataset, table: str) -> DatumChoice | None:
-    """Another choice, if the statics in `table` show that the replacement velocity was well off.
+def _common(estimates: Sequence[ReplacementVelocity], surveys: Surveys) -> DatumChoice:
+    """One velocity for all the surveys, or they would not tie on a flat datum."""
+    best = [each for each in estimates if each.basis == "relief"] or estimates
+    if not best:
+        return DatumChoice.floating(None, "given", surveys)
+    return DatumChoice.floating(_median([x.velocity for x in best]), best[0].basis, surveys)
+
+
+def _median(velocities: Sequence[float]) -> float:
+    return float(f"{np.median(velocities):.2g}")
+
+
+def refined(
+    datum: DatumChoice, surveys: Surveys, tables: Mapping[str | None, str]
+) -> DatumChoice | None:
+    """Another choice, if the statics in `tables` show that the replacement velocity was well off.
 
     They blurred the hyperbolas from which it was measured.
     """
-    if not (
-        datum.is_from_relief
-        and (statics := StaticsParameters(statics=table).listed_statics(gathers))
-    ):
+    if datum.basis != "relief" or not (old := datum.velocity):
         return None
-    old = datum.values["replacement_velocity"]
-    new = refined_replacement_velocity(gathers, old, statics.listed_seconds)
+    found = []
+    for name, table in tables.items():
+        gathers = surveys[name]
+        if statics := StaticsParameters(statics=table).listed_statics(gathers):
+            ground = Ground.of(gathers)
+            found.append(refined_replacement_velocity(gathers, ground, old, statics.listed_seconds))
+    new = _median(found or [old])
     if not _WELL_OFF < max(new / old, old / new) < _MOST_CHANGE:
         return None
-    reason = "The one that leaves the statics no part that follows the elevations."
-    return DatumChoice(
-        datum.values | {"replacement_velocity": new},
-        datum.reasons | {"replacement_velocity": reason},
-        [f"The statics show that the replacement velocity is {new:,g} {length_unit(gathers)}/s."],
-    )
+    unit = length_unit(next(iter(surveys.values())))
+    note = f"The statics show that the replacement velocity is {new:,g} {unit}/s."
+    return DatumChoice(True, new, "refined", [note])
 
 
 def _unasked(
     gathers: xr.Dataset, given: AnalyzeParameters, name: str | None
 ) -> ReplacementVelocity | str | None:
     """The velocity for a floating datum; or else any remark on why there is none."""
-    words = sampled_headers(gathers)
+    words = spread_headers(gathers)[0]
     ends = np.array([words.quantity(f"{end}_elevation") for end in ENDS])
-    # Guns and streamers lie beneath zero, and are at no one's ground.
-    if is_at_sea(words) or ends.max() <= 0 or not np.ptp(ends, axis=1).any():
+    is_towed = ends.max(initial=0) <= 0 and np.ptp(ends[0]) < _STEADY_SOURCE
+    if is_at_sea(words) or is_towed or not np.ptp(ends, axis=1).any():
         return None
     if words.word("total_static").any():
-        return (
-            f"The elevations are not used, since the headers say that statics are applied. {_FORCE}"
-        )
+        return _NOT_USED.format("the headers say that statics are applied")
     try:
-        found = _estimate(gathers, Ground.of(gathers), given, name)
+        ground = Ground.of(gathers)
     except InputError as error:
         return f"The elevations are not used. {error}"
-    if found.basis == "relief":
-        return found
-    if given.given_statics:  # which usually include the elevations'
+    found = _estimate(gathers, ground, given, name)
+    if found.basis != "relief" and given.given_statics:  # which usually include the elevations'
         return None
     if found.basis == "harmful":
-        return f"The elevations are not used, since the gathers stack better without them. {_FORCE}"
+        return _NOT_USED.format("the gathers stack better without them")
     if np.isnan(found.velocity):
-        return f"The elevations are not used, since the gathers show no velocity for them. {_FORCE}"
+        return _NOT_USED.format("the gathers show no velocity for them")
+    if found.basis != "relief" and 2 * ground.relief / found.velocity > np.ptp(
+        gathers["time"].values
+    ):
+        return _NOT_USED.format("they could move traces out of their record")
     return found
 
 

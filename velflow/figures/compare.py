@@ -91,7 +91,7 @@ def _compare(
     with reading(*fields):
         differences = Differences(pair)
         with collecting_warnings() as warned:
-            warn_of_other_datum(*((first, second) if "datum" in first.coords else (second, first)))
+            warn_of_other_datum(first, second)
             _warn(differences, parameters.warn_above)
         figures = differences.as_dict() | {"warnings": list(warned)}
         if path and is_page(path):

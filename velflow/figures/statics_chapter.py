@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,15 @@ from velflow.figures import canvas
 from velflow.figures.chapters import Chapter, ReportedStores
 from velflow.figures.drawings import Picture
 from velflow.figures.pictures import WIDTH
+from velflow.figures.places import has_same_cmps
 from velflow.figures.statics_trial import Shot, StaticsTrial
-from velflow.formats.statics import ENDS, StationStatics
+from velflow.formats.station_table import ENDS, StaticsTable
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.sinc import shift_traces
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.datum import datum_of, replacement_velocity_of
+from velflow.steps.common.elevations import Ground
 from velflow.steps.common.statics import Datum, StaticsParameters
 from velflow.store.provenance import provenance_of
 from velflow.store.schema import is_3d, length_unit
@@ -49,10 +51,14 @@ def statics_chapter(survey: ReportedStores, table: str) -> Chapter:
     if (statics := StaticsParameters(statics=table).listed_statics(raw)) is None:
         return Chapter("statics", "Statics", "", [])
     if (datum := datum_of(conditioned)) is not None and datum_of(raw) is None:
-        level = Datum(datum, replacement_velocity_of(conditioned), None)
+        level = Datum(datum, replacement_velocity_of(conditioned), datum, Ground.of(raw).plausible)
         statics = replace(statics, datum=level if len(datum) == raw.sizes["cmp"] else None)
     picks = survey.picks
-    velocities = picks.velocities(raw, uses_eta=True) if picks else None
+    velocities = (
+        picks.velocities(conditioned if has_same_cmps(raw, conditioned) else raw, uses_eta=True)
+        if picks
+        else None
+    )
     trial = StaticsTrial.of(raw, statics, _conditioning(raw, conditioned), velocities)
     shown = list(_pictures(trial, statics.table, is_3d(raw), length_unit(raw), survey.gain))
     text = "Each static is added to its traces' times. " + _reversed_in_words(statics.table)
@@ -73,19 +79,36 @@ def _conditioning(raw: xr.Dataset, conditioned: xr.Dataset) -> Conditioning:
     return ConditionParameters.parse(given).conditioning(raw)
 
 
-def _reversed_in_words(table: Mapping[str, StationStatics]) -> str:
+def _reversed_in_words(table: StaticsTable) -> str:
     said = []
-    for kind, stations in table.items():
-        if count := int(stations.is_reversed.sum()):
-            numbers = [f"{x:g}" for x in stations.place[stations.is_reversed, 0]]
-            said.append(counted(count, kind) + f" ({listed(numbers)})" * (kind == "channel"))
+    for kind, stations in table.polarities.items():
+        numbers = [f"{x:g}" for x in stations.place[stations.value < 0, 0]]
+        said.append(counted(len(numbers), kind) + f" ({listed(numbers)})" * (kind == "channel"))
     return f"Reversed, and so turned over: {' and '.join(said)}. " if said else ""
 
 
+class _Stations(NamedTuple):
+    """No more of a table's than can be seen, but with every reversed one."""
+
+    keys: tuple[str, ...]
+    place: NDArray[np.float64]
+    static: NDArray[np.float64]
+    is_reversed: NDArray[np.bool_]
+    quality: NDArray[np.float64] | None
+
+    @classmethod
+    def of(cls, table: StaticsTable, end: str) -> _Stations:
+        rows, is_reversed = table.statics[end], table.is_reversed(end)
+        count = len(rows.value)
+        kept = is_reversed | (np.arange(count) % (count // _MOST_STATIONS + 1) == 0)
+        quality = None if rows.quality is None else rows.quality[kept]
+        return cls(rows.keys, rows.place[kept], rows.value[kept], is_reversed[kept], quality)
+
+
 def _pictures(
-    trial: StaticsTrial, table: Mapping[str, StationStatics], in_3d: bool, unit: str, gain: bool
+    trial: StaticsTrial, table: StaticsTable, in_3d: bool, unit: str, gain: bool
 ) -> Iterator[Picture]:
-    if ends := {end: _thinned(table[end]) for end in ENDS if end in table}:
+    if ends := {end: _Stations.of(table, end) for end in ENDS if end in table.statics}:
         on_map = in_3d and all(len(each.keys) == 2 for each in ends.values())
         yield Picture(partial(_map if on_map else _profile, ends, unit), "The stations")
     if len(trial.shot.offset) >= _FEWEST_TRACES:
@@ -97,16 +120,7 @@ def _pictures(
         yield Picture(draw, "The stack before and after", trial.name)
 
 
-def _thinned(stations: StationStatics) -> StationStatics:
-    """No more than can be seen, but with every reversed one."""
-    kept = np.arange(len(stations.static)) % (len(stations.static) // _MOST_STATIONS + 1) == 0
-    kept |= stations.is_reversed
-    quality = None if stations.quality is None else stations.quality[kept]
-    rows = (each[kept] for each in (stations.place, stations.static, stations.is_reversed))
-    return StationStatics(stations.keys, *rows, quality)  # type: ignore[call-arg]
-
-
-def _profile(ends: Mapping[str, StationStatics], unit: str) -> Figure:
+def _profile(ends: Mapping[str, _Stations], unit: str) -> Figure:
     figure = canvas.new_figure(WIDTH, 4.6)
     statics, quality = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     first = next(iter(ends.values()))
@@ -141,7 +155,7 @@ def _profile(ends: Mapping[str, StationStatics], unit: str) -> Figure:
     return figure
 
 
-def _map(ends: Mapping[str, StationStatics], unit: str) -> Figure:
+def _map(ends: Mapping[str, _Stations], unit: str) -> Figure:
     figure = canvas.new_figure(WIDTH, 5.4)
     limit = canvas.clip_level(np.concatenate([each.static for each in ends.values()]), 0.98)
     panels = figure.subplots(1, len(ends), sharex=True, sharey=True, squeeze=False)[0]

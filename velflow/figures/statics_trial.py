@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from velflow.figures.places import find_cmp, name_cmps_of
 from velflow.figures.worker_calls import Call, Reader, in_blocks, results_of
+from velflow.formats.station_table import StaticsTable
 from velflow.graph.rows import CmpRows
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.operators.first_breaks import arrival_period, first_breaks, refined_breaks
@@ -125,7 +126,9 @@ def _measure(
 ) -> tuple[Any, ...]:
     """Some CMPs' two stacks; and their traces from this `source`, with offsets and shifts."""
     headers = header[np.repeat(np.arange(len(block)), block.fold), block.slot]
-    before, after = (x.shifts(headers, block.fold) for x in (replace(statics, table={}), statics))
+    before, after = (
+        x.shifts(headers, block.fold) for x in (replace(statics, table=StaticsTable()), statics)
+    )
     stacks = [
         stack_block(nmo_block(conditioning.apply(block, *each)[0], conditioning.time, velocity))
         for each in (before, after)

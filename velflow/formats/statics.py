@@ -1,18 +1,13 @@
-"""A table of static corrections by station."""
+"""Reading a table of static corrections by station."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
-from velflow._errors import InputError
+from velflow._errors import InputError, warn
 from velflow.files.locations import PathLike, display
 from velflow.files.text import read_text
 from velflow.formats import cells
@@ -24,17 +19,15 @@ from velflow.formats.column_units import (
     data_rows,
     length_scales,
 )
+from velflow.formats.station_table import ENDS, ROW_TYPES, StaticsTable, StationValues
 
-ENDS = ("source", "receiver")
-#: What a row may be for. A channel of a rolling spread moves from station to station.
-ROW_TYPES = (*ENDS, "channel")
 _SPELLINGS = {
     "source": "source|shot|src|sp|s",
     "receiver": "receiver|group|geophone|rec|rcv|r|g",
     "channel": "channel|chan",
 }
-_IS_REVERSED = dict.fromkeys(("", "1", "+1", "+", "normal"), False)
-_IS_REVERSED |= dict.fromkeys(("-1", "-", "reversed", "reverse"), True)
+_POLARITIES = dict.fromkeys(("", "1", "+1", "+", "n", "normal"), 1)
+_POLARITIES |= dict.fromkeys(("-1", "-", "r", "reversed", "reverse"), -1)
 _STATIC = f"(?:statics?|stat|shift|correction)(?:in)?(?P<unit>{'|'.join(TIME_SPELLINGS)})?"
 _LENGTH = f"(?P<unit>{'|'.join(LENGTH_SPELLINGS)})?"
 _HEADINGS = {
@@ -49,80 +42,29 @@ _HEADINGS = {
     **{end: f"(?:{_SPELLINGS[end]}){_STATIC}" for end in ENDS},
     "polarity": "polarity",
     "quality": "quality",
+    "replacement_velocity": "replacementvelocity",
 }
+_REMARKS = {"polarity", "quality", "replacement_velocity"}
 #: The column that only one type of row can be found by.
 _OWN_KEYS = {"source": "shot", "receiver": "channel", "channel": "channel"}
 _SHARED_KEYS = (("x", "y"), ("x",), ("station",), ("station_cmp",))
 _PLACES = {"x", "station", "station_cmp", "shot", "channel"}
 
 
-@dataclass(frozen=True)
-class StationStatics:
-    """The statics of the sources, the receivers or the channels, in milliseconds.
-
-    `keys` names the columns of `place`: "x" and "y", or one of "x", "station", "station_cmp",
-    "shot" and "channel". Only statics that were found from the data have a `quality`, from 0 to 1.
-    """
-
-    keys: tuple[str, ...]
-    place: NDArray[np.float64]
-    static: NDArray[np.float64]
-    is_reversed: NDArray[np.bool_]
-    quality: NDArray[np.float64] | None = None
-
-    def rows_at(self, places: NDArray[np.float64]) -> NDArray[np.int64]:
-        """The row for each of `places`, (trace, key); -1 where there is none."""
-        tree, reach = self._search
-        distance, nearest = tree.query(places)
-        return np.where(distance <= reach, nearest, -1)
-
-    @cached_property
-    def _search(self) -> tuple[Any, float]:
-        tree, reach = scipy.spatial.KDTree(self.place), 1e-6
-        if {"x", "station_cmp"} & set(self.keys):  # these are rounded, in headers and in tables
-            apart = tree.query(self.place, k=2)[0][:, 1]
-            reach = np.median(apart) / 4 if len(apart) > 1 else 1
-        return tree, reach
-
-    def __reduce__(self) -> Any:
-        """Without the tree, so that a step's name is the same before and after it is built."""
-        return StationStatics, tuple(getattr(self, each.name) for each in fields(self))
-
-
-def statics_text(table: Mapping[str, StationStatics], unit: str) -> str:
-    """The CSV of statics that were found from the data. Positions are in `unit`, "m" or "ft"."""
-    keys = list(dict.fromkeys(key for each in table.values() for key in each.keys)) or ["x", "y"]
-    places = [f"{key}_{unit}" if key in "xy" else key for key in keys]
-    lines = [["type", *places, "static_ms", "polarity", "quality"]]
-    for kind, each in table.items():
-        assert each.quality is not None
-        columns = each.place.tolist(), each.static + 0.0, each.is_reversed, each.quality
-        for place, static, is_reversed, quality in zip(*columns, strict=True):
-            where = {key: f"{value:.12g}" for key, value in zip(each.keys, place, strict=True)}
-            values = (
-                f"{static:.6g}",
-                "-1" if is_reversed else "1",
-                f"{quality:.2f}".replace("nan", ""),
-            )
-            lines.append([kind, *(where.get(key, "") for key in keys), *values])
-    return "".join(",".join(line) + "\n" for line in lines)
-
-
-def read_statics(url: PathLike, unit: str = "m") -> dict[str, StationStatics]:
-    """The statics of "source", "receiver" and "channel", as far as the table has them.
-
-    Positions come in the survey's `unit`, "m" or "ft".
-    """
+def read_statics(url: PathLike, unit: str = "m") -> StaticsTable:
+    """The statics and polarities that a table has. Positions come in `unit`, "m" or "ft"."""
     rows = read_text(url, any_code_page=True).split("\n")
     try:
-        return _parse(rows, unit)
+        return _Reader(rows, unit).table()
     except InputError as error:
         joint = "," if isinstance(error, LineError) else ":"
         raise InputError(f"{display(url)}{joint} {error}") from None
 
 
 def _find_header(rows: list[str]) -> tuple[int, str, list[str], dict[str, int]]:
+    """The first that has statics; or else, the first that has polarities."""
     seen: list[str] = []
+    of_polarities = []
     for index, delimiter, header in cells.possible_headers(rows):
         found = [
             (role, at)
@@ -131,11 +73,15 @@ def _find_header(rows: list[str]) -> tuple[int, str, list[str], dict[str, int]]:
             if re.fullmatch(pattern, squeezed(name))
         ]
         roles = dict(found)
-        if roles.keys() & {"static", "polarity", *ENDS} and roles.keys() & _PLACES:
-            if len(roles) < len(found):
+        if roles.keys() & {"static", *ENDS} and roles.keys() & _PLACES:
+            if len(roles.keys() - _REMARKS) < sum(role not in _REMARKS for role, _ in found):
                 raise LineError(index + 1, "two columns say the same thing: keep one.")
             return index, delimiter, header, roles
+        if "polarity" in roles and roles.keys() & _PLACES:
+            of_polarities.append((index, delimiter, header, roles))
         seen = header if roles and len(header) > len(seen) else seen
+    if of_polarities:
+        return of_polarities[0]
     raise InputError(
         "no statics were found. The table needs a heading for the place (`x` and `y`, `station`, "
         "`shot` or `channel`) and one for the value (`static_ms`, `source_static_ms` or "
@@ -143,86 +89,123 @@ def _find_header(rows: list[str]) -> tuple[int, str, list[str], dict[str, int]]:
     )
 
 
-def _parse(rows: list[str], unit: str) -> dict[str, StationStatics]:
-    first, delimiter, header, roles = _find_header(rows)
-    units = {
-        at: _unit_in_heading(role, header[at])
-        for role, at in roles.items()
-        if role in ("x", "y", "static", *ENDS)
-    }
-    table = dict(data_rows(rows, first, delimiter, header, units))
-    factors = length_scales({k: units[roles[k]].unit for k in "xy" if k in roles}, unit)
-    statics = {}
-    for kind in ROW_TYPES if "type" in roles else ENDS:
-        at = roles.get(kind, roles.get("static")) if kind in ENDS else roles.get("static")
-        if at is None and roles.keys() & set(ENDS) and kind in ENDS:
-            continue
-        given = [each for each in (at, roles.get("polarity")) if each is not None]
-        given = given[:1] if kind in roles and kind in ENDS else given
-        own = {
-            line: row
-            for line, row in table.items()
-            if any(row[each] for each in given) and _is_for(kind, line, row, roles)
+class _Reader:
+    def __init__(self, rows: list[str], unit: str) -> None:
+        first, self._delimiter, self._header, roles = _find_header(rows)
+        self._roles = roles
+        self._units = units = {
+            at: _unit_in_heading(role, self._header[at])
+            for role, at in roles.items()
+            if role in ("x", "y", "static", *ENDS)
         }
-        if not own or not (keys := _keys(roles, kind, list(own.values()))):
-            continue
-        texts = {key: [row[roles[key]] for row in own.values()] for key in keys}
-        texts["static"] = [(at is not None and row[at]) or "0" for row in own.values()]
-        values = cells.numbers(texts, list(own), delimiter, measured=("static",))
-        static = np.array(values.pop("static"))
-        if at is not None:
-            static = in_milliseconds(static, header[at], units[at].unit)
-        place = np.array(list(values.values())).T * [factors.get(key, 1) for key in keys]
-        is_reversed = np.array(list(_polarities(own, roles.get("polarity"))))
-        if "type" not in roles and kind == "source" and keys != ("shot",):
-            # A row for both ends reverses the geophone, and not a shot beside it.
-            is_reversed &= [not _has_receiver(row, roles) for row in own.values()]
-        quality = _qualities(own, roles["quality"]) if "quality" in roles else None
-        statics[kind] = _distinct(StationStatics(keys, place, static, is_reversed, quality), [*own])
-    # `velflow statics` leaves only its heading where it finds no stations.
-    if not statics and (table or not roles.keys() >= {"polarity", "quality"}):
-        raise InputError("it holds no statics.")
-    return statics
+        self._rows = dict(data_rows(rows, first, self._delimiter, self._header, units))
+        self._scales = length_scales({k: units[roles[k]].unit for k in "xy" if k in roles}, unit)
+        self._kinds = ROW_TYPES if "type" in roles else ENDS
+        self._is_found = roles.keys() >= {"type", "static", "polarity", "quality"} and (
+            roles["type"] == 0
+        )
 
+    def table(self) -> StaticsTable:
+        statics = {kind: x for kind in self._kinds if (x := self._statics(kind))}
+        polarities = self._polarities(has_statics=bool(statics))
+        # `velflow statics` leaves only its heading where it finds no stations.
+        if not (statics or polarities) and (self._rows or not self._is_found):
+            raise InputError("it holds no statics.")
+        return StaticsTable(statics, polarities, self._is_found, self._replacement_velocity())
 
-def _keys(roles: dict[str, int], kind: str, rows: list[list[str]]) -> tuple[str, ...]:
-    """Numbers that are one end's alone come first; then positions, which every header has."""
-    if _OWN_KEYS[kind] in roles and any(row[roles[_OWN_KEYS[kind]]] for row in rows):
-        return (_OWN_KEYS[kind],)
-    if roles.keys() & set(_OWN_KEYS.values()) and kind not in roles and "type" not in roles:
-        return ()  # a plain `static` by shot is the sources' alone
-    shared = [keys for keys in _SHARED_KEYS if roles.keys() >= set(keys) and kind in ENDS]
-    if not shared and kind == "channel" and "channel" not in roles:
-        raise InputError("rows of the type `channel` need a column `channel`, for its number.")
-    return next(iter(shared), (_OWN_KEYS[kind],) if _OWN_KEYS[kind] in roles else ())
+    def _statics(self, kind: str) -> StationValues | None:
+        at = self._roles.get("receiver" if kind == "channel" else kind, self._roles.get("static"))
+        if at is None:
+            return None
+        lines = [n for n, row in self._rows.items() if row[at] and self._is_for(kind, n)]
+        if not lines or not (keys := self._keys(kind, lines)):
+            return None
+        place, values = self._numbers(keys, lines, at)
+        static = in_milliseconds(values, self._header[at], self._units[at].unit)
+        quality = self._qualities(lines) if self._is_found else None
+        return _distinct(StationValues(keys, place, static, quality), lines, "static")
 
+    def _polarities(self, *, has_statics: bool) -> dict[str, StationValues]:
+        if (at := self._roles.get("polarity")) is None:
+            return {}
+        texts = {
+            line: re.sub("[.,]0*$", "", row[at].lower().replace("−", "-").removeprefix("seg "))
+            for line, row in self._rows.items()
+        }
+        for line in (line for line, text in texts.items() if text not in _POLARITIES):
+            problem = f"the polarity {texts[line][:40]!r} is neither 1 nor -1, for reversed."
+            if self._is_found or not has_statics:
+                raise LineError(line, problem)
+            warn(f"On line {line} of the statics, {problem} That column is ignored.")
+            return {}
+        signs, found = {line: _POLARITIES[text] for line, text in texts.items()}, {}
+        for kind in self._kinds if -1 in signs.values() else ():
+            lines = [line for line in signs if self._turns(kind, line)]
+            if any(signs[line] < 0 for line in lines) and (keys := self._keys(kind, lines, True)):
+                values = np.array([signs[line] for line in lines], np.float64)
+                rows = StationValues(keys, self._numbers(keys, lines)[0], values)
+                found[kind] = _distinct(rows, lines, "polarity")
+        return found
 
-def _is_for(kind: str, line: int, row: list[str], roles: dict[str, int]) -> bool:
-    if "type" not in roles:
-        return True
-    text = row[roles["type"]]
-    named = [each for each in ROW_TYPES if re.fullmatch(_SPELLINGS[each], squeezed(text))]
-    if not named:
-        raise LineError(line, f"the type {text[:40]!r} is neither `source` nor `receiver`.")
-    return kind in named
+    def _turns(self, kind: str, line: int) -> bool:
+        """Whether that line's polarity is for this type. Without one, it is the geophone's."""
+        roles = self._roles
+        if "type" in roles:
+            return self._is_for(kind, line)
+        shot, channel = (
+            key in roles and self._rows[line][roles[key]] for key in ("shot", "channel")
+        )
+        if shot and channel:
+            raise LineError(
+                line, "a polarity is for a shot or for a channel: say which, by `type`."
+            )
+        return (kind == "source") == bool(shot)
 
+    def _keys(self, kind: str, lines: list[int], is_meant: bool = False) -> tuple[str, ...]:
+        """Numbers that are one end's alone come first; then positions, which every header has."""
+        roles, own = self._roles, _OWN_KEYS[kind]
+        if own in roles and any(self._rows[line][roles[own]] for line in lines):
+            return (own,)
+        is_meant |= kind in roles or "type" in roles
+        if roles.keys() & set(_OWN_KEYS.values()) and not is_meant:
+            return ()  # a plain `static` by shot is the sources' alone
+        if kind == "channel" and own not in roles:
+            raise InputError("rows of the type `channel` need a column `channel`, for its number.")
+        shared = [keys for keys in _SHARED_KEYS if roles.keys() >= set(keys) and kind in ENDS]
+        return next(iter(shared), (own,) if own in roles else ())
 
-def _has_receiver(row: list[str], roles: dict[str, int]) -> bool:
-    return bool(row[roles["receiver"]]) if "receiver" in roles else "source" not in roles
+    def _numbers(
+        self, keys: tuple[str, ...], lines: list[int], static: int | None = None
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The places on these lines, and any values in the column `static`."""
+        columns = {key: self._roles[key] for key in keys}
+        columns |= {} if static is None else {"static": static}
+        texts = {role: [self._rows[line][at] for line in lines] for role, at in columns.items()}
+        values = cells.numbers(texts, lines, self._delimiter, measured=("static",))
+        place = np.array([values[key] for key in keys]).T * [self._scales.get(k, 1) for k in keys]
+        return place, np.array(values.get("static", []))
 
+    def _is_for(self, kind: str, line: int) -> bool:
+        if "type" not in self._roles:
+            return True
+        text = self._rows[line][self._roles["type"]]
+        named = [each for each in ROW_TYPES if re.fullmatch(_SPELLINGS[each], squeezed(text))]
+        if not named:
+            raise LineError(line, f"the type {text[:40]!r} is neither `source` nor `receiver`.")
+        return kind in named
 
-def _polarities(rows: Mapping[int, list[str]], at: int | None) -> Iterator[bool]:
-    for line, row in rows.items():
-        text = "" if at is None else re.sub("[.,]0*$", "", row[at].lower().replace("−", "-"))
-        if text not in _IS_REVERSED:
-            raise LineError(line, f"the polarity {text[:40]!r} is neither 1 nor -1, for reversed.")
-        yield _IS_REVERSED[text]
+    def _qualities(self, lines: list[int]) -> NDArray[np.float64]:
+        """They are only shown, so whatever is not a number counts as unknown."""
+        texts = (self._rows[line][self._roles["quality"]].replace(",", ".") for line in lines)
+        return np.array([float(x) if re.fullmatch(r"[01](\.\d*)?", x) else np.nan for x in texts])
 
-
-def _qualities(rows: Mapping[int, list[str]], at: int) -> NDArray[np.float64]:
-    """They are only shown, so whatever is not a number counts as unknown."""
-    texts = (row[at].replace(",", ".") for row in rows.values())
-    return np.array([float(x) if re.fullmatch(r"[01](\.[0-9]*)?", x) else np.nan for x in texts])
+    def _replacement_velocity(self) -> float | None:
+        if not self._is_found or (at := self._roles.get("replacement_velocity")) is None:
+            return None
+        for line in (line for line, row in self._rows.items() if row[at]):
+            texts = {"velocity": [self._rows[line][at]]}
+            return cells.numbers(texts, [line], self._delimiter, ())["velocity"][0]
+        return None
 
 
 def _unit_in_heading(role: str, heading: str) -> ColumnUnit:
@@ -246,14 +229,13 @@ def in_milliseconds(
     return static * 1e3 if unit == "s" else static
 
 
-def _distinct(rows: StationStatics, lines: list[int]) -> StationStatics:
+def _distinct(rows: StationValues, lines: list[int], name: str) -> StationValues:
     places, first, inverse = np.unique(rows.place, axis=0, return_index=True, return_inverse=True)
-    for name, values in (("static", rows.static), ("polarity", rows.is_reversed)):
-        if (differs := values != values[first][inverse]).any():
-            raise LineError(
-                lines[differs.argmax()],
-                f"this station has a different {name} above. Remove one, or tell sources from "
-                "receivers in a column `type`.",
-            )
+    if (differs := rows.value != rows.value[first][inverse]).any():
+        raise LineError(
+            lines[differs.argmax()],
+            f"this station has a different {name} above. Remove one, or tell sources from "
+            "receivers in a column `type`.",
+        )
     quality = None if rows.quality is None else rows.quality[first]
-    return StationStatics(rows.keys, places, rows.static[first], rows.is_reversed[first], quality)
+    return StationValues(rows.keys, places, rows.value[first], quality)

@@ -38,7 +38,7 @@ def output_stamp(step: JobStep) -> str | None:
     if not step.is_stored:
         return "not stored"
     with accessing(step.output):
-        return _store_stamp(step.output) if step.makes_store else _file_stamp(step.output)
+        return _store_stamp(step.output) if step.makes_store else file_stamp(step.output)
 
 
 def _store_stamp(url: str) -> str | None:
@@ -48,7 +48,8 @@ def _store_stamp(url: str) -> str | None:
     return hashlib.sha256(root).hexdigest()[:32] if root and is_store(Folder(url)) else None
 
 
-def _file_stamp(url: str) -> str | None:
+def file_stamp(url: str) -> str | None:
+    """As `output_stamp`, for the file at `url`."""
     if not is_local(url):
         with suppress(FileNotFoundError, IsADirectoryError):
             found = file_status(url)

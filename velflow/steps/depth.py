@@ -24,7 +24,6 @@ from velflow.steps.common.datum import (
     datum_of,
     picking_datum_of,
     replacement_velocity_of,
-    warn_of_other_datum,
 )
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.depth_axis import default_depths
@@ -87,8 +86,6 @@ def depth(store: xr.Dataset, parameters: DepthParameters) -> xr.Dataset:
             stacklevel=2,
         )
     is_section = picks is not store
-    if is_section and velocities.field is not None:
-        warn_of_other_datum(velocities.field, store)
     overburden, coordinates = _overburden(store)
     default = default_depths(velocities, time, count, overburden.thickness.max())
     depths = _depths(parameters.depth, default, is_section, unit)

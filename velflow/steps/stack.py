@@ -25,6 +25,7 @@ from velflow.steps.common.datum import (
     datum_in_words,
     datum_notes,
     datum_of,
+    picking_height_of,
     replacement_velocity_of,
 )
 from velflow.steps.common.definition import store_step
@@ -120,7 +121,9 @@ def _to_datum(
     return delay, {
         "time": xr.Variable("time", times, time.attrs),
         **datum_coordinate(np.full(len(delay), datum), velocity, unit),
-        **datum_coordinate(floating, velocity, unit, "floating_datum"),
+        **datum_coordinate(
+            floating, velocity, unit, "floating_datum", height=picking_height_of(gathers)
+        ),
     }
 
 

@@ -38,6 +38,15 @@ def last_nmo(dataset: xr.Dataset) -> Literal["forward", "inverse"] | None:
     return None
 
 
+def is_from_the_surface(dataset: xr.Dataset) -> bool:
+    """Whether the `steps_behind` begin with `ingest`, and neither import picks nor set a datum."""
+    records = list(_records_back(dataset))
+    given = [x["parameters"] for x in records if isinstance(x.get("parameters"), dict)]
+    steps = [record["step"] for record in records]
+    has_datum = any(x.get("datum") is not None or x.get("floating_datum") for x in given)
+    return steps[-1:] == ["ingest"] and "import_picks" not in steps and not has_datum
+
+
 def _records_back(dataset: xr.Dataset) -> Iterator[dict[str, Any]]:
     record = provenance_of(dataset)
     while isinstance(record, dict) and "step" in record:

@@ -73,10 +73,10 @@ def open_record(source: Source, options: ReadOptions) -> Seg2File:
 
     framing = Framing("seg2", "big", IEEE, 0, 0, samples, "the trace descriptors")
     named = {unit for trace in traces for unit in seg2.units_named(trace)}
-    if len(named) > 1:
+    if len(named) > 1 and not options.units:
         faults.append(
             f"{source.name} gives its locations in more than one unit, in UNITS or after their "
-            "numbers. Write them all in one."
+            "numbers. If they are all in one, give it with --units."
         )
     units, formats = min(named, default=(None,))[0], {x.sample_format for x in traces}
     layout = FileLayout(

@@ -10,7 +10,6 @@ from pydantic import Field
 from velflow._errors import warn
 from velflow.operators.moveout import DEFAULT_STRETCH
 from velflow.operators.time_axis import TimeAxis
-from velflow.steps.common.datum import warn_of_other_datum
 from velflow.steps.common.velocities import GivenVelocities, Velocities
 from velflow.steps.common.velocity_axis import widest_offset
 from velflow.store.provenance import last_nmo
@@ -42,7 +41,4 @@ def prepare_correction(
     # Gathers that were corrected elsewhere seldom bear the mark, so its absence proves nothing.
     if inverse and not is_corrected and last_nmo(gathers) == "inverse":
         warn("The NMO of these gathers is undone already, and --inverse undoes it a second time.")
-    velocities = parameters.velocities(gathers, uses_eta=uses_eta)
-    if velocities.field is not None:
-        warn_of_other_datum(velocities.field, gathers)
-    return time, velocities
+    return time, parameters.velocities(gathers, uses_eta=uses_eta)

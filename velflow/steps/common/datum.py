@@ -9,24 +9,37 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from velflow._errors import InputError, warn
+from velflow._errors import warn
+from velflow.store.provenance import is_from_the_surface
 from velflow.store.schema import labels, length_unit, places_of
 
-_VELOCITY = "replacement_velocity"
+_VELOCITY, _HEIGHT = "replacement_velocity", "greatest_height"
 _SAME = 0.002  # seconds of two-way time
 
 
 def datum_coordinate(
-    elevation: NDArray[np.floating], velocity: float, unit: str, name: str = "datum"
+    elevation: NDArray[np.floating],
+    velocity: float,
+    unit: str,
+    name: str = "datum",
+    *,
+    height: float = 0.0,
 ) -> dict[str, xr.Variable]:
-    """The coordinate, with the replacement `velocity` among its attributes."""
-    return {name: xr.Variable("cmp", elevation, labels(name, unit) | {_VELOCITY: velocity})}
+    """The coordinate, with replacement `velocity` and its greatest `height` from the ground."""
+    attributes = labels(name, unit) | {_VELOCITY: velocity, _HEIGHT: height}
+    return {name: xr.Variable("cmp", elevation, attributes)}
 
 
 def datum_of(dataset: xr.Dataset, name: str = "datum") -> NDArray[np.float64] | None:
-    """Each CMP's datum; None if the times count from the surface, or nobody said."""
-    is_there = name in dataset.coords and dataset[name].dims == ("cmp",)
-    return dataset[name].values.astype(np.float64) if is_there else None
+    """Each CMP's datum; None if the times count from the surface, or no step said otherwise."""
+    datum = dataset.coords.variables.get(name)
+    if datum is None or datum.dims != ("cmp",) or _VELOCITY not in datum.attrs:
+        return None
+    values = datum.values.astype(np.float64)
+    if not len(known := np.flatnonzero(np.isfinite(values))):
+        return None
+    # `reindex` leaves NaN at the CMPs that it adds.
+    return np.interp(np.arange(len(values)), known, values[known])
 
 
 def picking_datum_of(dataset: xr.Dataset) -> NDArray[np.float64] | None:
@@ -37,13 +50,13 @@ def picking_datum_of(dataset: xr.Dataset) -> NDArray[np.float64] | None:
 
 def replacement_velocity_of(dataset: xr.Dataset) -> float:
     """That of a dataset that has a datum."""
-    velocity = dataset["datum"].attrs.get(_VELOCITY)
-    if not (isinstance(velocity, int | float | np.number) and velocity > 0):
-        raise InputError(
-            f"The coordinate `datum` has lost its attribute `{_VELOCITY}`. Set that again, in "
-            f"{length_unit(dataset)}/s."
-        )
-    return float(velocity)
+    return float(dataset["datum"].attrs[_VELOCITY])
+
+
+def picking_height_of(dataset: xr.Dataset) -> float:
+    """How far from the ground the `picking_datum_of` a dataset that has one lies, at the most."""
+    name = "datum" if datum_of(dataset, "floating_datum") is None else "floating_datum"
+    return float(dataset[name].attrs.get(_HEIGHT, 0))
 
 
 def datum_in_words(dataset: xr.Dataset) -> str:
@@ -67,17 +80,25 @@ def datum_notes(dataset: xr.Dataset) -> list[str]:
 
 def warn_of_other_datum(field: xr.Dataset, target: xr.Dataset) -> None:
     """Warn if the velocities of `field` are at other times than the events of `target`."""
-    if (own := datum_of(field)) is None:
-        return
-    if (wanted := picking_datum_of(target)) is not None:
-        places = (places_of(each) for each in (field, target))
-        keys = [each[:, 0] + 1j * each[:, -1] for each in places]
+    if _seconds_apart(field, target) > _SAME:
+        own, other = (datum_in_words(each) or "the surface" for each in (field, target))
+        warn(
+            f"The velocities' times count from {own}, and the others from {other}, so they do not "
+            "match. Give both the same datum, as with `velflow condition --floating-datum`."
+        )
+
+
+def _seconds_apart(field: xr.Dataset, target: xr.Dataset) -> float:
+    own, wanted = datum_of(field), picking_datum_of(target)
+    if own is None:
+        # A field that was made elsewhere, or by a velflow that kept no datum, may be on any.
+        if wanted is None or not is_from_the_surface(field):
+            return 0.0
+        return 2 * picking_height_of(target) / replacement_velocity_of(target)
+    if wanted is None:
+        return np.inf
+    keys = [each[:, 0] + 1j * each[:, -1] for each in map(places_of, (field, target))]
+    if not np.array_equal(*keys):
         _, here, there = np.intersect1d(*keys, return_indices=True)
-        apart = np.abs(own[here] - wanted[there]).max(initial=0)
-        if 2 * apart / replacement_velocity_of(field) <= _SAME:
-            return
-    warn(
-        f"The velocities' times count from {datum_in_words(field)}, and the others from "
-        f"{datum_in_words(target) or 'the surface'}, so they do not match. Give both the same "
-        "datum, as with `velflow condition --floating-datum`."
-    )
+        own, wanted = own[here], wanted[there]
+    return 2 * float(np.abs(own - wanted).max(initial=0)) / replacement_velocity_of(field)

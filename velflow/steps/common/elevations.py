@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from velflow._errors import InputError
 from velflow.formats.segy.quantities import HeaderWords
-from velflow.formats.statics import ENDS
+from velflow.formats.station_table import ENDS
 from velflow.graph.blocks import Output
-from velflow.graph.rows import CmpRows, GatherRows, evenly_spread
+from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.autopick.estimate_settings import SampledGathers
 from velflow.operators.sinc import shift_traces
@@ -24,88 +24,145 @@ from velflow.operators.time_axis import TimeAxis
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity.interpolation import blend
 from velflow.steps.common.headers import HeaderForm, over_headers
+from velflow.steps.common.stations import spread_headers
 from velflow.store.schema import length_unit
 
 Floats = NDArray[np.float64]
 
 _HIGHEST_GROUND = 50_000  # m or ft
-# Where no station lies within so many metres of sea level, an elevation of zero is a missing one.
-_CLEAR_OF_ZERO = 20
+# In metres. Where all else lies higher than the first, an elevation of zero is a missing one. So is
+# one that lies beyond the CMPs' medians by the second, and by twice their range.
+_CLEAR_OF_ZERO, _WILD = 20, 150
+_USUAL = (0.02, 0.98)  # the quantiles of those medians that count
 _SAMPLED_PLACES, _SAMPLED_TRACES, _MOST_SAMPLED_CMPS = 3, 200, 7
-_REGRESSED_CMPS = 32
+
+
+class Plausible(NamedTuple):
+    """The `lowest` and `highest` elevations that are believed, of sources and of receivers."""
+
+    lowest: tuple[float, ...] = (-np.inf, -np.inf)
+    highest: tuple[float, ...] = (np.inf, np.inf)
+
+    def elevations(self, words: HeaderWords, otherwise: Floats | float = np.nan) -> Floats:
+        """(end, trace)."""
+        ends = np.array([words.quantity(f"{end}_elevation") for end in ENDS], np.float64)
+        lowest, highest = (np.array(each)[:, None] for each in self)
+        return np.where((ends >= lowest) & (ends <= highest), ends, otherwise)
 
 
 @dataclass(frozen=True)
 class Ground:
-    """`floating` is each CMP's floating datum. `missing` counts the ends that have no elevation."""
+    """`floating` is each CMP's floating datum, and `relief` the range of the elevations.
+
+    `missing` counts the ends of traces whose elevations are not `plausible`.
+    """
 
     floating: Floats
+    relief: float
+    plausible: Plausible
     missing: int
 
     @classmethod
     def of(cls, gathers: xr.Dataset) -> Ground:
-        """The mean elevation of the sources and receivers of neighbouring CMPs, interpolated.
+        """The mean elevation of the charges and receivers of neighbouring CMPs, interpolated.
 
         A trace then moves by little more than its own ends' departure from that mean.
         """
-        outputs = {"measures": Output({"measure": 5}, np.float64)}
-        measure = partial(_measure, HeaderForm.of(gathers["header"]))
-        by_cmp = over_headers(measure, gathers, outputs)["measures"].values
-        (zeros, others, total, lowest, highest), unit = by_cmp.T, length_unit(gathers)
-        if not 0 < (reach := highest.max()) < _HIGHEST_GROUND:
+        by_cmp, unit = _measured(gathers, Plausible()), length_unit(gathers)
+        plausible = _plausible(by_cmp, gathers["fold"].values, METRES_PER_UNIT[unit])
+        lowest, highest = by_cmp["lowest"].min(axis=0), by_cmp["highest"].max(axis=0)
+        if (lowest < plausible.lowest).any() or (highest > plausible.highest).any():
+            by_cmp = _measured(gathers, plausible)
+        ends = by_cmp["lowest"].min(), by_cmp["highest"].max()
+        count, total = (by_cmp[name].sum(axis=1) for name in ("count", "total"))
+        reach = max(*map(abs, ends), np.abs(total / count.clip(1)).max())
+        if not 0 < reach < _HIGHEST_GROUND:
             held = f"reach {reach:,.0f} {unit}" if reach else "are all zero"
             raise InputError(
-                f"A datum needs the elevations in the trace headers (bytes 41-52), and they "
+                "A datum needs the elevations in the trace headers (bytes 41-52), and they "
                 f"{held}. If they lie elsewhere or are floats, ingest with `--header "
                 "source_elevation=BYTE:TYPE` and `--header receiver_elevation=BYTE:TYPE`."
             )
-        lacks = lowest.min() * METRES_PER_UNIT[unit] > _CLEAR_OF_ZERO
-        count, geometry = others + zeros * (not lacks), SurveyGeometry(gathers)
-        inlines, crosslines = np.nan_to_num(geometry.radius).clip(1).astype(int).tolist()
-        tile = geometry.tiled((inlines, crosslines))[1]
-        centres = geometry.tiles((inlines, crosslines), count)[1]
-        known = np.flatnonzero(np.bincount(tile, count))
-        means = np.bincount(tile, total)[known] / np.bincount(tile, count)[known]
-        cells = geometry.cells.astype(np.float64)
-        source, weight = blend(cells[centres[known]], cells)
-        return cls((means[source] * weight).sum(axis=1).round(2), int(zeros.sum() * lacks))
+        missing = int(2 * gathers["fold"].values.sum() - count.sum())
+        return cls(_smoothed(gathers, total, count), float(np.ptp(ends)), plausible, missing)
 
 
-def _measure(form: HeaderForm, header: NDArray[np.bytes_], offset: Floats) -> dict[str, Any]:
-    """For each CMP: how many ends' elevations are zero, and are not; their sum, least and most."""
-    words, live = form.read(header), np.isfinite(offset)
-    ends = np.array([words.quantity(f"{end}_elevation").reshape(live.shape) for end in ENDS]) * live
-    size, both = np.abs(ends), (0, 2)
-    others = np.count_nonzero(ends, axis=both)
-    lowest = np.where(size > 0, size, np.inf).min(axis=both)
-    found = 2 * live.sum(axis=1) - others, others, ends.sum(axis=both), lowest, size.max(axis=both)
-    return {"measures": np.column_stack(found)}
+_MEASURES = ("count", "total", "lowest", "highest", "median", "least_other")
 
 
-def rise_to(datum: Floats, words: HeaderWords, ground: Floats | None) -> Floats:
-    """How far each trace's source, which may be down a hole, and its receiver must go up, in all.
+def _measured(gathers: xr.Dataset, plausible: Plausible) -> dict[str, Floats]:
+    """Each of `_MEASURES`, as (cmp, end)."""
+    outputs = {"measures": Output({"end": len(ENDS), "measure": len(_MEASURES)}, np.float64)}
+    measure = partial(_measure, HeaderForm.of(gathers["header"]), plausible)
+    found = over_headers(measure, gathers, outputs)["measures"].values
+    return dict(zip(_MEASURES, np.moveaxis(found, 2, 0), strict=True))
 
-    An end without an elevation is taken to stand on the `ground`, if that is given.
-    """
-    ends = np.array([words.quantity(f"{end}_elevation") for end in ENDS])
-    if ground is not None:
-        ends = np.where(ends == 0, ground, ends)
-    return 2 * datum - ends.sum(axis=0) + words.quantity("source_depth")
+
+def _measure(
+    form: HeaderForm, plausible: Plausible, header: NDArray[np.bytes_], offset: Floats
+) -> dict[str, Any]:
+    """`total` is less the sources' depths. `least_other` is the lowest that is not zero."""
+    words = form.read(header)
+    ends = plausible.elevations(words).reshape(-1, *header.shape)
+    is_known = np.isfinite(ends) & np.isfinite(offset)
+    ordered, count = np.sort(np.where(is_known, ends, np.inf), axis=2), is_known.sum(axis=2)
+    depth = np.multiply.outer([1, 0], words.quantity("source_depth").reshape(header.shape))
+    found = (
+        count,
+        np.where(is_known, ends - depth, 0).sum(axis=2),
+        ordered[..., 0],
+        np.where(is_known, ends, -np.inf).max(axis=2),
+        np.take_along_axis(ordered, count[..., None] // 2, axis=2)[..., 0],
+        np.where(ordered == 0, np.inf, ordered).min(axis=2),
+    )
+    return {"measures": np.transpose(found)}
+
+
+def _plausible(by_cmp: dict[str, Floats], fold: NDArray[np.integer], metres: float) -> Plausible:
+    """From all that the headers hold. `metres` is the length of the survey's unit."""
+    medians = by_cmp["median"][fold >= max(np.median(fold), 1)]
+    low, high = np.quantile(medians, _USUAL, axis=0)
+    margin = np.maximum(_WILD / metres, 2 * (high - low))
+    lowest, highest = low - margin, high + margin
+    # Zero is sea level at sea and near a coast, and on high ground a blank.
+    others = by_cmp["least_other"][by_cmp["least_other"] >= lowest]
+    if _CLEAR_OF_ZERO < others.min(initial=np.inf) * metres < np.inf:
+        lowest = np.maximum(lowest, _CLEAR_OF_ZERO / metres)
+    return Plausible(tuple(lowest.tolist()), tuple(highest.tolist()))
+
+
+def _smoothed(gathers: xr.Dataset, total: Floats, count: Floats) -> Floats:
+    """The mean in tiles as wide as CMPs are pooled, at each CMP."""
+    geometry = SurveyGeometry(gathers)
+    inlines, crosslines = np.nan_to_num(geometry.radius).clip(1).astype(int).tolist()
+    tile = geometry.tiled((inlines, crosslines))[1]
+    centres = geometry.tiles((inlines, crosslines), count)[1]
+    known = np.flatnonzero(np.bincount(tile, count))
+    means = np.bincount(tile, total)[known] / np.bincount(tile, count)[known]
+    cells = geometry.cells.astype(np.float64)
+    source, weight = blend(cells[centres[known]], cells)
+    return (means[source] * weight).sum(axis=1).round(2)
+
+
+def rise_to(datum: Floats | float, elevations: Floats, words: HeaderWords) -> Floats:
+    """How far each trace's source, perhaps down a hole, and its receiver must go up, in all."""
+    return 2 * datum - elevations.sum(axis=0) + words.quantity("source_depth")
 
 
 def refined_replacement_velocity(
-    gathers: xr.Dataset, velocity: float, residual_statics: Callable[[HeaderWords], Floats]
+    gathers: xr.Dataset,
+    ground: Ground,
+    velocity: float,
+    residual_statics: Callable[[HeaderWords], Floats],
 ) -> float:
     """The `velocity` that takes in as much of the `residual_statics` as follows the elevations.
 
     Those were found after elevation statics at that velocity, and make up for its error.
     """
-    cmps = evenly_spread(gathers.sizes["cmp"], _REGRESSED_CMPS)
-    header, offset = (CmpRows(gathers[name]).take(cmps).compute() for name in ("header", "offset"))
-    words = HeaderForm.of(gathers["header"]).read(header[np.isfinite(offset)])
-    is_known = np.all([words.quantity(f"{end}_elevation") != 0 for end in ENDS], axis=0)
-    gather = np.nonzero(np.isfinite(offset))[0][is_known]
-    rise = rise_to(np.zeros(1), words, None)[is_known]
+    words, gather = spread_headers(gathers)
+    rise = rise_to(0, ground.plausible.elevations(words), words)
+    is_known = np.isfinite(rise)
+    rise, gather = rise[is_known], gather[is_known]
     rise -= (np.bincount(gather, rise) / np.bincount(gather).clip(1))[gather]
     slope = float(rise @ residual_statics(words)[is_known]) / max(float(rise @ rise), 1e-9)
     slowness = 1 / velocity + slope
@@ -137,7 +194,7 @@ def estimate_replacement_velocity(
             moved = shift_traces(block.amplitude, other_statics(words) / TimeAxis.of(time).step)
             block = replace(block, amplitude=moved)
         level = ground.floating[near.positions][gather]
-        rises.append(rise_to(level, words, level if ground.missing else None))
+        rises.append(rise_to(level, ground.plausible.elevations(words, level), words))
         samples.append(SampledGathers(block, near.shift[near.index[0] >= 0]))
     found = replacement_velocity(samples, rises, time)
     return found._replace(velocity=float(f"{found.velocity:.2g}"))

@@ -19,11 +19,17 @@ from velflow.formats.segy.export_headers import OutgoingHeaders
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.su_words import is_su
 from velflow.formats.segy.words import STANDARD_WORDS, Word, apply_scalar, name_or_place
-from velflow.formats.statics import ENDS, ROW_TYPES, StationStatics, read_statics
+from velflow.formats.statics import read_statics
+from velflow.formats.station_table import ENDS, ROW_TYPES, StaticsTable
 from velflow.graph.blocks import Output
 from velflow.operators.velocity.doubt import TOLERANCE
-from velflow.steps.common.datum import datum_coordinate, datum_in_words
-from velflow.steps.common.elevations import Ground, estimate_replacement_velocity, rise_to
+from velflow.steps.common.datum import datum_coordinate, datum_in_words, replacement_velocity_of
+from velflow.steps.common.elevations import (
+    Ground,
+    Plausible,
+    estimate_replacement_velocity,
+    rise_to,
+)
 from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers, over_headers
 from velflow.steps.common.parameters import Flag, Parameters, Source
 from velflow.steps.common.stations import StationPlaces, measure_offset_per_cmp, sampled_headers
@@ -113,15 +119,14 @@ class StaticsParameters(StaticsOptions, FloatingDatumParameters):
 
     def listed_statics(self, gathers: xr.Dataset) -> Statics | None:
         """Those of `--statics` alone; None if there are none."""
-        table, from_words = {}, self.statics == FROM_HEADER
+        table, from_words = StaticsTable(is_found=True), self.statics == FROM_HEADER
         if self.statics is not None and not from_words:
             table = read_statics(self.statics, length_unit(gathers))
-            if all(map(_found_none, table.values())):
-                table = {}
-        if not (table or from_words):
+        if table.is_found and table.changes_nothing and not from_words:
             return None
+        table = StaticsTable() if from_words else table
         return Statics(
-            self._station_places(gathers, {key for each in table.values() for key in each.keys}),
+            self._station_places(gathers, table),
             table,
             from_words,
             1 if self.statics_sign == "add" else -1,
@@ -131,10 +136,13 @@ class StaticsParameters(StaticsOptions, FloatingDatumParameters):
         """The statics that are asked for, once they are checked against every header."""
         statics = self.listed_statics(gathers)
         if self.datum is not None or self.floating_datum:
-            statics = statics or Statics(self._station_places(gathers, set()), {})
+            statics = statics or Statics(
+                self._station_places(gathers, StaticsTable()), StaticsTable()
+            )
             statics = replace(statics, datum=self._datum(gathers, statics))
         if statics is None:
             return None
+        _warn_of_other_elevation_statics(statics, gathers)
         checksums = _check(statics, gathers)
         is_sign_given = "statics_sign" in self.model_fields_set
         if statics.from_words and is_su(statics.form.places) and not is_sign_given:
@@ -153,11 +161,13 @@ class StaticsParameters(StaticsOptions, FloatingDatumParameters):
                 f"These gathers are on {earlier} already. For another, start from the raw ones, or "
                 "give --datum to `velflow stack`."
             )
-        ground, unit, velocity = Ground.of(gathers), length_unit(gathers), self.replacement_velocity
+        ground, unit = Ground.of(gathers), length_unit(gathers)
+        velocity = self.replacement_velocity or listed.table.replacement_velocity
         if ground.missing:
             warn(
                 f"{counted(ground.missing, 'elevation')} in the headers, of sources or receivers, "
-                "are zero and seem to be missing. They are taken to be those of the ground nearby."
+                "are zero or far from the rest, and seem to be missing. "
+                "They are taken to be those of the ground nearby."
             )
         if velocity is None:
             velocity, basis = estimate_replacement_velocity(gathers, ground, listed.listed_seconds)
@@ -170,15 +180,18 @@ class StaticsParameters(StaticsOptions, FloatingDatumParameters):
                     "The gathers stack better without elevation statics, and seem to have had them "
                     "already. These come on top of them."
                 )
-        level = ground.floating
-        if self.datum is not None:
-            _warn_if_far(self.datum - ground.floating, velocity, float(gathers["time"][-1]), unit)
-            level = np.full(len(level), self.datum)
-        return Datum(level, velocity, ground.floating if ground.missing else None)
+        if self.datum is None:
+            return Datum(ground.floating, velocity, ground.floating, ground.plausible)
+        _warn_if_far(self.datum - ground.floating, velocity, float(gathers["time"][-1]), unit)
+        level = np.full(len(ground.floating), self.datum)
+        return Datum(level, velocity, ground.floating, ground.plausible)
 
-    def _station_places(self, gathers: xr.Dataset, keys: set[str]) -> StationPlaces:
+    def _station_places(self, gathers: xr.Dataset, table: StaticsTable) -> StationPlaces:
         if not has_headers(gathers):
             raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
+        keys = {
+            key for x in (*table.statics.values(), *table.polarities.values()) for key in x.keys
+        }
         words = [name_or_place(word) for word in self.station_words or ()]
         if not words and "station" in keys:
             raise InputError(
@@ -196,7 +209,12 @@ class StaticsParameters(StaticsOptions, FloatingDatumParameters):
                 "headers hold."
             )
         numbers = dict(zip(ENDS, words, strict=False))
-        return StationPlaces(HeaderForm.of(gathers["header"]), numbers, step)
+        places = StationPlaces(HeaderForm.of(gathers["header"]), numbers, step)
+        # A list of a few reversed stations says nothing of how far apart the stations are.
+        for each in table.polarities.values():
+            if {"x", "station_cmp"} & set(each.keys):
+                return places.with_spacing(sampled_headers(gathers), each.keys)
+        return places
 
 
 def _warn_if_far(height: NDArray[np.float64], velocity: float, end: float, unit: str) -> None:
@@ -211,11 +229,22 @@ def _warn_if_far(height: NDArray[np.float64], velocity: float, end: float, unit:
         )
 
 
-def _found_none(stations: StationStatics) -> bool:
-    """Whether `velflow statics` wrote these rows to say that none are needed."""
-    return stations.quality is not None and not (
-        stations.static.any() or stations.is_reversed.any()
-    )
+def _warn_of_other_elevation_statics(statics: Statics, gathers: xr.Dataset) -> None:
+    """What `velflow statics` finds completes the elevation statics that its gathers had."""
+    table, found_at = statics.table, statics.table.replacement_velocity
+    if not (table.is_found and any(each.value.any() for each in table.statics.values())):
+        return
+    now = statics.datum and statics.datum.velocity
+    now = now or (replacement_velocity_of(gathers) if datum_in_words(gathers) else None)
+    if now != found_at:
+        said = [
+            f"elevation statics at {x:,g} {length_unit(gathers)}/s" if x else "no elevation statics"
+            for x in (found_at, now)
+        ]
+        warn(
+            f"The table of --statics was found after {said[0]}, and these gathers get {said[1]}. "
+            "Give `statics` and `condition` the same --floating-datum and --replacement-velocity."
+        )
 
 
 class TraceShifts(NamedTuple):
@@ -226,15 +255,15 @@ class TraceShifts(NamedTuple):
 
 
 class Datum(NamedTuple):
-    """`elevation` is each CMP's. So is `ground`, if that must stand in for missing elevations."""
+    """`elevation` is each CMP's. So is `ground`, which stands in where none is `plausible`."""
 
     elevation: NDArray[np.float64]
     velocity: float
-    ground: NDArray[np.float64] | None
+    ground: NDArray[np.float64]
+    plausible: Plausible
 
     def at(self, cmps: Positions) -> Datum:
-        ground = None if self.ground is None else self.ground[cmps]
-        return Datum(self.elevation[cmps], self.velocity, ground)
+        return self._replace(elevation=self.elevation[cmps], ground=self.ground[cmps])
 
 
 @dataclass(frozen=True)
@@ -242,7 +271,7 @@ class Statics:
     """How to find a trace's shift. `sign` is for the words and the table, and not the datum."""
 
     places: StationPlaces
-    table: dict[str, StationStatics]
+    table: StaticsTable
     from_words: bool = False
     sign: int = 1
     datum: Datum | None = None
@@ -270,19 +299,23 @@ class Statics:
         if self.datum is not None:
             # Rays are taken as vertical through the ground that is stripped off or filled in.
             own = self.datum.at(np.repeat(np.arange(len(self.datum.elevation)), fold))
-            shift += rise_to(own.elevation, words, own.ground) / own.velocity
+            shift += (
+                rise_to(own.elevation, own.plausible.elevations(words, own.ground), words)
+                / own.velocity
+            )
         return TraceShifts(shift, np.logical_xor.reduce([each.is_reversed for each in listed]))
 
     def listed(self, words: HeaderWords, kind: str) -> TraceShifts:
         """The statics of one of `ROW_TYPES`, as given; NaN where a table lacks the station."""
-        unturned = np.zeros(len(words.raw), bool)
+        seconds, is_reversed = np.zeros(len(words.raw)), np.zeros(len(words.raw), bool)
         if self.from_words and kind in ENDS:
-            return TraceShifts(words.quantity(f"{kind}_static") / 1e3, unturned)
-        if not (stations := self.table.get(kind)):
-            return TraceShifts(np.zeros(len(words.raw)), unturned)
-        rows = stations.rows_at(self.places.of(words, kind, stations.keys))
-        seconds = np.where(rows >= 0, stations.static[rows] / 1e3, np.nan)
-        return TraceShifts(seconds, stations.is_reversed[rows] & (rows >= 0))
+            seconds = words.quantity(f"{kind}_static") / 1e3
+        if stations := self.table.statics.get(kind):
+            seconds = stations.at(self.places.of(words, kind, stations.keys)) / 1e3
+        if stations := self.table.polarities.get(kind):
+            places = self.places.of(words, kind, stations.keys)
+            is_reversed = stations.at(places, self.places.spacing) == -1
+        return TraceShifts(seconds, is_reversed)
 
 
 @dataclass(frozen=True)
@@ -312,8 +345,10 @@ class SurveyStatics:
         gathers = gathers.assign_coords(header=xr.Variable(header.dims, made.data, header.attrs))
         if not (datum := self.statics.datum):
             return gathers
-        unit = length_unit(gathers)
-        return gathers.assign_coords(datum_coordinate(datum.elevation, datum.velocity, unit))
+        unit, height = length_unit(gathers), float(np.abs(datum.elevation - datum.ground).max())
+        return gathers.assign_coords(
+            datum_coordinate(datum.elevation, datum.velocity, unit, height=height)
+        )
 
 
 @dataclass(frozen=True)
@@ -325,7 +360,8 @@ class _StaticsOfCmps(Pending):
         return self.statics
 
     def described(self) -> Any:
-        return self.statics.form, self.statics.datum, self.checksums
+        datum = self.statics.datum
+        return self.statics.form, datum and datum.elevation, self.checksums
 
 
 def _record(header: NDArray[np.bytes_], offset: NDArray[Any], statics: Statics) -> dict[str, Any]:
@@ -343,21 +379,25 @@ def _record(header: NDArray[np.bytes_], offset: NDArray[Any], statics: Statics) 
     return {"header": header}
 
 
-_MEASURES = ("traces", "applied", *ENDS, "largest_listed", "largest_shift")
+_COUNTS = ("traces", "applied", *ENDS, *(f"reversed {kind}" for kind in ROW_TYPES))
+_MEASURES = (*_COUNTS, "largest_listed", "largest_shift")
 
 
 def _measure(header: NDArray[np.bytes_], offset: NDArray[Any], statics: Statics) -> dict[str, Any]:
-    """For each CMP: the first four of `_MEASURES` as counts of traces, the rest as maxima."""
+    """For each CMP: the `_COUNTS` of traces, and the rest of `_MEASURES` as maxima."""
     words, live = statics.form.read(header), np.isfinite(offset)
     listed = [statics.listed(words, kind) for kind in ROW_TYPES]
     total = statics.total(words, listed, header.shape[1])
     at_ends = [each.seconds for each in listed[: len(ENDS)]]
     counts = [np.ones(header.size), words.word("total_static") != 0, *np.isnan(at_ends)]
+    counts += [each.is_reversed for each in listed]
     sizes = [np.nansum(np.abs(at_ends), 0), total.seconds]
     values = np.abs([*counts, *sizes]).reshape(-1, *header.shape) * live
     shifts = np.column_stack([total.seconds + 0.0, total.is_reversed]).reshape(*header.shape, 2)
     return {
-        "measures": np.concatenate([values[:4].sum(axis=2), values[4:].max(axis=2)]).T,
+        "measures": np.concatenate(
+            [values[: len(counts)].sum(axis=2), values[len(counts) :].max(axis=2)]
+        ).T,
         "checksum": [
             xxhash.xxh3_64_intdigest(x[kept].tobytes())
             for x, kept in zip(shifts, live, strict=True)
@@ -372,10 +412,8 @@ def _check(statics: Statics, gathers: xr.Dataset) -> NDArray[np.uint64]:
         "checksum": Output(dtype=np.uint64),
     }
     measured = xr.Dataset(over_headers(_measure, gathers, outputs, statics.at)).compute()
-    by_cmp = measured["measures"].values
-    found = dict(
-        zip(_MEASURES, [*by_cmp[:, :4].sum(axis=0), *by_cmp[:, 4:].max(axis=0)], strict=True)
-    )
+    counts, sizes = np.split(measured["measures"].values, [len(_COUNTS)], axis=1)
+    found = dict(zip(_MEASURES, [*counts.sum(axis=0), *sizes.max(axis=0)], strict=True))
     traces, length = int(found["traces"]), float(np.ptp(gathers["time"].values))
     if found["largest_shift"] > length:
         raise InputError(
@@ -384,15 +422,20 @@ def _check(statics: Statics, gathers: xr.Dataset) -> NDArray[np.uint64]:
             "--replacement-velocity."
         )
     remarks = []
-    for end in (each for each in ENDS if each in statics.table):
-        keys = " and ".join(statics.table[end].keys)
+    for end in (each for each in ENDS if each in statics.table.statics):
+        keys = " and ".join(statics.table.statics[end].keys)
         lacking = f"The table of --statics has no {keys} for the {end}s of"
         if found[end] == traces:
             raise InputError(
                 f"{lacking} any trace. `velflow inspect FILE` shows what the headers hold."
             )
-        if found[end] and statics.table[end].static.any():  # a list of reversed ones is whole
+        if found[end]:
             remarks.append(f"{lacking} {found[end]:,.0f} of {traces:,} traces: they get none.")
+    remarks += [
+        f"No trace has any {kind} that the table of --statics calls reversed."
+        for kind in statics.table.polarities
+        if not found[f"reversed {kind}"]
+    ]
     if statics.from_words and not found["largest_listed"]:
         remarks.append(
             "The static words (bytes 99-102) are zero in every trace. If the statics lie "
@@ -400,8 +443,7 @@ def _check(statics: Statics, gathers: xr.Dataset) -> NDArray[np.uint64]:
             "receiver_static."
         )
     # What `velflow statics` finds is meant to come on top of the field statics.
-    is_residual = statics.table and all(x.quality is not None for x in statics.table.values())
-    if found["applied"] and (statics.datum is not None or not is_residual):
+    if found["applied"] and (statics.datum is not None or not statics.table.is_found):
         remarks.append(
             f"The headers of {found['applied']:,.0f} of {traces:,} traces say that statics have "
             "been applied already (bytes 103-104). These come on top of them."

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
 
 from velflow.formats.segy.quantities import HeaderWords
 from velflow.formats.segy.words import Word
-from velflow.graph.rows import CmpRows
+from velflow.graph.rows import CmpRows, evenly_spread
 from velflow.steps.common.headers import HeaderForm
+from velflow.store.identities import Positions
 
 _SAMPLED_CMPS = 48
 _HYDROPHONE = 11  # a trace identification code
@@ -24,15 +26,25 @@ class StationPlaces:
     """`numbers` are the words that hold each end's station number.
 
     `offset_per_cmp` is as `measure_offset_per_cmp` gives it, for a line that has no positions.
+    `spacing` is that of one shot's receivers, in the unit of their places.
     """
 
     form: HeaderForm
     numbers: Mapping[str, str | Word] = field(default_factory=dict)
     offset_per_cmp: float | None = None
+    spacing: float = np.inf
 
     def of(self, words: HeaderWords, end: str, keys: Sequence[str]) -> NDArray[np.float64]:
         """(trace, key): the values of these columns of a table of statics, at one `end`."""
         return np.column_stack([self._column(words, end, key) for key in keys]).astype(np.float64)
+
+    def with_spacing(self, words: HeaderWords, keys: Sequence[str]) -> StationPlaces:
+        """The same, with the `spacing` of the receivers of the commonest source in `words`."""
+        sources, source = np.unique(self.of(words, "source", keys), axis=0, return_inverse=True)
+        is_own = source.ravel() == np.bincount(source.ravel(), minlength=len(sources)).argmax()
+        places = np.unique(self.of(words, "receiver", keys)[is_own], axis=0)
+        apart = scipy.spatial.KDTree(places).query(places, k=2)[0][:, 1]
+        return replace(self, spacing=float(np.median(apart)))
 
     def _column(self, words: HeaderWords, end: str, key: str) -> NDArray[np.float64]:
         if key == "station_cmp":
@@ -48,9 +60,19 @@ def sampled_headers(gathers: xr.Dataset) -> HeaderWords:
     fold = gathers["fold"].values
     full = np.flatnonzero(fold >= np.quantile(fold, 0.75))
     first = max(int(full[len(full) // 2]) - _SAMPLED_CMPS // 2, 0)
-    run = slice(first, min(first + _SAMPLED_CMPS, len(fold)))
-    header, offset = (CmpRows(gathers[name]).take(run).compute() for name in ("header", "offset"))
-    return HeaderForm.of(gathers["header"]).read(header[np.isfinite(offset)])
+    return headers_at(gathers, slice(first, min(first + _SAMPLED_CMPS, len(fold))))[0]
+
+
+def spread_headers(gathers: xr.Dataset) -> tuple[HeaderWords, NDArray[np.int64]]:
+    """`headers_at` some CMPs from all over the survey."""
+    return headers_at(gathers, evenly_spread(gathers.sizes["cmp"], _SAMPLED_CMPS))
+
+
+def headers_at(gathers: xr.Dataset, cmps: Positions) -> tuple[HeaderWords, NDArray[np.int64]]:
+    """Those of the live traces at these positions, and which of them each trace lies in."""
+    header, offset = (CmpRows(gathers[name]).take(cmps).compute() for name in ("header", "offset"))
+    live = np.isfinite(offset)
+    return HeaderForm.of(gathers["header"]).read(header[live]), np.nonzero(live)[0]
 
 
 def is_at_sea(words: HeaderWords) -> bool:

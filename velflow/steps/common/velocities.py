@@ -28,6 +28,7 @@ from velflow.graph.rows import CmpRows
 from velflow.operators.moveout import ETA_LIMITS
 from velflow.operators.units import METRES_PER_UNIT
 from velflow.operators.velocity.interpolation import Blend, blend
+from velflow.steps.common.datum import warn_of_other_datum
 from velflow.steps.common.parameters import Parameters, Source, flag_name
 from velflow.steps.common.pick_places import from_labels, in_survey_numbers
 from velflow.store.identities import Positions
@@ -157,6 +158,7 @@ class Velocities:
                     f"{name} is a velocity field, with its own units."
                 )
             _check_times_meet(name, field["time"].values, self._time)
+            warn_of_other_datum(field, target)
             self._functions = _FieldFunctions(field, name, unit)
             keys = {key: field[key].values for key in key_names(field)}
             self.bounds = self._functions.bounds

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,11 +17,13 @@ from velflow.cluster.preflight import check_access
 from velflow.engine.cached_calls import is_updating
 from velflow.engine.inputs import files_read
 from velflow.formats.segy.quantities import HeaderWords
-from velflow.formats.statics import ENDS, StationStatics, read_statics, statics_text
+from velflow.formats.statics import read_statics
+from velflow.formats.station_table import ENDS, StaticsTable, StationValues
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.conditioning.pipeline import Conditioning
 from velflow.steps.autopick.default_settings import check_pickable
 from velflow.steps.autopick.settings import AutopickParameters, Settings, settings_for
+from velflow.steps.common.datum import datum_of, replacement_velocity_of
 from velflow.steps.common.definition import Described, file_step
 from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers
 from velflow.steps.common.parameters import Source, VelocityRange
@@ -45,8 +46,6 @@ from velflow.steps.statics.passes import Passes, TiledSurvey
 from velflow.steps.statics.solve import Solution, Solver
 from velflow.steps.statics.tiles import Floats, Shifts
 from velflow.store.schema import is_3d, is_by_shot, length_unit
-
-Table = dict[str, StationStatics]
 
 # A survey is first tried on this share of its tiles, and on so many at the least and the most.
 _TRIED_SHARE, _TRIED_TILES = 1 / 5, (2, 48)
@@ -107,14 +106,14 @@ def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) 
     if parameters.trial and 2 * count < len(survey.tiles):
         trial = Solver(Passes(survey, survey.spread_tiles(count)), measure, velocities)
         if not trial.shows_need():
-            path.write_text(statics_text({}, length_unit(gathers)))
+            path.write_text(StaticsTable().as_csv(length_unit(gathers)))
             where = f"at {counted(count, 'place')} spread over the survey"
             return Described("no statics", [why_no_stations or _none_needed(where)])
     solution = Solver(Passes(survey, survey.tiles), measure, velocities).solve()
     table = _table(survey, _rounded(solution), solution.quality)
     if is_updating():
         table = _keeping_earlier(table, length_unit(gathers), 1e3 * _SAME * solution.period)
-    path.write_text(statics_text(table, length_unit(gathers)))
+    path.write_text(table.as_csv(length_unit(gathers)))
     if not solution.is_needed:
         return Described("no statics", [why_no_stations or _why_none(solution)])
     if solution.size > _LARGE * solution.period and not solution.has_first_breaks:
@@ -124,7 +123,7 @@ def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) 
             "cycle off, or traded for velocity: look for breaks in the stack. Give gathers whose "
             "first arrivals are not muted, or apply field statics first."
         )
-    stations = [counted(len(each.static), kind) for kind, each in table.items()]
+    stations = [counted(len(each.value), kind) for kind, each in table.statics.items()]
     return Described(f"statics of {listed(stations)}", _what_was_found(solution))
 
 
@@ -196,34 +195,37 @@ def _rounded(solution: Solution) -> Shifts:
     return solution.shifts._replace(seconds=solution.shifts.seconds.round(digits))
 
 
-def _table(survey: TiledSurvey, shifts: Shifts, quality: Floats) -> Table:
-    table, first = {}, len(shifts.sources)
-    ends = zip(
-        ENDS, (shifts.sources, shifts.receivers), (slice(first), slice(first, None)), strict=True
-    )
-    for end, places, rows in ends if survey.keys else ():
+def _table(survey: TiledSurvey, shifts: Shifts, quality: Floats) -> StaticsTable:
+    statics, polarities, first = {}, {}, len(shifts.sources)
+    ends = (shifts.sources, slice(first)), (shifts.receivers, slice(first, None))
+    for end, (places, rows) in zip(ENDS, ends, strict=True) if survey.keys else ():
         place = np.column_stack([places.real, places.imag])[:, : len(survey.keys)]
-        values = 1e3 * shifts.seconds[rows], shifts.is_reversed[rows], quality[rows]
-        table[end] = StationStatics(survey.keys, place, *values)
-    if count := len(shifts.reversed_channels):
-        place = shifts.reversed_channels[:, None].astype(np.float64)
-        values = np.zeros(count), np.ones(count, bool), np.full(count, np.nan)
-        table["channel"] = StationStatics(("channel",), place, *values)
-    return table
+        statics[end] = StationValues(survey.keys, place, 1e3 * shifts.seconds[rows], quality[rows])
+        if (is_reversed := shifts.is_reversed[rows]).any():
+            polarities[end] = StationValues(survey.keys, place, 1.0 - 2 * is_reversed)
+    if len(channels := shifts.reversed_channels.astype(np.float64)):
+        place, ones = channels[:, None], np.ones(len(channels))
+        statics["channel"] = StationValues(("channel",), place, 0 * ones, np.nan * ones)
+        polarities["channel"] = StationValues(("channel",), place, -ones)
+    gathers = survey.gathers
+    velocity = None if datum_of(gathers) is None else replacement_velocity_of(gathers)
+    return StaticsTable(statics, polarities, True, velocity)
 
 
-def _keeping_earlier(table: Table, unit: str, milliseconds: float) -> Table:
+def _keeping_earlier(table: StaticsTable, unit: str, milliseconds: float) -> StaticsTable:
     """With the last run's value wherever that is as good, so that later steps keep their blocks."""
-    earlier: Mapping[str, StationStatics] = {}
+    earlier, space = StaticsTable(), scratch_space()
     with suppress(InputError):  # there may be none
-        earlier = read_statics(space.output, unit) if (space := scratch_space()) else {}
-    kept = dict(table)
-    for kind, new in table.items():
-        if (old := earlier.get(kind)) and old.keys == new.keys and new.static.any():
-            rows = old.rows_at(new.place)
-            is_same = (rows >= 0) & (np.abs(old.static[rows] - new.static) < milliseconds)
-            kept[kind] = replace(new, static=np.where(is_same, old.static[rows], new.static))
-    return kept
+        earlier = read_statics(space.output, unit) if space else earlier
+    kept = dict(table.statics)
+    for kind, new in (
+        kept.items() if earlier.replacement_velocity == table.replacement_velocity else ()
+    ):
+        if (old := earlier.statics.get(kind)) and old.keys == new.keys and new.value.any():
+            before = old.at(new.place, 0)
+            is_same = np.abs(before - new.value) < milliseconds
+            kept[kind] = replace(new, value=np.where(is_same, before, new.value))
+    return replace(table, statics=kept)
 
 
 def _none_needed(where: str) -> str:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from velflow.formats.statics import ENDS
+from velflow.formats.station_table import ENDS
 from velflow.operators.conditioning.supergathers import supergather
 from velflow.operators.first_breaks import arrival_period, first_breaks, refined_breaks
 from velflow.operators.gather_block import GatherBlock
