@@ -22,6 +22,8 @@ class LandLine:
     `statics` is the deviation of a station's delay, and `fold_height` the amplitude of the
     structure, both in seconds. `hills` is the amplitude of the ground, in metres; without
     `feels_hills` the traces have been corrected for it. `words` replace those of the headers.
+    `refractor_fold` is the share of the structure that delays the first breaks at each end. `hum`
+    is the amplitude at 50 Hz, with one phase for each shot. A `streamer` lies behind its shot.
     """
 
     shots: int = 36
@@ -33,6 +35,11 @@ class LandLine:
     feels_hills: bool = True
     reversed_stations: tuple = ()
     reversed_channels: tuple = ()
+    reversed_shots: tuple = ()
+    refractor_fold: float = 0
+    fold_length: float = 1100
+    hum: float = 0
+    streamer: bool = False
     seed: int = 0
     words: dict = field(default_factory=dict)
 
@@ -40,7 +47,11 @@ class LandLine:
     def stations(self):
         """Of each trace's source, and of its receiver."""
         source = np.repeat(24 + 2 * np.arange(self.shots), 48)
-        return source, source + np.tile(np.r_[-24:0, 1:25], self.shots)
+        spread = np.r_[1:49] if self.streamer else np.r_[-24:0, 1:25]
+        return source, source + np.tile(spread, self.shots)
+
+    def structure(self, station):
+        return self.fold_height * np.sin(2 * np.pi * STATION * station / self.fold_length)
 
     @property
     def delays(self):
@@ -56,19 +67,27 @@ class LandLine:
         offset, channel = STATION * (receiver - source), np.tile(np.arange(1, 49), self.shots)
         height = self.ground(source) + self.ground(receiver) - 2 * LEVEL
         late = self.delays + height / REPLACEMENT * self.feels_hills
-        structure = self.fold_height * np.sin((source + receiver) / 14)
+        structure = self.structure((source + receiver) / 2)
         rng = np.random.default_rng([self.seed, 1])
         data = rng.normal(0, 0.15, (len(offset), SAMPLES))
         events = [
             (self.reflections * (-1) ** n, np.hypot(time + structure, offset / velocity))
             for n, (time, velocity) in enumerate(zip(TIMES, VELOCITIES, strict=True))
         ]
-        for size, arrival in [*events, (5 * self.has_first_breaks, 0.07 + abs(offset) / 2400)]:
+        first = (
+            0.07
+            + abs(offset) / 2400
+            + self.refractor_fold * sum(map(self.structure, self.stations))
+        )
+        events += [(3, np.hypot(0.2, offset / 1490))] * self.streamer
+        data += self.hum * np.sin(2 * np.pi * (50 * TIME + rng.random(1000)[source, None]))
+        for size, arrival in [*events, (5 * self.has_first_breaks, first)]:
             square = (np.pi * HERTZ * (TIME - (arrival + late)[:, None])) ** 2
             data += size * (1 - 2 * square) * np.exp(-np.minimum(square, 30))
         turned = np.isin(receiver, self.reversed_stations) ^ np.isin(
             channel, self.reversed_channels
         )
+        turned ^= np.isin(source, self.reversed_shots)
         words = {"shot": source, "channel": channel, "cdp": source + receiver, "offset": offset}
         for end, station in zip(("source", "receiver"), self.stations, strict=True):
             words[f"{end}_x"] = ORIGIN + STATION * station

@@ -1049,6 +1049,7 @@ def statics(
     overwrite: bool = False,
     picks: _Source | None = None,
     velocity_range: ArrayLike | Sequence[Any] | slice | None = None,
+    long_wavelengths: bool = False,
     trial: bool = False,
     time_unit: Literal['s', 'ms'] | None = None,
     velocity_unit: Literal['m/s', 'ft/s', 'km/s', 'kft/s'] | None = None,
@@ -1072,9 +1073,12 @@ def statics(
         default they are picked as the statics improve.
     velocity_range
         The velocities to pick among, in m/s or ft/s; by default, as measured.
+    long_wavelengths
+        Take the first breaks' delays for statics up to five times the longest offset, however
+        large. By default large ones are left in, as they may be structure.
     trial
-        First try a few places spread over the survey, and stop if they need no statics. That is
-        much quicker where none are needed.
+        First try a few places spread over the survey, and stop if they need no statics, or seem
+        to be at sea. That is much quicker where none are needed.
     time_unit
         The unit of a pick file's times, if its header, format and numbers leave doubt or are
         wrong.

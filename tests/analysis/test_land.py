@@ -18,6 +18,7 @@ from velflow.jobs.job import read_job
 from velflow.jobs.run_job import Observer, dry_run_job, run_job
 from velflow.jobs.summary import Summary
 from velflow.operators.statics.replacement_velocity import ReplacementVelocity
+from velflow.steps.statics.solve import Solver
 
 LINE = LandLine(statics=0.009, hills=12, reversed_stations=(50,))
 DATUM = 500
@@ -72,13 +73,23 @@ def test_an_edited_table_is_kept_and_used_until_it_is_deleted(folder):
     assert {step.state for step in ran(folder).values()} == {"up_to_date"}
 
     replace(LINE, shots=37).write(folder / "line.sgy")
-    with pytest.warns(VelflowWarning, match="kept as you edited it, but"):
+    with pytest.warns(VelflowWarning, match="kept as you edited it, but it was not made"):
         ran(folder, dry_run_job)
     LINE.write(folder / "line.sgy")
     table.unlink()
     assert ran(folder, dry_run_job)["stack"].reason and not table.exists()
     assert ran(folder)["statics"].state == "done"
     assert pd.read_csv(table).equals(found)
+
+
+def test_an_edit_saved_while_statics_are_found_is_kept(folder, monkeypatch):
+    table, solve = folder / "statics.csv", Solver.solve
+    edited = table.read_text() + "\n"
+    table.unlink()
+    monkeypatch.setattr(Solver, "solve", lambda self: table.write_text(edited) and solve(self))
+    with pytest.raises(VelflowError, match="edited meanwhile, and is kept"):
+        ran(folder)
+    assert table.read_text() == edited
 
 
 def test_a_change_at_one_end_keeps_the_blocks_of_the_other(tmp_path):
@@ -131,7 +142,8 @@ def test_a_table_that_was_there_first_is_taken_as_given(tmp_path):
     late = line.delays + (sum(map(line.ground, line.stations)) - 2 * LEVEL) / REPLACEMENT
     rows = pd.DataFrame({"shot": line.stations[0], "static_ms": -1e3 * late}).groupby("shot").mean()
     rows.to_csv(tmp_path / "statics.csv")
-    velflow.analyze(line.write(tmp_path / "line.sgy"), tmp_path, velocity_range="1500:3500")
+    with pytest.warns(VelflowWarning, match="applied as your own statics"):
+        velflow.analyze(line.write(tmp_path / "line.sgy"), tmp_path, velocity_range="1500:3500")
     steps = {entry.step: entry.values for entry in read_job(tmp_path / "job.yaml").entries}
     assert "statics" not in steps and steps["condition"]["statics"] == "./statics.csv"
 

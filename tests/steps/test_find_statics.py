@@ -1,6 +1,7 @@
 """`statics`, on lines whose statics are known."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from tests.land_lines import ORIGIN, STATION, TIMES, VELOCITIES, LandLine
 from velflow import VelflowError, VelflowWarning
 from velflow._catalog import load_step
 from velflow.operators.first_breaks import arrival_period, first_breaks, refined_breaks
+from velflow.operators.statics import stack_power
 from velflow.operators.statics.polarity import reversed_channels
 from velflow.steps.statics import passes, solve
 
@@ -90,6 +92,65 @@ def test_reversed_receivers_and_channels_are_found_among_statics(find):
     assert line.left_by(table).std() < 1.5
 
 
+def test_a_reversed_cable_and_reversed_shots_are_not_taken_for_statics(find):
+    cable, shots = tuple(range(1, 17)), (30, 44, 46, 80)
+    rows = pd.read_csv(find(LandLine(statics=0, reversed_channels=cable, reversed_shots=shots))[0])
+    turned = rows.query("polarity == -1")
+    assert turned.type.tolist() == ["source"] * 4 + ["channel"] * 16 and not rows.static_ms.any()
+    assert (
+        tuple(turned.channel[4:]) == cable and tuple((turned.x_m[:4] - ORIGIN) / STATION) == shots
+    )
+
+
+def test_events_that_change_sign_with_offset_are_no_reversed_channels():
+    """Most of the events do so, from channel 12 on: the tie there is negative, but weak."""
+    ties = [(n, n + 1, -0.3 if n == 11 else 0.9, 0.001, 1) for n in range(20)]
+    assert not len(reversed_channels(np.array(ties, float)))
+    ties[11] = (11, 12, -0.8, 0.001, 1)
+    assert reversed_channels(np.array(ties, float)).tolist() == list(range(12, 21))
+
+
+def test_a_hum_is_not_aligned_in_place_of_the_reflections(find, monkeypatch):
+    line = LandLine(statics=0, hum=2)
+    assert "No statics are needed" in find(line)[1]
+    # Were it aligned, the reflections' loss would tell.
+    monkeypatch.setattr(stack_power, "whitened", lambda spectra: spectra)
+    monkeypatch.setattr(stack_power, "weighted", lambda spectra, *_: spectra)
+    assert "seem to align noise" in find(line)[1]
+
+
+def test_a_folded_refractor_does_not_flatten_the_fold(find):
+    line = LandLine(
+        shots=60, statics=0.003, fold_height=0.02, fold_length=1900, refractor_fold=0.45
+    )
+    shape = line.structure(sum(line.stations) / 2) / line.fold_height
+
+    def flattened(table):
+        return -np.mean(line.left_by(table) * shape) / np.mean(shape**2)
+
+    with pytest.warns(VelflowWarning, match="long delays of .* are left in"):
+        assert abs(flattened(find(line)[0])) < 2
+    assert flattened(find(line, long_wavelengths=True)[0]) > 8
+
+
+def test_a_trial_spares_a_streamer_that_has_nominal_positions(find):
+    line = LandLine(streamer=True, has_first_breaks=False, statics=0.003)
+    assert "looks like a streamer" in find(line, trial=True)[1]
+    assert "Found statics" in find(line)[1]
+
+
+def test_traces_without_positions_make_no_station(find, tmp_path):
+    line = LandLine()
+    words = {
+        f"{end}_x": (ORIGIN + STATION * station) * (line.stations[0] > 28)
+        for end, station in zip(("source", "receiver"), line.stations, strict=True)
+    }
+    table, _ = find(replace(line, words=words))
+    assert pd.read_csv(table).x_m.min() > ORIGIN
+    with pytest.warns(VelflowWarning, match="of 144 of 1,728 traces: they get none"):
+        velflow.condition(velflow.open(tmp_path / "gathers.zarr"), statics=table)
+
+
 def test_aliased_noise_is_not_taken_for_reversed_channels():
     ties = [
         (n, n + apart, sign, 0.01, 1) for n in range(20) for apart, sign in ((1, -1), (2, -0.9))
@@ -119,6 +180,7 @@ def test_nothing_is_shifted_without_a_real_gain(find, line, saying, tmp_path):
 def test_noise_would_gain_on_the_traces_that_were_fitted(find, monkeypatch):
     """So it is the withholding that keeps reflectors from being made of it."""
     monkeypatch.setattr(solve, "CLEAR", 0.1)  # every station takes its best shift
+    monkeypatch.setattr(stack_power, "weighted", lambda spectra, *_: spectra)
     line, gains = LandLine(shots=80, reflections=0, has_first_breaks=False), []
     iterate, judge = solve.Solver._iterate, solve.Solver._gain
     monkeypatch.setattr(solve.Solver, "_gain", lambda *all: gains.append(judge(*all)) or gains[-1])
@@ -139,7 +201,7 @@ def test_a_trial_reads_a_few_places_and_goes_on_only_if_they_need_it(find, stati
     if statics:
         assert line.left_by(table).std() < 1.5
     else:
-        assert "at 2 places" in said and pd.read_csv(table).empty
+        assert "places that were tried" in said and pd.read_csv(table).empty
 
 
 def test_a_3d_survey_is_recovered_alike_on_threads_and_on_workers(find, tmp_path):

@@ -11,7 +11,7 @@ from typing import Any, Literal, overload
 
 import xarray as xr
 
-from velflow._errors import InputError, VelflowError, VelflowWarning, called_from
+from velflow._errors import InputError, VelflowError, VelflowWarning, called_from, warn
 from velflow.analysis.choose_settings import Measured, measure
 from velflow.analysis.job_text import (
     OUTPUTS,
@@ -186,7 +186,7 @@ def _write_job(
         _check_room(survey)
     with _naming_flags():
         ingested = _run(ingest_only, listener)[0]
-        request, kept = _with_own_statics(request, ingested, listener)
+        request, kept = _with_own_statics(request, ingested)
         raw = {one.survey_name: open_store(wire(one)[0].output) for one in ingested}
         datum = choose_datum(raw, given := request.parameters, kept)
         tables = _find_statics(request, datum, listener)
@@ -212,9 +212,7 @@ def _write_job(
     return measured.warnings
 
 
-def _with_own_statics(
-    request: Request, surveys: Sequence[Job], listener: Listener
-) -> tuple[Request, list[str]]:
+def _with_own_statics(request: Request, surveys: Sequence[Job]) -> tuple[Request, list[str]]:
     """The request, with any table that the user put in its folder; and the edited tables."""
     edited = []
     for survey in surveys if request.parameters.finds_statics else ():
@@ -223,7 +221,10 @@ def _with_own_statics(
         if (stamp := file_stamp(url)) is None or any(each.stamp == stamp for each in records):
             continue
         if not records and not request.parameters.each:
-            listener.note(f"{display(url)} is yours, so it is applied and no statics are sought.")
+            warn(
+                f"{display(url)} was not made by `velflow analyze`, and is applied as your own "
+                "statics. To have them found instead, move it away and give --overwrite."
+            )
             parameters = request.parameters.model_copy(update={"statics": url})
             return replace(request, parameters=parameters), []
         edited.append(url)

@@ -160,7 +160,11 @@ def _map(ends: Mapping[str, _Stations], unit: str) -> Figure:
     limit = canvas.clip_level(np.concatenate([each.static for each in ends.values()]), 0.98)
     panels = figure.subplots(1, len(ends), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (end, stations) in zip(panels, ends.items(), strict=True):
-        style: dict[str, Any] = {"s": np.clip(20_000 / len(stations.static), 1, 30), "lw": 0}
+        style: dict[str, Any] = {
+            "s": np.clip(20_000 / len(stations.static), 1, 30),
+            "lw": 0.2,
+            "edgecolors": canvas.RULE,
+        }
         dots = axes.scatter(
             *stations.place.T, c=stations.static, cmap="RdBu_r", vmin=-limit, vmax=limit, **style
         )

@@ -131,9 +131,9 @@ class JobPlan:
         return list(found.values())
 
     def is_edited_and_outdated(self, step: JobStep) -> bool:
-        """Whether its output is kept as the user's, though it would now be made otherwise."""
+        """Whether its output is kept as the user's, though it was not made from these inputs."""
         if step.name not in self.edited or not (made := self.state.made(step.output)):
-            return False
+            return step.name in self.edited and not self.state.begun(step.output)
         now, before, running = self.recipe(step), made.recipe, [each.name for each in self.work]
         is_changed = (now.parameters, now.inputs) != (before.parameters, before.inputs)
         return is_changed or any(link.maker in running for link in step.links)

@@ -222,8 +222,8 @@ def _announce(
         if plan.is_edited_and_outdated(decision.step):
             _warn(
                 summary,
-                f"{plan.job.shorten(decision.step.output)} is kept as you edited it, but what it "
-                "was made from has changed since. Move it away to have it made anew.",
+                f"{plan.job.shorten(decision.step.output)} is kept as you edited it, but it was "
+                "not made from the present inputs and values. Move it away to have it made anew.",
             )
     for step, record in work:
         if warning := plan.lost_inputs_warning(step):

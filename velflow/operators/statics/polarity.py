@@ -16,6 +16,7 @@ Floats = NDArray[np.float64]
 
 _NEIGHBOURS = 3
 _LEAST_CORRELATION = 0.1
+_LEAST_OPPOSITE = 0.5  # of the usual correlation
 _MOST_DISSENT = 0.2  # of the evidence about a channel
 
 
@@ -49,7 +50,11 @@ def reversed_channels(pairs: Floats) -> NDArray[np.int64]:
     """
     correlation, variance, greatest = pairs[:, 2:].T
     least = np.maximum(CLEAR * np.sqrt(variance), _LEAST_CORRELATION * greatest)
-    pairs = pairs[np.abs(correlation) > least]
+    # A wrong wire turns all events over. Where only some change sign with offset, the tie is weak.
+    coefficient = correlation / greatest.clip(1e-30)
+    is_clear = np.abs(correlation) > least
+    usual = np.median(np.abs(coefficient[is_clear])) if is_clear.any() else 0
+    pairs = pairs[is_clear & ((coefficient > 0) | (coefficient < -_LEAST_OPPOSITE * usual))]
     if not (pairs[:, 2] < 0).any():
         return np.zeros(0, np.int64)
     channels, ends = np.unique(pairs[:, :2].astype(np.int64), return_inverse=True)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Spectra = NDArray[np.complex64]
 
-_SAMPLES_PER_PERIOD, _MOST_PERIODS = 5, 128
+_SAMPLES_PER_PERIOD = 5
 _WINDOW_PERIODS = 6
 _ENVELOPE_PERIODS = 3  # the dominant period of an envelope
 _QUIET = 0.01  # of the largest sample: the tail of a shift, in a mute
@@ -32,6 +32,8 @@ _OFFSET_CLASSES = 24
 _LONGEST_LAG, _LAG_COST, _LAGS = 1.0, 0.25, 81
 #: A correlation is clear at this many times the deviation that noise would give it.
 CLEAR = 3.0
+_DEPENDENT = 1.5  # on that variance, since the windows and their frequencies overlap
+_LEAST_WEIGHT = 0.05  # of the mean
 _REVERSED_RATIO = 1.15  # a trough over the peak; for a right trace it is about 0.6
 
 
@@ -50,10 +52,6 @@ class Windows:
     def step(self) -> float:
         """The interval after `decimation`."""
         return self.decimation * self.interval
-
-    @property
-    def most_samples(self) -> int:
-        return round(_MOST_PERIODS * self.period / self.step)
 
     @property
     def half(self) -> int:
@@ -108,6 +106,56 @@ def sums_by(index: NDArray[np.integer], values: NDArray[Any], count: int) -> NDA
     chosen = scipy.sparse.csc_array(columns, (count, len(index)))
     flat = np.ascontiguousarray(values).reshape(len(index), -1)
     return (chosen @ flat.view(ones.dtype)).view(values.dtype).reshape(count, *values.shape[1:])
+
+
+def whitened(spectra: Spectra) -> Spectra:
+    """With no frequency stronger in a window than most are, so that a hum counts for little."""
+    power = _squared(spectra).sum(axis=0)
+    usual = np.median(power, axis=1, keepdims=True)
+    return spectra * np.sqrt(usual / np.maximum(power, usual).clip(1e-30))
+
+
+class Coherence(NamedTuple):
+    """By (window, frequency): the mean correlation of two traces of a CMP, and the `error` that
+    noise would give it; and the traces' `power`.
+    """
+
+    value: NDArray[np.float32]
+    error: NDArray[np.float32]
+    power: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, spectra: Spectra, layout: Layout, is_fitted: NDArray[np.bool_]) -> Coherence:
+        index, count = np.where(is_fitted, layout.gather, -1), len(layout.cells)
+        squares = _squared(spectra)
+        level = squares.sum(axis=2)
+        is_live = (level > _QUIET * level.mean(axis=0)).astype(np.float32)
+        stacks, power, fold = (sums_by(index, x, count) for x in (spectra, squares, is_live))
+        others = (fold - 1).clip(0)[..., None]
+        most = (others * power).sum(axis=0).clip(1e-30)
+        error = np.sqrt((power**2 * others / (others + 1)).sum(axis=0)) / most
+        value = ((_squared(stacks) - power) * (others > 0)).sum(axis=0) / most
+        return cls(value, error, power.sum(axis=0) / fold.sum(axis=0).clip(1)[:, None])
+
+    @property
+    def clear(self) -> NDArray[np.float32]:
+        """As much of the `value` as noise could not give."""
+        return (self.value - 2 * self.error).clip(0)
+
+
+def _squared(spectra: Spectra) -> NDArray[np.float32]:
+    squares = np.square(spectra.view(np.float32))
+    return squares[..., ::2] + squares[..., 1::2]
+
+
+def weighted(spectra: Spectra, layout: Layout, is_fitted: NDArray[np.bool_]) -> Spectra:
+    """With the windows and frequencies raised at which the CMPs stack already.
+
+    Shifts can also align a hum, or ringing ground roll. Those do not stack to begin with.
+    """
+    found = Coherence.of(spectra, layout, is_fitted)
+    weight = found.clear + _LEAST_WEIGHT * found.clear.mean()
+    return spectra * np.sqrt(weight / found.power.clip(1e-3 * found.power.max() + 1e-30))
 
 
 def without_moveout(
@@ -167,11 +215,10 @@ def correlations(
     noise would give their correlation; and the greatest correlation that they could have.
     """
     pilot = pilots(spectra, layout, is_fitted)
-    own, others = energies(spectra), energies(pilot)
+    own, others = _squared(spectra), _squared(pilot)
     cross = np.einsum("ijk,ijk->ik", spectra, np.conjugate(pilot, out=pilot)).view(np.float32)
-    # A band-limited trace has about half as many independent values as the spectra.
-    variance = np.einsum("ij,ij->i", own, others) * 2 / spectra.shape[2]
-    greatest = np.sqrt(own.sum(axis=1) * others.sum(axis=1))
+    variance = _DEPENDENT * np.einsum("ijk,ijk->i", own, others)
+    greatest = np.sqrt(own.sum(axis=(1, 2)) * others.sum(axis=(1, 2)))
     return np.column_stack([cross, variance, greatest]) * is_fitted[:, None]
 
 

@@ -84,11 +84,11 @@ def choose(
 ) -> Choices:
     """Measure some of the `gathers`. Data that cannot be picked well draw an error or a warning."""
     check_pickable(gathers)
-    time, unit = gathers["time"].values.astype(np.float64), f"{length_unit(gathers)}/s"
+    unit = f"{length_unit(gathers)}/s"
     geometry = geometry or SurveyGeometry(gathers)
     fold, wanted = _usual_fold(gathers), supergather_size(gathers, geometry)
     size = geometry.narrowed(wanted)
-    estimate = _estimate(gathers, geometry, size, time)
+    estimate = estimate_of(gathers, geometry)
     frequency = _rounded(estimate.frequency)
     limits = _velocity_range(estimate, velocity_range, unit)
     seen = "The test gathers show no events"
@@ -130,16 +130,17 @@ def choose(
 @contextmanager
 def sharing_estimates() -> Iterator[None]:
     """Inside, stored gathers are measured only once, however many steps `choose` from them."""
-    token = _estimates.set({})
+    token = _estimates.set({} if (known := _estimates.get()) is None else known)
     try:
         yield
     finally:
         _estimates.reset(token)
 
 
-def _estimate(
-    gathers: xr.Dataset, geometry: SurveyGeometry, size: BinPair, time: NDArray[np.float64]
-) -> SurveyEstimate:
+def estimate_of(gathers: xr.Dataset, geometry: SurveyGeometry) -> SurveyEstimate:
+    """The band, velocities and first arrivals of a few supergathers."""
+    size = geometry.narrowed(supergather_size(gathers, geometry))
+    time = gathers["time"].values.astype(np.float64)
     known, key = _estimates.get(), gathers.attrs.get(DIGEST_KEY)
     if known is None or key is None:
         known = {}

@@ -18,6 +18,7 @@ from velflow.engine.runner import in_order, run_blocks
 from velflow.graph.rows import CmpRows, GatherRows
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.statics import polarity, refractions
+from velflow.operators.statics.long_wavelengths import LongWavelengths
 from velflow.operators.statics.stack_power import Windows, sums_by
 from velflow.steps.autopick.settings import Settings
 from velflow.steps.common.datum import datum_of, replacement_velocity_of
@@ -114,6 +115,23 @@ class Passes:
         ]
         medians = np.ma.median(np.ma.masked_invalid(arrivals), axis=0).filled(np.nan)
         self.period, self.curve = float(medians[0]), medians[1:]
+
+    def size(self, seconds: Floats) -> float:
+        """The RMS over the traces, were their sources' and receivers' `seconds` unrelated."""
+        return float(np.sqrt(2 * np.average(seconds**2, weights=self.traces)))
+
+    def high_pass(self, width: float) -> Callable[[Floats], Floats]:
+        """What takes the mean under `width` longest offsets out of each end's values."""
+        # Stations that are placed by CMP numbers are half an `offset_per_cmp` to the number.
+        width *= self.knots[-1] / abs((self.survey.finder.offset_per_cmp or 2) / 2)
+        means = [LongWavelengths(each, width) for each in (self.none.sources, self.none.receivers)]
+        first = [len(self.none.sources)]
+
+        def short(values: Floats) -> Floats:
+            parts = zip(means, np.split(values, first), np.split(self.traces, first), strict=True)
+            return values - np.concatenate([mean(x, weight) for mean, x, weight in parts])
+
+        return short
 
     def _read(self) -> Iterator[TileSummary]:
         survey, time = self.survey, self.survey.gathers["time"].values.astype(np.float64)

@@ -7,16 +7,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from velflow.operators.statics import refractions
 from velflow.operators.statics.gain import Gain
-from velflow.operators.statics.long_wavelengths import LongWavelengths
 from velflow.operators.statics.polarity import reversed_channels
 from velflow.operators.statics.stack_power import CLEAR, StationPeaks, Windows
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.settings import Settings
 from velflow.steps.common.velocities import Velocities
 from velflow.steps.statics import tiles
+from velflow.steps.statics.first_break_statics import first_break_statics
 from velflow.steps.statics.passes import Passes
 from velflow.steps.statics.tiles import Floats, Shifts
 
@@ -25,19 +25,18 @@ _DAMPING = 0.85  # sources and receivers move at once, and might both take up on
 # In periods, as the RMS over the traces: a change that ends the iterations, one that calls for new
 # velocities, and statics that are too small to matter.
 _SETTLED, _NEW_VELOCITIES, _NEGLIGIBLE = 0.012, 0.1, 0.03
-# The widths under which the mean is removed, in longest offsets. Refractions see the near surface
-# alone, and so can tell longer wavelengths from structure than reflections can.
-_REFRACTION_WIDTH, _REFLECTION_WIDTH = 1.0, 0.5
+_REFLECTION_WIDTH = 0.5  # longest offsets: the mean under that is taken for structure
 _MAY_SKIP = 0.26  # periods: statics this large, from reflections alone, may have skipped cycles
 # A station that is seen at only a few offsets would take up their moveout.
 _LEAST_VARIETY = 0.35
-_LEAST_TO_TURN = 0.2  # of the usual count of a receiver's traces
+_LEAST_TO_TURN = 0.2  # of the usual count of a station's traces
 
 
 class Solution(NamedTuple):
     """The `shifts` are all zero unless they are needed.
 
-    `size` is the RMS of a trace's static, needed or not. That and `period` are in seconds.
+    `size` is the RMS of a trace's static, needed or not. `left_in` is that of long delays of the
+    first breaks that were not taken. Those and `period` are in seconds.
     """
 
     shifts: Shifts
@@ -47,40 +46,54 @@ class Solution(NamedTuple):
     quality: Floats
     gain: Gain
     has_first_breaks: bool
+    left_in: float
     period: float
 
 
 class Solver:
-    """Finds the statics of the tiles of `passes`. `measure` gives settings under any statics."""
+    """Finds the statics of the tiles of `passes`. `measure` gives settings under any statics.
+
+    With `takes_long`, the first breaks' long wavelengths are statics, however large they are.
+    """
 
     def __init__(
-        self, passes: Passes, measure: Callable[[Shifts], Settings], velocities: Velocities | None
+        self,
+        passes: Passes,
+        measure: Callable[[Shifts], Settings],
+        velocities: Velocities | None,
+        takes_long: bool,
     ) -> None:
+        self._takes_long, self._left_in = takes_long, 0.0
         self._passes, self._measure, self._velocities = passes, measure, velocities
         none, survey = passes.none, passes.survey
-        is_receiver = np.arange(len(none.seconds)) >= len(none.sources)
-        usual = np.average(passes.traces[is_receiver], weights=passes.traces[is_receiver])
-        self._may_turn = is_receiver & (passes.traces >= _LEAST_TO_TURN * usual)
+        self._is_placed = np.r_[none.sources, none.receivers] != tiles.NOWHERE
+        ends = np.split(passes.traces, [len(none.sources)])
+        is_full = [each >= _LEAST_TO_TURN * np.average(each, weights=each) for each in ends]
+        self._may_turn = np.concatenate(is_full) & self._is_placed
         self._has_stations = bool(survey.keys)
-        self._longest = passes.knots[-1] / abs(survey.finder.offset_per_cmp or 2) * 2
         self._interval = TimeAxis.of(survey.gathers["time"].values).step
         self._name, self._windows = "", Windows(self._interval, np.nan)
         self._quality, self._applied = np.zeros(len(none.seconds)), none
         self._numbers = itertools.count()
-        self._for_reflections = self._high_pass(_REFLECTION_WIDTH)
+        self._for_reflections = passes.high_pass(_REFLECTION_WIDTH)
 
     def shows_need(self) -> bool:
         """Whether there is any sign of statics or reversed traces, found with little work."""
         if self._from_first_breaks():
             return True
         self._flatten(self._passes.none)
+        if len(self._with_channels(self._passes.none).reversed_channels):
+            return True
         shifts = self._iterate(self._passes.none, _TRIAL_ITERATIONS, withholds=True)
-        return self._is_needed(self._with_channels(shifts))
+        return self._is_needed(shifts)
 
     def solve(self) -> Solution:
         self._has_stations &= self._passes.offset_variety >= _LEAST_VARIETY
         none, (start, gain) = self._passes.none, self._start()
-        shifts = start or none
+        # Channels come first, or the stations would take up half a period for them.
+        if len((shifts := self._with_channels(start or none)).reversed_channels):
+            self._flatten(shifts)
+            gain = None
         for done in range(1, _MOST_ROUNDS + 1):
             earlier, shifts = shifts, self._from_reflections(shifts)
             if gain is None or self._differ(shifts, earlier, _SETTLED):
@@ -91,11 +104,10 @@ class Solver:
                 break
             self._flatten(shifts)
         assert gain is not None
-        if len(shifts.reversed_channels):
-            unturned = shifts._replace(reversed_channels=none.reversed_channels)
-            if (plain := self._gain(unturned)).after >= gain.after:
-                shifts, gain = unturned, plain
-        return self._solution(self._iterate(shifts, 2, withholds=False), gain, True, bool(start))
+        shifts = self._iterate(shifts, 2, withholds=False)
+        if self._is_negligible(shifts):  # the gain is all in the polarities
+            shifts = shifts._replace(seconds=none.seconds)
+        return self._solution(shifts, gain, True, bool(start))
 
     def _start(self) -> tuple[Shifts | None, Gain | None]:
         """Flatten the gathers, with the first breaks' statics if the reflections bear them out."""
@@ -103,50 +115,38 @@ class Solver:
             self._flatten(starts[0])
             gains = list(map(self._gain, starts))
             best = int(np.argmax([each.after for each in gains]))
-            if gains[best].clearness > 0:
+            if gains[best].clearness > 0 and not gains[best].is_harmful:
                 return starts[best], gains[best]
         self._flatten(self._passes.none)
         return None, None
 
     def _differ(self, one: Shifts, other: Shifts, periods: float) -> bool:
         return bool(
-            self._size(one.seconds - other.seconds) > periods * self._windows.period
+            self._passes.size(one.seconds - other.seconds) > periods * self._windows.period
             or not np.array_equal(one.reversed_channels, other.reversed_channels)
             or np.average(one.is_reversed ^ other.is_reversed, weights=self._passes.traces)
             > periods / 4
         )
 
     def _solution(self, shifts: Shifts, gain: Gain, is_needed: bool, has_breaks: bool) -> Solution:
-        size, period = self._size(shifts.seconds), self._windows.period
+        size, period = self._passes.size(shifts.seconds), self._windows.period
         return Solution(
-            shifts, self._has_stations, is_needed, size, self._quality, gain, has_breaks, period
+            shifts,
+            self._has_stations,
+            is_needed,
+            size,
+            self._quality,
+            gain,
+            has_breaks,
+            self._left_in,
+            period,
         )
 
     def _from_first_breaks(self) -> list[Shifts]:
-        """The statics that they may mean: none unless they are clear, and show any."""
-        passes, known = self._passes, np.isfinite(self._passes.curve)
-        if not self._has_stations or known.sum() < len(known) / 2 or not np.isfinite(passes.period):
+        if not self._has_stations:
             return []
-        knots, period = passes.knots[known], passes.period
-
-        def sums(delays: Floats, curve: Floats) -> refractions.Misfits:
-            shifts = passes.none._replace(seconds=delays)
-            found = passes.sums(tiles.first_break_misfits, shifts, knots, curve, period)
-            return refractions.Misfits(*found)
-
-        delays = refractions.solve_delays(sums, passes.curve[known], len(passes.traces), period)
-        if not delays.are_clear(knots, period):
-            return []
-        short = self._high_pass(_REFRACTION_WIDTH)
-        found = [seconds := short(-delays.seconds)]
-        if "datum" in passes.survey.gathers.coords:
-            # A head wave was delayed by the hills as the reflections were. A direct wave was not,
-            # and would undo the elevation statics.
-            relief = short(passes.elevation)
-            weighted = relief * passes.traces
-            found.insert(0, seconds - relief * (weighted @ seconds) / max(weighted @ relief, 1e-9))
-        large = (each for each in found if self._size(each) > 2 * _NEGLIGIBLE * period)
-        return [passes.none._replace(seconds=each) for each in large]
+        found, self._left_in = first_break_statics(self._passes, takes_long=self._takes_long)
+        return found
 
     def _flatten(self, shifts: Shifts) -> None:
         settings, self._applied = self._measure(shifts), shifts
@@ -157,7 +157,7 @@ class Solver:
 
     def _from_reflections(self, shifts: Shifts) -> Shifts:
         start, shifts = shifts, self._iterate(shifts, _MOST_ITERATIONS, withholds=True)
-        is_large = self._size(shifts.seconds) > _MAY_SKIP * self._windows.period
+        is_large = self._passes.size(shifts.seconds) > _MAY_SKIP * self._windows.period
         if is_large and not start.seconds.any():
             other = self._iterate(self._from_envelopes(start), _MOST_ITERATIONS, withholds=True)
             shifts = max(shifts, other, key=lambda each: self._gain(each).after)
@@ -165,7 +165,11 @@ class Solver:
 
     def _with_channels(self, shifts: Shifts) -> Shifts:
         turned = reversed_channels(self._passes.channel_pairs(shifts, self._name, self._windows))
-        return shifts._replace(reversed_channels=np.setxor1d(shifts.reversed_channels, turned))
+        if not len(turned):
+            return shifts
+        tried = shifts._replace(reversed_channels=np.setxor1d(shifts.reversed_channels, turned))
+        gain = self._gain(tried, shifts.reversed_channels)
+        return tried if gain.clearness > 0 and not gain.is_harmful else shifts
 
     def _iterate(self, shifts: Shifts, most: int, *, withholds: bool) -> Shifts:
         period = self._windows.period
@@ -179,7 +183,11 @@ class Solver:
             shifts = shifts._replace(
                 seconds=shifts.seconds + step, is_reversed=shifts.is_reversed ^ peaks.is_reversed
             )
-            if is_sharp and self._size(step) < _SETTLED * period and not peaks.is_reversed.any():
+            if (
+                is_sharp
+                and self._passes.size(step) < _SETTLED * period
+                and not peaks.is_reversed.any()
+            ):
                 break
         return shifts
 
@@ -189,37 +197,25 @@ class Solver:
             (sums,) = self._passes.sums(tiles.envelope_correlations, shifts, self._name, windows)
             step = self._step(StationPeaks.of(sums, windows.of_envelopes, self._may_turn & False))
             shifts = shifts._replace(seconds=shifts.seconds + step)
-            if self._size(step) < _NEW_VELOCITIES / 2 * windows.period:
+            if self._passes.size(step) < _NEW_VELOCITIES / 2 * windows.period:
                 break
         return shifts
 
     def _step(self, peaks: StationPeaks) -> Floats:
         trust = np.clip(peaks.clearness / CLEAR - 0.5, 0, 1)
-        step = -self._for_reflections(peaks.lag * trust)
+        step = -self._for_reflections(peaks.lag * trust) * self._is_placed
         return np.where(peaks.is_reversed, step, _DAMPING * step)
 
-    def _gain(self, shifts: Shifts) -> Gain:
-        sums = self._passes.sums(tiles.withheld_gain, shifts, self._name, self._windows)[1]
+    def _gain(self, shifts: Shifts, channels: NDArray[np.int64] | None = None) -> Gain:
+        arguments = self._name, self._windows, channels
+        sums = self._passes.sums(tiles.withheld_gain, shifts, *arguments)[1]
         return Gain.of(sums, self._passes.survey.fold)
 
     def _is_needed(self, shifts: Shifts, gain: Gain | None = None) -> bool:
         is_turned = shifts.is_reversed.any() or len(shifts.reversed_channels) > 0
-        if not is_turned and self._size(shifts.seconds) < _NEGLIGIBLE * self._windows.period:
+        if not is_turned and self._is_negligible(shifts):
             return False
         return (gain or self._gain(shifts)).is_real
 
-    def _size(self, seconds: Floats) -> float:
-        """The RMS over the traces, were their sources' and receivers' `seconds` unrelated."""
-        return float(np.sqrt(2 * np.average(seconds**2, weights=self._passes.traces)))
-
-    def _high_pass(self, width: float) -> Callable[[Floats], Floats]:
-        """What takes the long wavelengths out of the sources' values, and out of the receivers'."""
-        none, first = self._passes.none, [len(self._passes.none.sources)]
-        means = [LongWavelengths(x, width * self._longest) for x in (none.sources, none.receivers)]
-        weights = np.split(self._passes.traces, first)
-
-        def short(values: Floats) -> Floats:
-            parts = zip(means, np.split(values, first), weights, strict=True)
-            return values - np.concatenate([mean(x, weight) for mean, x, weight in parts])
-
-        return short
+    def _is_negligible(self, shifts: Shifts) -> bool:
+        return self._passes.size(shifts.seconds) < _NEGLIGIBLE * self._windows.period

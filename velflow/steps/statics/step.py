@@ -6,22 +6,24 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
-from velflow._errors import InputError, counted, listed, warn, without_warnings
+from velflow._errors import InputError, counted, listed, without_warnings
 from velflow.cluster.preflight import check_access
 from velflow.engine.cached_calls import is_updating
 from velflow.engine.inputs import files_read
-from velflow.formats.segy.quantities import HeaderWords
+from velflow.files.locations import display
+from velflow.files.storage import file_status
 from velflow.formats.statics import read_statics
 from velflow.formats.station_table import ENDS, StaticsTable, StationValues
 from velflow.graph.survey_geometry import SurveyGeometry
 from velflow.operators.conditioning.pipeline import Conditioning
-from velflow.steps.autopick.default_settings import check_pickable
+from velflow.operators.units import METRES_PER_UNIT
+from velflow.steps.autopick.default_settings import check_pickable, estimate_of, sharing_estimates
 from velflow.steps.autopick.settings import AutopickParameters, Settings, settings_for
 from velflow.steps.common.datum import datum_of, replacement_velocity_of
 from velflow.steps.common.definition import Described, file_step
@@ -42,17 +44,19 @@ from velflow.steps.common.stations import (
 )
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.steps.condition import conditioned
+from velflow.steps.statics import verdict
 from velflow.steps.statics.passes import Passes, TiledSurvey
 from velflow.steps.statics.solve import Solution, Solver
-from velflow.steps.statics.tiles import Floats, Shifts
+from velflow.steps.statics.tiles import NOWHERE, Floats, Shifts
 from velflow.store.schema import is_3d, is_by_shot, length_unit
+from velflow.store.scratch import Scratch
 
 # A survey is first tried on this share of its tiles, and on so many at the least and the most.
 _TRIED_SHARE, _TRIED_TILES = 1 / 5, (2, 48)
 # Each station must have so many traces in the sampled CMPs, on average.
 _FEWEST_TRACES = 2.0
-# In periods: larger statics than this, from reflections alone, are in doubt.
-_LARGE = 0.3
+_ONE_SIDED = 0.95
+_WATER = (1400, 1570)  # m/s, as it is measured
 # In periods: the table's last digit is finer than the first, and a job keeps an earlier value that
 # is within the second.
 _RESOLUTION, _SAME = 1 / 250, 1 / 40
@@ -67,10 +71,15 @@ class FindStaticsParameters(GivenVelocities, FloatingDatumParameters):
     velocity_range: VelocityRange | None = Field(
         None, description="The velocities to pick among, in m/s or ft/s; by default, as measured."
     )
+    long_wavelengths: bool = Field(
+        False,
+        description="Take the first breaks' delays for statics up to five times the longest "
+        "offset, however large. By default large ones are left in, as they may be structure.",
+    )
     trial: bool = Field(
         False,
         description="First try a few places spread over the survey, and stop if they need no "
-        "statics. That is much quicker where none are needed.",
+        "statics, or seem to be at sea. That is much quicker where none are needed.",
     )
 
     @model_validator(mode="after")
@@ -97,75 +106,85 @@ def statics(gathers: xr.Dataset, path: Path, parameters: FindStaticsParameters) 
     check_pickable(gathers)
     if not has_headers(gathers):
         raise InputError(f"Statics need the trace headers. {NO_HEADERS}")
+    space, unit = scratch_space(), length_unit(gathers)
+    assert space is not None
+    version = _version_of(space.output)
     if parameters.floating_datum:
         gathers = _on_floating_datum(gathers, parameters.replacement_velocity)
-    survey, why_no_stations = _survey(gathers)
-    velocities = None if parameters.picks is None else parameters.velocities(gathers)
-    measure = _Measurer(survey, parameters.velocity_range)
-    count = int(np.clip(len(survey.tiles) * _TRIED_SHARE, *_TRIED_TILES))
-    if parameters.trial and 2 * count < len(survey.tiles):
-        trial = Solver(Passes(survey, survey.spread_tiles(count)), measure, velocities)
-        if not trial.shows_need():
-            path.write_text(StaticsTable().as_csv(length_unit(gathers)))
-            where = f"at {counted(count, 'place')} spread over the survey"
-            return Described("no statics", [why_no_stations or _none_needed(where)])
-    solution = Solver(Passes(survey, survey.tiles), measure, velocities).solve()
-    table = _table(survey, _rounded(solution), solution.quality)
-    if is_updating():
-        table = _keeping_earlier(table, length_unit(gathers), 1e3 * _SAME * solution.period)
-    path.write_text(table.as_csv(length_unit(gathers)))
-    if not solution.is_needed:
-        return Described("no statics", [why_no_stations or _why_none(solution)])
-    if solution.size > _LARGE * solution.period and not solution.has_first_breaks:
-        warn(
-            f"The statics are large, {1e3 * solution.size:.0f} ms RMS for a period of "
-            f"{1e3 * solution.period:.0f} ms, and no clear first breaks guide them. Some may be a "
-            "cycle off, or traded for velocity: look for breaks in the stack. Give gathers whose "
-            "first arrivals are not muted, or apply field statics first."
-        )
+    with sharing_estimates():
+        survey, why_no_stations = _survey(gathers, space.scratch, spares_streamers=parameters.trial)
+        solution = _solve(survey, parameters)
+    table = _table(survey, _rounded(solution), solution.quality) if solution else StaticsTable()
+    if is_updating() and _version_of(space.output) != version:
+        raise InputError(f"{display(space.output)} was edited meanwhile, and is kept. Run again.")
+    if is_updating() and solution:
+        table = _keeping_earlier(table, space.output, unit, 1e3 * _SAME * solution.period)
+    path.write_text(table.as_csv(unit))
+    if solution:
+        verdict.warn_of_doubts(solution)
+    if not (solution and solution.is_needed):
+        return Described("no statics", [verdict.why_none(solution, why_no_stations)])
     stations = [counted(len(each.value), kind) for kind, each in table.statics.items()]
-    return Described(f"statics of {listed(stations)}", _what_was_found(solution))
+    return Described(f"statics of {listed(stations)}", verdict.what_was_found(solution))
+
+
+def _solve(survey: TiledSurvey, parameters: FindStaticsParameters) -> Solution | None:
+    """None if a trial shows no need."""
+    velocities = None if parameters.picks is None else parameters.velocities(survey.gathers)
+    others = _Measurer(survey, parameters.velocity_range), velocities, parameters.long_wavelengths
+    count = int(np.clip(len(survey.tiles) * _TRIED_SHARE, *_TRIED_TILES))
+    is_tried = parameters.trial and 2 * count < len(survey.tiles)
+    if is_tried and not Solver(Passes(survey, survey.spread_tiles(count)), *others).shows_need():
+        return None
+    return Solver(Passes(survey, survey.tiles), *others).solve()
+
+
+def _version_of(url: str) -> Any:
+    with suppress(OSError):
+        return file_status(url)
+    return None
 
 
 def _on_floating_datum(gathers: xr.Dataset, velocity: float | None) -> xr.Dataset:
     datum = StaticsParameters(floating_datum=True, replacement_velocity=velocity)
     moved = conditioned(gathers, Conditioning(gathers["time"].values), datum.trace_statics(gathers))
-    return moved.assign_coords(
-        header=gathers["header"].variable
-    )  # which is stored, and quick to read
+    # The stored headers are quicker to read, and lack only the total static.
+    return moved.assign_coords(header=gathers["header"].variable)
 
 
-def _survey(gathers: xr.Dataset) -> tuple[TiledSurvey, str]:
-    """The survey; and why its stations cannot be told apart, if so."""
-    words, form = sampled_headers(gathers), HeaderForm.of(gathers["header"])
-    finder, keys, why = StationPlaces(form), ("x", "y"), ""
-    if np.isnan(words.positions()["source_x"]).any():
+def _survey(
+    gathers: xr.Dataset, scratch: Scratch, *, spares_streamers: bool
+) -> tuple[TiledSurvey, str]:
+    """The survey; and why no statics are to be sought for its stations, if so."""
+    words, geometry = sampled_headers(gathers), SurveyGeometry(gathers)
+    finder, why = StationPlaces(HeaderForm.of(gathers["header"])), ""
+    keys: tuple[str, ...] = ("x", "y")
+    if np.isnan(words.positions()["source_x"]).mean() > 0.5:
         step = None if is_3d(gathers) else measure_offset_per_cmp(words)
-        finder, keys = StationPlaces(form, offset_per_cmp=step), ("station_cmp",)  # type: ignore[assignment]
+        finder, keys = replace(finder, offset_per_cmp=step), ("station_cmp",)
         why = "" if step else "the headers do not place the sources and receivers"
     if is_by_shot(gathers):
         why = "these gathers are shots, and not CMPs"
     elif is_at_sea(words):
         why = "the headers say that this survey was shot at sea"
-    elif not why and _traces_per_station(finder, words, keys) < _FEWEST_TRACES:
-        why = "sources or receivers seldom stand twice in one place, as at sea"
-    space = scratch_space()
-    assert space is not None
+    elif not why:
+        ends = [finder.of(words, end, keys) for end in ENDS]
+        if len(words.raw) < _FEWEST_TRACES * max(len(np.unique(x, axis=0)) for x in ends):
+            why = "the exact positions of sources or receivers seldom recur, as at sea"
+        elif spares_streamers and _looks_towed(gathers, geometry, ends[1] - ends[0]):
+            why = "this looks like a streamer in water: if it is not, turn off --trial"
     check_access(files_read(gathers), None)
-    space.scratch.keep_only(())
-    survey = TiledSurvey(
-        gathers, SurveyGeometry(gathers), finder, () if why else keys, space.scratch
-    )
-    return survey, why and _not_sought(why)
+    scratch.keep_only(())
+    return TiledSurvey(gathers, geometry, finder, () if why else keys, scratch), why
 
 
-def _not_sought(why: str) -> str:
-    return f"No statics are sought, since {why}. No channel was found to be reversed."
-
-
-def _traces_per_station(finder: StationPlaces, words: HeaderWords, keys: tuple[str, ...]) -> float:
-    stations = (len(np.unique(finder.of(words, end, keys), axis=0)) for end in ENDS)
-    return len(words.raw) / max(stations)
+def _looks_towed(gathers: xr.Dataset, geometry: SurveyGeometry, spread: Floats) -> bool:
+    """Whether all receivers lie on one side of their source, and the slowest waves are in water."""
+    if np.linalg.norm(spread.sum(axis=0)) < _ONE_SIDED * np.linalg.norm(spread, axis=1).sum():
+        return False
+    estimate = estimate_of(gathers, geometry)
+    speeds = (estimate.velocities or (0,))[0], estimate.mute.speed if estimate.mute else 0
+    return any(_WATER[0] < x * METRES_PER_UNIT[geometry.unit] < _WATER[1] for x in speeds)
 
 
 class _Measurer:
@@ -198,8 +217,9 @@ def _rounded(solution: Solution) -> Shifts:
 def _table(survey: TiledSurvey, shifts: Shifts, quality: Floats) -> StaticsTable:
     statics, polarities, first = {}, {}, len(shifts.sources)
     ends = (shifts.sources, slice(first)), (shifts.receivers, slice(first, None))
-    for end, (places, rows) in zip(ENDS, ends, strict=True) if survey.keys else ():
-        place = np.column_stack([places.real, places.imag])[:, : len(survey.keys)]
+    for end, (places, part) in zip(ENDS, ends, strict=True) if survey.keys else ():
+        rows = np.arange(len(shifts.seconds))[part][places != NOWHERE]
+        place = np.column_stack([places.real, places.imag])[places != NOWHERE, : len(survey.keys)]
         statics[end] = StationValues(survey.keys, place, 1e3 * shifts.seconds[rows], quality[rows])
         if (is_reversed := shifts.is_reversed[rows]).any():
             polarities[end] = StationValues(survey.keys, place, 1.0 - 2 * is_reversed)
@@ -212,11 +232,11 @@ def _table(survey: TiledSurvey, shifts: Shifts, quality: Floats) -> StaticsTable
     return StaticsTable(statics, polarities, True, velocity)
 
 
-def _keeping_earlier(table: StaticsTable, unit: str, milliseconds: float) -> StaticsTable:
+def _keeping_earlier(table: StaticsTable, url: str, unit: str, milliseconds: float) -> StaticsTable:
     """With the last run's value wherever that is as good, so that later steps keep their blocks."""
-    earlier, space = StaticsTable(), scratch_space()
+    earlier = StaticsTable()
     with suppress(InputError):  # there may be none
-        earlier = read_statics(space.output, unit) if space else earlier
+        earlier = read_statics(url, unit)
     kept = dict(table.statics)
     for kind, new in (
         kept.items() if earlier.replacement_velocity == table.replacement_velocity else ()
@@ -226,41 +246,3 @@ def _keeping_earlier(table: StaticsTable, unit: str, milliseconds: float) -> Sta
             is_same = np.abs(before - new.value) < milliseconds
             kept[kind] = replace(new, value=np.where(is_same, before, new.value))
     return replace(table, statics=kept)
-
-
-def _none_needed(where: str) -> str:
-    return f"No statics are needed: {where}, none that could be found would improve the stack."
-
-
-def _why_none(solution: Solution) -> str:
-    if not solution.has_stations:
-        return _not_sought(
-            "each station is seen at too few offsets to tell its static from moveout"
-        )
-    if not solution.gain.has_signal:
-        return (
-            "Statics bring no gain, and none are applied: with or without them, the withheld "
-            "traces share no reflection with the others."
-        )
-    return (
-        f"No statics are needed. The best found are {1e3 * solution.size:.2g} ms RMS, and change "
-        f"the stack's power by {solution.gain.power - 1:+.0%} on withheld traces."
-    )
-
-
-def _what_was_found(solution: Solution) -> list[str]:
-    shifts, gain, lines = solution.shifts, solution.gain, []
-    if shifts.seconds.any():
-        source = "first breaks and reflections" if solution.has_first_breaks else "reflections"
-        lines.append(f"Found statics of {1e3 * solution.size:.3g} ms RMS a trace, from {source}.")
-    if count := int(shifts.is_reversed.sum()):
-        lines.append(f"Found {counted(count, 'receiver')} of reversed polarity.")
-    if len(shifts.reversed_channels):
-        numbers = listed([str(each) for each in shifts.reversed_channels])
-        found = counted(len(shifts.reversed_channels), "channel")
-        lines.append(f"Found {found} of reversed polarity: {numbers}.")
-    lines.append(
-        f"The stack's power rises {gain.power:.2f} times, as judged on {gain.traces:,} withheld "
-        f"traces: their correlation with the rest goes from {gain.before:.2f} to {gain.after:.2f}."
-    )
-    return lines

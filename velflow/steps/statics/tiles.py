@@ -20,7 +20,7 @@ from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block
 from velflow.operators.sinc import shift_traces
 from velflow.operators.statics import gain, polarity, refractions, stack_power
-from velflow.operators.statics.stack_power import Layout, Windows, sums_by
+from velflow.operators.statics.stack_power import Layout, Spectra, Windows, sums_by
 from velflow.operators.time_axis import TimeAxis
 from velflow.steps.autopick.settings import Settings
 from velflow.steps.common.stations import StationPlaces
@@ -30,6 +30,8 @@ from velflow.store.scratch import Scratch
 Floats = NDArray[np.float64]
 Places = NDArray[np.complex128]
 
+#: The source and the receiver of a trace that has no positions.
+NOWHERE = -1e15 + 0j
 _STRETCH = 1.4  # a static is stretched like the wavelet
 _BYTE_SCALE = 24  # for samples whose RMS is 1
 _MOST_PICKED_TRACES = 500
@@ -67,7 +69,8 @@ class Shifts(NamedTuple):
 
     def of_traces(self, tile: TileTraces) -> tuple[Floats, NDArray[np.bool_]]:
         ends = self.stations_of(tile)
-        is_reversed = self.is_reversed[ends[1]] ^ np.isin(tile.channel, self.reversed_channels)
+        is_reversed = np.not_equal(*self.is_reversed[ends])
+        is_reversed ^= np.isin(tile.channel, self.reversed_channels)
         return self.seconds[ends].sum(axis=0), is_reversed
 
     def by_station(self, tile: TileTraces, values: NDArray[np.floating]) -> Floats:
@@ -133,7 +136,9 @@ def read_tile(
     breaks, period = np.full(len(gather), np.nan), np.nan
     if keys:
         where = [finder.of(words, end, keys) @ np.array([1, 1j])[: len(keys)] for end in ENDS]
-        onsets = first_breaks(block.amplitude)
+        if keys[0] == "x":
+            where = [np.where(np.isnan(words.positions()["source_x"]), NOWHERE, x) for x in where]
+        onsets = np.where(where[0] == NOWHERE, np.nan, first_breaks(block.amplitude))
         if np.isfinite(period := arrival_period(block.amplitude, onsets)):
             breaks = time[0] + axis.step * refined_breaks(block.amplitude, onsets, period)
             breaks -= datum_delay[gather]
@@ -189,8 +194,7 @@ def flatten_tile(
         velocity = np.tile(_picked(block, traces, settings), (len(block), 1))
     flat = nmo_block(block, time, velocity, _STRETCH).amplitude[:, :: windows.decimation]
     first = int(np.argmax(np.count_nonzero(flat, axis=0) > 2 * len(block)))  # in deep water
-    flat = flat[:, first : first + windows.most_samples]
-    samples = np.rint(flat * _BYTE_SCALE).clip(-127, 127).astype(np.int8)
+    samples = np.rint(flat[:, first:] * _BYTE_SCALE).clip(-127, 127).astype(np.int8)
     tile.save(name, (samples, seconds, is_reversed))
 
 
@@ -219,14 +223,23 @@ def _shifted(
     return moved
 
 
+def _flat_spectra(
+    samples: NDArray[np.float32], traces: TileTraces, is_fitted: NDArray[np.bool_], windows: Windows
+) -> Spectra:
+    spectra = stack_power.whitened(windows.spectra(samples))
+    return stack_power.without_moveout(spectra, traces.layout, is_fitted, windows)
+
+
 def station_correlations(
     tile: Tile, shifts: Shifts, name: str, windows: Windows, withholds: bool
 ) -> tuple[Floats]:
     """`stack_power.correlations`, summed by station."""
     traces: TileTraces = tile.load("traces")
     is_fitted = ~(traces.is_withheld & withholds)
-    spectra = windows.spectra(_shifted(tile, traces, shifts, name, windows))
-    spectra = stack_power.without_moveout(spectra, traces.layout, is_fitted, windows)
+    spectra = _flat_spectra(
+        _shifted(tile, traces, shifts, name, windows), traces, is_fitted, windows
+    )
+    spectra = stack_power.weighted(spectra, traces.layout, is_fitted)
     return (shifts.by_station(traces, stack_power.correlations(spectra, traces.layout, is_fitted)),)
 
 
@@ -238,15 +251,19 @@ def envelope_correlations(tile: Tile, shifts: Shifts, name: str, windows: Window
     return (shifts.by_station(traces, found),)
 
 
-def withheld_gain(tile: Tile, shifts: Shifts, name: str, windows: Windows) -> tuple[None, Floats]:
-    """`gain.gain_sums`, of these `shifts` against none."""
+def withheld_gain(
+    tile: Tile, shifts: Shifts, name: str, windows: Windows, channels: NDArray[np.int64] | None
+) -> tuple[None, Floats]:
+    """`gain.gain_sums` of these `shifts`: against none, or with other `channels` turned."""
+    before = shifts.undone() if channels is None else shifts._replace(reversed_channels=channels)
     traces: TileTraces = tile.load("traces")
-    agreements = []
-    for each in (shifts.undone(), shifts):
-        spectra = windows.spectra(_shifted(tile, traces, each, name, windows))
-        spectra = stack_power.without_moveout(spectra, traces.layout, ~traces.is_withheld, windows)
+    agreements, coherences, is_fitted = [], [], ~traces.is_withheld
+    for each in (before, shifts):
+        samples = _shifted(tile, traces, each, name, windows)
+        spectra = _flat_spectra(samples, traces, is_fitted, windows)
+        coherences.append(stack_power.Coherence.of(spectra, traces.layout, is_fitted))
         agreements.append(gain.agreement(spectra, traces.layout, traces.is_withheld))
-    return None, gain.gain_sums(*agreements)
+    return None, gain.gain_sums(agreements[0], agreements[1], coherences[0], coherences[1])
 
 
 def channel_pairs(tiles: Sequence[Tile], shifts: Shifts, name: str, windows: Windows) -> Floats:
@@ -255,6 +272,7 @@ def channel_pairs(tiles: Sequence[Tile], shifts: Shifts, name: str, windows: Win
     for tile in tiles:
         traces: TileTraces = tile.load("traces")
         spectra = windows.spectra(_shifted(tile, traces, shifts, name, windows))
+        spectra = stack_power.whitened(spectra)
         rows.append(polarity.channel_pairs(spectra, traces.layout, traces.channel))
     return polarity.merged_pairs(np.concatenate(rows))
 

@@ -1,0 +1,82 @@
+"""What `statics` says of what it found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from velflow._errors import counted, listed, warn
+from velflow.formats.station_table import ENDS
+from velflow.operators.statics.stack_power import CLEAR
+from velflow.steps.statics.solve import Solution
+
+# In periods: statics under the first are not missed, and those over the second need first breaks.
+_SMALL, _LARGE = 0.06, 0.3
+_WEAK = 0.08  # a correlation
+_WORTH_SAYING = 1.1  # a gain in the stack's power
+
+
+def why_none(solution: Solution | None, why_no_stations: str) -> str:
+    """Why nothing is shifted. There is no `solution` if a trial showed no need."""
+    if solution and not solution.has_stations and not why_no_stations:
+        why_no_stations = "each station is seen at too few offsets to tell its static from moveout"
+    if why_no_stations:
+        return f"No statics are sought, since {why_no_stations}. No channel is found reversed."
+    if solution is None:
+        return "No statics are needed: none would improve the stack at the places that were tried."
+    gain = solution.gain
+    if not gain.has_signal:
+        return (
+            "Statics bring no gain, and none are applied: with or without them, the withheld "
+            "traces share no reflection with the others."
+        )
+    best = f"The best found are {1e3 * solution.size:.2g} ms RMS"
+    if gain.is_harmful and gain.power > _WORTH_SAYING:
+        return f"No statics are applied. {best}, and seem to align noise: they spoil some events."
+    change = f"change the stack's power by {gain.power - 1:+.0%} on withheld traces"
+    if gain.power > _WORTH_SAYING and gain.clearness < CLEAR:
+        return f"No statics are applied. {best}, and {change}, but that may be chance."
+    word = "needed" if solution.size < _SMALL * solution.period else "applied"
+    return f"No statics are {word}. {best}, and {change}."
+
+
+def what_was_found(solution: Solution) -> list[str]:
+    """A line on the statics, on each kind of reversed trace, and on the gain."""
+    shifts, gain, lines = solution.shifts, solution.gain, []
+    if shifts.seconds.any():
+        source = "first breaks and reflections" if solution.has_first_breaks else "reflections"
+        lines.append(f"Found statics of {1e3 * solution.size:.3g} ms RMS a trace, from {source}.")
+    for end, turned in zip(ENDS, np.split(shifts.is_reversed, [len(shifts.sources)]), strict=True):
+        if turned.any():
+            lines.append(f"Found {counted(int(turned.sum()), end)} of reversed polarity.")
+    if len(shifts.reversed_channels):
+        numbers = listed([str(each) for each in shifts.reversed_channels])
+        found = counted(len(shifts.reversed_channels), "channel")
+        lines.append(f"Found {found} of reversed polarity: {numbers}.")
+    lines.append(
+        f"The stack's power rises {gain.power:.2f} times, as judged on {gain.traces:,} withheld "
+        f"traces: their correlation with the rest goes from {gain.before:.2f} to {gain.after:.2f}."
+    )
+    return lines
+
+
+def warn_of_doubts(solution: Solution) -> None:
+    if solution.left_in:
+        warn(
+            f"The first breaks also have long delays of {1e3 * solution.left_in:.2g} ms RMS, which "
+            "are left in, as the refractor may be folded. If they are from the weathering, they "
+            "bend the stack and make the velocities swing: give --long-wavelengths to `statics`."
+        )
+    if solution.is_needed and solution.gain.after < _WEAK:
+        warn(
+            "Even with the statics, the traces of a CMP correlate at only "
+            f"{solution.gain.after:.2f}, so some may follow noise. Compare the stack without and "
+            "with them."
+        )
+    is_large = solution.is_needed and solution.size > _LARGE * solution.period
+    if is_large and not solution.has_first_breaks:
+        warn(
+            f"The statics are large, {1e3 * solution.size:.0f} ms RMS for a period of "
+            f"{1e3 * solution.period:.0f} ms, and no clear first breaks guide them. Some may be a "
+            "cycle off, or traded for velocity: look for breaks in the stack. Give gathers whose "
+            "first arrivals are not muted, or apply field statics first."
+        )
