@@ -233,10 +233,29 @@ def cost(scratch, options):
         )
         print(f"  {kind}: {ours:.1f} s against {plain:.1f} s")
         met.append(verdict(f"times as long, at most {most}", ours / plain, ours <= most * plain))
-    return all(met)
+    survey = Land3D(bins=40, statics=0.008).write(scratch / "with")[0].parent
+    clean = Land3D(bins=40).write(scratch / "without")[0].parent
+    plain, ours = (
+        commands.velflow("analyze", source, scratch / "out", options.repeats, flags).seconds
+        for source, flags in ((clean, ["--statics", "none"]), (survey, []))
+    )
+    print(f"  3-D, without first breaks: {ours:.1f} s against {plain:.1f} s")
+    return verdict("times as long, at most 1.5", ours / plain, ours <= 1.5 * plain) and all(met)
+
+
+def driver(scratch, options):
+    """The driver's memory, for 3-D surveys of 0.1 and 0.9 million traces"""
+    runs = []
+    for bins in (32, 96):
+        files = Land3D(bins=bins, statics=0.008).write(scratch / str(bins))
+        velflow.ingest(files, gathers := scratch / f"{bins}.zarr")
+        runs.append(commands.velflow("statics", gathers, scratch / f"{bins}.csv"))
+        print(f"  {100 * bins**2:,} traces: {runs[-1]}")
+    each = (runs[1].driver_bytes - runs[0].driver_bytes) / (100 * (96**2 - 32**2))
+    return verdict("bytes for each further trace, under 20", each, each < 20)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", velflow.VelflowWarning)
-    parts = [plains, foothills, unneeded, land3d, field, peer, cost]
+    parts = [plains, foothills, unneeded, land3d, field, peer, cost, driver]
     run_parts(__doc__, parts, seeds="of the lines, with commas")

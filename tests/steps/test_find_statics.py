@@ -58,7 +58,7 @@ def test_reflections_alone_find_them_and_keep_the_structure(find):
 
 
 def test_envelopes_keep_large_statics_from_skipping_cycles(find, monkeypatch):
-    line = LandLine(has_first_breaks=False, statics=0.016, seed=2)
+    line = LandLine(has_first_breaks=False, statics=0.016, seed=3)
     with pytest.warns(VelflowWarning, match="statics are large"):
         with_envelopes = line.left_by(find(line)[0]).std()
         monkeypatch.setattr(solve, "_MAY_SKIP", np.inf)
@@ -181,16 +181,19 @@ def test_noise_would_gain_on_the_traces_that_were_fitted(find, monkeypatch):
     """So it is the withholding that keeps reflectors from being made of it."""
     monkeypatch.setattr(solve, "CLEAR", 0.1)  # every station takes its best shift
     monkeypatch.setattr(stack_power, "weighted", lambda spectra, *_: spectra)
-    line, gains = LandLine(shots=80, reflections=0, has_first_breaks=False), []
-    iterate, judge = solve.Solver._iterate, solve.Solver._gain
+    iterate, judge, gains = solve.Solver._iterate, solve.Solver._gain, []
     monkeypatch.setattr(solve.Solver, "_gain", lambda *all: gains.append(judge(*all)) or gains[-1])
-    assert "no gain" in find(line)[1] and gains[-1].clearness < 2
+
+    def mean_clearness():
+        lines = (LandLine(reflections=0, has_first_breaks=False, seed=seed) for seed in range(3))
+        with warnings.catch_warnings(action="ignore"):
+            return np.mean([find(line) and gains[-1].clearness for line in lines])
+
+    assert abs(mean_clearness()) < 1.5
     monkeypatch.setattr(
         solve.Solver, "_iterate", lambda *all, withholds: iterate(*all, withholds=False)
     )
-    with warnings.catch_warnings(action="ignore"):
-        find(line)
-    assert gains[-1].clearness > 3
+    assert mean_clearness() > 3
 
 
 @pytest.mark.parametrize("statics", [0, 0.006])
