@@ -23,7 +23,8 @@ class LandLine:
     structure, both in seconds. `hills` is the amplitude of the ground, in metres; without
     `feels_hills` the traces have been corrected for it. `words` replace those of the headers.
     `refractor_fold` is the share of the structure that delays the first breaks at each end. `hum`
-    is the amplitude at 50 Hz, with one phase for each shot. A `streamer` lies behind its shot.
+    is the amplitude at 50 Hz, with one phase for each shot. `crossfeed` is that of a pulse at
+    one time on all traces. A `streamer` lies behind its shot.
     """
 
     shots: int = 36
@@ -39,6 +40,7 @@ class LandLine:
     refractor_fold: float = 0
     fold_length: float = 1100
     hum: float = 0
+    crossfeed: float = 0
     streamer: bool = False
     seed: int = 0
     words: dict = field(default_factory=dict)
@@ -81,6 +83,7 @@ class LandLine:
         )
         events += [(3, np.hypot(0.2, offset / 1490))] * self.streamer
         data += self.hum * np.sin(2 * np.pi * (50 * TIME + rng.random(1000)[source, None]))
+        events.append((self.crossfeed, 1.1 - late))
         for size, arrival in [*events, (5 * self.has_first_breaks, first)]:
             square = (np.pi * HERTZ * (TIME - (arrival + late)[:, None])) ** 2
             data += size * (1 - 2 * square) * np.exp(-np.minimum(square, 30))

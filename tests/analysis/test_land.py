@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import velflow
-from tests.land_lines import LEVEL, REPLACEMENT, TIMES, LandLine, velocity_errors
+from tests.land_lines import LEVEL, ORIGIN, REPLACEMENT, STATION, TIMES, LandLine, velocity_errors
 from tests.viewer.test_routes import client_of, picture, unpacked
 from velflow import VelflowError, VelflowWarning
 from velflow.analysis import near_surface
@@ -148,6 +148,21 @@ def test_a_table_that_was_there_first_is_taken_as_given(tmp_path):
     assert "statics" not in steps and steps["condition"]["statics"] == "./statics.csv"
 
 
+def test_field_statics_in_place_of_the_found_ones_bring_no_datum(tmp_path):
+    rows = [
+        (end, ORIGIN + STATION * station, 1e3 * (LEVEL - LINE.ground(station)) / REPLACEMENT)
+        for end, stations in zip(("source", "receiver"), LINE.stations, strict=True)
+        for station in np.unique(stations)
+    ]
+    pd.DataFrame(rows, columns=["type", "x", "static_ms"]).to_csv(tmp_path / "own.csv", index=False)
+    path = replace(LINE, statics=0, reversed_stations=()).write(tmp_path / "a.sgy")
+    surveys = {None: velflow.ingest(path, tmp_path / "a.zarr")}
+    for kept, is_floating in (({}, True), ({None: str(tmp_path / "own.csv")}, False)):
+        assert (
+            near_surface.choose_datum(surveys, AnalyzeParameters(), kept).is_floating == is_floating
+        )
+
+
 def test_lines_share_one_replacement_velocity_even_beneath_sea_level(tmp_path):
     surveys = {}
     for seed in (1, 2):
@@ -158,7 +173,7 @@ def test_lines_share_one_replacement_velocity_even_beneath_sea_level(tmp_path):
         }
         path = replace(line, words=words).write(tmp_path / f"{seed}.sgy")
         surveys[str(seed)] = velflow.ingest(path, tmp_path / f"{seed}.zarr")
-    datum = near_surface.choose_datum(surveys, AnalyzeParameters(), [])
+    datum = near_surface.choose_datum(surveys, AnalyzeParameters(), {})
     assert datum.values["replacement_velocity"] == pytest.approx(REPLACEMENT, rel=0.15)
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 import velflow
 from tests.land_lines import LEVEL, REPLACEMENT, TIME, TIMES, VELOCITIES, LandLine, velocity_errors
 from velflow import VelflowError, VelflowWarning
+from velflow.steps.common.elevations import Ground
 
 pytestmark = pytest.mark.filterwarnings("error::velflow.VelflowWarning")
 
@@ -155,6 +156,15 @@ def test_missing_elevations_are_taken_for_the_ground(floating, null, tmp_path):
         moved = velflow.condition(gathers, floating_datum=True, replacement_velocity=REPLACEMENT)
     assert abs(velflow.header_word(moved, "total_static")).max() < 45
     xr.testing.assert_allclose(moved.datum.variable, floating.datum.variable, atol=1)
+
+
+def test_a_gorge_is_no_missing_elevation(tmp_path):
+    words = {
+        f"{end}_elevation": np.rint(10 * (900 - 600 * np.exp(-(((station - 60) / 3) ** 2))))
+        for end, station in zip(("source", "receiver"), HILLS.stations, strict=True)
+    }
+    ground = Ground.of(ingested(replace(HILLS, words=words), tmp_path))
+    assert (ground.missing, ground.relief) == (0, 600)
 
 
 def test_a_datum_that_cannot_be_reached_is_refused(raw, floating, field):

@@ -119,6 +119,24 @@ def test_a_hum_is_not_aligned_in_place_of_the_reflections(find, monkeypatch):
     assert "seem to align noise" in find(line)[1]
 
 
+def test_crossfeed_does_not_veto_statics_that_first_breaks_show(find):
+    line = LandLine(crossfeed=2)
+    assert line.left_by(find(line)[0]).std() < 1.5
+
+
+def test_a_geophone_that_was_turned_as_a_channel_too_is_left_as_it_was(find, monkeypatch):
+    line = LandLine(statics=0.003)
+    fixed = replace(line, words={"channel": line.stations[1]})
+    with_channels = solve.Solver._with_channels
+
+    def wrongly(self, shifts):
+        turned = np.union1d(with_channels(self, shifts).reversed_channels, [60])
+        return shifts._replace(reversed_channels=turned)
+
+    monkeypatch.setattr(solve.Solver, "_with_channels", wrongly)
+    assert (pd.read_csv(find(fixed)[0]).polarity == 1).all()
+
+
 def test_a_folded_refractor_does_not_flatten_the_fold(find):
     line = LandLine(
         shots=60, statics=0.003, fold_height=0.02, fold_length=1900, refractor_fold=0.45

@@ -123,6 +123,11 @@ def test_tables(ingest, name, tmp_path):
             + rows("receiver,{},,0,{}\n", "receiver", np.where(IS_TURNED, -1, 1)),
             (WORDS["channel"] == 2) ^ (IS_TURNED),
         ),
+        (
+            "x,source_static_ms,polarity\n"
+            + rows("{},0,{}\n", "source", np.where(AT_SOURCE > 0, -1, 1)),
+            AT_SOURCE > 0,
+        ),
         # A row for both ends is of the geophone.
         (
             "x,static_ms,polarity\n"

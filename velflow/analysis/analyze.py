@@ -212,9 +212,11 @@ def _write_job(
     return measured.warnings
 
 
-def _with_own_statics(request: Request, surveys: Sequence[Job]) -> tuple[Request, list[str]]:
+def _with_own_statics(
+    request: Request, surveys: Sequence[Job]
+) -> tuple[Request, dict[str | None, str]]:
     """The request, with any table that the user put in its folder; and the edited tables."""
-    edited = []
+    edited = {}
     for survey in surveys if request.parameters.finds_statics else ():
         url, state = joined(survey.results, STATICS_FILE), State(survey)
         records = [each for each in (state.made(url), state.begun(url)) if each]
@@ -226,8 +228,8 @@ def _with_own_statics(request: Request, surveys: Sequence[Job]) -> tuple[Request
                 "statics. To have them found instead, move it away and give --overwrite."
             )
             parameters = request.parameters.model_copy(update={"statics": url})
-            return replace(request, parameters=parameters), []
-        edited.append(url)
+            return replace(request, parameters=parameters), {}
+        edited[survey.survey_name] = url
     return request, edited
 
 

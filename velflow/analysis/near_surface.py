@@ -21,7 +21,7 @@ from velflow.steps.common.elevations import (
     estimate_replacement_velocity,
     refined_replacement_velocity,
 )
-from velflow.steps.common.statics import StaticsParameters
+from velflow.steps.common.statics import Statics, StaticsParameters
 from velflow.steps.common.stations import is_at_sea, spread_headers
 from velflow.steps.condition import conditioned
 from velflow.store.schema import length_unit
@@ -78,17 +78,24 @@ def given_statics(given: AnalyzeParameters) -> dict[str, Any]:
     return {"statics": given.given_statics} | {x: getattr(given, x) for x in sorted(options)}
 
 
-def choose_datum(surveys: Surveys, given: AnalyzeParameters, kept: Sequence[str]) -> DatumChoice:
+def choose_datum(
+    surveys: Surveys, given: AnalyzeParameters, kept: Mapping[str | None, str]
+) -> DatumChoice:
     """A floating datum if it is asked for, or if all these raw gathers have a use for one.
 
-    `kept` are tables of statics that the user has edited. Those, or one that is given, may have
-    been found from the data: the datum is then the one that they complete.
+    `kept` are tables of statics that the user has edited, by survey. Those, or one that is given,
+    may have been found from the data: the datum is then the one that they complete.
     """
     if given.replacement_velocity:
         return DatumChoice.floating(given.replacement_velocity, "given", surveys)
-    name, gathers = next(iter(surveys.items()))
-    for values in [{"statics": path} for path in kept] or [given_statics(given)]:
-        statics = _parameters(values, None if kept else name).listed_statics(gathers)
+    others: dict[str | None, Statics | None] = dict.fromkeys(surveys)
+    for name, gathers in surveys.items():
+        values, mark = (
+            ({"statics": kept[name]}, None) if name in kept else (given_statics(given), name)
+        )
+        with suppress(InputError), without_warnings():  # `condition` says why, in its turn
+            others[name] = _parameters(values, mark).listed_statics(gathers)
+    for statics in others.values():
         if statics and statics.table.replacement_velocity:
             return DatumChoice.floating(statics.table.replacement_velocity, "table", surveys)
         if statics and statics.table.is_found and given.datum is None:
@@ -97,19 +104,19 @@ def choose_datum(surveys: Surveys, given: AnalyzeParameters, kept: Sequence[str]
         estimates = []
         for name, gathers in surveys.items():
             with suppress(InputError):  # `condition` says why, in its turn
-                estimates.append(_estimate(gathers, Ground.of(gathers), given, name))
+                estimates.append(_estimate(gathers, Ground.of(gathers), others[name]))
         return _common([x for x in estimates if x.basis != "harmful" and x.velocity > 0], surveys)
     if given.statics == "none":
         return DatumChoice()
-    found = {name: _unasked(gathers, given, name) for name, gathers in surveys.items()}
+    found = {name: _unasked(gathers, others[name]) for name, gathers in surveys.items()}
     useful = [each for each in found.values() if isinstance(each, ReplacementVelocity)]
     if len(useful) == len(found):
         return _common(useful, surveys)
     notes = [f"{name}: " * bool(name) + x for name, x in found.items() if type(x) is str]
     if useful:
-        others = [str(name) for name, x in found.items() if x not in useful]
+        unsuited = [str(name) for name, x in found.items() if x not in useful]
         notes.append(
-            f"No survey gets a floating datum, since that does not suit {listed(others)}. "
+            f"No survey gets a floating datum, since that does not suit {listed(unsuited)}. "
             "Analyze those into a folder of their own."
         )
     return DatumChoice(notes=notes)
@@ -150,9 +157,7 @@ def refined(
     return DatumChoice(True, new, "refined", [note])
 
 
-def _unasked(
-    gathers: xr.Dataset, given: AnalyzeParameters, name: str | None
-) -> ReplacementVelocity | str | None:
+def _unasked(gathers: xr.Dataset, others: Statics | None) -> ReplacementVelocity | str | None:
     """The velocity for a floating datum; or else any remark on why there is none."""
     words = spread_headers(gathers)[0]
     ends = np.array([words.quantity(f"{end}_elevation") for end in ENDS])
@@ -165,8 +170,8 @@ def _unasked(
         ground = Ground.of(gathers)
     except InputError as error:
         return f"The elevations are not used. {error}"
-    found = _estimate(gathers, ground, given, name)
-    if found.basis != "relief" and given.given_statics:  # which usually include the elevations'
+    found = _estimate(gathers, ground, others)
+    if found.basis != "relief" and others:  # which usually include the elevations'
         return None
     if found.basis == "harmful":
         return _NOT_USED.format("the gathers stack better without them")
@@ -179,10 +184,7 @@ def _unasked(
     return found
 
 
-def _estimate(
-    gathers: xr.Dataset, ground: Ground, given: AnalyzeParameters, name: str | None
-) -> ReplacementVelocity:
-    others = _parameters(given_statics(given), name).listed_statics(gathers)
+def _estimate(gathers: xr.Dataset, ground: Ground, others: Statics | None) -> ReplacementVelocity:
     return estimate_replacement_velocity(gathers, ground, others.listed_seconds if others else None)
 
 

@@ -148,7 +148,7 @@ class _Reader:
         return found
 
     def _turns(self, kind: str, line: int) -> bool:
-        """Whether that line's polarity is for this type. Without one, it is the geophone's."""
+        """Whether that line's polarity is for this type. A row for both ends turns the geophone."""
         roles = self._roles
         if "type" in roles:
             return self._is_for(kind, line)
@@ -159,7 +159,8 @@ class _Reader:
             raise LineError(
                 line, "a polarity is for a shot or for a channel: say which, by `type`."
             )
-        return (kind == "source") == bool(shot)
+        source, receiver = (end in roles and self._rows[line][roles[end]] for end in ENDS)
+        return (kind == "source") == bool(shot or (source and not (receiver or channel)))
 
     def _keys(self, kind: str, lines: list[int], is_meant: bool = False) -> tuple[str, ...]:
         """Numbers that are one end's alone come first; then positions, which every header has."""

@@ -94,5 +94,5 @@ class Gain(NamedTuple):
         return self.loss > _MOST_LOSS
 
     @property
-    def is_real(self) -> bool:
-        return self.power >= _LEAST_GAIN and self.clearness >= CLEAR and not self.is_harmful
+    def is_clear(self) -> bool:
+        return self.power >= _LEAST_GAIN and self.clearness >= CLEAR

@@ -30,10 +30,11 @@ from velflow.store.schema import length_unit
 Floats = NDArray[np.float64]
 
 _HIGHEST_GROUND = 50_000  # m or ft
-# In metres. Where all else lies higher than the first, an elevation of zero is a missing one. So is
-# one that lies beyond the CMPs' medians by the second, and by twice their range.
-_CLEAR_OF_ZERO, _WILD = 20, 150
-_USUAL = (0.02, 0.98)  # the quantiles of those medians that count
+# Where all else lies higher than so many metres, an elevation of zero is a missing one.
+_CLEAR_OF_ZERO = 20
+# m or ft. Real ground has no such gap among its elevations, but a null such as -999 leaves one.
+_GAP = 500
+_USUAL = 0.02  # of the traces
 _SAMPLED_PLACES, _SAMPLED_TRACES, _MOST_SAMPLED_CMPS = 3, 200, 7
 
 
@@ -120,10 +121,20 @@ def _measure(
 
 def _plausible(by_cmp: dict[str, Floats], fold: NDArray[np.integer], metres: float) -> Plausible:
     """From all that the headers hold. `metres` is the length of the survey's unit."""
-    medians = by_cmp["median"][fold >= max(np.median(fold), 1)]
-    low, high = np.quantile(medians, _USUAL, axis=0)
-    margin = np.maximum(_WILD / metres, 2 * (high - low))
-    lowest, highest = low - margin, high + margin
+    lowest, highest = np.zeros((2, len(ENDS)))
+    for end in range(len(ENDS)):
+        values = np.unique(
+            [by_cmp[name][fold > 0, end] for name in ("lowest", "median", "highest")]
+        )
+        medians = by_cmp["median"][fold > 0, end]
+        runs = np.split(values, np.flatnonzero(np.diff(values) > _GAP) + 1)
+        counts = [fold[fold > 0] @ ((medians >= x[0]) & (medians <= x[-1])) for x in runs]
+        # A second stretch of real ground, beyond a gap in the line, holds many CMPs too.
+        usual = [
+            x for x, n in zip(runs, counts, strict=True) if n > _USUAL * max(counts) and np.ptp(x)
+        ]
+        usual = usual or [runs[int(np.argmax(counts))]]
+        lowest[end], highest[end] = usual[0][0] - _GAP / 2, usual[-1][-1] + _GAP / 2
     # Zero is sea level at sea and near a coast, and on high ground a blank.
     others = by_cmp["least_other"][by_cmp["least_other"] >= lowest]
     if _CLEAR_OF_ZERO < others.min(initial=np.inf) * metres < np.inf:

@@ -98,13 +98,13 @@ class Solver:
             earlier, shifts = shifts, self._from_reflections(shifts)
             if gain is None or self._differ(shifts, earlier, _SETTLED):
                 gain = self._gain(shifts)
-            if not self._is_needed(shifts, gain):
+            if not self._is_needed(shifts, gain, start):
                 return self._solution(shifts, gain, False, False)._replace(shifts=none)
             if done == _MOST_ROUNDS or not self._differ(shifts, self._applied, _NEW_VELOCITIES):
                 break
             self._flatten(shifts)
         assert gain is not None
-        shifts = self._iterate(shifts, 2, withholds=False)
+        shifts = self._without_cancelled(self._iterate(shifts, 2, withholds=False))
         if self._is_negligible(shifts):  # the gain is all in the polarities
             shifts = shifts._replace(seconds=none.seconds)
         return self._solution(shifts, gain, True, bool(start))
@@ -115,7 +115,7 @@ class Solver:
             self._flatten(starts[0])
             gains = list(map(self._gain, starts))
             best = int(np.argmax([each.after for each in gains]))
-            if gains[best].clearness > 0 and not gains[best].is_harmful:
+            if gains[best].clearness > 0:
                 return starts[best], gains[best]
         self._flatten(self._passes.none)
         return None, None
@@ -211,11 +211,34 @@ class Solver:
         sums = self._passes.sums(tiles.withheld_gain, shifts, *arguments)[1]
         return Gain.of(sums, self._passes.survey.fold)
 
-    def _is_needed(self, shifts: Shifts, gain: Gain | None = None) -> bool:
+    def _is_needed(
+        self, shifts: Shifts, gain: Gain | None = None, start: Shifts | None = None
+    ) -> bool:
         is_turned = shifts.is_reversed.any() or len(shifts.reversed_channels) > 0
         if not is_turned and self._is_negligible(shifts):
             return False
-        return (gain or self._gain(shifts)).is_real
+        gain = gain or self._gain(shifts)
+        # True statics do spoil crossfeed, which is in phase on all traces. First breaks can tell.
+        change = self._passes.size(shifts.seconds - start.seconds) if start else np.inf
+        return gain.is_clear and (
+            not gain.is_harmful or change < _NEW_VELOCITIES * self._windows.period
+        )
+
+    def _without_cancelled(self, shifts: Shifts) -> Shifts:
+        """On a fixed spread a geophone is one channel, and may have been turned as both."""
+        if not (shifts.is_reversed.any() and len(shifts.reversed_channels)):
+            return shifts
+        mean, square = self._passes.sums(tiles.channel_sums, shifts)[0].T / self._passes.traces
+        is_twice = (
+            shifts.is_reversed & (square == mean**2) & np.isin(mean, shifts.reversed_channels)
+        )
+        if not is_twice.any():
+            return shifts
+        tried = shifts._replace(
+            is_reversed=shifts.is_reversed & ~is_twice,
+            reversed_channels=np.setdiff1d(shifts.reversed_channels, mean[is_twice]),
+        )
+        return tried if self._gain(tried).after >= self._gain(shifts).after else shifts
 
     def _is_negligible(self, shifts: Shifts) -> bool:
         return self._passes.size(shifts.seconds) < _NEGLIGIBLE * self._windows.period

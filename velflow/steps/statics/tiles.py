@@ -266,6 +266,12 @@ def withheld_gain(
     return None, gain.gain_sums(agreements[0], agreements[1], coherences[0], coherences[1])
 
 
+def channel_sums(tile: Tile, shifts: Shifts) -> tuple[Floats]:
+    """The sums, by station, of its traces' channel numbers and of their squares."""
+    traces: TileTraces = tile.load("traces")
+    return (shifts.by_station(traces, traces.channel[:, None] ** np.array([1.0, 2.0])),)
+
+
 def channel_pairs(tiles: Sequence[Tile], shifts: Shifts, name: str, windows: Windows) -> Floats:
     """`polarity.channel_pairs`, of all these tiles."""
     rows = []
