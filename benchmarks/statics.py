@@ -233,8 +233,8 @@ def cost(scratch, options):
         )
         print(f"  {kind}: {ours:.1f} s against {plain:.1f} s")
         met.append(verdict(f"times as long, at most {most}", ours / plain, ours <= most * plain))
-    survey = Land3D(bins=40, statics=0.008).write(scratch / "with")[0].parent
-    clean = Land3D(bins=40).write(scratch / "without")[0].parent
+    survey = Land3D(bins=40, statics=0.008).write(scratch / "with")[0].with_name("*.sgy")
+    clean = Land3D(bins=40).write(scratch / "without")[0].with_name("*.sgy")
     plain, ours = (
         commands.velflow("analyze", source, scratch / "out", options.repeats, flags).seconds
         for source, flags in ((clean, ["--statics", "none"]), (survey, []))

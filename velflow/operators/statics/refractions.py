@@ -21,6 +21,7 @@ _KNOTS = 10
 # Nearer than this share of the longest offset, the first arrival has not left the weathering.
 _NEAREST = 0.12
 _FEWEST_PICKS = 12
+_LEAST_PICKED = 0.4  # of the traces
 _CAUCHY_WIDTH = 2.5  # median absolute misfits
 _MOST_PASSES, _REMEMBERED = 14, 5
 _SETTLED = 0.01  # periods
@@ -36,10 +37,22 @@ def knots_for(longest_offset: float) -> Floats:
 
 
 def median_breaks(distance: Floats, time: Floats, knots: Floats) -> Floats:
-    """A first guess at f: the median `time` of the picks about each knot, or NaN."""
+    """A first guess at f: the median `time` about each knot, or NaN if few have a pick."""
     nearest = np.rint(np.interp(distance, knots, np.arange(len(knots)), left=-1))
-    chosen = (time[(nearest == knot) & np.isfinite(time)] for knot in range(len(knots)))
-    return np.array([np.median(each) if len(each) else np.nan for each in chosen])
+    chosen = (time[nearest == knot] for knot in range(len(knots)))
+    return np.array(
+        [
+            np.nanmedian(x) if np.isfinite(x).sum() > _LEAST_PICKED * len(x) else np.nan
+            for x in chosen
+        ]
+    )
+
+
+def bends_like_refractions(knots: Floats, curve: Floats, slack: float = 1.0) -> bool:
+    """Whether f rises, and no more steeply far out than near in; a rough one needs `slack`."""
+    middle = np.interp(knots[[0, -1]].mean(), knots, curve)
+    near, far = middle - curve[0], curve[-1] - middle
+    return bool(min(near, far) > 0 and slack * near > _LEAST_SLOPE_RATIO * far)
 
 
 class Misfits(NamedTuple):
@@ -93,10 +106,8 @@ class Delays:
 
     def are_clear(self, knots: Floats, period: float) -> bool:
         """Whether the picks are refractions, whose scatter is largely that of the stations."""
-        middle = np.interp(knots[[0, -1]].mean(), knots, self.curve)
-        near, far = middle - self.curve[0], self.curve[-1] - middle
         most = min((1 - _LEAST_EXPLAINED) * self.misfit_before, _MOST_MISFIT * period)
-        return bool(near > max(_LEAST_SLOPE_RATIO * far, 0) and self.misfit_after < most)
+        return bends_like_refractions(knots, self.curve) and bool(self.misfit_after < most)
 
 
 def solve_delays(

@@ -34,6 +34,8 @@ def first_break_statics(passes: Passes, *, takes_long: bool) -> FirstBreakStatic
     if known.sum() < len(known) / 2 or not np.isfinite(period):
         return FirstBreakStatics([])
     knots = passes.knots[known]
+    if not refractions.bends_like_refractions(knots, passes.curve[known], slack=1.5):
+        return FirstBreakStatics([])
 
     def sums(delays: Floats, curve: Floats) -> refractions.Misfits:
         shifts = passes.none._replace(seconds=delays)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,6 +36,9 @@ _TILE_CMPS = (16, 128)
 _TILE_INLINES = 4
 # A call sums over a patch of tiles, up to this many, so that it returns few stations a trace.
 _PATCH_TILES, _FEWEST_PATCHES = 16, 6
+_CHANNEL_PATCHES = 4
+# The gain is judged on so many traces, and on one patch in so many at the least.
+_ENOUGH_TRACES, _SPARSEST = 40_000, 3
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,10 @@ class TiledSurvey:
     @cached_property
     def tiles(self) -> list[NDArray[np.int64]]:
         """The positions of each tile's live CMPs. Tiles that follow each other lie together."""
-        traces = min(_TILE_TRACES, _TILE_SAMPLES / self.gathers.sizes["time"])
+        # On a line a tile has one velocity function, and so must be short.
+        traces = min(
+            _TILE_TRACES * (1 + self.geometry.is_3d), _TILE_SAMPLES / self.gathers.sizes["time"]
+        )
         cmps = power_of_two(float(np.clip(traces / self.fold, *_TILE_CMPS)))
         inlines = _TILE_INLINES if self.geometry.is_3d else 1
         places, tile = self.geometry.tiled((inlines, max(cmps // inlines, 2 * inlines)))
@@ -155,14 +162,42 @@ class Passes:
         settings: Settings,
         windows: Windows,
     ) -> None:
-        """`tiles.flatten_tile`, for every tile. Without `velocities`, each picks its own."""
+        """`tiles.flatten_tile`, for every tile. Without `velocities`, some tiles pick their own."""
+        picked: dict[int, NDArray[np.float32]] = {}
+        leader = np.arange(len(self._tiles)) if velocities else self._leaders
 
         def call(index: int) -> Call:
             cmps, own = self._positions[index], self._part(shifts, int(self._patch_of[index]))
-            read = self.survey.rows.take(cmps), velocities and velocities.take(cmps)
+            velocity = velocities.take(cmps) if velocities else picked.get(leader[index])
+            read = self.survey.rows.take(cmps), velocity
             return Call(tiles.flatten_tile, self._tiles[index], own, name, *read, settings, windows)
 
-        list(self._run(call, len(self._tiles), "correcting", lambda index: index))
+        def run(chosen: list[int]) -> Iterator[Any]:
+            return self._run(
+                lambda n: call(chosen[n]), len(chosen), "correcting", chosen.__getitem__
+            )
+
+        leaders = np.unique(leader).tolist()
+        for index, velocity in zip(leaders, run(leaders), strict=True):
+            picked |= {} if velocities else {index: velocity}
+        deque(run(np.setdiff1d(np.arange(len(leader)), leaders).tolist()), maxlen=0)
+
+    @cached_property
+    def _leaders(self) -> NDArray[np.int64]:
+        """Whose velocities each tile takes: the fullest in a square of two pooling radii."""
+        geometry, fold = self.survey.geometry, self.survey.gathers["fold"].values
+        place = np.array([geometry.cells[each].mean(axis=0) for each in self._positions])
+        place = place / (2 * geometry.radius.clip(1))
+        group = np.unique(np.floor(place), axis=0, return_inverse=True)[1].ravel()
+        off_centre = np.hypot(*(place % 1 - 0.5).T)
+        order = np.lexsort((off_centre, [-fold[each].sum() for each in self._positions], group))
+        return order[np.searchsorted(group[order], group)]
+
+    def sampled_sum(self, function: Callable[..., Any], shifts: Shifts, *arguments: Any) -> Floats:
+        """The total of ``function(tile, shifts, *arguments)``, one array, over enough tiles."""
+        every = int(np.clip(self.traces.sum() / 2 // _ENOUGH_TRACES, 1, _SPARSEST))
+        found = self._over_patches((tiles.summed_over, function), shifts, arguments, every)
+        return np.sum([total for (total,) in found], axis=0)
 
     def sums(self, function: Callable[..., Any], shifts: Shifts, *arguments: Any) -> list[Any]:
         """The totals of ``function(tile, shifts, *arguments)``; its first array is by station."""
@@ -170,28 +205,28 @@ class Passes:
         found = self._over_patches((tiles.summed_over, function), shifts, arguments)
         for stations, (own, *others) in zip(self._stations, found, strict=True):
             if not totals:
-                by_station = None if own is None else np.zeros((len(self.traces), own.shape[1]))
-                totals = [by_station, *[0] * len(others)]
-            if own is not None:
-                totals[0][stations] += own
+                totals = [np.zeros((len(self.traces), own.shape[1])), *[0] * len(others)]
+            totals[0][stations] += own
             totals[1:] = [total + each for total, each in zip(totals[1:], others, strict=True)]
         return totals
 
     def channel_pairs(self, shifts: Shifts, name: str, windows: Windows) -> Floats:
-        """`polarity.channel_pairs`, of all the tiles."""
-        pairs = np.zeros((0, 5))
-        for some in self._over_patches((tiles.channel_pairs,), shifts, (name, windows)):
+        """`polarity.channel_pairs`, of a few patches. Every channel passes through each."""
+        pairs, every = np.zeros((0, 5)), -(-len(self._patches) // _CHANNEL_PATCHES)
+        for some in self._over_patches((tiles.channel_pairs,), shifts, (name, windows), every):
             pairs = polarity.merged_pairs(np.concatenate([pairs, some]))
         return pairs
 
     def _over_patches(
-        self, head: Sequence[Any], shifts: Shifts, arguments: Sequence[Any]
+        self, head: Sequence[Any], shifts: Shifts, arguments: Sequence[Any], every: int = 1
     ) -> Iterator[Any]:
+        chosen = range(every // 2, len(self._patches), every)
+
         def call(index: int) -> Call:
-            own = self._tiles[self._patches[index]], self._part(shifts, index)
+            own = self._tiles[self._patches[chosen[index]]], self._part(shifts, chosen[index])
             return Call(*head, *own, *arguments)
 
-        return self._run(call, len(self._patches), "fitting", lambda n: self._patches[n].start)
+        return self._run(call, len(chosen), "fitting", lambda n: self._patches[chosen[n]].start)
 
     def _part(self, shifts: Shifts, patch: int) -> Shifts:
         stations, first = self._stations[patch], len(shifts.sources)

@@ -208,7 +208,7 @@ class Solver:
 
     def _gain(self, shifts: Shifts, channels: NDArray[np.int64] | None = None) -> Gain:
         arguments = self._name, self._windows, channels
-        sums = self._passes.sums(tiles.withheld_gain, shifts, *arguments)[1]
+        sums = self._passes.sampled_sum(tiles.withheld_gain, shifts, *arguments)
         return Gain.of(sums, self._passes.survey.fold)
 
     def _is_needed(

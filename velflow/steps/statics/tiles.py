@@ -35,6 +35,7 @@ NOWHERE = -1e15 + 0j
 _STRETCH = 1.4  # a static is stretched like the wavelet
 _BYTE_SCALE = 24  # for samples whose RMS is 1
 _MOST_PICKED_TRACES = 500
+_BATCH_SAMPLES = 2**17
 
 
 class TileTraces(NamedTuple):
@@ -183,19 +184,26 @@ def flatten_tile(
     velocity: NDArray[np.float32] | None,
     settings: Settings,
     windows: Windows,
-) -> None:
-    """Keep the traces under this `name`: conditioned, shifted, corrected, and in few bytes."""
+) -> NDArray[np.float32]:
+    """Keep the traces under this `name`: conditioned, shifted, corrected, and in few bytes.
+
+    `velocity` is (cmp, time), or (time,) for all. Without it one is picked. Gives the first CMP's.
+    """
     traces: TileTraces = tile.load("traces")
     seconds, is_reversed = shifts.of_traces(traces)
     # Editing would be half of all the work, and after AGC a bad trace is one vote among many.
     conditioning, time = replace(settings.conditioning, edit_traces=False), settings.picker.time
-    block = conditioning.apply(block, seconds, is_reversed)[0]
-    if velocity is None:
-        velocity = np.tile(_picked(block, traces, settings), (len(block), 1))
+    # The rest is done trace by trace, and is quicker in batches than in gathers.
+    count, size = len(block.offset), max(_BATCH_SAMPLES // len(time), 1)
+    batches = replace(block, start=np.r_[0:count:size, count])
+    block = replace(conditioning.apply(batches, seconds, is_reversed)[0], start=block.start)
+    velocity = _picked(block, traces, settings) if velocity is None else velocity
+    velocity = np.broadcast_to(velocity, (len(block), len(time)))
     flat = nmo_block(block, time, velocity, _STRETCH).amplitude[:, :: windows.decimation]
     first = int(np.argmax(np.count_nonzero(flat, axis=0) > 2 * len(block)))  # in deep water
     samples = np.rint(flat[:, first:] * _BYTE_SCALE).clip(-127, 127).astype(np.int8)
     tile.save(name, (samples, seconds, is_reversed))
+    return velocity[0]
 
 
 def _picked(block: GatherBlock, traces: TileTraces, settings: Settings) -> NDArray[np.float32]:
@@ -253,7 +261,7 @@ def envelope_correlations(tile: Tile, shifts: Shifts, name: str, windows: Window
 
 def withheld_gain(
     tile: Tile, shifts: Shifts, name: str, windows: Windows, channels: NDArray[np.int64] | None
-) -> tuple[None, Floats]:
+) -> tuple[Floats]:
     """`gain.gain_sums` of these `shifts`: against none, or with other `channels` turned."""
     before = shifts.undone() if channels is None else shifts._replace(reversed_channels=channels)
     traces: TileTraces = tile.load("traces")
@@ -263,7 +271,7 @@ def withheld_gain(
         spectra = _flat_spectra(samples, traces, is_fitted, windows)
         coherences.append(stack_power.Coherence.of(spectra, traces.layout, is_fitted))
         agreements.append(gain.agreement(spectra, traces.layout, traces.is_withheld))
-    return None, gain.gain_sums(agreements[0], agreements[1], coherences[0], coherences[1])
+    return (gain.gain_sums(agreements[0], agreements[1], coherences[0], coherences[1]),)
 
 
 def channel_sums(tile: Tile, shifts: Shifts) -> tuple[Floats]:
@@ -288,4 +296,4 @@ def summed_over(
 ) -> list[Any]:
     """The sum over `tiles` of each array that ``function(tile, *arguments)`` gives."""
     found = zip(*(function(tile, *arguments) for tile in tiles), strict=True)
-    return [None if each[0] is None else sum(each) for each in found]
+    return [sum(each) for each in found]
