@@ -23,9 +23,9 @@ from velflow.steps.autopick.default_settings import choose
 DATA = Path(os.environ.get("VELFLOW_TEST_DATA", "."))
 
 
-def analyzed(file, scratch):
+def analyzed(file, scratch, **flags):
     with warnings.catch_warnings(action="ignore"):
-        return velflow.analyze(file, scratch / Path(file).stem).compute()
+        return velflow.analyze(file, scratch / Path(file).stem, **flags).compute()
 
 
 def lines(scratch, options):
@@ -72,7 +72,8 @@ def field(scratch, options):
         print(f"  {name}: {np.round(100 * error, 1).tolist()}")
         worst = np.max(np.abs(error) / limit)
         met.append(verdict("the worst over its limit", worst, worst <= 1))
-    picks = analyzed(DATA / "field" / "east_texas.sgy", scratch)
+    # The pickers are compared on the same gathers. `benchmarks.statics` has this line's statics.
+    picks = analyzed(DATA / "field" / "east_texas.sgy", scratch, statics="none")
     gathers = velflow.open(scratch / "east_texas" / "gathers.zarr")
 
     chosen = choose(gathers)

@@ -244,14 +244,14 @@ def cost(scratch, options):
 
 
 def driver(scratch, options):
-    """The driver's memory, for 3-D surveys of 0.1 and 0.9 million traces"""
+    """The driver's memory, for 3-D surveys of 0.9 and 2.6 million traces"""
     runs = []
-    for bins in (32, 96):
+    for bins in (96, 160):
         files = Land3D(bins=bins, statics=0.008).write(scratch / str(bins))
         velflow.ingest(files, gathers := scratch / f"{bins}.zarr")
         runs.append(commands.velflow("statics", gathers, scratch / f"{bins}.csv"))
         print(f"  {100 * bins**2:,} traces: {runs[-1]}")
-    each = (runs[1].driver_bytes - runs[0].driver_bytes) / (100 * (96**2 - 32**2))
+    each = (runs[1].driver_bytes - runs[0].driver_bytes) / (100 * (160**2 - 96**2))
     return verdict("bytes for each further trace, under 20", each, each < 20)
 
 

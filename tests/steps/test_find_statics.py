@@ -265,9 +265,10 @@ def test_first_breaks_agree_with_those_picked_by_the_records_author(public_data)
     ("name", "saying"),
     [
         ("east_texas.sgy", "Found statics"),
+        ("loma_blanca.sgy", "No statics are applied"),
         ("viking_small.segy", "No statics"),
         ("cdp601to610.su", "No statics"),
     ],
 )
-def test_real_land_data_gain_and_marine_data_are_left(find, name, saying, public_data, tmp_path):
+def test_real_lines_get_statics_only_for_a_sound_gain(find, name, saying, public_data, tmp_path):
     assert saying in find(velflow.ingest(public_data / "field" / name, tmp_path / "a.zarr"))[1]

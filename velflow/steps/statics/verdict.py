@@ -11,7 +11,6 @@ from velflow.steps.statics.solve import Solution
 
 # In periods: statics under the first are not missed, and those over the second need first breaks.
 _SMALL, _LARGE = 0.06, 0.3
-_WEAK = 0.08  # a correlation
 _WORTH_SAYING = 1.1  # a gain in the stack's power
 
 
@@ -66,7 +65,7 @@ def warn_of_doubts(solution: Solution) -> None:
             "are left in, as the refractor may be folded. If they are from the weathering, they "
             "bend the stack and make the velocities swing: give --long-wavelengths to `statics`."
         )
-    if solution.is_needed and solution.gain.after < _WEAK:
+    if solution.is_needed and solution.gain.is_weak:
         warn(
             "Even with the statics, the traces of a CMP correlate at only "
             f"{solution.gain.after:.2f}, so some may follow noise. Compare the stack without and "
