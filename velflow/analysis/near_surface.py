@@ -21,8 +21,9 @@ from velflow.steps.common.elevations import (
     estimate_replacement_velocity,
     refined_replacement_velocity,
 )
-from velflow.steps.common.statics import Statics, StaticsParameters
+from velflow.steps.common.statics import StaticsParameters
 from velflow.steps.common.stations import is_at_sea, spread_headers
+from velflow.steps.common.trace_shifts import Statics
 from velflow.steps.condition import conditioned
 from velflow.store.schema import length_unit
 

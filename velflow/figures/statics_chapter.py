@@ -25,7 +25,8 @@ from velflow.operators.time_axis import TimeAxis
 from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.datum import datum_of, replacement_velocity_of
 from velflow.steps.common.elevations import Ground
-from velflow.steps.common.statics import Datum, StaticsParameters
+from velflow.steps.common.statics import StaticsParameters
+from velflow.steps.common.trace_shifts import Datum
 from velflow.store.provenance import provenance_of
 from velflow.store.schema import is_3d, length_unit
 

@@ -18,7 +18,7 @@ from velflow.operators.first_breaks import arrival_period, first_breaks, refined
 from velflow.operators.gather_block import GatherBlock
 from velflow.operators.moveout import nmo_block, stack_block
 from velflow.operators.time_axis import TimeAxis
-from velflow.steps.common.statics import Statics
+from velflow.steps.common.trace_shifts import Statics
 from velflow.steps.common.velocities import Velocities
 from velflow.store.schema import is_3d
 

@@ -22,7 +22,8 @@ from velflow.steps.common.conditioning import ConditionParameters
 from velflow.steps.common.datum import datum_notes
 from velflow.steps.common.definition import store_step
 from velflow.steps.common.gathers import amplitude_output, processed_gathers
-from velflow.steps.common.statics import Statics, StaticsParameters, SurveyStatics
+from velflow.steps.common.statics import StaticsParameters
+from velflow.steps.common.trace_shifts import Statics, SurveyStatics
 
 
 class ConditionStepParameters(ConditionParameters, StaticsParameters):

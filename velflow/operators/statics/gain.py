@@ -25,8 +25,7 @@ Floats = NDArray[np.float64]
 #: One trace in so many is withheld.
 WITHHELD = 5
 _LEAST_GAIN, _MOST_LOSS = 1.03, 0.05
-# Where the traces hardly correlate, a small gain may be that of surface waves.
-_WEAK, _LEAST_GAIN_IF_WEAK = 0.1, 1.15
+_WEAK = 0.08  # a correlation
 # Where next to nothing stacked before, a loss is set against this share of what does after.
 _OF_NEW_COHERENCE = 0.1
 
@@ -97,8 +96,7 @@ class Gain(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        least = _LEAST_GAIN_IF_WEAK if self.is_weak else _LEAST_GAIN
-        return self.power >= least and self.clearness >= CLEAR
+        return self.power >= _LEAST_GAIN and self.clearness >= CLEAR
 
     @property
     def is_weak(self) -> bool:

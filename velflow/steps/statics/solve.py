@@ -26,6 +26,8 @@ _DAMPING = 0.85  # sources and receivers move at once, and might both take up on
 # velocities, and statics that are too small to matter.
 _SETTLED, _NEW_VELOCITIES, _NEGLIGIBLE = 0.012, 0.1, 0.03
 _REFLECTION_WIDTH = 0.5  # longest offsets: the mean under that is taken for structure
+# Statics that are all under so many periods do velocities no harm, and must gain this much.
+_SLIGHT, _WORTH_A_CHANGE = 0.2, 1.1
 _MAY_SKIP = 0.26  # periods: statics this large, from reflections alone, may have skipped cycles
 # A station that is seen at only a few offsets would take up their moveout.
 _LEAST_VARIETY = 0.35
@@ -218,6 +220,9 @@ class Solver:
         if not is_turned and self._is_negligible(shifts):
             return False
         gain = gain or self._gain(shifts)
+        is_slight = np.abs(shifts.seconds).max() < _SLIGHT * self._windows.period
+        if is_slight and not is_turned and gain.power < _WORTH_A_CHANGE:
+            return False
         # True statics do spoil crossfeed, which is in phase on all traces. First breaks can tell.
         change = self._passes.size(shifts.seconds - start.seconds) if start else np.inf
         return gain.is_clear and (

@@ -30,18 +30,14 @@ from velflow.steps.common.definition import Described, file_step
 from velflow.steps.common.headers import NO_HEADERS, HeaderForm, has_headers
 from velflow.steps.common.parameters import Source, VelocityRange
 from velflow.steps.common.scratch_space import scratch_space
-from velflow.steps.common.statics import (
-    FloatingDatumParameters,
-    Statics,
-    StaticsParameters,
-    SurveyStatics,
-)
+from velflow.steps.common.statics import FloatingDatumParameters, StaticsParameters
 from velflow.steps.common.stations import (
     StationPlaces,
     is_at_sea,
     measure_offset_per_cmp,
     sampled_headers,
 )
+from velflow.steps.common.trace_shifts import Statics, SurveyStatics
 from velflow.steps.common.velocities import GivenVelocities
 from velflow.steps.condition import conditioned
 from velflow.steps.statics import verdict
