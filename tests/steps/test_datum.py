@@ -146,7 +146,7 @@ def test_statics_need_the_elevation_statics_that_they_were_found_after(tmp_path)
             velflow.condition(gathers, statics=table, **others)
 
 
-@pytest.mark.parametrize("null", [0, -9999, 99_999])
+@pytest.mark.parametrize("null", [0, -990, 7000, -9999, 99_999])
 def test_missing_elevations_are_taken_for_the_ground(floating, null, tmp_path):
     elevation = np.where(
         HILLS.stations[1] == 60, null, np.rint(10 * HILLS.ground(HILLS.stations[1]))

@@ -121,7 +121,32 @@ def test_a_hum_is_not_aligned_in_place_of_the_reflections(find, monkeypatch):
 
 def test_crossfeed_does_not_veto_statics_that_first_breaks_show(find):
     line = LandLine(crossfeed=2)
-    assert line.left_by(find(line)[0]).std() < 1.5
+    with pytest.warns(VelflowWarning, match="spoil some events"):
+        assert line.left_by(find(line)[0]).std() < 1.5
+
+
+def test_statics_that_strong_crossfeed_hides_are_named(find):
+    with pytest.warns(VelflowWarning, match=r"first breaks show statics of [789]\."):
+        find(LandLine(crossfeed=6))
+
+
+def test_statics_between_the_sampled_patches_are_kept(find, monkeypatch):
+    class PartlyWeathered(LandLine):
+        @property
+        def delays(self):
+            delay = 0.008 * np.random.default_rng(0).standard_normal((2, 1000))
+            delay[:, :158] = delay[:, 242:] = 0
+            return delay[0, self.stations[0]] + delay[1, self.stations[1]]
+
+    monkeypatch.setattr(passes, "_ENOUGH_TRACES", 3000)
+    assert "Found statics" in find(PartlyWeathered(shots=200, has_first_breaks=False))[1]
+
+
+def test_a_reversed_channel_that_only_a_few_shots_use_is_found(find):
+    line = LandLine(shots=200, statics=0, has_first_breaks=False, reversed_channels=(7,))
+    is_renumbered = (line.stations[0] >= 152) & (line.stations[0] < 190)
+    channel = np.tile(np.arange(1, 49), 200) + 100 * is_renumbered
+    assert "7, 107" in find(replace(line, words={"channel": channel}))[1]
 
 
 def test_a_geophone_that_was_turned_as_a_channel_too_is_left_as_it_was(find, monkeypatch):

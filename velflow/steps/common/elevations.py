@@ -34,6 +34,7 @@ _HIGHEST_GROUND = 50_000  # m or ft
 _CLEAR_OF_ZERO = 20
 # m or ft. Real ground has no such gap among its elevations, but a null such as -999 leaves one.
 _GAP = 500
+_LONE = 150  # m or ft from all others: a single value at either extreme, such as -99, is a null too
 _USUAL = 0.02  # of the traces
 _SAMPLED_PLACES, _SAMPLED_TRACES, _MOST_SAMPLED_CMPS = 3, 200, 7
 
@@ -134,12 +135,23 @@ def _plausible(by_cmp: dict[str, Floats], fold: NDArray[np.integer], metres: flo
             x for x, n in zip(runs, counts, strict=True) if n > _USUAL * max(counts) and np.ptp(x)
         ]
         usual = usual or [runs[int(np.argmax(counts))]]
-        lowest[end], highest[end] = usual[0][0] - _GAP / 2, usual[-1][-1] + _GAP / 2
+        values, middle = np.concatenate(usual), np.median(medians)
+        lowest[end], highest[end] = _floor(values, middle), -_floor(-values[::-1], -middle)
     # Zero is sea level at sea and near a coast, and on high ground a blank.
     others = by_cmp["least_other"][by_cmp["least_other"] >= lowest]
     if _CLEAR_OF_ZERO < others.min(initial=np.inf) * metres < np.inf:
         lowest = np.maximum(lowest, _CLEAR_OF_ZERO / metres)
     return Plausible(tuple(lowest.tolist()), tuple(highest.tolist()))
+
+
+def _floor(values: Floats, middle: float) -> float:
+    """Beneath the ascending `values`, but above the first if it stands alone. Zero may be blank."""
+    first = values[values != 0][:3]
+    if len(first) == 3 and first[0] < middle != 0:
+        gap, next_gap = np.diff(first)
+        if gap > max(_LONE, 3 * next_gap):  # the side of a gorge has one gap after another
+            return float(first[:2].mean())
+    return float(values[0] - _GAP / 2)
 
 
 def _smoothed(gathers: xr.Dataset, total: Floats, count: Floats) -> Floats:

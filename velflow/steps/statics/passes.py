@@ -26,7 +26,7 @@ from velflow.steps.common.datum import datum_of, replacement_velocity_of
 from velflow.steps.common.stations import StationPlaces
 from velflow.steps.common.velocities import Velocities
 from velflow.steps.statics import tiles
-from velflow.steps.statics.tiles import Floats, Places, Shifts, Tile, TileSummary
+from velflow.steps.statics.tiles import Floats, Shifts, Tile, TileSummary
 from velflow.store.block_sizes import power_of_two
 from velflow.store.schema import name_cmps
 from velflow.store.scratch import Scratch
@@ -104,13 +104,15 @@ class Passes:
         self._patch_of = np.arange(len(positions)) // size
         self.knots = refractions.knots_for(float(np.quantile(survey.gathers["max_offset"], 0.9)))
 
-        summaries, patches, arrivals = self._read(), [], []
+        summaries, patches, arrivals, channels = self._read(), [], [], []
         for patch in self._patches:
             some = [next(summaries) for _ in self._tiles[patch]]
             ends = [[(x.places[end], x.sums[end]) for x in some] for end in (0, 1)]
             patches.append(list(map(_merged, ends)))
             arrivals += [[each.period, *each.curve] for each in some]
+            channels.append(_merged([each.channels for each in some]))
         list(summaries)  # which ends the run
+        self._channel_patches = _covering(channels)
         (sources, receivers), sums = zip(*map(_merged, zip(*patches, strict=True)), strict=True)
         self.traces, total = np.concatenate(sums).T[:2]
         self.offset_variety = min(map(_offset_variety, sums))
@@ -193,16 +195,24 @@ class Passes:
         order = np.lexsort((off_centre, [-fold[each].sum() for each in self._positions], group))
         return order[np.searchsorted(group[order], group)]
 
-    def sampled_sum(self, function: Callable[..., Any], shifts: Shifts, *arguments: Any) -> Floats:
-        """The total of ``function(tile, shifts, *arguments)``, one array, over enough tiles."""
-        every = int(np.clip(self.traces.sum() / 2 // _ENOUGH_TRACES, 1, _SPARSEST))
-        found = self._over_patches((tiles.summed_over, function), shifts, arguments, every)
+    @property
+    def sampling(self) -> int:
+        """One patch in so many holds enough traces to show a gain."""
+        return int(np.clip(self.traces.sum() / 2 // _ENOUGH_TRACES, 1, _SPARSEST))
+
+    def total(
+        self, function: Callable[..., Any], shifts: Shifts, *arguments: Any, every: int
+    ) -> Floats:
+        """That of ``function(tile, shifts, *arguments)``, an array, over one patch in `every`."""
+        chosen = range(every // 2, len(self._patches), every)
+        found = self._over_patches((tiles.summed_over, function), shifts, arguments, chosen)
         return np.sum([total for (total,) in found], axis=0)
 
     def sums(self, function: Callable[..., Any], shifts: Shifts, *arguments: Any) -> list[Any]:
         """The totals of ``function(tile, shifts, *arguments)``; its first array is by station."""
         totals: list[Any] = []
-        found = self._over_patches((tiles.summed_over, function), shifts, arguments)
+        patches = range(len(self._patches))
+        found = self._over_patches((tiles.summed_over, function), shifts, arguments, patches)
         for stations, (own, *others) in zip(self._stations, found, strict=True):
             if not totals:
                 totals = [np.zeros((len(self.traces), own.shape[1])), *[0] * len(others)]
@@ -211,17 +221,15 @@ class Passes:
         return totals
 
     def channel_pairs(self, shifts: Shifts, name: str, windows: Windows) -> Floats:
-        """`polarity.channel_pairs`, of a few patches. Every channel passes through each."""
-        pairs, every = np.zeros((0, 5)), -(-len(self._patches) // _CHANNEL_PATCHES)
-        for some in self._over_patches((tiles.channel_pairs,), shifts, (name, windows), every):
+        """`polarity.channel_pairs`, of enough patches to see every channel."""
+        pairs, chosen = np.zeros((0, 5)), self._channel_patches
+        for some in self._over_patches((tiles.channel_pairs,), shifts, (name, windows), chosen):
             pairs = polarity.merged_pairs(np.concatenate([pairs, some]))
         return pairs
 
     def _over_patches(
-        self, head: Sequence[Any], shifts: Shifts, arguments: Sequence[Any], every: int = 1
+        self, head: Sequence[Any], shifts: Shifts, arguments: Sequence[Any], chosen: Sequence[int]
     ) -> Iterator[Any]:
-        chosen = range(every // 2, len(self._patches), every)
-
         def call(index: int) -> Call:
             own = self._tiles[self._patches[chosen[index]]], self._part(shifts, chosen[index])
             return Call(*head, *own, *arguments)
@@ -259,7 +267,20 @@ def _offset_variety(sums: Floats) -> float:
     return math.sqrt(max(within, 0) / max(overall, 1e-30))
 
 
-def _merged(parts: Sequence[tuple[Places, Floats]]) -> tuple[Places, Floats]:
-    """The distinct stations among several lists of them, and the total of each one's sums."""
+def _covering(channels: Sequence[tuple[NDArray[Any], Floats]]) -> list[int]:
+    """A few patches, and any other that would treble the traces seen of some channel."""
+    numbers, every = _merged(channels)[0], -(-len(channels) // _CHANNEL_PATCHES)
+    seen, chosen = np.zeros(len(numbers)), []
+    spread = range(every // 2, len(channels), every)
+    for patch in dict.fromkeys([*spread, *range(len(channels))]):
+        own, counts = numbers.searchsorted(channels[patch][0]), channels[patch][1][:, 0]
+        if patch in spread or (counts > 2 * seen[own]).any():
+            seen[own] += counts
+            chosen.append(patch)
+    return sorted(chosen)
+
+
+def _merged(parts: Sequence[tuple[NDArray[Any], Floats]]) -> tuple[NDArray[Any], Floats]:
+    """The distinct stations or channels in several lists, and the total of each one's sums."""
     places, which = np.unique(np.concatenate([x for x, _ in parts]), return_inverse=True)
     return places, sums_by(which, np.concatenate([x for _, x in parts]), len(places)).astype(float)

@@ -38,7 +38,8 @@ class Solution(NamedTuple):
     """The `shifts` are all zero unless they are needed.
 
     `size` is the RMS of a trace's static, needed or not. `left_in` is that of long delays of the
-    first breaks that were not taken. Those and `period` are in seconds.
+    first breaks that were not taken, and `refused` that of their statics if the stack was no better
+    for them. Those and `period` are in seconds.
     """
 
     shifts: Shifts
@@ -49,6 +50,7 @@ class Solution(NamedTuple):
     gain: Gain
     has_first_breaks: bool
     left_in: float
+    refused: float
     period: float
 
 
@@ -65,7 +67,7 @@ class Solver:
         velocities: Velocities | None,
         takes_long: bool,
     ) -> None:
-        self._takes_long, self._left_in = takes_long, 0.0
+        self._takes_long, self._left_in, self._refused = takes_long, 0.0, 0.0
         self._passes, self._measure, self._velocities = passes, measure, velocities
         none, survey = passes.none, passes.survey
         self._is_placed = np.r_[none.sources, none.receivers] != tiles.NOWHERE
@@ -99,7 +101,7 @@ class Solver:
         for done in range(1, _MOST_ROUNDS + 1):
             earlier, shifts = shifts, self._from_reflections(shifts)
             if gain is None or self._differ(shifts, earlier, _SETTLED):
-                gain = self._gain(shifts)
+                gain = self._sure_gain(shifts)
             if not self._is_needed(shifts, gain, start):
                 return self._solution(shifts, gain, False, False)._replace(shifts=none)
             if done == _MOST_ROUNDS or not self._differ(shifts, self._applied, _NEW_VELOCITIES):
@@ -117,8 +119,9 @@ class Solver:
             self._flatten(starts[0])
             gains = list(map(self._gain, starts))
             best = int(np.argmax([each.after for each in gains]))
-            if gains[best].clearness > 0:
-                return starts[best], gains[best]
+            if (gain := self._sure_gain(starts[best], sampled=gains[best])).clearness > 0:
+                return starts[best], gain
+            self._refused = self._passes.size(starts[best].seconds)
         self._flatten(self._passes.none)
         return None, None
 
@@ -141,6 +144,7 @@ class Solver:
             gain,
             has_breaks,
             self._left_in,
+            self._refused,
             period,
         )
 
@@ -170,7 +174,7 @@ class Solver:
         if not len(turned):
             return shifts
         tried = shifts._replace(reversed_channels=np.setxor1d(shifts.reversed_channels, turned))
-        gain = self._gain(tried, shifts.reversed_channels)
+        gain = self._sure_gain(tried, shifts.reversed_channels)
         return tried if gain.clearness > 0 and not gain.is_harmful else shifts
 
     def _iterate(self, shifts: Shifts, most: int, *, withholds: bool) -> Shifts:
@@ -208,10 +212,20 @@ class Solver:
         step = -self._for_reflections(peaks.lag * trust) * self._is_placed
         return np.where(peaks.is_reversed, step, _DAMPING * step)
 
-    def _gain(self, shifts: Shifts, channels: NDArray[np.int64] | None = None) -> Gain:
-        arguments = self._name, self._windows, channels
-        sums = self._passes.sampled_sum(tiles.withheld_gain, shifts, *arguments)
+    def _gain(
+        self, shifts: Shifts, channels: NDArray[np.int64] | None = None, every: int = 0
+    ) -> Gain:
+        arguments, every = (self._name, self._windows, channels), every or self._passes.sampling
+        sums = self._passes.total(tiles.withheld_gain, shifts, *arguments, every=every)
         return Gain.of(sums, self._passes.survey.fold)
+
+    def _sure_gain(
+        self, shifts: Shifts, channels: NDArray[np.int64] | None = None, sampled: Gain | None = None
+    ) -> Gain:
+        """A sample may accept statics, but not refuse them: they may lie between its patches."""
+        gain = sampled or self._gain(shifts, channels)
+        is_plain = gain.is_clear and not gain.is_harmful and gain.power >= _WORTH_A_CHANGE
+        return gain if is_plain or self._passes.sampling == 1 else self._gain(shifts, channels, 1)
 
     def _is_needed(
         self, shifts: Shifts, gain: Gain | None = None, start: Shifts | None = None
@@ -219,7 +233,7 @@ class Solver:
         is_turned = shifts.is_reversed.any() or len(shifts.reversed_channels) > 0
         if not is_turned and self._is_negligible(shifts):
             return False
-        gain = gain or self._gain(shifts)
+        gain = gain or self._sure_gain(shifts)
         is_slight = np.abs(shifts.seconds).max() < _SLIGHT * self._windows.period
         if is_slight and not is_turned and gain.power < _WORTH_A_CHANGE:
             return False

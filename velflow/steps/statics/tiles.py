@@ -106,12 +106,14 @@ class TileSummary(NamedTuple):
     offset and its square.
 
     The `period` of the first arrivals is in seconds, and `curve` is their `median_breaks`.
+    `channels` are the channel numbers, and a column of their counts of traces.
     """
 
     places: list[Places]
     sums: list[Floats]
     period: float
     curve: Floats
+    channels: tuple[NDArray[np.int32], Floats]
 
 
 def read_tile(
@@ -160,7 +162,10 @@ def read_tile(
         measures = None, words.quantity(f"{end}_elevation"), distance, distance**2
         sums.append(np.column_stack([np.bincount(own, each) for each in measures]))
     curve = refractions.median_breaks(distance, breaks, knots)
-    return TileSummary(list(places), sums, period * axis.step, curve)
+    channels, counts = np.unique(traces.channel, return_counts=True)
+    return TileSummary(
+        list(places), sums, period * axis.step, curve, (channels, np.c_[counts].astype(float))
+    )
 
 
 def first_break_misfits(

@@ -65,6 +65,18 @@ def warn_of_doubts(solution: Solution) -> None:
             "are left in, as the refractor may be folded. If they are from the weathering, they "
             "bend the stack and make the velocities swing: give --long-wavelengths to `statics`."
         )
+    is_left = solution.gain.has_signal and not solution.shifts.seconds.any()
+    if is_left and solution.refused > _SMALL * solution.period:
+        warn(
+            f"The first breaks show statics of {1e3 * solution.refused:.2g} ms RMS, which are not "
+            "applied, as the stack is no better for them. Strong noise that is in phase on all "
+            "traces does that to true statics: look for it, and mute or filter it first."
+        )
+    if solution.is_needed and solution.gain.is_harmful:
+        warn(
+            "The statics follow the first breaks, but spoil some events that stacked before. Those "
+            "may be noise that is in phase on all traces. Compare the stack without and with them."
+        )
     if solution.is_needed and solution.gain.is_weak:
         warn(
             "Even with the statics, the traces of a CMP correlate at only "
