@@ -135,7 +135,7 @@ def test_blanks_between_trusted_reflections_are_explained_and_rank_low_but_raise
     assert "survey, as from 1.00 to 1.80 s and from 3.02 to" in clean.sentences()[-1]
     first, second = clean.where_to_look(5)
     assert "CMPs 201 to 231" in first.heading and "1.80 s at every CMP" in second.heading
-    assert "nothing needs mending" in first.text
+    assert "nothing needs mending. If you do, " in first.text
     lost = with_doubt(plain(), *blanks, (Doubt.NOISE, CMP > 420))
     lost = Verdict(as_dataset(lost), None)
     assert lost.grade[1].startswith("Fair: check the picks")

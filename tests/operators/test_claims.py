@@ -6,6 +6,7 @@ import xarray as xr
 
 import velflow
 from tests import reference
+from tests.land_lines import TIMES, VELOCITIES, LandLine
 from tests.pages import documented
 from tests.reference import event, relative_error, ricker
 from velflow import VelocityTransform
@@ -91,3 +92,30 @@ def test_agc_has_a_largest_gain_against_the_peak():
     trace = np.float32([[1] * 50 + [1e-9] * 150])
     gained = automatic_gain(GatherBlock(trace, np.zeros(1), np.array([0, 1])), 10).amplitude[0]
     assert gained[-1] / gained[0] / 1e-9 == pytest.approx(10 ** (decibels / 20), rel=0.01)
+
+
+def test_statics_as_long_as_the_spread_pass_for_moveout(tmp_path):
+    static, most = documented("picking.md", "{} ms a station leave trusted picks up to {}% off")
+
+    class Undulating(LandLine):
+        @property
+        def delays(self):
+            return sum(static / 1e3 * np.sin(2 * np.pi * each / 48) for each in self.stations)
+
+    path = Undulating(has_first_breaks=False).write(tmp_path / "line.sgy")
+    field = velflow.autopick(velflow.ingest(path, tmp_path / "gathers.zarr"))
+    field = field.sel(time=TIMES, method="nearest").compute()
+    error = abs(field.stacking_velocity / VELOCITIES - 1).where(field.confidence >= 0.5)
+    assert 100 * float(error.max()) == pytest.approx(most, abs=0.5)
+
+
+def test_a_datum_far_above_the_ground_slows_the_best_hyperbola():
+    wording = "{} m at {},000 m/s turns 1,{} m/s at {} s into about 1,{}"
+    height, replacement, velocity, tau, expected = documented("datum.md", wording)
+    offset, delay = OFFSET[OFFSET < 400], 2 * height / (1e3 * replacement)
+    arrival = np.hypot(tau, offset / (1e3 + velocity)) + delay
+    cube = velflow.scan(
+        one_gather(ricker(TIME - arrival[:, None]), offset), method="sum", velocity="1100:2000:10"
+    )
+    best = cube.spectrum.sel(time=tau + delay, method="nearest").compute().idxmax("velocity")
+    assert best.item() == pytest.approx(1e3 + expected, abs=20)

@@ -145,7 +145,7 @@ class Verdict:
                 remedy = self.remedies.of(check.doubt)
                 advice = remedy.whole_text
                 if check.doubt == Doubt.NOISE and self._is_held_back_by_blanks:
-                    advice = f"{_IF_NONE_EXPECTED} If you do: {advice[0].lower()}{advice[1:]}"
+                    advice = f"{_IF_NONE_EXPECTED} If you do, {advice[0].lower()}{advice[1:]}"
                 text = f"{meaning} {text}\n{advice}".strip()
                 found.append(Advice(heading, text, remedy.commands))
         return found
