@@ -175,6 +175,14 @@ def test_an_impossible_edit_at_a_cmp_that_the_field_lacks_is_named_beside_it(edi
     assert impossible_edits(result) == ["CMP 50 at 2 s", "CMP 60 at 2 s"]
 
 
+def test_a_harmless_pick_is_not_blamed_for_the_impossible_one_beside_it(edits):
+    field = marine_field()
+    path = edits(row(field, 1.0, 1.01, cmp=50), row(field, 2.0, 0.7, cmp=53))
+    result = velflow.revise(field, edits=path)
+    assert impossible_edits(result) == ["CMP 50 at 2 s", "CMP 53 at 2 s"]
+    assert result.confidence.sel(cmp=50, time=1.0) == 1
+
+
 def test_an_edit_is_not_blamed_for_what_was_impossible_already(edits):
     field = marine_field()
     field.stacking_velocity.loc[:, 2.2:] *= 0.8

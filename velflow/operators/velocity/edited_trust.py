@@ -91,9 +91,12 @@ class Reviser(NamedTuple):
                 at_picks = self._samples_at(edit.rows(has_moved).picks.time)
                 left[row, at_picks] = 1
                 cause[row, at_picks & is_unmeasured[row]] = Doubt.EDITED
-                blamed = self._blamed(
-                    edit.rows(has_moved | edit.asks(Action.DELETE)).time, impossible[row]
-                )
+                changed = edit.rows(has_moved | edit.asks(Action.DELETE)).time
+                blamed = self._blamed(changed, impossible[row])
+                if len(blamed) and not self._is_impossible_alone(edit, automatic[row]):
+                    near = np.flatnonzero(distances[:, row] < self.reach.cmps).tolist()
+                    others = [edits[at].time for at in near if edits[at] is not edit]
+                    blamed = self._blamed(np.concatenate(others or [changed]), impossible[row])
                 spoiled[row, self._samples_at(blamed)] = True
                 field.impossible_edit[rows[row]] = min(blamed, default=np.nan)
         field.velocity[rows] = revised
@@ -108,6 +111,11 @@ class Reviser(NamedTuple):
             for x in (automatic, revised)
         )
         return after & (~before | (np.abs(revised / automatic - 1) > TOLERANCE))
+
+    def _is_impossible_alone(self, edit: Edit, automatic: Floats) -> bool:
+        """Whether the edit would spoil its own CMP even if no other were edited."""
+        alone = revision(automatic[None], np.array([edit.place]), self.time, [edit], self.reach)
+        return bool(self._made_impossible(alone.automatic, alone.revised).any())
 
     def _blamed(self, edited: Floats, impossible: Mask) -> Floats:
         """Those of the `edited` times that are the nearest to an `impossible` sample."""
