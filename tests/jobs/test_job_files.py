@@ -168,3 +168,6 @@ def test_a_warning_gives_flags_and_their_values_as_lines_of_the_job():
     assert with_settings(said, load_step("ingest").parameters) == (
         "Give `grid: X,Y,AZIMUTH`; or `bin_size: 12.5` and `grid: -6.9,38,80.6`. If `dt` is wrong,"
     )
+    assert with_settings("Give `ingest` --bin-size 5.", load_step("ingest").parameters) == (
+        "Give `ingest` `bin_size: 5`."
+    )

@@ -137,9 +137,14 @@ def with_keys(message: str, model: type[Parameters]) -> str:
 
 def with_settings(warning: str, model: type[Parameters]) -> str:
     """As `with_keys`, but a flag with its value becomes a line that a job file would take."""
-    for name in model.model_fields:
-        warning = re.sub(rf"(?<![\w-]){flag_name(name)} ({_VALUE})", rf"`{name}: \1`", warning)
-    return with_keys(warning, model).replace("` `", "` and `")
+
+    def reworded(text: str) -> str:
+        for name in model.model_fields:
+            text = re.sub(rf"(?<![\w-]){flag_name(name)} ({_VALUE})", rf"`{name}: \1`", text)
+        return with_keys(text, model).replace("` `", "` and `")
+
+    # "And" joins settings to each other, and not to code that stood before them.
+    return "` ".join(map(reworded, warning.split("` ")))
 
 
 def first_named(message: str, keys: Iterable[str]) -> str:
