@@ -36,7 +36,7 @@ def drawn_variables(store: xr.Dataset) -> list[str]:
     return [x for x in FIELD_VARIABLES if x in store] if main in FIELD_VARIABLES else [main]
 
 
-def labelled(store: xr.Dataset, name: str) -> xr.DataArray:
+def as_pictured(store: xr.Dataset, name: str) -> xr.DataArray:
     """A variable as pictures name it: migration velocities are stored as `stacking_velocity`."""
     if name == "stacking_velocity" and is_migrated(store):
         return store[name].assign_attrs(long_name="migration velocity")
@@ -107,7 +107,8 @@ def _excerpt(wanted: Wanted, parts: Sequence[tuple[NDArray[Any], ...]]) -> xr.Da
         return one_gather(store, positions[0], *parts[0])
     excerpt, order = outline(store, positions), np.unique(positions, return_inverse=True)[1]
     for name, rows in zip(names, zip(*parts, strict=True), strict=True):
-        excerpt[name] = store[name].dims, np.concatenate(rows)[order], labelled(store, name).attrs
+        pictured = as_pictured(store, name)
+        excerpt[name] = pictured.dims, np.concatenate(rows)[order], pictured.attrs
     return excerpt
 
 

@@ -18,7 +18,7 @@ from velflow.figures.cmp_views import (
 from velflow.figures.excerpts import (
     FIELD_VARIABLES,
     Wanted,
-    labelled,
+    as_pictured,
     places_only,
     read_cmps,
     read_slices,
@@ -142,7 +142,7 @@ def slices_drawing(
             dataset=places,
             name=name,
             values=values,
-            title=f"{label_of(labelled(store, name))} at {name_level(store, at)}",
+            title=f"{label_of(as_pictured(store, name))} at {name_level(store, at)}",
         )
         for (name, at), values in zip(cuts, read_slices(store, cuts), strict=True)
     ]

@@ -95,7 +95,7 @@ class Stakes:
     def blanks(self) -> list[tuple[float, float]]:
         """The spans of time in which no event stands out anywhere, the longest first.
 
-        There are none unless nearly all else is trusted: a noisy survey has such times too.
+        There are none unless nearly all else is trusted or edited: noisy surveys have such times.
         """
         times = self._counts.axes[-1]
         runs = scipy.ndimage.find_objects(scipy.ndimage.label(self._is_blank)[0])
@@ -113,7 +113,8 @@ class Stakes:
             )
         )
         is_blank = (noise > above) & (noise + above >= _NEARLY_ALL * inside)
-        return np.asarray(is_blank & (self._share(is_inside & ~is_blank) >= _NEARLY_ALL))
+        clear = sum(self._share(is_inside & ~is_blank, each) for each in (None, Doubt.EDITED))
+        return np.asarray(is_blank & (clear >= _NEARLY_ALL))
 
     def _share(self, is_inside: NDArray[np.bool_], doubt: Doubt | None = None) -> float:
         counts = self._counts.causes_by_cell

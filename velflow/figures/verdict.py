@@ -99,8 +99,8 @@ class Verdict:
         if self._is_held_back_by_blanks:
             spans = " and ".join(time_span(*x) for x in sorted(self.stakes.blanks[:_MOST_BLANKS]))
             said.append(
-                f"In most of the rest, no reflection stands out across the survey, as {spans}. "
-                f"{_IF_NONE_EXPECTED} If you do, noise hides it."
+                f"In most of the rest, no reflection stands out across the survey: for example, "
+                f"{spans}. {_IF_NONE_EXPECTED} If you do, noise hides it."
             )
         if trust.edited_share:
             edited = percentage(trust.edited_share).capitalize()
