@@ -15,6 +15,8 @@ from typing import Literal, ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+#: The value of `statics` that applies the field statics in the headers.
+FROM_HEADER = "header"
 #: How the warning of field statics that nobody has applied begins.
 UNAPPLIED_STATICS = "The static words (bytes 99-102) are filled"
 #: What is said of those, wherever no other statics are found.

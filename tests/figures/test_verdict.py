@@ -132,10 +132,12 @@ def test_blanks_between_trusted_reflections_are_explained_and_rank_low_but_raise
     )
     clean = Verdict(as_dataset(with_doubt(plain(), *blanks)), None)
     assert clean.grade[0] == "fair" and "that stand out are trusted" in clean.grade[1]
-    assert "survey, as from 1.00 to 1.80 s and from 3.02 to" in clean.sentences()[-1]
+    assert "survey: for example, from 1.00 to 1.80 s and from 3.02 to" in clean.sentences()[-1]
     first, second = clean.where_to_look(5)
     assert "CMPs 201 to 231" in first.heading and "1.80 s at every CMP" in second.heading
     assert "nothing needs mending. If you do, " in first.text
+    filled = with_doubt(plain(), blanks[0], (Doubt.EDITED, between(TIME, 1, 1.8)))
+    assert [round(first, 1) for first, _ in Stakes(as_dataset(filled)).blanks] == [3.0]
     lost = with_doubt(plain(), *blanks, (Doubt.NOISE, CMP > 420))
     lost = Verdict(as_dataset(lost), None)
     assert lost.grade[1].startswith("Fair: check the picks")
@@ -204,6 +206,30 @@ def test_a_run_ends_with_the_verdict_and_names_an_impossible_edit_in_any_field(t
     revised = velflow.revise(tmp_path / "migration.zarr", edits=tmp_path / "wrong.csv")
     with pytest.warns(velflow.VelflowWarning, match="in `velflow view --migration`"):
         velflow.write(revised, tmp_path / "revised.zarr")
+
+
+def test_a_verdict_says_what_it_leaves_out_and_outlasts_a_later_mistake(tmp_path, capsys):
+    velflow.write(with_doubt(plain(20)), tmp_path / "field.zarr")
+    header = "cmp,time_s,velocity_m_s\n"
+    (tmp_path / "none.csv").write_text(header)
+    (tmp_path / "wrong.csv").write_text(f"{header}110,2,1200\n")
+    (tmp_path / "job.yaml").write_text(
+        "results: .\nsteps:\n"
+        "  - revise: {input: field.zarr, edits: none.csv}\n"
+        "  - revise: {name: last, edits: wrong.csv, store: false}\n"
+        "  - export: {input: last, output: picks.csv}\n"
+    )
+    assert run(["run", str(tmp_path)]) == 0
+    out, err = capsys.readouterr()
+    assert "velocities of `revise`, and not those of `last`:\nGood" in out
+    assert err.count("are not checked") == 1
+    assert run(["run", str(tmp_path)]) == 0
+    assert "are not checked" in capsys.readouterr().err
+
+    (tmp_path / "none.csv").write_text(f"{header}110,2,1200\n")
+    (tmp_path / "wrong.csv").write_text(f"{header}110,soon,1200\n")
+    assert run(["run", str(tmp_path)]) == 2
+    assert "Not ready" in capsys.readouterr().out
 
 
 def test_a_field_that_an_earlier_release_revised_is_said_to_count_edits_as_trusted():

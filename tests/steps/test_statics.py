@@ -85,7 +85,12 @@ def test_a_job_takes_the_word_header_for_no_path_and_then_does_not_warn(tmp_path
         assert "warning" not in "".join(capsys.readouterr())
     assert_aligned(velflow.open(tmp_path / "corrected.zarr"))
     job = tmp_path / "job.yaml"
-    job.write_text(job.read_text().replace("statics: header", "agc: 0.1"))
+    text = job.read_text()
+    for source, is_warned in (("condition", False), ("ingest", True)):
+        job.write_text(f"{text}  - scan: {{input: {source}}}\n")
+        assert run(["run", str(job), "--dry-run"]) == 0
+        assert ("The static words" in capsys.readouterr().err) == is_warned
+    job.write_text(text.replace("statics: header", "agc: 0.1"))
     assert run(["run", str(job)]) == 0
     assert "from the last run of ingest: The static words" in capsys.readouterr().err
 

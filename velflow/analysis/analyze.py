@@ -10,7 +10,15 @@ from typing import Any, Literal, overload
 
 import xarray as xr
 
-from velflow._errors import UNAPPLIED_STATICS, InputError, VelflowError, called_from, heeding, warn
+from velflow._errors import (
+    FROM_HEADER,
+    UNAPPLIED_STATICS,
+    InputError,
+    VelflowError,
+    called_from,
+    heeding,
+    warn,
+)
 from velflow.analysis.choose_settings import Measured, measure
 from velflow.analysis.job_text import (
     MIGRATION_OUTPUTS,
@@ -45,7 +53,6 @@ from velflow.jobs.summary import Summary
 from velflow.jobs.surveys import any_survey, surveys_of
 from velflow.jobs.verdict_lines import brief_verdict
 from velflow.steps.autopick.default_settings import sharing_estimates
-from velflow.steps.common.statics import FROM_HEADER
 from velflow.steps.migrate.image_grid import ImageGrid
 from velflow.store.open_store import open_store
 from velflow.store.schema import key_names, length_unit

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from velflow._errors import InputError, listed
+from velflow._errors import FROM_HEADER, InputError, listed
 from velflow.files.locations import PathLike, absolute, display, is_http, is_local, joined, tidied
 from velflow.files.storage import entry_at
 from velflow.formats.segy.source import Source as SourceFile
@@ -22,7 +22,7 @@ from velflow.jobs.step_graph import JobStep
 from velflow.jobs.surveys import surveys_of
 from velflow.steps.common.conditioning import Mute
 from velflow.steps.common.parameters import Flag, Source, VelocityRange, flag_name
-from velflow.steps.common.statics import FROM_HEADER, StaticsOptions
+from velflow.steps.common.statics import StaticsOptions
 from velflow.steps.common.velocities import PickKind
 from velflow.steps.ingest.step import IngestParameters
 from velflow.store.folder import Folder

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from velflow._catalog import STEPS, STORE_STEPS
-from velflow._errors import VelflowError, counted
+from velflow._errors import InputError, VelflowError, counted
 from velflow.cli.console import from_here, say, say_outcome
 from velflow.cli.options import cluster_file_option, cluster_options
 from velflow.cluster.connect import use_cluster
@@ -188,8 +188,13 @@ def run_job_file(
                     choice = ClusterChoice(scheduler=default_scheduler)
                 reporter.starts_cluster = not (choice.scheduler or choice.recipe)
                 with use_cluster(*choice):
-                    with listening(status.note_progress):
-                        run_job(job, summary, reporter, overwrite=overwrite)
+                    try:
+                        with listening(status.note_progress):
+                            run_job(job, summary, reporter, overwrite=overwrite)
+                    except InputError:  # the next run will find these velocities up to date
+                        for line in _verdicts(job, summary):
+                            say(line)
+                        raise
                     verdicts = _verdicts(job, summary)
             reporter.print_conclusion()
             for line in verdicts:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from velflow._errors import FIELD_STATICS_LEFT
+from velflow._errors import FIELD_STATICS_LEFT, FROM_HEADER
 from velflow.figures.chapter import Chapter
 from velflow.figures.commands import as_typed
 from velflow.figures.history import PastStep, history_of
@@ -22,7 +22,6 @@ from velflow.formats.statics import read_statics
 from velflow.formats.station_table import StaticsTable
 from velflow.steps.autopick.default_settings import AS_GIVEN
 from velflow.steps.common.parameters import flag_name
-from velflow.steps.common.statics import FROM_HEADER
 from velflow.store.provenance import lacks_field_statics
 from velflow.store.schema import length_unit
 

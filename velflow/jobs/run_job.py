@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from velflow._catalog import load_step
 from velflow._errors import (
+    FROM_HEADER,
     UNAPPLIED_STATICS,
     InputError,
     RunError,
@@ -18,6 +19,7 @@ from velflow._errors import (
     heeding,
     is_heeded,
     listed,
+    warn,
 )
 from velflow.engine.progress import running_step
 from velflow.figures.job_outline import within_job
@@ -42,6 +44,10 @@ if TYPE_CHECKING:
 
 _NAMED_FAILURES = 5
 _NOTHING_TO_COMPARE = "There is no earlier version to compare with yet."
+_UNCHECKED = (
+    "Velocities with `store: false` are not checked for low confidence, picks at a limit or "
+    "impossible edits. Store them, to be warned of those."
+)
 
 
 class Observer:
@@ -68,8 +74,7 @@ def run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool =
 
     With `overwrite`, they may replace stores and files that the job did not make.
     """
-    with heeding(_heeded_by(job)):
-        _each_survey(job, summary, observer, lambda one: _run(one, summary, observer, overwrite))
+    _each_survey(job, summary, observer, lambda one: _run(one, summary, observer, overwrite))
 
 
 def dry_run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bool = False) -> None:
@@ -79,16 +84,22 @@ def dry_run_job(job: Job, summary: Summary, observer: Observer, *, overwrite: bo
     against the data as well.
     """
     summary.state = "planned"
-    with heeding(_heeded_by(job)):
-        _each_survey(
-            job, summary, observer, lambda one: _dry_run(one, summary, observer, overwrite)
-        )
+    _each_survey(job, summary, observer, lambda one: _dry_run(one, summary, observer, overwrite))
 
 
-def _heeded_by(job: Job) -> str | None:
-    """How the warning begins whose advice the job follows, if it does."""
-    applies = any(entry.values.get("statics") == "header" for entry in job.entries)
-    return UNAPPLIED_STATICS if applies else None
+def _heeded_by(steps: Sequence[JobStep]) -> str | None:
+    """How the warning of field statics begins, if every store from the raw gathers gets them."""
+    applying = [step for step in steps if step.values.get("statics") == FROM_HEADER]
+    lacking: set[str | None] = set()
+    for step in steps:
+        is_raw = step.entry.step == "ingest" or bool(step.input_makers & lacking)
+        if is_raw and step.makes_store and step not in applying:
+            lacking.add(step.name)
+    on_the_way = {name for step in applying for name in step.input_makers}
+    for step in reversed(steps):
+        if step.name in on_the_way:
+            on_the_way |= step.input_makers
+    return UNAPPLIED_STATICS if applying and lacking <= on_the_way else None
 
 
 def _each_survey(
@@ -151,10 +162,11 @@ def _run(job: Job, summary: Summary, observer: Observer, overwrite: bool) -> Non
     if descriptions.answers != remembered:
         state.cache_descriptions(descriptions.answers)
     if not plan.work:
-        _announce(plan, summary, observer)
+        with heeding(_heeded_by(steps)):
+            _announce(plan, summary, observer)
         return
     observer.expect_work([step.entry.step for step in plan.work])
-    with state.locked():
+    with state.locked(), heeding(_heeded_by(steps)):
         plan = JobPlan(job, steps, state, overwrite)  # another run may have just ended
         work, results = _announce(plan, summary, observer), Results(plan)
         # Keep them all now: if this run fails, the next cannot tell that inputs were lost.
@@ -211,13 +223,15 @@ def _dry_run(job: Job, summary: Summary, observer: Observer, overwrite: bool) ->
     from velflow.store.store_plan import plan_store
 
     state = State(job)
-    plan = JobPlan(job, wire(job, Descriptions(state.cached_descriptions())), state, overwrite)
+    steps = wire(job, Descriptions(state.cached_descriptions()))
+    plan = JobPlan(job, steps, state, overwrite)
     results = Results(plan)
-    for step, record in _announce(plan, summary, observer):
-        if step.makes_store:
-            result = results.build(step)
-            record.result = describe(result)
-            record.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
+    with heeding(_heeded_by(steps)):
+        for step, record in _announce(plan, summary, observer):
+            if step.makes_store:
+                result = results.build(step)
+                record.result = describe(result)
+                record.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
 
 
 def _announce(
@@ -286,14 +300,18 @@ def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
 
 def _prepare_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
     """Check a step that is not stored against the data. The steps that read it do its work."""
+    from velflow.engine.result_warnings import review_of
     from velflow.steps.common.definition import Outcome, describe
     from velflow.store.provenance import warnings_of
 
     started = time.perf_counter()
     result = results.build(step)
     plan.state.begin(step.output, plan.recipe(step), None)
-    seconds = time.perf_counter() - started
-    return Outcome("", describe(result), 0, seconds, warnings=tuple(warnings_of(result)))
+    said = warnings_of(result)
+    if review_of(result):
+        said = [*said, _UNCHECKED]
+        warn(_UNCHECKED)
+    return Outcome("", describe(result), 0, time.perf_counter() - started, warnings=tuple(said))
 
 
 def _note(record: StepSummary, outcome: Outcome) -> None:

@@ -57,6 +57,11 @@ class JobStep:
         return self.storage.store
 
     @property
+    def input_makers(self) -> set[str | None]:
+        """The names of the steps that make its own inputs, with None for any from outside."""
+        return {link.maker for link in self.links if link.role == INPUT}
+
+    @property
     def compared_step(self) -> str | None:
         """For a `compare` with one input, the step that it compares with its earlier version."""
         return (

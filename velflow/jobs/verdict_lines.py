@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from functools import partial
 from itertools import takewhile
 
+from velflow._errors import listed
 from velflow.figures.chapter import Advice
 from velflow.figures.trust import percentage
 from velflow.figures.verdict import Verdict
@@ -36,10 +37,12 @@ def brief_verdict(job: Job, field: str) -> list[str]:
 
 def verdict_on_changes(job: Job, ran: Collection[str]) -> list[str]:
     """The `brief_verdict` on the last calibrated field of the steps that `ran`, if there is one."""
-    for step in reversed(wire(job)):
-        is_new_field = step.name in ran and step.is_stored and step.traits.makes == "velocity_field"
-        if is_new_field and is_calibrated(open_store(step.output)):
-            return brief_verdict(job, step.output)
+    fields = [x for x in wire(job) if x.name in ran and x.traits.makes == "velocity_field"]
+    for at, step in reversed(list(enumerate(fields))):
+        if step.is_stored and is_calibrated(open_store(step.output)):
+            later = listed([f"`{each.name}`" for each in fields[at + 1 :]])
+            scope = f"This judges the velocities of `{step.name}`, and not those of {later}:"
+            return [scope] * (step is not fields[-1]) + brief_verdict(job, step.output)
     return []
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from velflow._errors import UNAPPLIED_STATICS
+from velflow._errors import FROM_HEADER, UNAPPLIED_STATICS
 
 
 def provenance_of(dataset: xr.Dataset) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def lacks_field_statics(dataset: xr.Dataset) -> bool:
     """Whether `ingest` warned of statics in the headers, and no step has applied them since."""
     for record in _records_back(dataset):
         given, said = record.get("parameters"), record.get("warnings")
-        if isinstance(given, dict) and given.get("statics") == "header":
+        if isinstance(given, dict) and given.get("statics") == FROM_HEADER:
             return False
         if isinstance(said, list) and any(str(x).startswith(UNAPPLIED_STATICS) for x in said):
             return True

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from velflow._errors import InputError
+from velflow._errors import FROM_HEADER, InputError
 from velflow.analysis.request import EDITS_FILE, JOB_FILE, MIGRATION_EDITS_FILE
 from velflow.files.locations import absolute, display, is_local
 from velflow.jobs.job import Job, read_job
@@ -281,7 +281,7 @@ def _statics_to_apply(
         is_applied = any(all(x.get(key) == values.get(key) for key in options) for x in history)
         if _is_set(values, name) and is_applied:
             values = values | dict.fromkeys(options)  # the gathers have had this shift
-    if not (table := values.get("statics")) or table == "header" or not is_local(table):
+    if not (table := values.get("statics")) or table == FROM_HEADER or not is_local(table):
         return values, None
     places = Path(table), Path(field_url).parent / Path(table).name  # the folder may have moved
     if not (found := next(filter(Path.is_file, places), None)):

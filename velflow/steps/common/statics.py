@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
-from velflow._errors import InputError, VelflowWarning, counted, warn
+from velflow._errors import FROM_HEADER, InputError, VelflowWarning, counted, warn
 from velflow.formats.segy.su_words import is_su
 from velflow.formats.segy.words import Word, name_or_place
 from velflow.formats.statics import read_statics
@@ -28,7 +28,6 @@ from velflow.steps.common.stations import StationPlaces, measure_offset_per_cmp,
 from velflow.steps.common.trace_shifts import Datum, Statics, SurveyStatics, checked_shifts
 from velflow.store.schema import length_unit
 
-FROM_HEADER = "header"
 # A flat datum draws a warning if it changes the velocities at this share of the record by 3%.
 _SHALLOW = 0.25
 
