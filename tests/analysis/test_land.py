@@ -142,6 +142,12 @@ def test_an_edited_table_keeps_its_replacement_velocity(folder):
     assert field.datum.attrs["replacement_velocity"] == 1650
 
 
+def test_statics_that_a_new_job_leaves_unused_are_named_and_kept(folder):
+    with pytest.warns(VelflowWarning, match=r"what an earlier one made: statics\.csv\. Delete"):
+        velflow.analyze(folder / "line.sgy", folder, statics="none", overwrite=True)
+    assert (folder / "statics.csv").exists()
+
+
 def test_a_table_that_was_there_first_is_taken_as_given(tmp_path):
     line = LandLine(shots=16, hills=12)
     late = line.delays + (sum(map(line.ground, line.stations)) - 2 * LEVEL) / REPLACEMENT

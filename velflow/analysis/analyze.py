@@ -17,6 +17,7 @@ from velflow._errors import (
     VelflowError,
     called_from,
     heeding,
+    listed,
     warn,
 )
 from velflow.analysis.choose_settings import Measured, measure
@@ -244,6 +245,7 @@ def _write_job(
     text, path = job_text(request, steps, measured.warnings).encode(), request.job_path
     if is_replaced := bool(entry_at(path)):
         _warn_of_old_edits(request, ingest_only)
+        _warn_of_old_results(_unwritten_job(request, steps))
         if (old := read_bytes(path)) != text:
             listener.note(f"Kept the earlier job as {display(_keep(path, old))}")
     with new_file(path, overwrite=is_replaced) as temporary:
@@ -319,6 +321,22 @@ def _warn_of_old_edits(request: Request, ingest_only: Job) -> None:
         warn(
             f"{display(edits)} holds picks that were edited on other files, and they still apply. "
             "If this is another survey, delete it and run again."
+        )
+
+
+def _warn_of_old_results(job: Job) -> None:
+    """An image or statics that only an earlier job made must not pass for this one's."""
+    left = []
+    for survey in (each for each in surveys_of(job) if not (each.survey and each.survey.fault)):
+        steps, state = wire(survey), State(survey)
+        used = {step.output for step in steps if step.is_stored}
+        used |= {link.url for link in outside_links(steps)}
+        urls = [joined(survey.results, name) for name in (*MIGRATION_OUTPUTS[::-1], STATICS_FILE)]
+        left += [job.shorten(x) for x in urls if x not in used and state.made(x) and entry_at(x)]
+    if left:
+        warn(
+            f"The new job neither uses nor updates what an earlier one made: {listed(left)}. "
+            "Delete that, or repeat the flags that made it."
         )
 
 
