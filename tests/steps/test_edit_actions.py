@@ -175,12 +175,25 @@ def test_an_impossible_edit_at_a_cmp_that_the_field_lacks_is_named_beside_it(edi
     assert impossible_edits(result) == ["CMP 50 at 2 s", "CMP 60 at 2 s"]
 
 
-def test_a_harmless_pick_is_not_blamed_for_the_impossible_one_beside_it(edits):
+@pytest.mark.parametrize(
+    ("further", "named"),
+    [([], 2), ([(1.0, 1.01, 70)], 2), ([(1.6, 1, 53)], 2), ([(3.5, 0.8, 50)], 3.5)],
+)
+def test_a_harmless_pick_is_not_blamed_for_an_impossible_one(edits, further, named):
     field = marine_field()
-    path = edits(row(field, 1.0, 1.01, cmp=50), row(field, 2.0, 0.7, cmp=53))
+    picks = [(1.0, 1.01, 50), (2.0, 0.7, 53), *further]
+    path = edits(*(row(field, time, scale, cmp=cmp) for time, scale, cmp in picks))
     result = velflow.revise(field, edits=path)
-    assert impossible_edits(result) == ["CMP 50 at 2 s", "CMP 53 at 2 s"]
+    assert impossible_edits(result)[:2] == [f"CMP 50 at {named} s", "CMP 53 at 2 s"]
     assert result.confidence.sel(cmp=50, time=1.0) == 1
+
+
+def test_a_pick_that_only_holds_does_not_hide_an_impossible_edit_that_the_field_lacks(edits):
+    field = marine_field()
+    path = edits(row(field, 1.0, cmp=50), row(field, 2.0, 0.7, cmp=53))
+    with pytest.warns(velflow.VelflowWarning, match="places that the field lacks"):
+        result = velflow.revise(field.sel(cmp=[10, 50, 90]), edits=path)
+    assert impossible_edits(result) == ["CMP 50 at 2 s"]
 
 
 def test_an_edit_is_not_blamed_for_what_was_impossible_already(edits):

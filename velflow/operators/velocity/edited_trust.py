@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,24 +82,15 @@ class Reviser(NamedTuple):
         spoiled = impossible | beside & (cause == Doubt.EDITED)
         distances = np.array([distance_to(edit, places[rows]) for edit in edits])
         for edit, distance in zip(edits, distances, strict=True):
-            if edit.place and edit.automatic is None:
-                # The field lacks its CMP, so it is named at those to which it is the nearest.
-                for row in np.flatnonzero(distance == distances.min(axis=0)):
-                    if len(blamed := self._blamed(edit.time, impossible[row])):
-                        field.impossible_edit[rows[row]] = blamed[0]
             for row in np.flatnonzero(distance == 0):
                 has_moved = corrections(automatic[row], self.time, edit) != 0
                 at_picks = self._samples_at(edit.rows(has_moved).picks.time)
                 left[row, at_picks] = 1
                 cause[row, at_picks & is_unmeasured[row]] = Doubt.EDITED
-                changed = edit.rows(has_moved | edit.asks(Action.DELETE)).time
-                blamed = self._blamed(changed, impossible[row])
-                if len(blamed) and not self._is_impossible_alone(edit, automatic[row]):
-                    near = np.flatnonzero(distances[:, row] < self.reach.cmps).tolist()
-                    others = [edits[at].time for at in near if edits[at] is not edit]
-                    blamed = self._blamed(np.concatenate(others or [changed]), impossible[row])
-                spoiled[row, self._samples_at(blamed)] = True
-                field.impossible_edit[rows[row]] = min(blamed, default=np.nan)
+        for row in np.flatnonzero(impossible.any(axis=1)):
+            own, others = self._to_blame(edits, distances[:, row], automatic[row], impossible[row])
+            spoiled[row, self._samples_at(own)] = True
+            field.impossible_edit[rows[row]] = min([*own, *others], default=np.nan)
         field.velocity[rows] = revised
         field.confidence[rows] = np.where(spoiled, 0, left)
         field.doubt[rows] = np.where(spoiled, Doubt.IMPOSSIBLE_EDIT, cause)
@@ -112,10 +104,46 @@ class Reviser(NamedTuple):
         )
         return after & (~before | (np.abs(revised / automatic - 1) > TOLERANCE))
 
-    def _is_impossible_alone(self, edit: Edit, automatic: Floats) -> bool:
-        """Whether the edit would spoil its own CMP even if no other were edited."""
-        alone = revision(automatic[None], np.array([edit.place]), self.time, [edit], self.reach)
-        return bool(self._made_impossible(alone.automatic, alone.revised).any())
+    def _to_blame(
+        self, edits: Sequence[Edit], distances: Floats, automatic: Floats, impossible: Mask
+    ) -> tuple[Floats, Floats]:
+        """The times of a CMP's own edits that make it `impossible`, or else of its neighbours'.
+
+        A CMP that was not edited has neither, unless the field lacks the nearest one that was.
+        """
+        own, near, nearest = (
+            list(compress(edits, chosen))
+            for chosen in (distances == 0, distances < self.reach.cmps, distances == min(distances))
+        )
+        none = np.empty(0)
+        if not own and all(edit.automatic is not None for edit in nearest):
+            return none, none
+
+        def blamed(times: Iterable[Floats]) -> Floats:
+            return self._blamed(np.concatenate([none, *times]), impossible)
+
+        if len(times := blamed(self._impossible_alone(edit, automatic) for edit in own)):
+            return times, none
+        if len(times := blamed(self._impossible_alone(edit, automatic) for edit in near)):
+            return none, times
+        # The edits are impossible only together.
+        times = blamed(self._changed_times(edit, automatic) for edit in own)
+        return times, none if len(times) else blamed(edit.time for edit in near)
+
+    def _impossible_alone(self, edit: Edit, nearby: Floats) -> Floats:
+        """Its times that would be blamed if no other CMP were edited.
+
+        A `nearby` function stands in for an automatic one that the field lacks.
+        """
+        has_own = edit.automatic is not None and np.isfinite(edit.automatic).any()
+        function = np.atleast_2d(np.asarray(edit.automatic if has_own else nearby))
+        alone = revision(function, np.array([edit.place]), self.time, [edit], self.reach)
+        (impossible,) = self._made_impossible(alone.automatic, alone.revised)
+        return self._blamed(self._changed_times(edit, alone.automatic[0]), impossible)
+
+    def _changed_times(self, edit: Edit, automatic: Floats) -> Floats:
+        has_moved = corrections(automatic, self.time, edit) != 0
+        return edit.rows(has_moved | edit.asks(Action.DELETE)).time
 
     def _blamed(self, edited: Floats, impossible: Mask) -> Floats:
         """Those of the `edited` times that are the nearest to an `impossible` sample."""
