@@ -219,6 +219,8 @@ def test_a_verdict_says_what_it_leaves_out_and_outlasts_a_later_mistake(tmp_path
         "  - revise: {name: last, edits: wrong.csv, store: false}\n"
         "  - export: {input: last, output: picks.csv}\n"
     )
+    assert run(["run", str(tmp_path), "--dry-run"]) == 0
+    assert "are not checked" in capsys.readouterr().err
     assert run(["run", str(tmp_path)]) == 0
     out, err = capsys.readouterr()
     assert "velocities of `revise`, and not those of `last`:\nGood" in out

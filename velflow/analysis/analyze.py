@@ -17,7 +17,6 @@ from velflow._errors import (
     VelflowError,
     called_from,
     heeding,
-    listed,
     warn,
 )
 from velflow.analysis.choose_settings import Measured, measure
@@ -326,18 +325,16 @@ def _warn_of_old_edits(request: Request, ingest_only: Job) -> None:
 
 def _warn_of_old_results(job: Job) -> None:
     """An image or statics that only an earlier job made must not pass for this one's."""
-    left = []
     for survey in (each for each in surveys_of(job) if not (each.survey and each.survey.fault)):
         steps, state = wire(survey), State(survey)
         used = {step.output for step in steps if step.is_stored}
         used |= {link.url for link in outside_links(steps)}
         urls = [joined(survey.results, name) for name in (*MIGRATION_OUTPUTS[::-1], STATICS_FILE)]
-        left += [job.shorten(x) for x in urls if x not in used and state.made(x) and entry_at(x)]
-    if left:
-        warn(
-            f"The new job neither uses nor updates what an earlier one made: {listed(left)}. "
-            "Delete that, or repeat the flags that made it."
-        )
+        if left := [x for x in urls if x not in used and state.made(x) and entry_at(x)]:
+            warn(
+                "The new job neither uses nor updates what an earlier one made: "
+                f"{', '.join(map(job.shorten, left))}. Delete that, or repeat the earlier flags."
+            )
 
 
 def _check_job(request: Request, ingest_only: Job) -> None:

@@ -230,6 +230,7 @@ def _dry_run(job: Job, summary: Summary, observer: Observer, overwrite: bool) ->
         for step, record in _announce(plan, summary, observer):
             if step.makes_store:
                 result = results.build(step)
+                _warn_if_unchecked(step)
                 record.result = describe(result)
                 record.estimated_bytes = plan_store(result).estimated_bytes if step.is_stored else 0
 
@@ -300,18 +301,22 @@ def _run_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
 
 def _prepare_step(plan: JobPlan, results: Results, step: JobStep) -> Outcome:
     """Check a step that is not stored against the data. The steps that read it do its work."""
-    from velflow.engine.result_warnings import review_of
     from velflow.steps.common.definition import Outcome, describe
     from velflow.store.provenance import warnings_of
 
     started = time.perf_counter()
     result = results.build(step)
     plan.state.begin(step.output, plan.recipe(step), None)
-    said = warnings_of(result)
-    if review_of(result):
-        said = [*said, _UNCHECKED]
+    said = (*warnings_of(result), *[_UNCHECKED] * _warn_if_unchecked(step))
+    return Outcome("", describe(result), 0, time.perf_counter() - started, warnings=said)
+
+
+def _warn_if_unchecked(step: JobStep) -> bool:
+    """A step's review runs only as its result is written."""
+    declared = load_step(step.entry.step)
+    if is_unchecked := not step.is_stored and bool(getattr(declared, "review", None)):
         warn(_UNCHECKED)
-    return Outcome("", describe(result), 0, time.perf_counter() - started, warnings=tuple(said))
+    return is_unchecked
 
 
 def _note(record: StepSummary, outcome: Outcome) -> None:
