@@ -3,7 +3,8 @@
     python -m benchmarks.hosts [--bins 48] [--samples 200] [--cut-in autopick]
 
 Each worker has a network namespace of its own, and an empty disk in the place of the benchmark's
-folder. The scheduler, the driver and the mock are in one more. It needs root.
+folder. The scheduler, the driver and the mock are in one more. It needs root, iproute2
+and nftables.
 """
 
 import argparse
