@@ -199,8 +199,11 @@ def busy(scratch, options):
     """The steps of analyze from the gathers to the stack, on workers whose blocks sleep"""
     side, threads = int(options.side or 1000), int(options.threads or 200)
     written = yaml.load((template()[0] / "job.yaml").read_text(), yaml.BaseLoader)
-    steps = [x for x in written["steps"] if not x.keys() & {"ingest", "export", "report"}]
+    # These do real work, for which so many threads have no cores here.
+    real = {"ingest", "statics", "export", "report"}
+    steps = [step for step in written["steps"] if not step.keys() & real]
     steps[0]["condition"]["input"] = "gathers.zarr"
+    del steps[0]["condition"]["statics"]
     (scratch / "edits.csv").write_bytes((template()[0] / "edits.csv").read_bytes())
     with virtual_cluster(scratch, side, threads, sleeps=True) as scheduler:
         with mock.patch.object(Staging, "check_space"):
@@ -215,8 +218,10 @@ def busy(scratch, options):
         own = seconds[(started >= start) & (started < end)]
         share = own.sum() / threads / (end - start)
         print(f"    {store.name:<14} {end - start:5.0f} s, {len(own):6,} tasks, {share:4.0%} busy")
-    share = 100 * seconds.sum() / threads / cost.seconds
-    return verdict("% of the whole command that they are busy, at least 90", share, share >= 90)
+    # The verdict that follows the stack is real work too.
+    print(f"  after the stack: {cost.seconds - ends[-1]:.0f} s")
+    share = 100 * seconds.sum() / threads / ends[-1]
+    return verdict("% of the time until then that they are busy, at least 90", share, share >= 90)
 
 
 if __name__ == "__main__":
