@@ -35,6 +35,26 @@ cache._LONGEST_WAIT_SECONDS = float(sys.argv[1])
 assert kernel(double)(2) == 4 and not compiling.is_under_way()
 """
 
+# The driver learns of a worker's compiling from its heartbeats, and a quick one may fall between
+# two. This holds it until the file `heard` appears.
+HELD_WORKER = """
+import pathlib, time
+from numba.core import event
+
+class Hold(event.Listener):
+    deadline = time.monotonic() + 60
+
+    def on_start(self, _):
+        while not pathlib.Path({heard!r}).exists() and time.monotonic() < self.deadline:
+            time.sleep(0.02)
+
+    def on_end(self, _):
+        pass
+
+event.register("numba:compile", Hold())
+"""
+NOTICE = "Compiling for this processor"
+
 
 def start(cache, *arguments):
     return subprocess.Popen(
@@ -64,10 +84,17 @@ def test_a_process_waits_for_one_that_compiles_the_same_kernel(first_one, tmp_pa
 
 
 @pytest.mark.parametrize("step", [["stack"], ["scan", "--fast", "--workers", "2"]])
-def test_a_command_says_once_that_it_or_its_workers_compile(step, tmp_path):
+def test_a_command_says_once_that_it_or_its_workers_compile(step, tmp_path, monkeypatch):
+    heard, preload = tmp_path / "heard", tmp_path / "held_worker.py"
+    preload.write_text(HELD_WORKER.format(heard=str(heard)))
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", repr([str(preload)]))
     velflow.write(gathers_of(cmps=4, fold=12, samples=200, noise=1), tmp_path / "gathers.zarr")
     for times in 1, 0:
         files = tmp_path / "gathers.zarr", "-o", tmp_path / f"{times}.zarr"
         with start(tmp_path / "cache", "-m", "velflow", *step, *files) as command:
-            said = command.communicate()[0]
-        assert command.returncode == 0 and said.count("Compiling for this processor") == times, said
+            said = ""
+            for line in command.stdout:
+                said += line
+                if NOTICE in line:
+                    heard.touch()
+        assert command.returncode == 0 and said.count(NOTICE) == times, said
