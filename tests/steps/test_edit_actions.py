@@ -188,6 +188,44 @@ def test_a_harmless_pick_is_not_blamed_for_an_impossible_one(edits, further, nam
     assert result.confidence.sel(cmp=50, time=1.0) == 1
 
 
+def gradient_field():
+    field = marine_field()
+    field.stacking_velocity[:] = 1800 + 500 * TIME
+    return field
+
+
+@pytest.mark.parametrize(
+    ("picks", "named"),
+    [
+        ([(1.6, 1.01, 40), (2.2, 0.7, 40)], ["CMP 40 at 2.2 s"]),
+        ([(0.4, 1.4, 40), (0.8, 1.01, 40)], ["CMP 40 at 0.4 s"]),
+        (
+            [(2.0, 1.05, 20), (2.2, 0.95, 22), (2.9, 0.6, 44)],
+            ["CMP 20 at 2 s", "CMP 22 at 2.2 s", "CMP 44 at 2.9 s"],
+        ),
+    ],
+)
+def test_the_picks_that_do_the_harm_are_blamed_and_not_the_nearest(edits, picks, named):
+    field = gradient_field()
+    path = edits(*(row(field, time, scale, cmp=cmp) for time, scale, cmp in picks))
+    result = velflow.revise(field, edits=path, time_reach=0.375).compute()
+    assert impossible_edits(result) == named
+    for time, scale, cmp in picks:
+        assert scale == 1.01 or result.confidence.sel(cmp=cmp, time=time, method="nearest") == 0
+
+
+def test_edits_that_are_impossible_only_between_their_cmps_are_named(edits, tmp_path):
+    field = gradient_field()
+    path = edits(row(field, 1.0, 1.05, cmp=30), row(field, 1.2, 0.92, cmp=40))
+    result = velflow.revise(field, edits=path, time_reach=0.375)
+    share = (result.interval_velocity / result.stacking_velocity).min("time").compute()
+    assert share.sel(cmp=33) == 0.5 < share.sel(cmp=[30, 40]).min(), "half is its limit"
+    with pytest.warns(velflow.VelflowWarning, match="the neighbours of CMP 30 at 1 s"):
+        velflow.write(result, tmp_path / "revised.zarr")
+    velflow.report([tmp_path / "revised.zarr"], tmp_path / "report.html")
+    assert "Not ready" in (tmp_path / "report.html").read_text()
+
+
 def test_a_pick_that_only_holds_does_not_hide_an_impossible_edit_that_the_field_lacks(edits):
     field = marine_field()
     path = edits(row(field, 1.0, cmp=50), row(field, 2.0, 0.7, cmp=53))

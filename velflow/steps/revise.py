@@ -159,6 +159,7 @@ def revise(field: xr.Dataset, parameters: ReviseParameters) -> xr.Dataset:
         # Not on the variable: a change in its attributes would have every block computed again.
         edited = field["cmp"].values[list(row_of.values())]
         revised.attrs["edited_cmps"] = json.dumps(edited.tolist())
+        revised.attrs["edit_reach"] = float(reach.cmps)
     return revised
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from itertools import compress
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy
 from numpy.typing import NDArray
 
 from velflow.operators.velocity import dix
+from velflow.operators.velocity.blame import blamed_times
 from velflow.operators.velocity.doubt import (
     TOLERANCE,
     TRUSTED,
@@ -19,7 +19,6 @@ from velflow.operators.velocity.doubt import (
     is_trusted,
 )
 from velflow.operators.velocity.edits import (
-    Action,
     Edit,
     Floats,
     Mask,
@@ -32,7 +31,7 @@ from velflow.operators.velocity.edits import (
 
 
 class RevisedField(NamedTuple):
-    """Each is (cmp, time), but for `impossible_edit`: each CMP's first such time, or NaN."""
+    """Each is (cmp, time), but for `impossible_edit`: the time of one at each CMP, or NaN."""
 
     velocity: NDArray[np.float32]
     confidence: NDArray[np.float32]
@@ -88,9 +87,10 @@ class Reviser(NamedTuple):
                 left[row, at_picks] = 1
                 cause[row, at_picks & is_unmeasured[row]] = Doubt.EDITED
         for row in np.flatnonzero(impossible.any(axis=1)):
-            own, others = self._to_blame(edits, distances[:, row], automatic[row], impossible[row])
-            spoiled[row, self._samples_at(own)] = True
-            field.impossible_edit[rows[row]] = min([*own, *others], default=np.nan)
+            apart, times = self._to_blame(edits, distances[:, row], automatic[row], impossible[row])
+            field.impossible_edit[rows[row]] = times[0]
+            if apart == 0:
+                spoiled[row, self._samples_at(times)] = True
         field.velocity[rows] = revised
         field.confidence[rows] = np.where(spoiled, 0, left)
         field.doubt[rows] = np.where(spoiled, Doubt.IMPOSSIBLE_EDIT, cause)
@@ -106,52 +106,19 @@ class Reviser(NamedTuple):
 
     def _to_blame(
         self, edits: Sequence[Edit], distances: Floats, automatic: Floats, impossible: Mask
-    ) -> tuple[Floats, Floats]:
-        """The times of a CMP's own edits that make it `impossible`, or else of its neighbours'.
-
-        A CMP that was not edited has neither, unless the field lacks the nearest one that was.
-        """
-        own, near, nearest = (
-            list(compress(edits, chosen))
-            for chosen in (distances == 0, distances < self.reach.cmps, distances == min(distances))
+    ) -> tuple[float, Floats]:
+        """The distance to the nearest edit that makes a CMP `impossible`, and its guilty times."""
+        near = [n for n in distances.argsort(kind="stable") if distances[n] < self.reach.cmps]
+        found = blamed_times(
+            automatic,
+            impossible,
+            self.time,
+            [edits[n] for n in near],
+            distances[near],
+            self.reach,
+            self.dix_window,
         )
-        none = np.empty(0)
-        if not own and all(edit.automatic is not None for edit in nearest):
-            return none, none
-
-        def blamed(times: Iterable[Floats]) -> Floats:
-            return self._blamed(np.concatenate([none, *times]), impossible)
-
-        if len(times := blamed(self._impossible_alone(edit, automatic) for edit in own)):
-            return times, none
-        if len(times := blamed(self._impossible_alone(edit, automatic) for edit in near)):
-            return none, times
-        # The edits are impossible only together.
-        times = blamed(self._changed_times(edit, automatic) for edit in own)
-        return times, none if len(times) else blamed(edit.time for edit in near)
-
-    def _impossible_alone(self, edit: Edit, nearby: Floats) -> Floats:
-        """Its times that would be blamed if no other CMP were edited.
-
-        A `nearby` function stands in for an automatic one that the field lacks.
-        """
-        has_own = edit.automatic is not None and np.isfinite(edit.automatic).any()
-        function = np.atleast_2d(np.asarray(edit.automatic if has_own else nearby))
-        alone = revision(function, np.array([edit.place]), self.time, [edit], self.reach)
-        (impossible,) = self._made_impossible(alone.automatic, alone.revised)
-        return self._blamed(self._changed_times(edit, alone.automatic[0]), impossible)
-
-    def _changed_times(self, edit: Edit, automatic: Floats) -> Floats:
-        has_moved = corrections(automatic, self.time, edit) != 0
-        return edit.rows(has_moved | edit.asks(Action.DELETE)).time
-
-    def _blamed(self, edited: Floats, impossible: Mask) -> Floats:
-        """Those of the `edited` times that are the nearest to an `impossible` sample."""
-        if not len(edited):
-            return edited
-        # An interval velocity is that of the window above its time.
-        middle = self.time[impossible] - self.dix_window / 2
-        return np.unique(edited[np.abs(middle[:, None] - edited).argmin(axis=1)])
+        return next((distances[n], x) for n, x in zip(near, found, strict=True) if len(x))
 
     def _samples_at(self, seconds: Floats) -> Mask:
         """The sample at each of these times, or the two about it."""

@@ -164,6 +164,28 @@ def revision(
     return Revision(affected, automatic, blended, support)
 
 
+def changes_by_pick(
+    automatic: Floats, time: Floats, edits: Sequence[Edit], distances: Floats, reach: Reach
+) -> list[Floats]:
+    """For each edit, (row, time): about the fraction by which that row changes one CMP.
+
+    The CMP has this `automatic` function, and lies at `distances`, all within the `reach`.
+    """
+    along = [np.maximum(_nearness(time, x.knots, reach.seconds), _replaced(time, x)) for x in edits]
+    near = (1 - distances[:, None] / reach.cmps) * along
+    weights = near / (1 - near + _TINY)
+    shares = _smooth_step(near.sum(axis=0)) * weights / np.maximum(weights.sum(axis=0), _TINY**2)
+    changes = []
+    for edit, share in zip(edits, shares, strict=True):
+        own = _own_function(edit, time)
+        before = np.interp(edit.time, time, automatic if own is None else own[0])
+        after = np.interp(edit.time, edit.knots.time, edit.knots.velocity)
+        # Rows that did not move still count a little: the lines between them may be new.
+        moved = np.abs(after / before - 1) + _TINY
+        changes.append(moved[:, None] * share * _interpolator(time, edit.time).T)
+    return changes
+
+
 def agreement(difference: Floats) -> Floats:
     """The share of a pick's confidence that holds for a velocity so far from it, as a fraction."""
     return 0.5 ** np.square(difference / TOLERANCE)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
@@ -72,15 +73,36 @@ def is_calibrated(field: xr.Dataset) -> bool:
 
 
 def impossible_edits(field: xr.Dataset) -> list[str]:
-    """Each CMP's first edit that makes an impossible interval velocity: "CMP 234 at 1.2 s"."""
+    """Each CMP's first edit that makes an impossible interval velocity: "CMP 234 at 1.2 s".
+
+    If no edited CMP has one, those that edits reach may: "the neighbours of CMP 234 at 1.2 s".
+    """
     if "impossible_edit" not in field or field["impossible_edit"].dims != ("cmp",):
         return []
-    if listed := field.attrs.get("edited_cmps"):  # spares reading every chunk
-        field = field.isel(cmp=np.isin(field["cmp"].values, json.loads(listed)))
-    seconds = field["impossible_edit"].values if field.sizes["cmp"] else np.empty(0)
+    places, seconds = places_of(field), field["impossible_edit"]
+    if not (listed := field.attrs.get("edited_cmps")):
+        return _name_edits(places, seconds.values)
+    # Only the chunks that edits reach are read.
+    edited = np.flatnonzero(np.isin(field["cmp"].values, json.loads(listed)))
+    if not edited.size:
+        return []
+    found, reach = (
+        _name_edits(places[edited], seconds[edited].values),
+        field.attrs.get("edit_reach"),
+    )
+    if found or not reach:
+        return found
+    tree = scipy.spatial.KDTree(places[edited])
+    distance, nearest = tree.query(places, distance_upper_bound=reach)
+    reached = np.flatnonzero(np.isfinite(distance))
+    beside = _name_edits(places[edited[nearest[reached]]], seconds[reached].values)
+    return [f"the neighbours of {name}" for name in dict.fromkeys(beside)]
+
+
+def _name_edits(places: NDArray[Any], seconds: NDArray[np.float64]) -> list[str]:
     found = np.isfinite(seconds)
-    places = zip(places_of(field)[found].tolist(), seconds[found], strict=True)
-    return [f"{name_place(place)} at {time:.4g} s" for place, time in places]
+    pairs = zip(places[found].tolist(), seconds[found], strict=True)
+    return [f"{name_place(place)} at {time:.4g} s" for place, time in pairs]
 
 
 def name_place(place: Sequence[int]) -> str:
