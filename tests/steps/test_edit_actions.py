@@ -167,24 +167,29 @@ def test_an_impossible_edit_is_named_and_has_no_confidence(edits, tmp_path, caps
     assert result.confidence.sel(cmp=10, time=1.2) == result.confidence.sel(cmp=50, time=3.6) == 1
 
 
-def test_an_impossible_edit_at_a_cmp_that_the_field_lacks_is_named_beside_it(edits):
+def test_an_impossible_edit_at_a_cmp_that_the_field_lacks_is_named(edits):
     field = marine_field()
     path = edits(row(field, 2.0, 0.7, cmp=55), row(field, 1.2, 1.01, cmp=15))
     with pytest.warns(velflow.VelflowWarning, match="places that the field lacks"):
         result = velflow.revise(field.sel(cmp=slice(10, 100, 10)), edits=path, reach=10)
-    assert impossible_edits(result) == ["CMP 50 at 2 s", "CMP 60 at 2 s"]
+    assert impossible_edits(result) == ["CMP 55 at 2 s"]
 
 
 @pytest.mark.parametrize(
     ("further", "named"),
-    [([], 2), ([(1.0, 1.01, 70)], 2), ([(1.6, 1, 53)], 2), ([(3.5, 0.8, 50)], 3.5)],
+    [
+        ([], []),
+        ([(1.0, 1.01, 70)], []),
+        ([(1.6, 1, 53), (2.0, 1, 56)], []),
+        ([(3.5, 0.8, 50)], ["CMP 50 at 3.5 s"]),
+    ],
 )
 def test_a_harmless_pick_is_not_blamed_for_an_impossible_one(edits, further, named):
     field = marine_field()
     picks = [(1.0, 1.01, 50), (2.0, 0.7, 53), *further]
     path = edits(*(row(field, time, scale, cmp=cmp) for time, scale, cmp in picks))
     result = velflow.revise(field, edits=path)
-    assert impossible_edits(result)[:2] == [f"CMP 50 at {named} s", "CMP 53 at 2 s"]
+    assert impossible_edits(result) == [*named, "CMP 53 at 2 s"]
     assert result.confidence.sel(cmp=50, time=1.0) == 1
 
 
@@ -220,10 +225,37 @@ def test_edits_that_are_impossible_only_between_their_cmps_are_named(edits, tmp_
     result = velflow.revise(field, edits=path, time_reach=0.375)
     share = (result.interval_velocity / result.stacking_velocity).min("time").compute()
     assert share.sel(cmp=33) == 0.5 < share.sel(cmp=[30, 40]).min(), "half is its limit"
-    with pytest.warns(velflow.VelflowWarning, match="the neighbours of CMP 30 at 1 s"):
+    with pytest.warns(velflow.VelflowWarning, match="velocity: CMP 30 at 1 s"):
         velflow.write(result, tmp_path / "revised.zarr")
     velflow.report([tmp_path / "revised.zarr"], tmp_path / "report.html")
     assert "Not ready" in (tmp_path / "report.html").read_text()
+
+
+def test_an_impossible_edit_is_named_in_a_part_of_the_field_and_in_an_earlier_store(edits):
+    field = gradient_field()
+    result = velflow.revise(field, edits=edits(row(field, 1.2, 0.7, cmp=30))).compute()
+    assert impossible_edits(result.sel(cmp=slice(31, 60))) == ["CMP 30 at 1.2 s"]
+    earlier = result.drop_vars("impossible_edit_cmp")
+    del earlier.attrs["edit_reach"]
+    assert impossible_edits(earlier) == ["CMP 30 at 1.2 s"]
+
+
+def test_a_bad_pick_is_named_before_the_deletion_beside_it(edits):
+    field = gradient_field()
+    rows = row(field, 1.0, 1, "keep"), row(field, 1.1, 1, "delete"), row(field, 1.2, 0.8)
+    assert impossible_edits(velflow.revise(field, edits=edits(*rows))) == ["CMP 50 at 1.2 s"]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("blank", [0, np.nan])
+def test_a_bad_pick_at_a_cmp_without_velocities_is_named_and_has_no_confidence(edits, blank):
+    field = gradient_field()
+    path = edits(row(field, 1.2, 0.7))
+    field.stacking_velocity.loc[50] = blank
+    field.confidence.loc[50] = 0
+    result = velflow.revise(field, edits=path).compute()
+    assert impossible_edits(result) == ["CMP 50 at 1.2 s"]
+    assert not result.confidence.sel(cmp=50, time=1.2) > 0
 
 
 def test_a_pick_that_only_holds_does_not_hide_an_impossible_edit_that_the_field_lacks(edits):
@@ -231,7 +263,7 @@ def test_a_pick_that_only_holds_does_not_hide_an_impossible_edit_that_the_field_
     path = edits(row(field, 1.0, cmp=50), row(field, 2.0, 0.7, cmp=53))
     with pytest.warns(velflow.VelflowWarning, match="places that the field lacks"):
         result = velflow.revise(field.sel(cmp=[10, 50, 90]), edits=path)
-    assert impossible_edits(result) == ["CMP 50 at 2 s"]
+    assert impossible_edits(result) == ["CMP 53 at 2 s"]
 
 
 def test_an_edit_is_not_blamed_for_what_was_impossible_already(edits):

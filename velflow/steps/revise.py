@@ -30,6 +30,7 @@ from velflow.steps.common.fields import (
     field_values,
     has_doubt,
     impossible_edits,
+    impossible_place_names,
     name_place,
 )
 from velflow.steps.common.parameters import Flag, Parameters
@@ -128,7 +129,7 @@ def revise(field: xr.Dataset, parameters: ReviseParameters) -> xr.Dataset:
     confidence = CmpRows(field["confidence"]) if "confidence" in field else None
     doubt = CmpRows(field["doubt"]) if has_doubt(field) else None
     dix_window = parameters.dix_window_after(field, time)
-    row_of = edited_rows(edits, places)
+    row_of, place_names = edited_rows(edits, places), impossible_place_names(field)
 
     def arguments(block: slice) -> tuple[Any, ...]:
         near = reaching(edits, places[block], reach)
@@ -144,11 +145,11 @@ def revise(field: xr.Dataset, parameters: ReviseParameters) -> xr.Dataset:
         )
 
     variables = map_cmps(
-        partial(_revise, Reviser(time, reach, dix_window, length_unit(field))),
+        partial(_revise, Reviser(time, reach, dix_window, length_unit(field)), place_names),
         arguments,
         split_cmps(len(places), 96 * len(time), _MOST_CMPS_PER_BLOCK),
         field_outputs(len(time), dix_window, doubt=doubt is not None)
-        | {"impossible_edit": Output(dtype=np.float64)},
+        | dict.fromkeys(["impossible_edit", *place_names], Output(dtype=np.float64)),
     )
     kept = {str(name): array.variable for name, array in field.data_vars.items()}
     if confidence is None:
@@ -216,6 +217,7 @@ def edited_rows(edits: Sequence[Edit], places: NDArray[Any]) -> dict[tuple[int, 
 
 def _revise(
     reviser: Reviser,
+    place_names: list[str],
     velocity: NDArray[np.floating],
     confidence: NDArray[np.floating] | None,
     doubt: NDArray[Any] | None,
@@ -229,4 +231,5 @@ def _revise(
     edits = [edit._replace(automatic=own.get(edit.place)) for edit in edits]
     field = reviser(velocity, confidence, doubt, places, edits)
     values = field_values(field.velocity, field.confidence, reviser.time, reviser.dix_window)
+    values |= dict(zip(place_names, field.impossible_place.T, strict=True))
     return values | {"doubt": field.doubt, "impossible_edit": field.impossible_edit}

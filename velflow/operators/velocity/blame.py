@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from velflow.operators.velocity.edits import Edit, Floats, Mask, Reach, changes_by_pick
+from velflow.operators.velocity.edits import Action, Edit, Floats, Mask, Reach, changes_by_pick
 
 # A pick is blamed if it does this share of what the worst one does. Two may clash as equals.
 _SHARE_OF_THE_WORST = 0.5
@@ -32,4 +32,6 @@ def blamed_times(
     # The first sample's window lies beneath it.
     harm = [np.abs(each[:, bottom.clip(1)] - each[:, top]) for each in changes]
     least = _SHARE_OF_THE_WORST * np.concatenate(harm).max(axis=0)
-    return [x.time[(own >= least).any(axis=1)] for x, own in zip(edits, harm, strict=True)]
+    guilty = [x.rows((own >= least).any(axis=1)) for x, own in zip(edits, harm, strict=True)]
+    # A deletion leaves no pick to move, so it is named only if it acted alone.
+    return [x.time[~x.asks(Action.DELETE) | x.asks(Action.DELETE).all()] for x in guilty]

@@ -31,12 +31,17 @@ from velflow.operators.velocity.edits import (
 
 
 class RevisedField(NamedTuple):
-    """Each is (cmp, time), but for `impossible_edit`: the time of one at each CMP, or NaN."""
+    """Each is (cmp, time), but for the last two.
+
+    Those are the time, and the place (cmp, 1 or 2), of the nearest edit that makes each CMP's
+    interval velocity impossible; NaN if none does, or if it has no place.
+    """
 
     velocity: NDArray[np.float32]
     confidence: NDArray[np.float32]
     doubt: NDArray[np.uint8]
     impossible_edit: NDArray[np.float64]
+    impossible_place: NDArray[np.float64]
 
 
 class Reviser(NamedTuple):
@@ -67,6 +72,7 @@ class Reviser(NamedTuple):
             measured,
             doubt_where_untrusted(zero if doubt is None else doubt, measured),
             np.full(len(places), np.nan),
+            np.full(places.shape, np.nan),
         )
         rows, automatic, revised, support = revision(velocity, places, self.time, edits, self.reach)
         left = (measured[rows] * agreement(revised / automatic - 1)).astype(np.float32)
@@ -84,12 +90,14 @@ class Reviser(NamedTuple):
             for row in np.flatnonzero(distance == 0):
                 has_moved = corrections(automatic[row], self.time, edit) != 0
                 at_picks = self._samples_at(edit.rows(has_moved).picks.time)
+                at_picks &= np.isfinite(revised[row])  # a blank CMP stays blank
                 left[row, at_picks] = 1
                 cause[row, at_picks & is_unmeasured[row]] = Doubt.EDITED
         for row in np.flatnonzero(impossible.any(axis=1)):
-            apart, times = self._to_blame(edits, distances[:, row], automatic[row], impossible[row])
+            which, times = self._to_blame(edits, distances[:, row], automatic[row], impossible[row])
             field.impossible_edit[rows[row]] = times[0]
-            if apart == 0:
+            field.impossible_place[rows[row]] = edits[which].place or np.nan
+            if distances[which, row] == 0:
                 spoiled[row, self._samples_at(times)] = True
         field.velocity[rows] = revised
         field.confidence[rows] = np.where(spoiled, 0, left)
@@ -106,8 +114,8 @@ class Reviser(NamedTuple):
 
     def _to_blame(
         self, edits: Sequence[Edit], distances: Floats, automatic: Floats, impossible: Mask
-    ) -> tuple[float, Floats]:
-        """The distance to the nearest edit that makes a CMP `impossible`, and its guilty times."""
+    ) -> tuple[int, Floats]:
+        """The index of the nearest edit that makes a CMP `impossible`, and its guilty times."""
         near = [n for n in distances.argsort(kind="stable") if distances[n] < self.reach.cmps]
         found = blamed_times(
             automatic,
@@ -118,7 +126,7 @@ class Reviser(NamedTuple):
             self.reach,
             self.dix_window,
         )
-        return next((distances[n], x) for n, x in zip(near, found, strict=True) if len(x))
+        return next((int(n), x) for n, x in zip(near, found, strict=True) if len(x))
 
     def _samples_at(self, seconds: Floats) -> Mask:
         """The sample at each of these times, or the two about it."""

@@ -180,8 +180,9 @@ def changes_by_pick(
         own = _own_function(edit, time)
         before = np.interp(edit.time, time, automatic if own is None else own[0])
         after = np.interp(edit.time, edit.knots.time, edit.knots.velocity)
+        before = np.where(before > 0, before, _TINY)  # an imported field may hold zeros
         # Rows that did not move still count a little: the lines between them may be new.
-        moved = np.abs(after / before - 1) + _TINY
+        moved = np.abs(after - before) / before + _TINY
         changes.append(moved[:, None] * share * _interpolator(time, edit.time).T)
     return changes
 

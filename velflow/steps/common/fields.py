@@ -17,7 +17,7 @@ from velflow.operators.velocity import dix
 from velflow.operators.velocity.doubt import Doubt, doubt_where_untrusted
 from velflow.steps.common.parameters import Parameters
 from velflow.store.provenance import provenance_of
-from velflow.store.schema import cmp_coordinates, labelled, length_unit, places_of
+from velflow.store.schema import cmp_coordinates, key_names, labelled, length_unit, places_of
 
 _VARIABLES = ("stacking_velocity", "interval_velocity", "confidence")
 _DOUBT_FLAGS = {
@@ -72,37 +72,39 @@ def is_calibrated(field: xr.Dataset) -> bool:
     return has_doubt(field) or (is_from_autopick and "confidence" in field)
 
 
-def impossible_edits(field: xr.Dataset) -> list[str]:
-    """Each CMP's first edit that makes an impossible interval velocity: "CMP 234 at 1.2 s".
+def impossible_place_names(field: xr.Dataset) -> list[str]:
+    """The variables that say where each `impossible_edit` was made."""
+    return [f"impossible_edit_{key}" for key in key_names(field)]
 
-    If no edited CMP has one, those that edits reach may: "the neighbours of CMP 234 at 1.2 s".
-    """
+
+def impossible_edits(field: xr.Dataset) -> list[str]:
+    """The edits that make an impossible interval velocity at any CMP: "CMP 234 at 1.2 s"."""
     if "impossible_edit" not in field or field["impossible_edit"].dims != ("cmp",):
         return []
-    places, seconds = places_of(field), field["impossible_edit"]
-    if not (listed := field.attrs.get("edited_cmps")):
-        return _name_edits(places, seconds.values)
-    # Only the chunks that edits reach are read.
-    edited = np.flatnonzero(np.isin(field["cmp"].values, json.loads(listed)))
-    if not edited.size:
-        return []
-    found, reach = (
-        _name_edits(places[edited], seconds[edited].values),
-        field.attrs.get("edit_reach"),
-    )
-    if found or not reach:
-        return found
-    tree = scipy.spatial.KDTree(places[edited])
-    distance, nearest = tree.query(places, distance_upper_bound=reach)
-    reached = np.flatnonzero(np.isfinite(distance))
-    beside = _name_edits(places[edited[nearest[reached]]], seconds[reached].values)
-    return [f"the neighbours of {name}" for name in dict.fromkeys(beside)]
+    rows, places, names = _within_reach(field), places_of(field), impossible_place_names(field)
+    seconds = field["impossible_edit"][rows].values if rows.size else np.empty(0)
+    rows, seconds = rows[np.isfinite(seconds)], seconds[np.isfinite(seconds)]
+    places = places[rows]
+    if rows.size and all(name in field for name in names):  # earlier stores name only the time
+        places = np.transpose([field[name][rows].values for name in names])
+    found = {
+        (tuple(map(int, place[np.isfinite(place)])), time)
+        for place, time in zip(places, seconds, strict=True)
+    }
+    return [f"{name_place(place)} at {time:.4g} s" for place, time in sorted(found)]
 
 
-def _name_edits(places: NDArray[Any], seconds: NDArray[np.float64]) -> list[str]:
-    found = np.isfinite(seconds)
-    pairs = zip(places[found].tolist(), seconds[found], strict=True)
-    return [f"{name_place(place)} at {time:.4g} s" for place, time in pairs]
+def _within_reach(field: xr.Dataset) -> NDArray[np.int64]:
+    """The positions of the CMPs that edits may have changed, which spares reading every chunk."""
+    listed = json.loads(field.attrs.get("edited_cmps", "null"))
+    edited = np.isin(field["cmp"].values, listed or [])
+    if listed is None or edited.sum() < len(listed):
+        return np.arange(field.sizes["cmp"])
+    if not (listed and (reach := field.attrs.get("edit_reach"))):
+        return np.flatnonzero(edited)
+    places = places_of(field)
+    distance, _ = scipy.spatial.KDTree(places[edited]).query(places, distance_upper_bound=reach)
+    return np.flatnonzero(np.isfinite(distance))
 
 
 def name_place(place: Sequence[int]) -> str:
