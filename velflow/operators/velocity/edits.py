@@ -143,8 +143,7 @@ def revision(
         rows, knots, replaced = distance < reach.cmps, edit.knots, _replaced(time, edit)
         across = 1 - distance[rows, None] / reach.cmps
         joined = np.maximum(_joined(time, knots, reach.seconds), replaced)
-        near = across * np.maximum(_nearness(time, knots, reach.seconds), replaced)
-        weight = near / (1 - near + _TINY)
+        near, weight = _nearness_and_weight(time, edit, across, reach.seconds)
         change = _through(automatic[rows], time, knots, joined) - automatic[rows]
         own = automatic[rows] if not edit.place else _own_function(edit, time)
         most = automatic[rows] * _allowed_change(own, time, knots, replaced)
@@ -171,9 +170,10 @@ def changes_by_pick(
 
     The CMP has this `automatic` function, and lies at `distances`, all within the `reach`.
     """
-    along = [np.maximum(_nearness(time, x.knots, reach.seconds), _replaced(time, x)) for x in edits]
-    near = (1 - distances[:, None] / reach.cmps) * along
-    weights = near / (1 - near + _TINY)
+    pairs = zip(edits, 1 - distances / reach.cmps, strict=True)
+    near, weights = np.stack(
+        [_nearness_and_weight(time, edit, across, reach.seconds) for edit, across in pairs], axis=1
+    )
     shares = _smooth_step(near.sum(axis=0)) * weights / np.maximum(weights.sum(axis=0), _TINY**2)
     changes = []
     for edit, share in zip(edits, shares, strict=True):
@@ -196,6 +196,14 @@ def corrections(functions: Floats, time: Floats, knots: Edit) -> Floats:
     """How far each knot lies from each of `functions`; 0 if that is only the file's rounding."""
     gap = knots.velocity - functions @ _interpolator(knots.time, time).T
     return np.where(np.abs(gap) <= _FILE_ROUNDING, 0, gap)
+
+
+def _nearness_and_weight(
+    time: Floats, edit: Edit, across: Floats, seconds: float
+) -> tuple[Floats, Floats]:
+    """An edit's `n` and `n / (1 − n)` of `revision`, at CMPs whose own nearness is `across`."""
+    near = across * np.maximum(_nearness(time, edit.knots, seconds), _replaced(time, edit))
+    return near, near / (1 - near + _TINY)
 
 
 def _own_function(edit: Edit, time: Floats) -> Floats | None:
